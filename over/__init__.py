@@ -1,0 +1,12 @@
+"""OVER: an expander overlay kept up by random walks.
+
+From "Highly Dynamic Distributed Computing with Byzantine Failures" (Guerraoui, Huc, Kermarrec).
+The functions here are the decisions that one vertex makes from its own links and a seed.
+"""
+
+from over.dice import Dice
+from over.links import deficit, first_links, surplus
+from over.rules import TICKS, Rules
+from over.walk import accepts, step
+
+__all__ = ["TICKS", "Dice", "Rules", "accepts", "deficit", "first_links", "step", "surplus"]
