@@ -2,11 +2,23 @@
 
 From "Highly Dynamic Distributed Computing with Byzantine Failures" (Guerraoui, Huc, Kermarrec).
 The functions here are the decisions that one vertex makes from its own links and a seed.
+`Overlay` is a model that runs them on a whole graph in one process.
 """
 
 from over.dice import Dice
 from over.links import deficit, first_links, surplus
+from over.model import Overlay
 from over.rules import TICKS, Rules
 from over.walk import accepts, step
 
-__all__ = ["TICKS", "Dice", "Rules", "accepts", "deficit", "first_links", "step", "surplus"]
+__all__ = [
+    "TICKS",
+    "Dice",
+    "Overlay",
+    "Rules",
+    "accepts",
+    "deficit",
+    "first_links",
+    "step",
+    "surplus",
+]
