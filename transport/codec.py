@@ -7,7 +7,6 @@ ways: sign and hash the bytes received. This module does no I/O.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NoReturn, TypeVar, cast
 
 import msgpack
@@ -22,6 +21,8 @@ _SMALL = 1024
 
 _T = TypeVar("_T")
 _Message = TypeVar("_Message", bound=tuple[Any, ...])
+
+_validators: dict[type, Callable[[object], Any]] = {}
 
 
 class Malformed(ValueError):
@@ -102,19 +103,20 @@ def _refuse(*_: object) -> NoReturn:
 
 
 def _validate(kind: type[_T], value: object) -> _T:
+    validate: Callable[[object], _T] = _validators.get(kind) or _build_validator(kind)
     try:
-        return _validator(kind)(value)  # type: ignore[no-any-return]
+        return validate(value)
     except ValidationError as error:
         first = error.errors(include_url=False, include_input=False)[0]
         path = ".".join(map(str, (getattr(kind, "__name__", "value"), *first["loc"])))
         raise Malformed(f"{path}: {first['msg']}") from None
 
 
-@cache
-def _validator(kind: type) -> Callable[[object], Any]:
+def _build_validator(kind: type) -> Callable[[object], Any]:
     adapter: TypeAdapter[object] = TypeAdapter(kind, config=ConfigDict(strict=True))
     schema = cast(core_schema.CoreSchema, _harden(adapter.core_schema))
-    return SchemaValidator(schema, core_schema.CoreConfig(strict=True)).validate_python
+    _validators[kind] = SchemaValidator(schema, core_schema.CoreConfig(strict=True)).validate_python
+    return _validators[kind]
 
 
 def _harden(schema: object) -> object:

@@ -1,0 +1,147 @@
+import contextlib
+import tracemalloc
+from typing import Annotated, Literal, NamedTuple
+
+import msgpack
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pydantic import Field
+
+from transport.codec import MAX_ARRAY, Codec, Malformed, pack, unpack
+
+quick = settings(derandomize=True, deadline=None, max_examples=150, database=None)
+codec = Codec()
+
+
+class Seat(NamedTuple):
+    key: Annotated[bytes, Field(max_length=4)]
+    name: str
+
+
+@codec.tag(1)
+class Vote(NamedTuple):
+    height: Annotated[int, Field(ge=0)]
+    final: bool
+    seats: tuple[Seat, ...]
+    leader: Seat | None
+
+
+@codec.tag(300)
+class Ping(NamedTuple):
+    pass
+
+
+seats = st.builds(Seat, st.binary(max_size=4), st.text(max_size=8))
+votes = st.builds(
+    Vote, st.integers(0, 2**64 - 1), st.booleans(), st.lists(seats).map(tuple), st.none() | seats
+)
+
+
+@quick
+@given(votes)
+def test_a_message_survives_the_round_trip_with_its_types(vote):
+    for decoded in (codec.decode(codec.encode(vote)), unpack(Vote, pack(vote))):
+        assert repr(decoded) == repr(vote)
+
+
+def test_the_wire_format_is_stable():
+    assert (
+        codec.encode(Vote(5, True, (Seat(b"k", "n"),), None)).hex() == "92019405c39192c4016ba16ec0"
+    )
+    assert type(codec.decode(codec.encode(Ping()))) is Ping
+
+
+@quick
+@given(votes, st.integers(0, 40), st.integers(0, 3), st.binary(max_size=6))
+def test_damage_raises_nothing_but_malformed(vote, start, cut, noise):
+    data = codec.encode(vote)
+    with contextlib.suppress(Malformed):
+        codec.decode(data[:start] + noise + data[start + cut :])
+
+
+@pytest.mark.parametrize("filler", [b"", b"\x00" * 20, b"\xff" * 20, b"\x01" * 2000])
+def test_every_type_byte_raises_nothing_but_malformed(filler):
+    for first in range(256):
+        with pytest.raises(Malformed):
+            codec.decode(bytes([first]) + filler)
+
+
+@pytest.mark.parametrize(
+    ("kind", "value"),
+    [
+        (bytes, "text"),
+        (str, b"bytes"),
+        (int, True),
+        (int, 1.0),
+        (bool, 1),
+        (Literal[1], True),
+        (Literal[1], 1.0),
+        (Seat, {"key": b"k", "name": "n"}),
+        (Seat, (b"k",)),
+        (Seat, (b"k", "n", None)),
+        (Seat, (b"too long", "n")),
+        (Seat, None),
+        (Ping, {}),
+        (Ping, b""),
+        (Ping, (1,)),
+        (object, {}),
+        (object, msgpack.ExtType(1, b"")),
+        (object, msgpack.Timestamp(1)),
+    ],
+)
+def test_nothing_is_coerced(kind, value):
+    with pytest.raises(Malformed):
+        unpack(kind, msgpack.packb(value))
+
+
+@pytest.mark.parametrize("value", [(), (1,), (2, ()), (True, (0, True, (), None)), ((), ()), 7])
+def test_a_message_needs_a_known_tag(value):
+    with pytest.raises(Malformed):
+        codec.decode(pack(value))
+
+
+def test_an_error_names_the_field():
+    with pytest.raises(Malformed, match=r"Vote\.(height|0): .* greater than or equal to 0"):
+        unpack(Vote, pack(Vote(-1, True, (), None)))
+
+
+def test_arrays_are_capped():
+    assert len(unpack(tuple[int, ...], pack((0,) * MAX_ARRAY))) == MAX_ARRAY
+    with pytest.raises(Malformed):
+        unpack(tuple[int, ...], pack((0,) * (MAX_ARRAY + 1)))
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        pytest.param(b"\x91" * 100_000 + b"\x00", id="deep"),
+        pytest.param(b"\xdd\xff\xff\xff\xff", id="huge array"),
+        pytest.param(b"\xc6\xff\xff\xff\xff", id="huge bytes"),
+        pytest.param(b"\xdc\xff\xff" * 1000 + bytes(70_000), id="nested huge arrays"),
+        pytest.param(b"\xdc\x03\xff" * 341, id="nested arrays in a small input"),
+    ],
+)
+def test_declared_lengths_cost_little_memory(data):
+    tracemalloc.start()
+    try:
+        with pytest.raises(Malformed):
+            codec.decode(data)
+        assert tracemalloc.get_traced_memory()[1] < 4_000_000
+    finally:
+        tracemalloc.stop()
+
+
+def test_validation_stops_at_the_first_wrong_item():
+    with pytest.raises(Malformed) as caught:
+        unpack(tuple[tuple[bytes, ...], ...], pack(((0,) * 100,) * 100))
+    assert caught.value.__context__.error_count() == 1
+
+
+def test_misuse_is_the_callers_error():
+    with pytest.raises(ValueError, match="belongs to Vote"):
+        codec.tag(1)(Seat)
+    with pytest.raises(ValueError, match="already has tag 1"):
+        codec.tag(2)(Vote)
+    with pytest.raises(TypeError, match="Seat has no tag"):
+        codec.encode(Seat(b"", ""))
