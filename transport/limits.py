@@ -1,0 +1,74 @@
+"""Every bound on what a transport holds, and on how long it waits."""
+
+from dataclasses import dataclass, fields
+
+_MIB = 1 << 20
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Limits:
+    """Sizes are in bytes and times in seconds. The defaults suit loopback, a LAN and a WAN."""
+
+    max_packet: int = 8 * _MIB
+    """The largest packet sent or accepted. Keep it the same across a network."""
+
+    max_backlog: int = 16 * _MIB
+    """What may be queued on one channel or behind one dial. Beyond it, `send` drops."""
+
+    high_water: int = 1 * _MIB
+    """The backlog above which a live peer makes the transport `congested`."""
+
+    max_waiting: int = 128 * _MIB
+    """What may be queued behind all dials together."""
+
+    max_peers: int = 1024
+    """Peers connected at once. One more displaces the one that has been quiet for longest."""
+
+    max_dials: int = 1024
+    """Dials under way, each with at most one handshake. Beyond it, `send` starts no new one."""
+
+    max_handshakes: int = 256
+    """Incoming handshakes in flight. One more displaces the oldest, so idlers lock nobody out."""
+
+    handshake_timeout: float = 10.0
+    """The time to resolve, connect and authenticate."""
+
+    dial_timeout: float = 15.0
+    """How long a packet waits for a channel. A dial ends this long after its last `send`."""
+
+    min_backoff: float = 0.05
+    """The first pause between attempts to dial. It is short because peers often start together."""
+
+    max_backoff: float = 2.0
+    """The pause doubles up to this, and is shortened by up to half at random."""
+
+    stall_timeout: float = 2.0
+    """A peer that takes no bytes for this long is not live: it stops counting for `congested`."""
+
+    dead_timeout: float = 30.0
+    """On Linux, a TCP connection whose peer accepts none of the data sent for this long is cut."""
+
+    idle_timeout: float = 120.0
+    """A channel that carries nothing in either direction for this long is closed."""
+
+    linger: float = 10.0
+    """How long a replaced or closing channel may be silent before it is given up."""
+
+    close_timeout: float = 1.0
+    """How long `close` waits for queued packets to reach their peers."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if not 0 < getattr(self, field.name) < float("inf"):
+                raise ValueError(f"{field.name} must be positive and finite")
+        if self.max_packet >= 1 << 31:
+            raise ValueError("max_packet must be under 2 GiB")
+        if self.max_packet > min(self.max_backlog, self.max_waiting):
+            raise ValueError("max_backlog and max_waiting must have room for one max_packet")
+        if self.high_water >= self.max_backlog:
+            raise ValueError("high_water must be below max_backlog")
+        if self.min_backoff > self.max_backoff:
+            raise ValueError("min_backoff must not exceed max_backoff")
+
+
+DEFAULT_LIMITS = Limits()

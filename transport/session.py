@@ -1,0 +1,157 @@
+"""An authenticated, encrypted byte stream over an untrusted one, without I/O.
+
+The wire carries records: a two-byte length, then one Noise message. The first three are the
+handshake, in which each side shows a `Hello`. All later ones carry the stream.
+"""
+
+from typing import NamedTuple
+
+from transport.codec import Malformed, pack, unpack
+from transport.identity import (
+    Admission,
+    AdmissionError,
+    Certificate,
+    Identity,
+    Key,
+    Signature,
+    verify,
+)
+from transport.noise import (
+    MAX_MESSAGE,
+    TAG_SIZE,
+    CipherState,
+    HandshakeState,
+    KeyPair,
+    NoiseError,
+)
+
+WIRE_VERSION = 1
+MAX_PLAINTEXT = MAX_MESSAGE - TAG_SIZE
+
+_MAX_HANDSHAKE_RECORD = 1024
+_PROLOGUE = b"now/transport/"
+_PURPOSE = b"noise-static-key"
+
+
+class SessionError(Exception):
+    """The other side failed to authenticate, or broke the wire format."""
+
+
+class Hello(NamedTuple):
+    """Says that the Noise static key under which it arrives speaks for `key`."""
+
+    key: Key
+    certificate: Certificate | None
+    signature: Signature
+
+
+class Credentials:
+    """What a node shows in every handshake, and what it asks of others."""
+
+    def __init__(
+        self, identity: Identity, admission: Admission, certificate: Certificate | None
+    ) -> None:
+        # Peers would only hang up. Here the caller can be told why.
+        admission.check(identity.key, certificate)
+        self.key = identity.key
+        self.admission = admission
+        self.certificate = certificate
+        self.static = KeyPair.generate()
+        signature = identity.sign(admission.network, _PURPOSE, self.static.public)
+        self.hello = pack(Hello(identity.key, certificate, signature))
+
+    def check(self, key: bytes, certificate: Certificate | None, expected: bytes | None) -> None:
+        """Raise `AdmissionError` unless this node may open a channel with the holder of `key`."""
+        if key == self.key:
+            raise AdmissionError("the other side is this node itself")
+        if expected is not None and key != expected:
+            raise AdmissionError(f"expected {expected.hex()}, but {key.hex()} answered")
+        self.admission.check(key, certificate)
+
+
+class Session:
+    """One side of a connection.
+
+    Pass what arrives to `receive`. Until `peer` is set, follow each call by sending what
+    `take_handshake` returns; the initiator also does that first. From then on, `seal` works.
+    """
+
+    _sender: CipherState
+    _receiver: CipherState
+
+    def __init__(
+        self, credentials: Credentials, *, initiator: bool, expected: bytes | None = None
+    ) -> None:
+        self.peer: bytes | None = None
+        self._credentials = credentials
+        self._expected = expected
+        self._unread = bytearray()
+        prologue = _PROLOGUE + credentials.admission.network
+        handshake = HandshakeState(credentials.static, prologue, initiator=initiator)
+        self._unsent = _record(handshake.write(pack(WIRE_VERSION))) if initiator else b""
+        # Dropped when it finishes, and the ephemeral key with it.
+        self._handshake: HandshakeState | None = handshake
+
+    def take_handshake(self) -> bytes:
+        unsent, self._unsent = self._unsent, b""
+        return unsent
+
+    def seal(self, data: bytes) -> bytes:
+        """Return the records that carry `data`."""
+        encrypt = self._sender.encrypt
+        if len(data) <= MAX_PLAINTEXT:
+            return _record(encrypt(data))
+        starts = range(0, len(data), MAX_PLAINTEXT)
+        return b"".join(_record(encrypt(data[start : start + MAX_PLAINTEXT])) for start in starts)
+
+    def receive(self, data: bytes) -> bytes:
+        """Return the stream bytes that `data` completes. `SessionError` ends the session."""
+        unread = self._unread
+        unread += data
+        plaintext = []
+        try:
+            while len(unread) >= 2:
+                size = unread[0] << 8 | unread[1]
+                if self._handshake and size > _MAX_HANDSHAKE_RECORD:
+                    raise SessionError("the other side does not speak this protocol")
+                if len(unread) < 2 + size:
+                    break
+                message = bytes(unread[2 : 2 + size])
+                del unread[: 2 + size]
+                if self._handshake:
+                    self._shake(self._handshake, message)
+                else:
+                    plaintext.append(self._receiver.decrypt(message))
+        except NoiseError as error:
+            hint = "; is the other side in another network?" if self._handshake else ""
+            raise SessionError(f"{error}{hint}") from None
+        except (AdmissionError, Malformed) as error:
+            raise SessionError(str(error)) from None
+        return b"".join(plaintext)
+
+    def _shake(self, handshake: HandshakeState, message: bytes) -> None:
+        payload = handshake.read(message)
+        peer = None
+        if handshake.remote_static is not None:
+            peer = self._authenticate(unpack(Hello, payload), handshake.remote_static)
+        # The version travels in clear so that a mismatch can be named. Noise hashes it all the
+        # same, so changing it on the way breaks the next message.
+        elif (version := unpack(int, payload)) != WIRE_VERSION:
+            raise SessionError(f"the other side speaks wire version {version}, not {WIRE_VERSION}")
+        if not handshake.finished:
+            self._unsent += _record(handshake.write(self._credentials.hello))
+        if handshake.finished:
+            self._sender, self._receiver = handshake.split()
+            self._handshake = None
+            self.peer = peer
+
+    def _authenticate(self, hello: Hello, static: bytes) -> bytes:
+        network = self._credentials.admission.network
+        if not verify(hello.key, network, _PURPOSE, static, hello.signature):
+            raise SessionError("the other side does not hold the key that it claims")
+        self._credentials.check(hello.key, hello.certificate, self._expected)
+        return hello.key
+
+
+def _record(message: bytes) -> bytes:
+    return len(message).to_bytes(2) + message

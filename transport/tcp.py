@@ -1,0 +1,216 @@
+"""The transport over TCP: a `Session` between each socket and its `Channel`."""
+
+import asyncio
+import contextlib
+import socket
+from typing import cast
+
+from transport.address import Address, advertisable
+from transport.base import Transport
+from transport.channel import Channel
+from transport.identity import Admission, Certificate, Identity
+from transport.limits import DEFAULT_LIMITS, Limits
+from transport.log import log
+from transport.session import Session, SessionError
+
+_LISTEN_BACKLOG = 256
+
+
+class TcpTransport(Transport):
+    """Listens on `listen`, and tells peers `advertise`, which defaults to the same.
+
+    Port 0 in `listen` picks a free port, and in `advertise` stands for the port listened on.
+    """
+
+    def __init__(
+        self,
+        identity: Identity,
+        admission: Admission,
+        certificate: Certificate | None,
+        *,
+        listen: str = "127.0.0.1:0",
+        advertise: str | None = None,
+        limits: Limits = DEFAULT_LIMITS,
+    ) -> None:
+        super().__init__(identity, admission, certificate, limits)
+        self._endpoint = Address.parse(listen)
+        self._advertise = advertisable(advertise or listen)
+        self._server: asyncio.Server | None = None
+        self._connections: set[_Connection] = set()
+        self._incoming: dict[_Connection, asyncio.TimerHandle] = {}  # handshakes, oldest first
+
+    async def _listen(self) -> str:
+        loop = asyncio.get_running_loop()
+        listener = await _bind(self._endpoint)
+        port = listener.getsockname()[1]
+        try:
+            self._server = await loop.create_server(
+                lambda: _Connection(self, Session(self._credentials, initiator=False), None),
+                sock=listener,
+                backlog=_LISTEN_BACKLOG,
+            )
+        except BaseException:
+            listener.close()
+            raise
+        return str(Address(self._advertise.host, self._advertise.port or port))
+
+    async def _connect(self, endpoint: Address, dialled: str, expected: bytes | None) -> None:
+        session = Session(self._credentials, initiator=True, expected=expected)
+        connection = _Connection(self, session, dialled)
+        try:
+            await asyncio.get_running_loop().create_connection(lambda: connection, *endpoint)
+            await connection.ended.wait()
+            raise ConnectionError(connection.failure)
+        finally:
+            # Success ends here too, since adopting a channel cancels the dials that wait for it.
+            if session.peer is None:
+                connection.abort()
+
+    def _stop_listening(self) -> None:
+        if self._server is not None:
+            self._server.close()
+            self._server = None
+        for connection in list(self._incoming):
+            connection.abort()
+
+    async def _wait_closed(self) -> None:
+        # One turn for sockets that were accepted as the server closed, and are not yet known.
+        await asyncio.sleep(0)
+        while self._connections:
+            await next(iter(self._connections)).ended.wait()
+
+    def _handshake_began(self, connection: "_Connection") -> None:
+        if self._stopped:
+            connection.abort()
+            return
+        if len(self._incoming) >= self._limits.max_handshakes:
+            next(iter(self._incoming)).fail("too many handshakes in flight")
+        self._incoming[connection] = asyncio.get_running_loop().call_later(
+            self._limits.handshake_timeout, connection.fail, "the handshake timed out"
+        )
+
+    def _handshake_ended(self, connection: "_Connection") -> None:
+        if timer := self._incoming.pop(connection, None):
+            timer.cancel()
+
+
+class _Connection(asyncio.Protocol):
+    """One socket: the protocol of an asyncio stream below, and the wire of a channel above."""
+
+    def __init__(self, owner: TcpTransport, session: Session, dialled: str | None) -> None:
+        self.ended = asyncio.Event()
+        self.failure = "the other side hung up during the handshake"
+        self._owner = owner
+        self._session = session
+        self._dialled = dialled
+        self._aborted = False
+        self._stream: asyncio.Transport | None = None
+        self._channel: Channel | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._stream = cast(asyncio.Transport, transport)
+        if self._aborted:
+            self._stream.abort()
+            return
+        self._owner._connections.add(self)
+        _tune(self._stream, self._owner._limits.dead_timeout)
+        if self._dialled is None:
+            self._owner._handshake_began(self)
+        else:
+            self._write(self._session.take_handshake())
+
+    def data_received(self, data: bytes) -> None:
+        # An aborted transport's dials take a turn to unwind, and must not succeed meanwhile.
+        if self._aborted or (self._channel is None and self._owner._aborted):
+            return
+        try:
+            plaintext = self._session.receive(data)
+        except SessionError as error:
+            self.fail(str(error))
+            return
+        if self._channel is None:
+            self._write(self._session.take_handshake())
+            if self._session.peer is None:
+                return
+            self._owner._handshake_ended(self)
+            self._channel = self._owner._adopt(self, self._session.peer, self._dialled)
+        if plaintext:
+            self._channel.wire_received(plaintext)
+
+    def pause_writing(self) -> None:
+        if self._channel is not None:
+            self._channel.wire_blocked()
+
+    def resume_writing(self) -> None:
+        if self._channel is not None:
+            self._channel.wire_unblocked()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._stream = None
+        self._owner._connections.discard(self)
+        self._owner._handshake_ended(self)
+        if self._channel is not None:
+            self._channel.abort()
+            self._channel = None
+        self.ended.set()
+
+    def fail(self, reason: str) -> None:
+        self.failure = reason
+        # The dialer reports its own failed handshakes, and without repeating itself.
+        if self._stream is not None and (self._channel is not None or self._dialled is None):
+            remote = self._stream.get_extra_info("peername")
+            log.info("connection dropped", remote=remote, reason=reason)
+        (self._channel or self).abort()
+
+    def write(self, data: bytes) -> None:
+        self._write(self._session.seal(data))
+
+    def pause_reading(self) -> None:
+        if stream := self._open_stream():
+            stream.pause_reading()
+
+    def resume_reading(self) -> None:
+        if stream := self._open_stream():
+            stream.resume_reading()
+
+    def close(self) -> None:
+        if stream := self._open_stream():
+            stream.close()
+
+    def abort(self) -> None:
+        self._aborted = True
+        self._owner._handshake_ended(self)
+        if self._stream is not None:
+            self._stream.abort()
+
+    def _write(self, data: bytes) -> None:
+        if data and (stream := self._open_stream()):
+            stream.write(data)
+
+    def _open_stream(self) -> asyncio.Transport | None:
+        # uvloop raises when a closed stream is used, and it closes before `connection_lost`.
+        return None if self._stream is None or self._stream.is_closing() else self._stream
+
+
+async def _bind(endpoint: Address) -> socket.socket:
+    """Bind one socket, so that a name with several addresses still has one port."""
+    try:
+        found = socket.getaddrinfo(*endpoint, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
+    except socket.gaierror:
+        found = await asyncio.get_running_loop().getaddrinfo(*endpoint, type=socket.SOCK_STREAM)
+    family, _, _, _, address = min(found, key=lambda info: info[0] != socket.AF_INET)
+    both = endpoint.host == "::" and socket.has_dualstack_ipv6()
+    return socket.create_server(address, family=family, dualstack_ipv6=both)
+
+
+def _tune(stream: asyncio.Transport, dead_timeout: float) -> None:
+    sock = stream.get_extra_info("socket")
+    if sock is None:
+        return
+    with contextlib.suppress(OSError):  # the peer may have reset the connection already
+        # asyncio sets this only on sockets made with an explicit protocol, which ours is not.
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        # Left alone, TCP retransmits to a vanished host for about a quarter of an hour.
+        if hasattr(socket, "TCP_USER_TIMEOUT"):
+            milliseconds = min(int(dead_timeout * 1000), 2**31 - 1)
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
