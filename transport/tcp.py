@@ -10,10 +10,9 @@ from transport.base import Transport
 from transport.channel import Channel
 from transport.identity import Admission, Certificate, Identity
 from transport.limits import DEFAULT_LIMITS, Limits
+from transport.listener import Listener
 from transport.log import log
 from transport.session import Session, SessionError
-
-_LISTEN_BACKLOG = 256
 
 
 class TcpTransport(Transport):
@@ -35,30 +34,23 @@ class TcpTransport(Transport):
         super().__init__(identity, admission, certificate, limits)
         self._endpoint = Address.parse(listen)
         self._advertise = advertisable(advertise or listen)
-        self._server: asyncio.Server | None = None
+        self._listener: Listener | None = None
         self._connections: set[_Connection] = set()
         self._incoming: dict[_Connection, asyncio.TimerHandle] = {}  # handshakes, oldest first
 
     async def _listen(self) -> str:
-        loop = asyncio.get_running_loop()
-        listener = await _bind(self._endpoint)
-        port = listener.getsockname()[1]
-        try:
-            self._server = await loop.create_server(
-                lambda: _Connection(self, Session(self._credentials, initiator=False), None),
-                sock=listener,
-                backlog=_LISTEN_BACKLOG,
-            )
-        except BaseException:
-            listener.close()
-            raise
-        return str(Address(self._advertise.host, self._advertise.port or port))
+        self._listener = await Listener.open(
+            self._endpoint,
+            lambda: _Connection(self, Session(self._credentials, initiator=False), None),
+        )
+        return str(Address(self._advertise.host, self._advertise.port or self._listener.port))
 
     async def _connect(self, endpoint: Address, dialled: str, expected: bytes | None) -> None:
         session = Session(self._credentials, initiator=True, expected=expected)
         connection = _Connection(self, session, dialled)
         try:
             await asyncio.get_running_loop().create_connection(lambda: connection, *endpoint)
+            connection.begin()
             await connection.ended.wait()
             raise ConnectionError(connection.failure)
         finally:
@@ -67,15 +59,14 @@ class TcpTransport(Transport):
                 connection.abort()
 
     def _stop_listening(self) -> None:
-        if self._server is not None:
-            self._server.close()
-            self._server = None
+        if self._listener is not None:
+            self._listener.close()
         for connection in list(self._incoming):
             connection.abort()
 
     async def _wait_closed(self) -> None:
-        # One turn for sockets that were accepted as the server closed, and are not yet known.
-        await asyncio.sleep(0)
+        if self._listener is not None:
+            await self._listener.wait_closed()
         while self._connections:
             await next(iter(self._connections)).ended.wait()
 
@@ -109,8 +100,16 @@ class _Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._stream = cast(asyncio.Transport, transport)
-        if self._aborted:
-            self._stream.abort()
+        if self._dialled is None:
+            self.begin()
+
+    def begin(self) -> None:
+        """Take charge of the socket.
+
+        A dial does so only once `create_connection` has returned. Cancelled before that, the loop
+        closes the socket itself, and uvloop then never calls `connection_lost`.
+        """
+        if self._stream is None:
             return
         self._owner._connections.add(self)
         _tune(self._stream, self._owner._limits.dead_timeout)
@@ -190,17 +189,6 @@ class _Connection(asyncio.Protocol):
     def _open_stream(self) -> asyncio.Transport | None:
         # uvloop raises when a closed stream is used, and it closes before `connection_lost`.
         return None if self._stream is None or self._stream.is_closing() else self._stream
-
-
-async def _bind(endpoint: Address) -> socket.socket:
-    """Bind one socket, so that a name with several addresses still has one port."""
-    try:
-        found = socket.getaddrinfo(*endpoint, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
-    except socket.gaierror:
-        found = await asyncio.get_running_loop().getaddrinfo(*endpoint, type=socket.SOCK_STREAM)
-    family, _, _, _, address = min(found, key=lambda info: info[0] != socket.AF_INET)
-    both = endpoint.host == "::" and socket.has_dualstack_ipv6()
-    return socket.create_server(address, family=family, dualstack_ipv6=both)
 
 
 def _tune(stream: asyncio.Transport, dead_timeout: float) -> None:

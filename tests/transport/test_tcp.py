@@ -1,0 +1,202 @@
+"""What only TCP has: addresses, raw bytes and handshakes that stall. All traffic is on loopback."""
+
+import asyncio
+import contextlib
+import errno
+import socket
+import struct
+import subprocess
+import sys
+from unittest.mock import Mock
+
+import msgpack
+import pytest
+from noise.connection import Keypair, NoiseConnection
+
+from transport import Identity
+from transport.address import Address
+from transport.noise import KeyPair
+
+
+@pytest.fixture
+def kind():
+    return "tcp"
+
+
+class Client:
+    """A peer written from docs/transport.md, on another implementation of Noise."""
+
+    identity = Identity(b"r" * 32)
+
+    def __init__(self, reader, writer):
+        self.reader, self.writer = reader, writer
+        self.noise = NoiseConnection.from_name(b"Noise_XX_25519_ChaChaPoly_SHA256")
+
+    async def shake(self, authority):
+        network, static, key = authority.admission.network, KeyPair.generate(), self.identity.key
+        self.noise.set_as_initiator()
+        self.noise.set_keypair_from_private_bytes(Keypair.STATIC, static.secret)
+        self.noise.set_prologue(b"now/transport/" + network)
+        self.noise.start_handshake()
+        self.write_record(self.noise.write_message(msgpack.packb(1)))
+        self.noise.read_message(await self.read_record())
+        signature = self.identity.sign(network, b"noise-static-key", static.public)
+        hello = msgpack.packb([key, authority.admit(key), signature])
+        self.write_record(self.noise.write_message(hello))
+
+    def write_record(self, message):
+        self.writer.write(struct.pack(">H", len(message)) + message)
+
+    async def read_record(self):
+        return await self.reader.readexactly(int.from_bytes(await self.reader.readexactly(2)))
+
+    async def hung_up(self):
+        with contextlib.suppress(ConnectionError):
+            await asyncio.wait_for(self.reader.read(), 20)
+
+
+@contextlib.asynccontextmanager
+async def client_of(node):
+    reader, writer = await asyncio.open_connection(*Address.parse(node.address))
+    try:
+        yield Client(reader, writer)
+    finally:
+        writer.close()
+        with contextlib.suppress(ConnectionError):
+            await writer.wait_closed()
+
+
+async def test_the_wire_format_is_as_documented(lab):
+    a = await lab.start()
+    async with client_of(a) as client:
+        await client.shake(lab.authority)
+        client.write_record(client.noise.encrypt(b"\0\0\0\3one\0\0"))
+        client.write_record(client.noise.encrypt(b"\0\3two"))
+        await lab.until(lambda: a.packets == [b"one", b"two"])
+
+        a.transport.send(client.identity.key, None, b"in one")
+        a.transport.send(client.identity.key, None, b"record")
+        assert client.noise.decrypt(await client.read_record()) == b"\0\0\0\6in one\0\0\0\6record"
+
+        client.write_record(client.noise.encrypt(b"\xff\xff\xff\xff\0\0\0\4late"))
+        assert client.noise.decrypt(await client.read_record()) == b"\xff\xff\xff\xff"
+        await client.hung_up()
+    assert a.packets == [b"one", b"two"]
+
+
+@pytest.mark.parametrize(
+    "data", [b"GET / HTTP/1.1\r\n\r\n", bytes(100), b"\0\x21" + bytes(32) + b"\1"]
+)
+async def test_a_stranger_is_dropped(lab, data):
+    a, b = await lab.start(), await lab.start()
+    async with client_of(a) as client:
+        client.writer.write(data)
+        await client.hung_up()
+    assert lab.logged("connection dropped")
+    await lab.connect(b, a)
+
+
+@pytest.mark.parametrize("record", [b"", bytes(15), bytes(100)], ids=len)
+async def test_a_forged_record_ends_the_channel(lab, record):
+    a = await lab.start()
+    async with client_of(a) as client:
+        await client.shake(lab.authority)
+        client.write_record(record)
+        client.write_record(client.noise.encrypt(b"\0\0\0\0"))
+        await client.hung_up()
+    assert not a.received
+
+
+async def test_one_identity_cannot_hoard_connections(lab):
+    a = await lab.start()
+    async with contextlib.AsyncExitStack() as stack:
+        for _ in range(6):
+            client = await stack.enter_async_context(client_of(a))
+            await client.shake(lab.authority)
+        await lab.until(lambda: lab.logged("channel opened") == 6)
+        assert lab.channel_ends() <= 3
+
+
+async def test_a_silent_caller_is_timed_out(lab):
+    async with client_of(await lab.start(handshake_timeout=0.01)) as client:
+        await client.hung_up()
+    assert lab.logged("timed out")
+
+
+async def test_silent_callers_lock_nobody_out(lab):
+    a, b = await lab.start(max_handshakes=2, handshake_timeout=600), await lab.start()
+    async with client_of(a) as oldest, client_of(a), client_of(a):
+        await oldest.hung_up()
+        await lab.connect(b, a)
+
+
+async def test_a_silent_listener_is_timed_out(lab):
+    a = await lab.start(handshake_timeout=0.01)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        a.transport.send(None, f"127.0.0.1:{silent.getsockname()[1]}", b"packet")
+        await lab.until(lambda: lab.logged("TimeoutError"))
+        a.transport.abort()
+
+
+async def test_running_out_of_descriptors_only_delays_accepting(lab, monkeypatch):
+    a, b = await lab.start(), await lab.start()
+    with monkeypatch.context() as patch:
+        patch.setattr(socket.socket, "accept", Mock(side_effect=OSError(errno.EMFILE, "too many")))
+        a.send(b, b"packet")
+        await lab.until(lambda: lab.logged("cannot accept"))
+    await lab.until(lambda: b.received)
+
+
+async def test_a_name_that_does_not_resolve_is_tried_until_it_does(lab, monkeypatch):
+    a, seed = await lab.start(), await lab.start()
+    loop = asyncio.get_running_loop()
+    connect, attempts = loop.create_connection, []
+
+    async def resolve_late(factory, host, port):
+        attempts.append(host)
+        if len(attempts) < 4:
+            raise socket.gaierror(socket.EAI_NONAME, "no such name")
+        return await connect(factory, "127.0.0.1", port)
+
+    monkeypatch.setattr(loop, "create_connection", resolve_late)
+    a.transport.send(None, f"seed.invalid:{Address.parse(seed.address).port}", b"hello")
+    await lab.until(lambda: seed.received)
+    assert attempts == ["seed.invalid"] * 4
+    assert lab.logged("no such name") == 1
+
+
+async def test_listening_and_advertising_are_separate(lab):
+    assert (await lab.start(advertise="node.example:7000")).address == "node.example:7000"
+    a, b = await lab.start(), await lab.start(advertise="localhost:0")
+    assert b.address.startswith("localhost:")
+    await lab.connect(a, b)
+    lab.build(listen="0.0.0.0:0", advertise="node.example:7000")
+    with pytest.raises(ValueError, match="wildcard"):
+        lab.build(advertise="0.0.0.0:7000")
+
+
+@pytest.mark.parametrize("host", ["[::1]", "localhost"])
+async def test_it_listens_on_ipv6_and_on_names(lab, host):
+    try:
+        b = await lab.start(listen=f"{host}:0")
+    except OSError:
+        pytest.skip(f"this machine has no {host}")
+    assert b.address.startswith(host)
+    await lab.connect(await lab.start(), b)
+
+
+def test_it_is_silent_unless_logging_is_configured():
+    script = """
+import asyncio
+from transport import Admission, Identity, TcpTransport
+
+async def main():
+    node = TcpTransport(Identity.generate(), Admission.open("quiet"), None)
+    await node.start(print)
+    node.send(None, node.address, b"a failed dial is logged")
+    await node.close()
+
+asyncio.run(main())
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert result.stdout + result.stderr == b""

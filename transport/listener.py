@@ -1,0 +1,81 @@
+"""A listening socket that can be closed at any moment.
+
+`asyncio.Server` cannot: it abandons a socket that it accepted in the turn before it closed.
+"""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from typing import Self
+
+from transport.address import Address
+from transport.log import log
+
+_ACCEPTS_PER_TURN = 64
+_PAUSE_AFTER_ERROR = 0.1
+
+
+class Listener:
+    def __init__(self, sock: socket.socket, factory: Callable[[], asyncio.Protocol]) -> None:
+        self.port: int = sock.getsockname()[1]
+        self._loop = asyncio.get_running_loop()
+        self._socket = sock
+        self._factory = factory
+        self._attaching: set[asyncio.Task[None]] = set()
+        self._closed = False
+        sock.setblocking(False)
+        self._watch()
+
+    @classmethod
+    async def open(cls, endpoint: Address, factory: Callable[[], asyncio.Protocol]) -> Self:
+        """Bind one socket, IPv4 by preference, so that a name still has only one port."""
+        stream = socket.SOCK_STREAM
+        try:
+            found = socket.getaddrinfo(*endpoint, type=stream, flags=socket.AI_NUMERICHOST)
+        except socket.gaierror:
+            found = await asyncio.get_running_loop().getaddrinfo(*endpoint, type=stream)
+        family, _, _, _, address = min(found, key=lambda info: info[0] != socket.AF_INET)
+        sock = socket.create_server(
+            address,
+            family=family,
+            backlog=socket.SOMAXCONN,
+            dualstack_ipv6=endpoint.host == "::" and socket.has_dualstack_ipv6(),
+        )
+        return cls(sock, factory)
+
+    def close(self) -> None:
+        """Free the port now. Sockets that are already accepted still get their protocol."""
+        if not self._closed:
+            self._closed = True
+            self._loop.remove_reader(self._socket.fileno())
+            self._socket.close()
+
+    async def wait_closed(self) -> None:
+        if self._attaching:
+            await asyncio.wait(self._attaching)
+
+    def _watch(self) -> None:
+        if not self._closed:
+            self._loop.add_reader(self._socket.fileno(), self._accept)
+
+    def _accept(self) -> None:
+        for _ in range(_ACCEPTS_PER_TURN):
+            try:
+                sock = self._socket.accept()[0]
+            except (BlockingIOError, ConnectionAbortedError):
+                return
+            except OSError as error:
+                # Most likely out of descriptors. The socket stays readable, so do not spin on it.
+                log.info("cannot accept", reason=str(error))
+                self._loop.remove_reader(self._socket.fileno())
+                self._loop.call_later(_PAUSE_AFTER_ERROR, self._watch)
+                return
+            task = self._loop.create_task(self._attach(sock))
+            self._attaching.add(task)
+            task.add_done_callback(self._attaching.discard)
+
+    async def _attach(self, sock: socket.socket) -> None:
+        try:
+            await self._loop.connect_accepted_socket(self._factory, sock)
+        except OSError:
+            sock.close()
