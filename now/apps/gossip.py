@@ -1,0 +1,300 @@
+"""The spreading half of NOW-Broadcast.
+
+A node that accepts a batch hints at it to one member of each neighbouring cluster. A node that
+lacks it asks the hinting cluster, accepts the digest for which a majority vouches, and takes the
+bytes from one member. Every link carries hints, so a dead cluster cuts nobody off, yet a node
+receives the bytes once. Nodes fetch for themselves, so moving between clusters loses them nothing.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from now.apps.ledger import Held, Ledger, Position
+from now.cluster.context import Context, Timer
+from now.cluster.directory import Directory
+from now.cluster.roster import Roster
+from now.cluster.wire import Count, Digest, Id, digest, messages
+from now.membership.records import Mark
+from now.membership.stream import Batch
+from now.membership.tenancy import Tenancy
+from transport.codec import pack, unpack
+
+_WINDOW = 32
+_MARKS = 1024
+_BODY_BYTES = 4 * 2**20
+_PER_BEAT = 4096  # Wants kept for one peer, and origins chased on its word.
+_TRIES_BEFORE_GAP = 8
+_TRIES = 12
+
+
+@messages.tag(60)
+class Have(NamedTuple):
+    cluster: Id
+    epoch: Count
+    marks: Annotated[tuple[Mark, ...], Field(max_length=_MARKS)]
+
+
+@messages.tag(61)
+class Want(NamedTuple):
+    """Asks for vouches, now or as soon as the peer has accepted the batches."""
+
+    origin: Id
+    first: Count
+    last: Count
+    bodies: bool
+
+
+@messages.tag(62)
+class Vouch(NamedTuple):
+    origin: Id
+    first: Count
+    digests: Annotated[tuple[Digest, ...], Field(max_length=_WINDOW)]
+    bodies: Annotated[tuple[bytes, ...], Field(max_length=_WINDOW)]
+
+
+@messages.tag(63)
+class Pruned(NamedTuple):
+    """The peer cannot serve the batches up to this one."""
+
+    floor: Position
+
+
+class _Need:
+    """The chase for one origin's missing batches."""
+
+    __slots__ = (
+        "asked",
+        "bodies",
+        "floors",
+        "hint",
+        "last",
+        "source",
+        "target",
+        "timer",
+        "tries",
+        "vouches",
+    )
+
+    def __init__(self) -> None:
+        self.target = 0
+        self.hint: tuple[Roster, bytes] | None = None
+        self.tries = 0
+        self.timer = Timer()
+        self.last = 0
+        self.asked: list[Roster] = []
+        self.source = b""
+        self.vouches: dict[int, dict[bytes, bytes]] = {}
+        self.bodies: dict[int, Held] = {}
+        self.floors: dict[bytes, Position] = {}
+
+
+class Gossip:
+    def __init__(
+        self,
+        ctx: Context,
+        directory: Directory,
+        tenancy: Tenancy,
+        on_batch: Callable[[Batch], None],
+        on_missed: Callable[[int], None],
+    ) -> None:
+        self.ledger = Ledger(ctx, on_batch, on_missed, self.chase)
+        self._ctx = ctx
+        self._directory = directory
+        self._tenancy = tenancy
+        self._needs: dict[bytes, _Need] = {}
+        self._wants: dict[bytes, dict[bytes, Want]] = {}
+        self._old_wants: dict[bytes, dict[bytes, Want]] = {}
+        self._spent: Counter[bytes] = Counter()
+        self._hints: dict[tuple[Roster, bytes], dict[bytes, int]] = {}
+        ctx.on(Have, self._on_have)
+        ctx.on(Want, self._on_want)
+        ctx.on(Vouch, self._on_vouch)
+        ctx.on(Pruned, self._on_pruned)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._needs)
+
+    def publish(self, roster: Roster, batch: Batch) -> None:
+        """Take a batch that this node has committed itself, as a member of `roster`."""
+        data = pack(batch)
+        self._accept(batch, Held(data, digest(data)), roster, roster.cluster)
+
+    def chase(self, mark: Mark, hint: tuple[Roster, bytes] | None = None) -> None:
+        """Fetch an origin's batches up to `mark`, first from the roster and member that hinted."""
+        if not self.ledger.started or mark.number <= self.ledger.accepted(mark.origin):
+            return
+        need = self._needs.get(mark.origin)
+        if need is None:
+            if hint and not self._charge(hint[1]):
+                return
+            need = self._needs[mark.origin] = _Need()
+            self._ctx.soon(self._ask_all)
+        need.target = max(need.target, mark.number)
+        need.hint = need.hint or hint
+
+    def beat(self) -> None:
+        self._wants, self._old_wants = {}, self._wants
+        self._spent.clear()
+        self.ledger.beat()
+
+    def _charge(self, peer: bytes) -> bool:
+        self._spent[peer] += 1
+        return self._spent[peer] <= _PER_BEAT
+
+    def _accept(self, batch: Batch, held: Held, speaker: Roster | None, source: bytes) -> None:
+        self.ledger.accept(batch, held)
+        for wants in (self._wants, self._old_wants):
+            for peer, want in wants.pop(batch.origin, {}).items():
+                self._answer(peer, want)
+        if speaker:
+            self._hints.setdefault((speaker, source), {})[batch.origin] = batch.number
+            self._ctx.soon(self._send_hints)
+
+    def _send_hints(self) -> None:
+        hints, self._hints = self._hints, {}
+        for (speaker, source), numbers in hints.items():
+            index = speaker.keys.index(self._ctx.key)
+            # The next member of this cluster, in case its counterparts are faulty or have moved.
+            peers = [] if source == speaker.cluster else [speaker.peer(index + 1)]
+            for cluster in self._tenancy.seats.neighbors(speaker.cluster):
+                if cluster != source and (roster := self._directory.latest(cluster)):
+                    peers += list(roster.peers())[index :: speaker.size]
+            marks = [Mark(*mark) for mark in numbers.items()]
+            for start in range(0, len(marks), _MARKS):
+                self._ctx.multicast(peers, Have(*speaker[:2], tuple(marks[start : start + _MARKS])))
+
+    def _on_have(self, sender: bytes, have: Have) -> None:
+        lacking = [mark for mark in have.marks if mark.number > self.ledger.accepted(mark.origin)]
+        if lacking and (latest := self._directory.latest(have.cluster)):
+            self._directory.compare(sender, have.cluster, have.epoch)
+            roster = self._directory.roster(have.cluster, have.epoch) or latest
+            for mark in lacking:
+                self.chase(mark, (roster, sender))
+
+    def _on_want(self, sender: bytes, want: Want) -> None:
+        if want.first <= want.last < want.first + _WINDOW:
+            self._old_wants.get(want.origin, {}).pop(sender, None)
+            self._answer(sender, want)
+        else:
+            self._ctx.blame(sender, "asked for too many batches")
+
+    def _answer(self, peer: bytes, want: Want) -> None:
+        stream = self.ledger.streams.get(want.origin)
+        run: list[Held] = []
+        room = _BODY_BYTES
+        while stream and want.first + len(run) <= want.last:
+            held = stream.held.get(want.first + len(run))
+            if held is None:
+                break
+            room -= len(held.data) if want.bodies else 0
+            if run and room < 0:
+                break
+            run.append(held)
+        if run:
+            bodies = tuple(held.data for held in run) if want.bodies else ()
+            digests = tuple(held.digest for held in run)
+            self._ctx.reply(peer, Vouch(want.origin, want.first, digests, bodies))
+        first = want.first + len(run)
+        if first > want.last or room < 0:
+            return
+        if stream and first <= stream.floor.number:
+            self._ctx.reply(peer, Pruned(stream.floor))
+        elif self._charge(peer):
+            self._wants.setdefault(want.origin, {})[peer] = want._replace(first=first)
+
+    def _ask_all(self) -> None:
+        for origin, need in list(self._needs.items()):
+            if not need.timer.pending:
+                self._ask(origin, need)
+
+    def _ask(self, origin: bytes, need: _Need) -> None:
+        ctx, ledger = self._ctx, self.ledger
+        if need.tries >= _TRIES_BEFORE_GAP:
+            self._concede(need, origin)
+        first = ledger.accepted(origin) + 1
+        choice = need.hint or self._anyone()
+        if first > need.target or need.tries >= _TRIES or choice is None:
+            del self._needs[origin]  # Comparing frontiers brings it back if it is real.
+            return
+        delay = ctx.timing.resend // 2 << min(need.tries // 2, 3)
+        need.timer = ctx.after(delay, lambda: self._ask(origin, need))
+        need.tries += 1
+        need.last = min(need.target, first + _WINDOW - 1, ledger.delivered(origin) + 2 * _WINDOW)
+        if first > need.last:
+            return
+        (roster, need.source), need.hint = choice, None
+        if roster not in need.asked:
+            need.asked.append(roster)
+        want = Want(origin, first, need.last, False)
+        others = [peer for peer in roster.peers() if peer[0] not in (need.source, ctx.key)]
+        ctx.multicast(others, want)
+        address = dict(roster.peers()).get(need.source)
+        if address:
+            ctx.send(need.source, address, want._replace(bodies=True))
+        else:
+            ctx.reply(need.source, want._replace(bodies=True))
+
+    def _anyone(self) -> tuple[Roster, bytes] | None:
+        """A random roster. The one before a cluster's latest has no members who are too new."""
+        dice, clusters = self._ctx.dice, self._directory.clusters()
+        latest = self._directory.latest(dice.choice(clusters)) if clusters else None
+        if latest is None:
+            return None
+        roster = self._directory.roster(latest.cluster, latest.epoch - dice.below(2)) or latest
+        return roster, dice.choice(roster.keys)
+
+    def _on_vouch(self, sender: bytes, vouch: Vouch) -> None:
+        need = self._needs.get(vouch.origin)
+        if need is None:
+            return
+        wanted = range(self.ledger.accepted(vouch.origin) + 1, need.last + 1)
+        if any(sender in roster.keys for roster in need.asked):
+            for number, name in enumerate(vouch.digests, vouch.first):
+                if number in wanted:
+                    need.vouches.setdefault(number, {})[sender] = name
+        if sender == need.source:
+            for number, data in enumerate(vouch.bodies, vouch.first):
+                if number in wanted:
+                    need.bodies[number] = Held(data, digest(data))
+        self._collect(vouch.origin, need)
+
+    def _collect(self, origin: bytes, need: _Need) -> None:
+        home = self._tenancy.home
+        while held := need.bodies.get(number := self.ledger.accepted(origin) + 1):
+            vouches = need.vouches.get(number, {})
+            voters = [peer for peer, name in vouches.items() if name == held.digest]
+            roster = next((r for r in need.asked if r.among(voters) >= r.majority), None)
+            if roster is None:
+                return
+            del need.bodies[number], need.vouches[number]
+            need.tries = 0
+            speaker = home.roster if home else None
+            self._accept(unpack(Batch, held.data), held, speaker, roster.cluster)
+            if number + 1 not in need.bodies and number >= min(need.last, need.target):
+                need.timer.cancel()
+                need.hint, need.asked = need.hint or (roster, need.source), [roster]
+                need.vouches.clear()
+                self._ask(origin, need)
+                return
+
+    def _on_pruned(self, sender: bytes, pruned: Pruned) -> None:
+        need = self._needs.get(pruned.floor.origin)
+        if need and any(sender in roster.keys for roster in need.asked):
+            need.floors[sender] = pruned.floor
+
+    def _concede(self, need: _Need, origin: bytes) -> None:
+        """Skip as far as a majority of one roster, and so an honest node, cannot serve."""
+        for roster in need.asked:
+            floors = [need.floors[key] for key in roster.keys if key in need.floors]
+            if len(floors) >= roster.majority:
+                number = sorted(floor.number for floor in floors)[-roster.majority]
+                total = sorted(floor.total for floor in floors)[-roster.majority]
+                if number > self.ledger.accepted(origin):
+                    self.ledger.skip(Position(origin, number, total))
+                    need.tries = 0
+                    need.vouches.clear()
+                    need.bodies.clear()

@@ -1,0 +1,178 @@
+"""The batches that a node has accepted: delivery in order, and retention for those who lag.
+
+A node keeps one counter for each origin. That is all it takes to refuse a batch for good.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from now.cluster.context import Context
+from now.cluster.wire import Count, Id, digest
+from now.membership.records import Mark
+from now.membership.stream import MERGED, Batch
+from transport.codec import pack
+
+_RETAINED_BYTES = 64 * 2**20
+_FINISHED_STREAMS = 4096
+
+
+class Position(NamedTuple):
+    origin: Id
+    number: Count
+    total: Count
+    """Broadcasts in the batches up to `number`."""
+
+
+class Held(NamedTuple):
+    data: bytes
+    digest: bytes
+
+
+class Stream:
+    __slots__ = ("accepted", "delivered", "floor", "held", "waiting")
+
+    def __init__(self, start: Position) -> None:
+        self.floor = start
+        """The last batch that this node cannot serve."""
+        self.delivered = start
+        self.accepted = start.number
+        """All batches up to this one are accepted."""
+        self.held: dict[int, Held] = {}
+        self.waiting: dict[int, tuple[Batch, int]] = {}
+
+
+class Ledger:
+    def __init__(
+        self,
+        ctx: Context,
+        on_batch: Callable[[Batch], None],
+        on_missed: Callable[[int], None],
+        on_lack: Callable[[Mark], None],
+    ) -> None:
+        self.started = False
+        self.streams: dict[bytes, Stream] = {}
+        self._ctx = ctx
+        self._on_batch = on_batch
+        self._on_missed = on_missed
+        self._on_lack = on_lack
+        self._blocked: dict[bytes, Stream] = {}
+        self._retained: deque[tuple[Stream, Position, int]] = deque()
+        self._retained_bytes = 0
+        self._finished: deque[bytes] = deque()
+        self._summary: bytes | None = None
+
+    def accepted(self, origin: bytes) -> int:
+        stream = self.streams.get(origin)
+        return stream.accepted if stream else 0
+
+    def delivered(self, origin: bytes) -> int:
+        stream = self.streams.get(origin)
+        return stream.delivered.number if stream else 0
+
+    def frontier(self) -> tuple[Position, ...]:
+        return tuple(s.delivered for _, s in sorted(self.streams.items()) if s.delivered.number)
+
+    def summary(self) -> bytes:
+        if self._summary is None:
+            self._summary = digest(pack(self.frontier()))[:16]
+        return self._summary
+
+    def start(self, frontier: list[Position]) -> None:
+        """Deliver what comes after `frontier`."""
+        self.started = True
+        for position in frontier:
+            self._jump(position)
+        self._deliver()
+
+    def skip(self, position: Position) -> None:
+        """Give up on the batches up to `position`."""
+        self._on_missed(max(0, position.total - self._stream(position.origin).delivered.total))
+        self._jump(position)
+        self._deliver()
+
+    def accept(self, batch: Batch, held: Held) -> None:
+        stream = self._stream(batch.origin)
+        if batch.number in stream.held:
+            return
+        stream.held[batch.number] = held
+        if batch.number <= stream.delivered.number:
+            self._retain(stream, batch)  # Others may need this node's word for it.
+            return
+        stream.waiting[batch.number] = batch, self._ctx.now
+        self._blocked[batch.origin] = stream
+        self._extend(stream)
+        self._deliver()
+
+    def beat(self) -> None:
+        self._prune()
+        self._deliver()
+
+    def _stream(self, origin: bytes) -> Stream:
+        if origin not in self.streams:
+            self.streams[origin] = Stream(Position(origin, 0, 0))
+        return self.streams[origin]
+
+    def _extend(self, stream: Stream) -> None:
+        while stream.accepted + 1 in stream.held:
+            stream.accepted += 1
+
+    def _jump(self, position: Position) -> None:
+        stream = self._stream(position.origin)
+        stream.floor = stream.delivered = position
+        stream.accepted = max(stream.accepted, position.number)
+        self._summary = None
+        for number in [number for number in stream.waiting if number <= position.number]:
+            self._retain(stream, stream.waiting.pop(number)[0])
+        self._extend(stream)
+
+    def _deliver(self) -> None:
+        progress = self.started
+        while progress:
+            progress = False
+            for origin, stream in list(self._blocked.items()):
+                while stream.waiting and self._deliver_next(stream):
+                    progress = True
+                if not stream.waiting:
+                    del self._blocked[origin]
+
+    def _deliver_next(self, stream: Stream) -> bool:
+        origin, number, _ = stream.delivered
+        if number + 1 not in stream.waiting:
+            self._on_lack(Mark(origin, max(stream.waiting)))
+            return False
+        batch, since = stream.waiting[number + 1]
+        lacking = [mark for mark in batch.after if self.delivered(mark.origin) < mark.number]
+        # After this long, what the batch waits for is from an origin that everyone has forgotten.
+        if lacking and self._ctx.now - since < self._ctx.timing.retention:
+            for mark in lacking:
+                self._on_lack(mark)
+            return False
+        del stream.waiting[batch.number]
+        stream.delivered = Position(*batch[:3])
+        self._summary = None
+        self._ctx.persist(("delivered", origin), pack(stream.delivered))
+        self._retain(stream, batch)
+        self._on_batch(batch)
+        if any(news.kind == MERGED for news in batch.news):
+            self._finished.append(origin)
+        return True
+
+    def _retain(self, stream: Stream, batch: Batch) -> None:
+        self._retained.append((stream, Position(*batch[:3]), self._ctx.now))
+        self._retained_bytes += len(stream.held[batch.number].data)
+        if self._retained_bytes > _RETAINED_BYTES:
+            self._prune()
+
+    def _prune(self) -> None:
+        before = self._ctx.now - self._ctx.timing.retention
+        while self._retained and (
+            self._retained[0][2] < before or self._retained_bytes > _RETAINED_BYTES
+        ):
+            stream, position, _ = self._retained.popleft()
+            self._retained_bytes -= len(stream.held.pop(position.number).data)
+            stream.floor = max(stream.floor, position)
+        while len(self._finished) > _FINISHED_STREAMS:
+            origin = self._finished.popleft()
+            self.streams.pop(origin, None)
+            self._ctx.persist(("delivered", origin), None)

@@ -1,0 +1,147 @@
+"""Majority acceptance: how one cluster speaks to another.
+
+Every member sends the same parcel to every member of the target. A node believes the parcel once
+more than half of one verified roster of the source has sent it. Nothing is signed, since the
+channels show who sent what. Nothing is resent here: each operation has its own way to recover.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from now.cluster.context import Context
+from now.cluster.directory import Directory
+from now.cluster.roster import Roster
+from now.cluster.wire import Count, Id, items, messages
+
+NODE = bytes(8)
+"""The target of a parcel that is meant for one node, whichever cluster it is in."""
+
+MAX_PARCEL_BYTES = 2**18
+
+_PARCELS = 16
+_SENDER_BYTES = 8 * 2**20
+_TOTAL_BYTES = 128 * 2**20
+_OVERHEAD = 512
+_GENERATION_BEATS = 5
+
+Parcel = Annotated[bytes, Field(max_length=MAX_PARCEL_BYTES)]
+
+
+@messages.tag(30)
+class Envelope(NamedTuple):
+    source: Id
+    epoch: Count
+    """Of the roster in which the sender speaks."""
+    target: Id
+    known: Count
+    """The target's latest epoch that the sender knows of."""
+    parcels: Annotated[tuple[Parcel, ...], Field(max_length=_PARCELS)]
+
+
+_Subject = tuple[bytes, bytes, bytes]  # Source, target and parcel.
+_Tally = dict[bytes, int]  # Who has said it, and in which epoch.
+
+
+class Acceptance:
+    def __init__(
+        self, ctx: Context, directory: Directory, on_accept: Callable[[bytes, bytes], None]
+    ) -> None:
+        self._ctx = ctx
+        self._directory = directory
+        self._on_accept = on_accept
+        # Two generations, so that old tallies go all at once. None marks an accepted parcel.
+        self._young: dict[_Subject, _Tally | None] = {}
+        self._old: dict[_Subject, _Tally | None] = {}
+        self._unverified: dict[bytes, dict[_Subject, _Tally]] = {}
+        self._spent: dict[bytes, int] = {}
+        self._spent_in_all = 0
+        self._beats = 0
+        self._outgoing: dict[tuple[bytes, int, bytes], list[bytes]] = {}
+        ctx.on(Envelope, self._on_envelope)
+        directory.watchers.append(self._recount)
+
+    def say(self, speaker: Roster, target: bytes, parcel: object) -> None:
+        """Do this node's part, as a member of `speaker`, in telling a cluster something."""
+        route = (speaker.cluster, speaker.epoch, target)
+        self._outgoing.setdefault(route, []).append(items.encode(parcel))
+        self._ctx.soon(self._send)
+
+    def tell(self, speaker: Roster, peers: Iterable[tuple[bytes, str]], parcel: object) -> None:
+        """The same for nodes that may have no seat."""
+        self._ctx.multicast(peers, Envelope(*speaker[:2], NODE, 0, (items.encode(parcel),)))
+
+    def answer(self, speaker: Roster, peer: bytes, target: bytes, parcel: object) -> None:
+        """The same for one member of `target`, which has asked."""
+        known = self._directory.audience(target)[0]
+        self._ctx.reply(peer, Envelope(*speaker[:2], target, known, (items.encode(parcel),)))
+
+    def beat(self) -> None:
+        self._beats += 1
+        if self._beats % _GENERATION_BEATS == 0:
+            self._young, self._old = {}, self._young
+            self._spent, self._spent_in_all = {}, 0
+            self._unverified = {
+                source: kept
+                for source, tallies in self._unverified.items()
+                if (kept := {s: tally for s, tally in tallies.items() if self._old.get(s)})
+            }
+
+    def _send(self) -> None:
+        outgoing, self._outgoing = self._outgoing, {}
+        for route, parcels in outgoing.items():
+            known, audience = self._directory.audience(route[2])
+            for start in range(0, len(parcels), _PARCELS):
+                envelope = Envelope(*route, known, tuple(parcels[start : start + _PARCELS]))
+                self._ctx.multicast(audience.items(), envelope)
+
+    def _on_envelope(self, sender: bytes, envelope: Envelope) -> None:
+        source, epoch, target, known, parcels = envelope
+        roster = self._directory.roster(source, epoch)
+        if roster is None:
+            self._directory.compare(sender, source, epoch)
+        elif sender not in roster.keys:
+            self._ctx.blame(sender, "spoke for a roster that it is not in")
+            return
+        ending = self._directory.ending(target, known)
+        if ending and self._ctx.now - ending.at > self._ctx.timing.grace:
+            self._directory.serve(sender, target, known)
+        for parcel in parcels:
+            subject = (source, target, parcel)
+            generation = self._old if subject in self._old else self._young
+            if subject not in generation:
+                if not self._charge(sender, len(parcel)):
+                    continue
+                generation[subject] = {}
+            tally = generation[subject]
+            if tally is None or (roster is None and not self._charge(sender, 0)):
+                continue
+            tally[sender] = epoch
+            if roster is None:
+                self._unverified.setdefault(source, {})[subject] = tally
+            if len(tally) * 2 > (len(roster.keys) if roster else 0):
+                self._count(subject, tally)
+
+    def _charge(self, sender: bytes, size: int) -> bool:
+        spent = self._spent.get(sender, 0) + size + _OVERHEAD
+        if spent > _SENDER_BYTES or self._spent_in_all > _TOTAL_BYTES:
+            return False
+        self._spent[sender] = spent
+        self._spent_in_all += size + _OVERHEAD
+        return True
+
+    def _count(self, subject: _Subject, tally: _Tally) -> None:
+        source, target, parcel = subject
+        for epoch in set(tally.values()):
+            roster = self._directory.roster(source, epoch)
+            if roster and roster.among(tally) >= roster.majority:
+                (self._old if subject in self._old else self._young)[subject] = None
+                if source in self._unverified:
+                    self._unverified[source].pop(subject, None)
+                self._on_accept(target, parcel)
+                return
+
+    def _recount(self, cluster: bytes) -> None:
+        for subject, tally in list(self._unverified.get(cluster, {}).items()):
+            self._count(subject, tally)

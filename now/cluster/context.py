@@ -1,0 +1,225 @@
+"""All that protocol code may do to the world: send, persist, sign, blame, and wait.
+
+Nothing takes effect at once. Effects collect until the driver takes them in one batch, and the
+driver persists that batch's writes before it sends its packets.
+"""
+
+import heapq
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+from now.cluster.roster import Roster
+from now.cluster.settings import Timing
+from now.cluster.wire import messages
+from over import Dice
+from transport.codec import Malformed, pack
+from transport.identity import Admission, Identity
+
+Verify = Callable[[bytes, bytes, bytes, bytes, bytes], bool]
+Path = tuple[bytes | int | str, ...]
+
+_M = TypeVar("_M")
+
+# Messages are at most a block and a little more, so a packet stays under the transport's 8 MiB.
+_PACKET_BYTES = 2**20
+_PACKET_MESSAGES = 4096
+
+
+class Packet(NamedTuple):
+    peer: bytes | None
+    """None for a seed, whose key is not known yet."""
+
+    address: str | None
+    """None for a reply, which goes over the channel that the request came by."""
+
+    data: bytes
+
+
+class Write(NamedTuple):
+    """Store `value` at `path`. None deletes every path that starts with `path`."""
+
+    path: Path
+    value: bytes | None
+
+
+class Fault(NamedTuple):
+    """Something that no honest node does."""
+
+    peer: bytes
+    reason: str
+
+
+class Timer:
+    __slots__ = ("action",)
+
+    def __init__(self, action: Callable[[], None] | None = None) -> None:
+        self.action = action
+
+    @property
+    def pending(self) -> bool:
+        return self.action is not None
+
+    def cancel(self) -> None:
+        self.action = None
+
+
+class Context:
+    def __init__(
+        self,
+        identity: Identity,
+        admission: Admission,
+        address: str,
+        timing: Timing,
+        entropy: bytes,
+        verify: Verify,
+    ) -> None:
+        self.key = identity.key
+        self.admission = admission
+        self.address = address
+        self.timing = timing
+        self.dice = Dice(entropy, "node")
+        """This node's private randomness."""
+        self.now = 0
+        """Milliseconds on a monotonic clock."""
+        self.writes: list[Write] = []
+        self.faults: list[Fault] = []
+        self._handlers: dict[type, Callable[[bytes, Any], None]] = {}
+        self._identity = identity
+        self._verify = verify
+        self._timers: list[tuple[int, int, Timer]] = []
+        self._timers_made = 0
+        self._soon: dict[Callable[[], None], None] = {}
+        self._to_self: deque[object] = deque()
+        self._outgoing: dict[bytes, list[bytes]] = {}
+        self._addresses: dict[bytes, str] = {}
+        self._to_seeds: list[Packet] = []
+
+    def on(self, kind: type[_M], handler: Callable[[bytes, _M], None]) -> None:
+        self._handlers[kind] = handler
+
+    def handle(self, sender: bytes, message: object) -> None:
+        """Give a message to its handler. Those that unpack more of it do so before all else."""
+        try:
+            self._handlers[type(message)](sender, message)
+        except Malformed as error:
+            self.blame(sender, f"sent a malformed message: {error}")
+
+    def send(self, key: bytes, address: str, message: object) -> None:
+        self.multicast(((key, address),), message)
+
+    def multicast(self, peers: Iterable[tuple[bytes, str]], message: object) -> None:
+        """Send to each peer that has an address. This node's own copy skips the network."""
+        data = messages.encode(message)
+        for key, address in peers:
+            if key == self.key:
+                self._to_self.append(message)
+            elif address:
+                self._addresses[key] = address
+                self._outgoing.setdefault(key, []).append(data)
+
+    def reply(self, key: bytes, message: object) -> None:
+        if key == self.key:
+            self._to_self.append(message)
+        else:
+            self._outgoing.setdefault(key, []).append(messages.encode(message))
+
+    def send_to_seed(self, address: str, message: object) -> None:
+        self._to_seeds.append(Packet(None, address, pack((messages.encode(message),))))
+
+    def persist(self, path: Path, value: bytes | None) -> None:
+        self.writes.append(Write(path, value))
+
+    def blame(self, peer: bytes, reason: str) -> None:
+        self.faults.append(Fault(peer, reason))
+
+    def sign(self, purpose: bytes, data: bytes) -> bytes:
+        return self._identity.sign(self.admission.network, purpose, data)
+
+    def verify(self, key: bytes, purpose: bytes, data: bytes, signature: bytes) -> bool:
+        return self._verify(key, self.admission.network, purpose, data, signature)
+
+    def verify_quorum(
+        self,
+        roster: Roster,
+        purpose: bytes,
+        data: bytes,
+        signatures: tuple[tuple[int, bytes], ...],
+    ) -> bool:
+        """Whether exactly a quorum of distinct members signed `data`."""
+        return len(signatures) == len(dict(signatures)) == roster.quorum and all(
+            index < roster.size and self.verify(roster.keys[index], purpose, data, signature)
+            for index, signature in signatures
+        )
+
+    def after(self, delay: int, action: Callable[[], None]) -> Timer:
+        timer = Timer(action)
+        self._timers_made += 1
+        heapq.heappush(self._timers, (self.now + delay, self._timers_made, timer))
+        return timer
+
+    def soon(self, action: Callable[[], None]) -> None:
+        """Run `action` once before this turn ends, however often it is asked for."""
+        self._soon[action] = None
+
+    def run_due(self) -> None:
+        """Run the timers that are due, then all that this turn has put off."""
+        timers = self._timers
+        while timers and timers[0][0] <= self.now:
+            timer = heapq.heappop(timers)[2]
+            action, timer.action = timer.action, None
+            if action:
+                action()
+        while self._to_self or self._soon:
+            while self._to_self:
+                self.handle(self.key, self._to_self.popleft())
+            actions, self._soon = self._soon, {}
+            for action in actions:
+                action()
+
+    def deadline(self) -> int | None:
+        timers = self._timers
+        while timers and timers[0][2].action is None:
+            heapq.heappop(timers)
+        return timers[0][0] if timers else None
+
+    def take_packets(self) -> list[Packet]:
+        """This turn's messages, in one packet for each peer unless they are very many."""
+        packets, self._to_seeds = self._to_seeds, []
+        for key, queue in self._outgoing.items():
+            address = self._addresses.get(key)
+            if len(queue) == 1:
+                packets.append(Packet(key, address, pack(queue)))
+                continue
+            start = size = 0
+            for end, data in enumerate(queue, 1):
+                size += len(data)
+                if size >= _PACKET_BYTES or end - start == _PACKET_MESSAGES or end == len(queue):
+                    packets.append(Packet(key, address, pack(queue[start:end])))
+                    start, size = end, 0
+        self._outgoing.clear()
+        self._addresses.clear()
+        return packets
+
+
+class Repeater:
+    """Runs an action at growing intervals, from `start` until `stop`."""
+
+    def __init__(self, ctx: Context, action: Callable[[], None]) -> None:
+        self.runs = 0
+        self._ctx = ctx
+        self._action = action
+        self._timer = Timer()
+
+    def start(self) -> None:
+        if not self._timer.pending:
+            self._timer = self._ctx.after(self._ctx.timing.resend << min(self.runs, 3), self._run)
+
+    def stop(self) -> None:
+        self._timer.cancel()
+        self.runs = 0
+
+    def _run(self) -> None:
+        self.runs += 1
+        self.start()
+        self._action()

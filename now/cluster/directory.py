@@ -1,0 +1,212 @@
+"""The rosters that a node has verified, and how it follows them from epoch to epoch.
+
+A roster gets here from the node's own replicated state, from a cluster that it believes, or by a
+certificate from the roster before it. A cluster is forgotten once it has long been unneeded.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from now.cluster.context import Context
+from now.cluster.roster import Certified, Handover, Roster
+from now.cluster.wire import Count, Id, messages
+from transport.codec import unpack
+
+_CHAIN = 16
+_MAX_EPOCHS = 512
+
+
+@messages.tag(20)
+class Handovers(NamedTuple):
+    chain: Annotated[tuple[Certified, ...], Field(max_length=_CHAIN)]
+
+
+@messages.tag(21)
+class AskHandovers(NamedTuple):
+    """Asks for the certificates that end `epoch` and those after it."""
+
+    cluster: Id
+    epoch: Count
+
+
+class Ending(NamedTuple):
+    handover: Handover
+    certified: Certified
+    at: int
+
+
+class _Lineage:
+    __slots__ = ("asked_at", "changed_at", "endings", "latest", "needed_at", "rosters")
+
+    def __init__(self, roster: Roster, now: int) -> None:
+        self.rosters: dict[int, Roster] = {}
+        self.endings: dict[int, Ending] = {}
+        self.latest = roster
+        self.needed_at = now
+        self.changed_at = now
+        self.asked_at: dict[bytes, int] = {}
+
+
+class Directory:
+    def __init__(self, ctx: Context) -> None:
+        self.watchers: list[Callable[[bytes], None]] = []
+        """Told the cluster, whenever one of its rosters or certificates is learnt."""
+        self._ctx = ctx
+        self._lineages: dict[bytes, _Lineage] = {}
+        self._changed: dict[bytes, None] = {}
+        ctx.on(Handovers, self._on_handovers)
+        ctx.on(AskHandovers, lambda sender, ask: self.serve(sender, *ask))
+
+    def clusters(self) -> list[bytes]:
+        return list(self._lineages)
+
+    def rosters_held(self) -> int:
+        return sum(len(lineage.rosters) for lineage in self._lineages.values())
+
+    def roster(self, cluster: bytes, epoch: int) -> Roster | None:
+        lineage = self._lineages.get(cluster)
+        return lineage.rosters.get(epoch) if lineage else None
+
+    def latest(self, cluster: bytes) -> Roster | None:
+        lineage = self._lineages.get(cluster)
+        return lineage.latest if lineage else None
+
+    def ending(self, cluster: bytes, epoch: int) -> Ending | None:
+        lineage = self._lineages.get(cluster)
+        return lineage.endings.get(epoch) if lineage else None
+
+    def dissolved(self, cluster: bytes) -> bool:
+        lineage = self._lineages.get(cluster)
+        return lineage is not None and lineage.latest.epoch in lineage.endings
+
+    def audience(self, cluster: bytes) -> tuple[int, dict[bytes, str]]:
+        """The latest epoch of a cluster, and whom to send to so that it hears.
+
+        Just after a handover, this node's colleagues may still be sending to the roster before.
+        That one is included, so that at least one roster hears a majority of them.
+        """
+        lineage = self._lineages.get(cluster)
+        if lineage is None:
+            return 0, {}
+        latest = lineage.latest
+        peers = dict(latest.peers())
+        if self._ctx.now - lineage.changed_at < self._ctx.timing.resend and (
+            previous := lineage.rosters.get(latest.epoch - 1)
+        ):
+            peers = dict(previous.peers()) | peers
+        return latest.epoch, peers
+
+    def trust(self, roster: Roster) -> None:
+        """Take a roster that the caller has verified."""
+        lineage = self._lineages.get(roster.cluster)
+        if lineage is None:
+            lineage = self._lineages[roster.cluster] = _Lineage(roster, self._ctx.now)
+        lineage.needed_at = self._ctx.now
+        if roster.epoch not in lineage.rosters:
+            lineage.rosters[roster.epoch] = roster
+            if roster.epoch > lineage.latest.epoch:
+                lineage.latest, lineage.changed_at = roster, self._ctx.now
+            self._announce(roster.cluster)
+
+    def clear(self) -> None:
+        self._lineages.clear()
+
+    def verify(self, roster: Roster, certified: Certified) -> Handover | None:
+        """The handover in a certificate, if a quorum of `roster` signed it."""
+        if certified[:2] != roster[:2]:
+            return None
+        known = self.ending(roster.cluster, roster.epoch)
+        if known and known.certified.handover == certified.handover:
+            return known.handover
+        if not self._ctx.verify_quorum(roster, b"handover", *certified[2:]):
+            return None
+        handover = unpack(Handover, certified.handover)
+        if handover[:2] != roster[:2]:
+            return None
+        self.record(handover, certified)
+        return handover
+
+    def record(self, handover: Handover, certified: Certified) -> None:
+        """Take a certificate that the caller has verified."""
+        lineage = self._lineages.get(handover.cluster)
+        if lineage and handover.epoch not in lineage.endings:
+            lineage.endings[handover.epoch] = Ending(handover, certified, self._ctx.now)
+            if heir := handover.heir:
+                needed_at = lineage.needed_at
+                self.trust(heir)
+                lineage.needed_at = needed_at  # Hearing of a cluster is not needing it.
+            self._announce(handover.cluster)
+
+    def chain(self, cluster: bytes, epoch: int) -> list[Certified]:
+        chain: list[Certified] = []
+        while len(chain) < _CHAIN and (ending := self.ending(cluster, epoch + len(chain))):
+            chain.append(ending.certified)
+        return chain
+
+    def serve(self, peer: bytes, cluster: bytes, epoch: int) -> None:
+        if chain := self.chain(cluster, epoch):
+            self._ctx.reply(peer, Handovers(tuple(chain)))
+
+    def ask(self, roster: Roster) -> None:
+        """Ask one of a roster's members, at random, what has become of it."""
+        peer = roster.peer(self._ctx.dice.below(roster.size))
+        self._ctx.send(*peer, AskHandovers(roster.cluster, roster.epoch))
+
+    def compare(self, peer: bytes, cluster: bytes, epoch: int) -> None:
+        """A peer speaks of an epoch. If that is not known here, ask it for the way there."""
+        lineage = self._lineages.get(cluster)
+        if lineage is None or epoch in lineage.rosters:
+            return
+        known = max((known for known in lineage.rosters if known < epoch), default=None)
+        if known is None:
+            return
+        recently = self._ctx.now - self._ctx.timing.grace
+        lineage.asked_at = {key: at for key, at in lineage.asked_at.items() if at > recently}
+        # A bound on askings at once, but not one: the first to be asked may never answer.
+        if peer not in lineage.asked_at and len(lineage.asked_at) <= lineage.latest.f:
+            lineage.asked_at[peer] = self._ctx.now
+            self._ctx.reply(peer, AskHandovers(cluster, known))
+
+    def sweep(self, needed: Mapping[bytes, int]) -> None:
+        """Forget what has lingered enough. `needed` gives each cluster's oldest epoch in use."""
+        before = self._ctx.now - self._ctx.timing.linger
+        for cluster, lineage in list(self._lineages.items()):
+            if cluster in needed:
+                lineage.needed_at = self._ctx.now
+            elif lineage.needed_at < before:
+                del self._lineages[cluster]
+                continue
+            if len(lineage.rosters) == 1:
+                continue
+            keep = min(needed.get(cluster, lineage.latest.epoch), lineage.latest.epoch)
+            for epoch in list(lineage.rosters):
+                ending = lineage.endings.get(epoch)
+                stale = epoch < keep and (ending.at if ending else lineage.changed_at) < before
+                if stale or epoch < lineage.latest.epoch - _MAX_EPOCHS:
+                    del lineage.rosters[epoch]
+                    lineage.endings.pop(epoch, None)
+
+    def _on_handovers(self, sender: bytes, message: Handovers) -> None:
+        for certified in message.chain:
+            roster = self.roster(certified.cluster, certified.epoch)
+            if roster is None:
+                self.compare(sender, certified.cluster, certified.epoch)
+            elif not self.verify(roster, certified):
+                self._ctx.blame(sender, "sent a false handover certificate")
+                return
+        if len(message.chain) == _CHAIN:
+            last = message.chain[-1]
+            if self.ending(last.cluster, last.epoch):
+                self._ctx.reply(sender, AskHandovers(last.cluster, last.epoch + 1))
+
+    def _announce(self, cluster: bytes) -> None:
+        self._changed[cluster] = None
+        self._ctx.soon(self._tell_watchers)
+
+    def _tell_watchers(self) -> None:
+        changed, self._changed = self._changed, {}
+        for cluster in changed:
+            for watcher in self.watchers:
+                watcher(cluster)

@@ -1,0 +1,92 @@
+"""Certifying the end of an epoch, and fetching the state with which the next one starts."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from now.cluster.context import Context, Repeater
+from now.cluster.directory import Directory
+from now.cluster.roster import Certified, Handover, Roster
+from now.cluster.wire import Count, Id, Signature, messages
+from transport.codec import pack
+
+
+@messages.tag(22)
+class Endorse(NamedTuple):
+    """A member's signature on the handover that ends its epoch."""
+
+    cluster: Id
+    epoch: Count
+    signature: Signature
+
+
+@messages.tag(23)
+class AskSnapshot(NamedTuple):
+    """Asks for the state with which a roster starts."""
+
+    cluster: Id
+    epoch: Count
+
+
+@messages.tag(24)
+class Snapshot(NamedTuple):
+    cluster: Id
+    epoch: Count
+    state: bytes
+
+
+class Notary:
+    """Collects a quorum's signatures on a handover that this node has computed too."""
+
+    def __init__(
+        self,
+        ctx: Context,
+        directory: Directory,
+        roster: Roster,
+        handover: Handover,
+        on_certified: Callable[[Certified], None],
+    ) -> None:
+        self.certified_at: int | None = None
+        self._ctx = ctx
+        self._directory = directory
+        self._roster = roster
+        self._handover = handover
+        self._on_certified = on_certified
+        self._signed = pack(handover)
+        self._signatures: dict[int, bytes] = {}
+        self._own = Endorse(roster.cluster, roster.epoch, ctx.sign(b"handover", self._signed))
+        self._resender = Repeater(ctx, self._resend)
+        self._resender.start()
+        ctx.multicast(roster.peers(), self._own)
+
+    def on_endorse(self, sender: bytes, endorse: Endorse) -> None:
+        roster = self._roster
+        if self.certified_at is not None or sender not in roster.keys:
+            return
+        index = roster.keys.index(sender)
+        if index in self._signatures:
+            return
+        if sender != self._ctx.key and not self._ctx.verify(
+            sender, b"handover", self._signed, endorse.signature
+        ):
+            self._ctx.blame(sender, "endorsed another handover")
+            return
+        self._signatures[index] = endorse.signature
+        if len(self._signatures) == roster.quorum:
+            certified = Certified(*roster[:2], self._signed, tuple(self._signatures.items()))
+            self._directory.record(self._handover, certified)
+            self._finish(certified)
+
+    def stop(self) -> None:
+        self._resender.stop()
+
+    def _finish(self, certified: Certified) -> None:
+        self.certified_at = self._ctx.now
+        self.stop()
+        self._on_certified(certified)
+
+    def _resend(self) -> None:
+        if ending := self._directory.ending(*self._roster[:2]):
+            self._finish(ending.certified)
+        else:
+            self._ctx.multicast(self._roster.peers(), self._own)
+            self._directory.ask(self._roster)

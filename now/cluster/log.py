@@ -1,0 +1,267 @@
+"""One roster's run of blocks: consensus and the coin, driving a deterministic machine.
+
+A log lasts for one epoch. When it has ended it still serves its blocks to members that lag.
+"""
+
+from typing import Annotated, NamedTuple, Protocol
+
+from pydantic import Field
+
+from now.cluster.backlog import Backlog
+from now.cluster.coin import Deal, Dealings, Dealt, Reveal, Supply, Toss
+from now.cluster.consensus import Consensus, Decided, Polka, Proposal, Vote
+from now.cluster.context import Context, Repeater, Timer
+from now.cluster.roster import Roster
+from now.cluster.wire import Count, Id, messages
+from transport.codec import Malformed, pack, unpack
+
+MAX_ITEMS = 1024
+MAX_ITEM_BYTES = 3 * 2**20
+"""For all the items of a block together. The rest of a block's room is for dealings."""
+
+_CATCH_UP_BLOCKS = 8
+_CATCH_UP_BYTES = 4 * 2**20
+
+
+class Block(NamedTuple):
+    items: Annotated[tuple[bytes, ...], Field(max_length=MAX_ITEMS)]
+    dealings: Dealings | None
+
+
+@messages.tag(5)
+class Behind(NamedTuple):
+    """Asks for the blocks from `height` on."""
+
+    cluster: Id
+    epoch: Count
+    height: Count
+
+
+LogMessage = Proposal | Vote | Polka | Decided | Behind | Deal | Dealt | Reveal
+
+
+class Machine(Protocol):
+    """What a log replicates. The last four methods must depend on the blocks and coins alone."""
+
+    def has_work(self) -> bool: ...
+
+    def propose(self) -> list[bytes]: ...
+
+    def validate(self, items: tuple[bytes, ...]) -> bool | None:
+        """None means that this node cannot tell yet. It pokes the log when it might."""
+
+    def apply(self, items: tuple[bytes, ...]) -> None: ...
+
+    def wants_coin(self) -> bool: ...
+
+    def draw(self, coin: bytes) -> None: ...
+
+    def finish(self) -> None:
+        """The block is complete. The machine stops the log if this ends the epoch."""
+
+
+class _Entry(NamedTuple):
+    decided: Decided
+    toss: Toss | None
+    at: int
+
+
+class Log:
+    def __init__(self, ctx: Context, roster: Roster, height: int, machine: Machine) -> None:
+        self.roster = roster
+        self.height = height
+        """Of the first block that is not complete."""
+        self.stopped = False
+        self._ctx = ctx
+        self._machine = machine
+        self._entries: dict[int, _Entry] = {}
+        self._early: Backlog[int] = Backlog()
+        self._consensus = Consensus(ctx, self, height)
+        self._supply = Supply(ctx, roster, height, self._on_receipt)
+        self._opening: tuple[Toss, Reveal] | None = None
+        self._coin_resender = Repeater(ctx, self._resend_coin)
+        self._lagging = Timer()
+
+    @property
+    def busy(self) -> bool:
+        return not self.stopped and (self._consensus.active or self._opening is not None)
+
+    def poke(self) -> None:
+        """The machine may have work, or may now be able to judge a proposal."""
+        self._ctx.soon(self._look)
+
+    def stop(self) -> None:
+        self.stopped = True
+        self._consensus.stop()
+        self._supply.stop()
+        self._coin_resender.stop()
+        self._lagging.cancel()
+        self._early = Backlog()
+
+    def discover(self, roster: Roster) -> None:
+        """Fill in more of the founders, whose number alone is known from the start."""
+        self.roster = self._supply.roster = roster
+        self._supply.resend()
+        self.poke()
+
+    def receive(self, sender: bytes, message: LogMessage) -> None:
+        if sender not in self.roster.keys:
+            return
+        if isinstance(message, Behind):
+            self.serve(sender, message.height)
+        elif self.stopped:
+            return
+        elif message.height > self.height:
+            self._hold(sender, message)
+        elif isinstance(message, Deal | Dealt):
+            self._on_dealing(self.roster.keys.index(sender), message)
+        elif message.height < self.height:
+            return
+        elif self._opening:
+            if isinstance(message, Reveal):
+                self._on_reveal(sender, self._opening[0], message)
+        elif isinstance(message, Vote):
+            self._consensus.on_vote(sender, message)
+        elif isinstance(message, Proposal):
+            self._consensus.on_proposal(sender, message)
+        elif isinstance(message, Decided):
+            self._consensus.on_decided(message)
+        elif isinstance(message, Polka):
+            self._consensus.on_polka(message)
+        else:
+            self._hold(sender, message)
+
+    def serve(self, peer: bytes, height: int, older_than: int = 0) -> None:
+        """Send a member the blocks from `height` on, if that one was decided long enough ago."""
+        first = self._entries.get(height)
+        if first is None or self._ctx.now - first.at < older_than:
+            return
+        room = _CATCH_UP_BYTES
+        for number in range(height, height + _CATCH_UP_BLOCKS):
+            entry = self._entries.get(number)
+            if entry is None or room < 0:
+                break
+            room -= len(entry.decided.block)
+            self._ctx.reply(peer, entry.decided)
+            if entry.toss:
+                self._ctx.reply(peer, Reveal(*entry.decided[:3], entry.toss.shares()))
+
+    def propose(self) -> bytes:
+        items, room = [], MAX_ITEM_BYTES
+        for item in self._machine.propose()[:MAX_ITEMS]:
+            room -= len(item)
+            if room < 0:
+                break
+            items.append(item)
+        return pack(Block(tuple(items), self._supply.proposal()))
+
+    def validate(self, block: bytes) -> bool | None:
+        try:
+            items, dealings = unpack(Block, block)
+            if sum(map(len, items)) > MAX_ITEM_BYTES:
+                return False
+            return self._machine.validate(items) and (not dealings or self._supply.valid(dealings))
+        except Malformed:
+            return False
+
+    def commit(self, decided: Decided) -> None:
+        self._ctx.persist((*decided[:3], "block"), pack(decided))
+        block = unpack(Block, decided.block)
+        if block.dealings:
+            self._supply.fix(block.dealings)
+        self._machine.apply(block.items)
+        if not (self._supply.left and self._machine.wants_coin()):
+            self._entries[self.height] = _Entry(decided, None, self._ctx.now)
+            self._finish()
+            return
+        toss, reveal = self._opening = self._supply.toss(self.height)
+        self._entries[self.height] = _Entry(decided, toss, self._ctx.now)
+        self._ctx.multicast(self.roster.peers(), reveal)
+        self._coin_resender.stop()
+        self._coin_resender.start()
+        self._ctx.soon(self._replay)
+
+    def catch_up(self, ahead: list[bytes]) -> None:
+        peers = [
+            (key, address)
+            for key, address in self.roster.peers()
+            if key != self._ctx.key and address and (key in ahead or not ahead)
+        ]
+        if peers:
+            behind = Behind(self.roster.cluster, self.roster.epoch, self.height)
+            self._ctx.send(*self._ctx.dice.choice(peers), behind)
+
+    def _look(self) -> None:
+        if self.stopped or self._opening:
+            return
+        if self._consensus.active:
+            self._consensus.advance()
+            return
+        wants_coin = self._machine.wants_coin()
+        if self._machine.has_work() or (
+            wants_coin and (self._supply.left or self._supply.proposal())
+        ):
+            self._consensus.activate()
+        if wants_coin:
+            self._coin_resender.start()
+
+    def _on_dealing(self, member: int, message: Deal | Dealt) -> None:
+        if message.height != self._supply.height:
+            return
+        if isinstance(message, Deal):
+            self._supply.on_deal(member, message)
+        else:
+            self._supply.on_receipt(member, message.receipt)
+
+    def _on_receipt(self) -> None:
+        if not self._consensus.active:
+            self.poke()
+
+    def _on_reveal(self, sender: bytes, toss: Toss, reveal: Reveal) -> None:
+        if not all(toss.add(*share) for share in reveal.shares):
+            self._ctx.blame(sender, "revealed a false share")
+        if coin := toss.outcome():
+            self._opening = None
+            self._ctx.persist((*reveal[:3], "coin"), coin)
+            self._machine.draw(coin)
+            self._finish(used_up=not self._supply.left)
+
+    def _finish(self, *, used_up: bool = False) -> None:
+        self.height += 1
+        self._lagging.cancel()
+        if self._entries[self.height - 1].toss:
+            self._coin_resender.stop()
+        self._machine.finish()
+        if self.stopped:
+            return
+        if used_up:
+            self._supply = Supply(self._ctx, self.roster, self.height, self._on_receipt)
+        self._consensus = Consensus(self._ctx, self, self.height)
+        self._early.release(self.height - 1)
+        self._ctx.soon(self._replay)
+        self.poke()
+
+    def _hold(self, sender: bytes, message: LogMessage) -> None:
+        self._early.hold(message.height, sender, message, self._ctx.now)
+        self._watch_lag()
+
+    def _replay(self) -> None:
+        for sender, message in self._early.release(self.height):
+            self._ctx.handle(sender, message)
+        self._watch_lag()
+
+    def _watch_lag(self) -> None:
+        """Others are ahead. That is usually over in a moment, so ask only if it is not."""
+        if self._early and not self._lagging.pending:
+            self._lagging = self._ctx.after(
+                self._ctx.timing.grace, lambda: self.catch_up(self._early.senders())
+            )
+
+    def _resend_coin(self) -> None:
+        if self._opening:
+            self._ctx.multicast(self.roster.peers(), self._opening[1])
+            self.catch_up([])
+        elif not self._supply.left and self._machine.wants_coin():
+            self._supply.resend()
+        else:
+            self._coin_resender.stop()

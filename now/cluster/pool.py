@@ -1,0 +1,189 @@
+"""Items on their way into a block, for which the block can carry no proof.
+
+A member *witnesses* an item when it has its own reason to believe it: a majority of another cluster
+said so, a node asked over its authenticated channel, a time-out passed. Members then spread belief
+as in Bracha's broadcast. More than `f` echoes include an honest one, so they are a reason too. A
+leader proposes an item only after a quorum's echoes, when every honest member is sure to believe
+it. So nobody can get a false item into a block, or spoil one by showing it to the leader alone.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from now.cluster.acceptance import Parcel
+from now.cluster.context import Context
+from now.cluster.directory import Directory
+from now.cluster.roster import Roster
+from now.cluster.wire import Count, Digest, Id, digest, items, messages
+from transport.codec import Malformed
+
+_ECHOES = 256
+_SENDER_BYTES = 4 * 2**20
+_OVERHEAD = 512
+_KEEP_BEATS = 30
+
+
+@messages.tag(31)
+class Echo(NamedTuple):
+    cluster: Id
+    epoch: Count
+    items: Annotated[tuple[Digest, ...], Field(max_length=_ECHOES)]
+
+
+@messages.tag(32)
+class Relay(NamedTuple):
+    """An echo with the item itself, for members that may not have seen it."""
+
+    cluster: Id
+    epoch: Count
+    speaker: Count
+    """The epoch in which the sender is a member."""
+    item: Parcel
+
+
+class _Entry:
+    __slots__ = ("beats", "believed", "data", "item", "logged", "voters")
+
+    def __init__(self) -> None:
+        self.data: bytes | None = None
+        self.item: object = None
+        self.voters: set[bytes] = set()
+        self.believed = False
+        self.logged = False
+        self.beats = 0
+
+
+class Pool:
+    def __init__(
+        self,
+        ctx: Context,
+        directory: Directory,
+        roster: Roster,
+        applicable: Callable[[object], bool],
+        on_change: Callable[[], None],
+    ) -> None:
+        self._ctx = ctx
+        self._directory = directory
+        self._roster = roster
+        self._applicable = applicable
+        self._on_change = on_change
+        self._entries: dict[bytes, _Entry] = {}
+        self._open: dict[bytes, _Entry] = {}  # Believed, at hand, and not logged.
+        self._spent: dict[bytes, int] = {}
+        self._echoes: list[bytes] = []
+        self._heir: Roster | None = None
+        self._retired = False
+
+    def witness(self, item: object) -> None:
+        data = items.encode(item)
+        name = digest(data)
+        entry = self._entries.setdefault(name, _Entry())
+        entry.data, entry.item = data, item
+        self._believe(name, entry)
+
+    def on_echo(self, sender: bytes, echo: Echo) -> None:
+        if sender in self._roster.keys:
+            for name in echo.items:
+                self._count(sender, self._roster, name, None)
+
+    def on_relay(self, sender: bytes, relay: Relay) -> None:
+        roster = self._directory.roster(relay.cluster, relay.speaker)
+        if roster and sender in roster.keys:
+            self._count(sender, roster, digest(relay.item), relay.item)
+
+    def believes(self, data: bytes) -> bool:
+        entry = self._entries.get(digest(data))
+        return entry is not None and entry.believed
+
+    def ready(self) -> list[bytes]:
+        roster = self._roster
+        return [
+            entry.data
+            for entry in self._open.values()
+            if entry.data and roster.among(entry.voters) >= roster.quorum
+            if self._applicable(entry.item)
+        ]
+
+    def logged(self, data: bytes) -> None:
+        name = digest(data)
+        entry = self._entries.setdefault(name, _Entry())
+        entry.believed = entry.logged = True
+        entry.data, entry.item, entry.beats = None, None, 0
+        self._open.pop(name, None)
+
+    def hand_over(self, heir: Roster) -> None:
+        """Go on in the next roster, and show its newcomers what is not logged yet."""
+        newcomers = [peer for peer in heir.peers() if peer[0] not in self._roster.keys]
+        for entry in self._open.values():
+            self._relay(heir, newcomers, entry)
+        self._roster = heir
+
+    def retire(self, heir: Roster | None) -> None:
+        """This node is not in the next roster. Pass on what is not logged, now and from now on."""
+        self._send_echoes()
+        self._retired, self._heir = True, heir
+        for name, entry in list(self._open.items()):
+            self._believe(name, entry)
+
+    def beat(self) -> None:
+        """Repeat what is waiting, and forget what is old: its source asks again if it must."""
+        self._spent.clear()
+        for name, entry in list(self._entries.items()):
+            entry.beats += 1
+            if entry.beats > _KEEP_BEATS:
+                del self._entries[name]
+                self._open.pop(name, None)
+            elif entry.beats % 2 == 0 and name in self._open and self._applicable(entry.item):
+                self._relay(self._roster, self._roster.peers(), entry)
+
+    def _count(self, sender: bytes, roster: Roster, name: bytes, data: bytes | None) -> None:
+        entry = self._entries.get(name)
+        if entry and entry.logged:
+            return
+        if entry is None or (data and entry.data is None):
+            self._spent[sender] = self._spent.get(sender, 0) + len(data or b"") + _OVERHEAD
+            if self._spent[sender] > _SENDER_BYTES:
+                return
+            entry = self._entries.setdefault(name, _Entry())
+            if data:
+                try:
+                    entry.data, entry.item = data, items.decode(data)
+                except Malformed:
+                    self._ctx.blame(sender, "relayed a malformed item")
+                    return
+        entry.voters.add(sender)
+        if name in self._open:
+            if len(entry.voters) >= self._roster.quorum:
+                self._on_change()
+        elif entry.believed or roster.among(entry.voters) > roster.f:
+            self._believe(name, entry)
+
+    def _believe(self, name: bytes, entry: _Entry) -> None:
+        if entry.logged:
+            entry.data = entry.item = None
+        elif self._retired:
+            entry.believed = True
+            if entry.data:
+                if self._heir:
+                    self._relay(self._heir, self._heir.peers(), entry)
+                self.logged(entry.data)
+        else:
+            if not entry.believed:
+                entry.believed = True
+                self._echoes.append(name)
+                self._ctx.soon(self._send_echoes)
+            if entry.data:
+                self._open[name] = entry
+            self._on_change()
+
+    def _relay(self, roster: Roster, peers: Iterable[tuple[bytes, str]], entry: _Entry) -> None:
+        if entry.data:
+            self._ctx.multicast(peers, Relay(*roster[:2], self._roster.epoch, entry.data))
+
+    def _send_echoes(self) -> None:
+        echoes, self._echoes = self._echoes, []
+        for start in range(0, len(echoes), _ECHOES):
+            echo = Echo(*self._roster[:2], tuple(echoes[start : start + _ECHOES]))
+            self._ctx.multicast(self._roster.peers(), echo)

@@ -1,0 +1,49 @@
+"""The two message spaces, and the field types that bound what a peer can put in them.
+
+Each message is declared, with its tag, in the module that handles it. docs/protocol.md lists them.
+"""
+
+from hashlib import blake2b
+from typing import Annotated
+
+from pydantic import Field
+
+from transport.codec import Codec
+from transport.identity import Key, Signature
+
+__all__ = [
+    "MAX_MEMBERS",
+    "Address",
+    "Count",
+    "Digest",
+    "Id",
+    "Index",
+    "Key",
+    "Signature",
+    "Signatures",
+    "digest",
+    "items",
+    "messages",
+]
+
+messages = Codec()
+"""What one node sends to another."""
+
+items = Codec()
+"""What a cluster says to another, or puts in a block. These travel as bytes inside messages."""
+
+ID_SIZE = 8
+MAX_MEMBERS = 256
+
+Id = Annotated[bytes, Field(min_length=ID_SIZE, max_length=ID_SIZE)]
+"""Names a cluster, a walk or a deal. Coins draw them, so nobody can search for a collision."""
+
+Digest = Annotated[bytes, Field(max_length=32)]
+Address = Annotated[str, Field(max_length=300)]
+Count = Annotated[int, Field(ge=0, lt=2**62)]
+Index = Annotated[int, Field(ge=0, lt=MAX_MEMBERS)]
+Signatures = Annotated[tuple[tuple[Index, Signature], ...], Field(max_length=MAX_MEMBERS)]
+
+
+def digest(data: bytes) -> bytes:
+    return blake2b(data, digest_size=32).digest()

@@ -1,0 +1,248 @@
+"""The whole protocol of one node, with no I/O.
+
+A driver gives the core packets and calls, each with the time, and then calls `flush`. It must make
+the output's writes durable before it sends the output's packets, and call `flush` again by the
+output's deadline. `Node` drives it on asyncio, and the simulator in virtual time.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from now.apps.frontier import Frontiers
+from now.apps.gossip import Gossip
+from now.apps.notes import Event, EventKind, Message, Missed, Note
+from now.apps.sender import Sender
+from now.cluster.context import Context, Fault, Packet, Verify, Write
+from now.cluster.directory import Directory
+from now.cluster.roster import Roster
+from now.cluster.settings import Params, Timing
+from now.cluster.wire import messages
+from now.membership import stream
+from now.membership.founding import MAX_FOUNDERS
+from now.membership.records import Member
+from now.membership.state import State
+from now.membership.stream import MAX_PAYLOAD, MAX_TOPIC, Batch, Body
+from now.membership.tenancy import Tenancy
+from transport.codec import Malformed, unpack
+from transport.identity import Admission, Certificate, Identity, verify
+
+_PACKET = tuple[bytes, ...]
+
+_EVENTS: dict[int, EventKind] = {
+    stream.JOINED: "joined",
+    stream.LEFT: "left",
+    stream.FAILED: "failed",
+    stream.SPLIT: "split",
+    stream.MERGED: "merged",
+}
+
+Phase = Literal["joining", "member", "stalled", "left"]
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    """A node's own view of its place in the network."""
+
+    id: str
+    state: Phase
+    address: str
+    cluster: str | None
+    """While the node is moving, the cluster that it comes from."""
+    epoch: int
+    members: tuple[str, ...]
+    neighbors: tuple[str, ...]
+    tolerates: int
+    """How many faulty members this roster is safe with. It is 0 below four members."""
+    waiting_for: str | None
+    """What keeps the node from being a member, or its cluster from working."""
+    busy: bool
+    """Whether the node or its cluster has membership work under way."""
+
+
+class Output(NamedTuple):
+    writes: list[Write]
+    packets: list[Packet]
+    notes: list[Note]
+    faults: list[Fault]
+    deadline: int | None
+    """None once the node has left."""
+
+
+class Core:
+    def __init__(
+        self,
+        identity: Identity,
+        admission: Admission,
+        address: str,
+        *,
+        seeds: Sequence[str] = (),
+        timing: Timing,
+        entropy: bytes,
+        verify: Verify = verify,
+    ) -> None:
+        """`entropy` must be secret, and fresh at each start."""
+        ctx = self._ctx = Context(identity, admission, address, timing, entropy, verify)
+        self.directory = Directory(ctx)
+        self.tenancy = Tenancy(ctx, self.directory, list(seeds), self, self._last_seq)
+        self._notes: list[Note] = []
+        self._sender = Sender(ctx, self.tenancy, self._note)
+        self._gossip = Gossip(ctx, self.directory, self.tenancy, self._deliver, self._miss)
+        self._frontiers = Frontiers(ctx, self.directory, self.tenancy, self._gossip)
+        self._place: tuple[Roster, list[bytes]] | None = None
+        self._leaving = False
+        self._left = False
+
+    def found(self, now: int, params: Params, certificate: Certificate | None) -> None:
+        """Start as a founder. Without a certificate, as the only one."""
+        params.check()
+        if certificate and not 1 <= certificate.founders <= MAX_FOUNDERS:
+            raise ValueError(f"a network has 1 to {MAX_FOUNDERS} founders: {certificate.founders}")
+        self._start(now)
+        self.tenancy.found(params, certificate)
+
+    def join(self, now: int) -> None:
+        """Start by joining through the seeds."""
+        self._start(now)
+        self.tenancy.join()
+
+    def resume(self, now: int, state: State) -> None:
+        """Start in a cluster that has just been founded."""
+        self._start(now)
+        self.tenancy.settle_in([state])
+
+    def receive(self, now: int, peer: bytes, packet: bytes) -> None:
+        """Take a packet from an authenticated, admitted peer."""
+        ctx = self._ctx
+        ctx.now = now
+        if self._left or peer == ctx.key:
+            return
+        try:
+            for data in unpack(_PACKET, packet):
+                ctx.handle(peer, messages.decode(data))
+        except Malformed as error:
+            ctx.blame(peer, f"sent a malformed packet: {error}")
+
+    def broadcast(self, topic: str, payload: bytes) -> int:
+        """Queue a broadcast. Returns the number of this call, which a `Sent` note answers."""
+        if len(payload) > MAX_PAYLOAD:
+            raise ValueError(f"a payload is at most {MAX_PAYLOAD} bytes, not {len(payload)}")
+        if len(topic) > MAX_TOPIC:
+            raise ValueError(f"a topic is at most {MAX_TOPIC} characters, not {len(topic)}")
+        topic.encode()  # Raises for a lone surrogate, here and not when the run is packed.
+        self._ctx.soon(self._pump)
+        return self._sender.broadcast(topic, payload)
+
+    def leave(self) -> None:
+        """Give up the seat, once the queued broadcasts are committed."""
+        self._leaving = True
+        self._ctx.soon(self._pump)
+
+    def flush(self, now: int) -> Output:
+        ctx = self._ctx
+        ctx.now = now
+        if self._left:
+            return Output([], [], [], [], None)
+        ctx.run_due()
+        writes, notes, faults = ctx.writes, self._notes, ctx.faults
+        ctx.writes, self._notes, ctx.faults = [], [], []
+        deadline = None if self._left else ctx.deadline()
+        return Output(writes, ctx.take_packets(), notes, faults, deadline)
+
+    @property
+    def state(self) -> Phase:
+        tenancy = self.tenancy
+        if self._left:
+            return "left"
+        if tenancy.home and tenancy.home.detector.stalled_since is not None:
+            return "stalled"
+        return "member" if self._gossip.ledger.started and tenancy.seated else "joining"
+
+    def status(self) -> Status:
+        tenancy, state = self.tenancy, self.state
+        roster, neighbors = self._place if self._place and state != "left" else (None, [])
+        waiting_for = None
+        if state == "stalled" and tenancy.home:
+            silent, size = len(tenancy.home.detector.silent()), tenancy.home.roster.size
+            waiting_for = f"a quorum: {silent} of its cluster's {size} members are silent"
+        elif state == "joining":
+            waiting_for = "its first broadcast frontier" if tenancy.home else tenancy.waiting_for()
+        return Status(
+            id=self._ctx.key.hex(),
+            state=state,
+            address=self._ctx.address,
+            cluster=roster.cluster.hex() if roster else None,
+            epoch=roster.epoch if roster else 0,
+            members=tuple(key.hex() for key in roster.keys) if roster else (),
+            neighbors=tuple(cluster.hex() for cluster in neighbors),
+            tolerates=roster.f if roster else 0,
+            waiting_for=waiting_for,
+            busy=state != "left" and (state != "member" or self._leaving or tenancy.busy),
+        )
+
+    # What follows makes the core the `Listener` of its tenancy.
+
+    def on_batch(self, roster: Roster, batch: Batch) -> None:
+        self._gossip.publish(roster, batch)
+
+    def on_record(self, record: Member) -> None:
+        self._sender.on_record(record)
+
+    def on_seated(self, predecessor: Roster | None) -> None:
+        self._frontiers.on_seated(predecessor)
+
+    def on_change(self) -> None:
+        if home := self.tenancy.home:
+            before = self._place[0].cluster if self._place else home.roster.cluster
+            self._place = home.roster, home.courier.neighbors
+            if before != home.roster.cluster:
+                me = self._ctx.key.hex()
+                self._note(Event("moved", home.roster.cluster.hex(), me, before.hex()))
+        self._ctx.soon(self._pump)
+
+    def _start(self, now: int) -> None:
+        self._ctx.now = now
+        self._ctx.after(1 + self._ctx.dice.below(self._ctx.timing.beat), self._beat)
+
+    def _beat(self) -> None:
+        self._ctx.after(self._ctx.timing.beat, self._beat)
+        self.tenancy.beat()
+        self._gossip.beat()
+        self._frontiers.beat()
+        self._pump()
+
+    def _pump(self) -> None:
+        # A sender delivers its own broadcasts, so it must know where its deliveries start.
+        if self._gossip.ledger.started:
+            self._sender.pump()
+        flushed = self._sender.idle or self.tenancy.seeker.knocking
+        if self._leaving and not self.tenancy.leaving and flushed:
+            self.tenancy.leave()
+            self._watch_departure()
+
+    def _watch_departure(self) -> None:
+        self._left = self.tenancy.gone
+        if not self._left:
+            self._ctx.after(self._ctx.timing.grace, self._watch_departure)
+
+    def _last_seq(self) -> int:
+        return self._sender.last_seq
+
+    def _note(self, note: Note) -> None:
+        self._notes.append(note)
+
+    def _miss(self, broadcasts: int) -> None:
+        self._note(Missed(broadcasts))
+
+    def _deliver(self, batch: Batch) -> None:
+        for post in batch.posts:
+            sender, run = post.sender.hex(), unpack(Body, post.body).messages
+            self._notes += [
+                Message(sender, topic, seq, payload)
+                for seq, (topic, payload) in enumerate(run, post.first)
+            ]
+        for news in batch.news:
+            self.tenancy.on_news(news)
+            if kind := _EVENTS.get(news.kind):
+                node, other = (news.key.hex(), None) if news.key else (None, news.other.hex())
+                self._note(Event(kind, batch.origin.hex(), node, other))

@@ -1,0 +1,1 @@
+"""The simulator, its checkers, and nodes that misbehave."""

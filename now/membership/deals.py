@@ -1,0 +1,294 @@
+"""Deals: how two clusters that a walk has brought together change state without a lock.
+
+    origin: launch ── hops ──▶ end: arrive, and promise with a fresh coin
+    origin: take   ◀─ offer ── end
+    origin ───────── notice ─▶ end: fulfil
+
+The origin's block decides the deal. Before it, a lost message costs only another walk. After it,
+the notice stays in the outbox until the end has acted. An end whose offer is not taken learns so
+by asking, and is released. Swaps, joins, links and merges all go this way.
+"""
+
+import over
+from now.cluster.wire import ID_SIZE
+from now.membership import moves
+from now.membership.records import (
+    ACCEPT,
+    FAREWELL,
+    JOIN,
+    LINK,
+    MERGE,
+    NO_ID,
+    OFFER,
+    SWAP,
+    UNLINK,
+    WIRE,
+    Errand,
+    Hop,
+    Letter,
+    Link,
+    Member,
+    Notice,
+    Offer,
+    Promise,
+    Referral,
+    Return,
+    Settled,
+    Walk,
+)
+from now.membership.state import Effects, State
+from now.membership.stream import MERGED, News
+
+MAX_LEGS = 24
+"""Refusals after which a walk returns empty, and its origin starts another."""
+
+
+def capacity(state: State) -> int:
+    """The bound on each kind of unfinished business."""
+    return 4 * state.params.max_size
+
+
+def launchable(state: State) -> list[Errand]:
+    if not state.queued or state.closing:
+        return []
+    # A cluster that is still being wired in is a poor start for a walk that must be uniform.
+    wiring = state.errands(LINK) and len(state.neighbors) < state.params.overlay.floor
+    return [
+        errand
+        for errand in state.queued
+        if (errand.purpose == LINK or not wiring)
+        and (errand.purpose != SWAP or _swappable(state, errand))
+    ]
+
+
+def launch(state: State, dice: over.Dice, effects: Effects) -> None:
+    since, time = state.height + 1, state.params.overlay.walk_time
+    for errand in launchable(state):
+        state.queued.remove(errand)
+        walk = Walk(dice.token(ID_SIZE), errand, since)
+        if errand.purpose != WIRE:  # That one has no answer.
+            state.walks[walk.id] = walk
+        hop = Hop(walk.id, errand.purpose, state.roster, since, 0, dice.token(16), 0, time, ())
+        effects.hops.append(hop)
+
+
+def go_on(state: State, hop: Hop, seed: bytes) -> Hop:
+    """The next leg of a walk that this cluster refuses."""
+    time = state.params.overlay.walk_time
+    return hop._replace(leg=hop.leg + 1, seed=seed, hops=0, time_left=time)
+
+
+def arrive(state: State, hop: Hop, dice: over.Dice, effects: Effects) -> None:
+    home = hop.origin.cluster == state.cluster
+    if home and hop.purpose != WIRE and hop.walk not in state.walks:
+        return
+    if not _keeps(state, hop, dice, home=home):
+        if hop.leg < MAX_LEGS:
+            effects.hops.append(go_on(state, hop, dice.token(16)))
+        elif hop.purpose != WIRE:
+            _find_nothing(state, hop, effects)
+    elif hop.purpose == WIRE:
+        moves.want_links(state, 1)
+    elif hop.purpose == LINK and (home or hop.origin.cluster in state.neighbors):
+        _find_nothing(state, hop, effects)
+    elif not home:
+        _promise(state, hop, dice, effects)
+    elif joiner := state.walks.pop(hop.walk).errand.joiner:
+        keep_joiner(state, joiner, effects)
+
+
+def keep_joiner(state: State, joiner: Member, effects: Effects) -> None:
+    state.waiting.append(joiner)
+    effects.referrals.append(Referral(joiner, state.roster))
+
+
+def offer(state: State, promise: Promise, effects: Effects) -> None:
+    state.promises[promise.deal] = promise
+    hop = promise.hop
+    terms = Offer(hop.walk, state.roster, promise.deal, promise.since, promise.members)
+    effects.returns.append(Return(hop.trail, terms))
+    effects.departures += [(member.moved(), hop.origin) for member in promise.members]
+
+
+def take(state: State, offer: Offer, effects: Effects) -> None:
+    """Decide a deal, at its origin."""
+    walk, partner = state.walks[offer.walk], offer.roster
+    errand = walk.errand
+    if partner is None:
+        retry(state, walk.id)
+        return
+    del state.walks[walk.id]
+    given: tuple[Member, ...] = ()
+    if errand.purpose == SWAP:
+        subject = _swappable(state, errand)
+        if subject is None:
+            state.queued.append(errand)
+            state.meet(partner)
+            effects.parcels.append(
+                (partner.cluster, Settled(OFFER, offer.deal, walk.since, walk.id))
+            )
+            return
+        given = (subject.moved(),)
+        moves.unseat(state, subject, effects)
+        effects.departures.append((given[0], partner))
+    elif errand.joiner:
+        given = (errand.joiner,)
+        effects.referrals.append(Referral(errand.joiner, partner))
+    elif errand.purpose == LINK:
+        moves.add_link(state, Link(offer.deal, partner.cluster, offer.since), effects)
+    else:
+        _make_way(state, effects)
+    for member in offer.members:
+        moves.seat(state, member.moved(), effects)
+    state.meet(partner)
+    notice = Notice(ACCEPT, offer.deal, state.height + 1, given, errand.cascade)
+    moves.post(state, Letter(partner.cluster, offer.since, notice), effects)
+
+
+def retry(state: State, walk: bytes) -> None:
+    errand = state.walks.pop(walk).errand
+    if errand.purpose != LINK or errand.failures + 1 < state.params.overlay.tries:
+        state.queued.append(errand._replace(failures=errand.failures + 1))
+
+
+def expects(state: State, notice: Notice) -> bool:
+    if notice.phase == ACCEPT:
+        return notice.deal in state.promises
+    link = state.links.get(notice.deal)
+    return link is not None and (notice.phase == UNLINK or link.cluster not in state.leaving)
+
+
+def heed(state: State, notice: Notice, effects: Effects) -> None:
+    if notice.phase == ACCEPT:
+        _fulfil(state, state.promises.pop(notice.deal), notice, effects)
+        return
+    if notice.phase == UNLINK:
+        del state.links[notice.deal]
+    else:
+        state.leaving.append(state.links[notice.deal].cluster)
+    moves.mend_links(state)
+
+
+def questions(state: State) -> dict[Settled, bytes]:
+    """What this cluster waits to hear, and from whom."""
+    asked = {letter.question: letter.target for letter in state.outbox.values()}
+    for deal, hop, _, _ in state.promises.values():
+        asked[Settled(OFFER, deal, hop.since, hop.walk)] = hop.origin.cluster
+    return asked
+
+
+def is_settled(state: State, question: Settled) -> bool:
+    phase, deal, since, walk = question
+    if state.height < since:
+        return False
+    if phase == OFFER:
+        return walk not in state.walks and (ACCEPT, deal) not in state.outbox
+    if deal in state.promises:
+        return False
+    if phase == ACCEPT or deal not in state.links:
+        return True
+    # The cluster that is leaving may be the only way out of this one, so it stays until then.
+    mended = state.links[deal].cluster in state.leaving and not state.errands(LINK)
+    return phase == FAREWELL and mended
+
+
+def settle(state: State, answer: Settled, effects: Effects) -> None:
+    if answer.phase == OFFER:
+        effects.released += state.promises.pop(answer.deal).members
+    else:
+        del state.outbox[answer[:2]]
+
+
+def forget(state: State, dissolved: bytes, effects: Effects) -> None:
+    """A cluster empties its outbox before it dissolves, so it took none of the offers left here."""
+    for question, cluster in questions(state).items():
+        if cluster == dissolved:
+            settle(state, question, effects)
+    unannounced = dissolved in state.neighbors and dissolved not in state.leaving
+    state.links = {deal: link for deal, link in state.links.items() if link.cluster != dissolved}
+    del state.contacts[dissolved]
+    if unannounced:
+        moves.mend_links(state)
+
+
+def _swappable(state: State, errand: Errand) -> Member | None:
+    subject = state.members.get(errand.subject)
+    return None if subject is None or state.frozen(subject) else subject
+
+
+def _keeps(state: State, hop: Hop, dice: over.Dice, *, home: bool) -> bool:
+    if state.closed or state.closing or len(state.promises) >= capacity(state):
+        return False
+    if hop.purpose in (LINK, WIRE):
+        return len(state.errands(LINK)) < capacity(state)
+    if hop.purpose == MERGE:
+        # Of two small clusters that find each other, the one with the greater id gives way.
+        rival = state.errands(MERGE) and hop.origin.cluster > state.cluster
+        return not (home or rival or state.joiners() or any(state.promised(JOIN)))
+    if not over.accepts(dice, state.size, state.params.max_size):
+        return False
+    if hop.purpose == JOIN:
+        return len(state.waiting) < capacity(state)
+    return home or len(state.free()) > (state.size + 1) // 2
+
+
+def _find_nothing(state: State, hop: Hop, effects: Effects) -> None:
+    if hop.origin.cluster == state.cluster:
+        retry(state, hop.walk)
+    else:
+        effects.returns.append(Return(hop.trail, Offer(hop.walk, None)))
+
+
+def _promise(state: State, hop: Hop, dice: over.Dice, effects: Effects) -> None:
+    promise = Promise(dice.token(ID_SIZE), hop, state.height + 1)
+    state.meet(hop.origin)
+    if hop.purpose == MERGE:
+        # The offer waits for the other promises to end. Walks start again if it is not taken.
+        state.promises[promise.deal] = promise
+        state.queued += [walk.errand for walk in state.walks.values()]
+        state.walks.clear()
+    elif hop.purpose == SWAP:
+        offer(state, promise._replace(members=(dice.choice(state.free()),)), effects)
+    else:
+        offer(state, promise, effects)
+
+
+def _make_way(state: State, effects: Effects) -> None:
+    """Another cluster's members take this one over, and its own members join again."""
+    state.cancel(lambda errand: errand.purpose == SWAP)
+    for member in state.free():
+        moves.unseat(state, member, effects)
+        state.queued.append(Errand(JOIN, joiner=member.moved()))
+        effects.departures.append((member.moved(), None))
+    state.stirred = True
+
+
+def _fulfil(state: State, promise: Promise, notice: Notice, effects: Effects) -> None:
+    origin, purpose = promise.hop.origin.cluster, promise.hop.purpose
+    effects.parcels.append((origin, Settled(ACCEPT, promise.deal, promise.since, NO_ID)))
+    if purpose == SWAP:
+        _replace(state, promise.members[0], notice.members[0], effects)
+        state.stirred |= notice.cascade
+    elif purpose == JOIN:
+        state.waiting += notice.members
+    elif purpose == LINK:
+        moves.add_link(state, Link(promise.deal, origin, notice.height), effects)
+    else:
+        # OVER's Remove: new links between random clusters make up for those that go.
+        state.closed = True
+        state.queued = [Errand(WIRE)] * state.params.overlay.links
+        for link in state.links.values():
+            moves.notify(state, FAREWELL, link, effects)
+        effects.news.append(News(MERGED, other=origin))
+
+
+def _replace(state: State, old: Member, new: Member, effects: Effects) -> None:
+    """If the old member was due for a swap, the new one is: it was not drawn by this cluster."""
+    moves.unseat(state, old, effects)
+    moves.seat(state, new, effects)
+
+    def inherit(errand: Errand) -> Errand:
+        return errand._replace(subject=new.key) if errand.subject == old.key else errand
+
+    state.queued = [inherit(errand) for errand in state.queued]
+    state.walks = {id: w._replace(errand=inherit(w.errand)) for id, w in state.walks.items()}

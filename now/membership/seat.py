@@ -1,0 +1,204 @@
+"""A node's stay in one cluster: its replica of the state, and the items that it would log."""
+
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from now.cluster.acceptance import Acceptance
+from now.cluster.context import Context
+from now.cluster.directory import Directory
+from now.cluster.log import Log
+from now.cluster.pool import Pool
+from now.cluster.roster import Certified, Roster
+from now.cluster.wire import Count, Id, items, messages
+from now.membership import deals, transition, upkeep
+from now.membership.courier import Courier
+from now.membership.detector import Detector
+from now.membership.records import Evict, Join, Leave
+from now.membership.state import Effects, State
+from now.membership.stream import MAX_POST_BYTES, Body, Submit
+from now.membership.transition import Outcome
+from transport.codec import unpack
+
+# A contact's certificates ride in blocks that are made anyway, until this many are waiting.
+_UNLOGGED_HANDOVERS = 8
+
+
+@messages.tag(42)
+class Request(NamedTuple):
+    """A node's own `Submit`, `Join` or `Leave`."""
+
+    cluster: Id
+    epoch: Count
+    item: Annotated[bytes, Field(max_length=MAX_POST_BYTES + 512)]
+
+
+class Seat:
+    """The `Machine` of each of its epochs' logs. Once retired it only passes things on."""
+
+    def __init__(
+        self,
+        ctx: Context,
+        directory: Directory,
+        acceptance: Acceptance,
+        state: State,
+        on_block: Callable[["Seat", Effects, Outcome], None],
+    ) -> None:
+        self.state = state
+        self.retired_at: int | None = None
+        self.pool = Pool(ctx, directory, state.roster, self._applicable, self.poke)
+        self.courier = Courier(ctx, directory, acceptance, self.pool, state)
+        self.detector = Detector(ctx, state.roster)
+        self.log = Log(ctx, state.roster, state.height + 1, self)
+        self._ctx = ctx
+        self._directory = directory
+        self._on_block = on_block
+        self._effects = Effects()
+        self._submits: dict[bytes, tuple[Submit, bytes]] = {}
+        self._asked: set[bytes] = set()
+        self._trust_contacts()
+        self.poke()
+
+    @property
+    def roster(self) -> Roster:
+        """The last that has this node in it."""
+        return self.log.roster
+
+    def poke(self) -> None:
+        self.log.poke()
+
+    def stay(self) -> None:
+        """Go on into the epoch that the state has reached."""
+        roster = self.courier.speaker = self.state.roster
+        self.log = Log(self._ctx, roster, self.state.height + 1, self)
+        self.pool.hand_over(roster)
+        self.detector.enter(roster)
+        self._submits = {key: held for key, held in self._submits.items() if key in roster.keys}
+        self.poke()
+
+    def retire(self, heir: Roster | None) -> None:
+        self.retired_at = self._ctx.now
+        self.log.stop()
+        self.pool.retire(heir)
+        self._submits.clear()
+
+    def beat(self) -> None:
+        self._asked.clear()
+        self.pool.beat()
+        if self.retired_at is None:
+            self.detector.beat(self.log.height)
+            self.courier.beat()
+
+    def on_request(self, sender: bytes, request: Request) -> None:
+        item = items.decode(request.item)
+        if not isinstance(item, Submit | Join | Leave) or item[0] != sender:
+            self._ctx.blame(sender, "made a request that is not its own")
+        elif isinstance(item, Submit):
+            self._on_submit(item, request.item)
+        elif sender not in self._asked and len(self._asked) < 2 * deals.capacity(self.state):
+            self._asked.add(sender)
+            self.pool.witness(item)
+
+    def has_work(self) -> bool:
+        return bool(self._ready()) or any(
+            len(chain) >= _UNLOGGED_HANDOVERS or self._directory.dissolved(chain[0].cluster)
+            for chain in self._unlogged_handovers()
+        )
+
+    def propose(self) -> list[bytes]:
+        handovers = [items.encode(each) for chain in self._unlogged_handovers() for each in chain]
+        return handovers + self._ready()
+
+    def validate(self, block: tuple[bytes, ...]) -> bool | None:
+        contacts = dict(self.state.contacts)
+        verdict: bool | None = True
+        for data in block:
+            match item := items.decode(data):
+                case Submit():
+                    held = self._submits.get(item.sender)
+                    genuine = (held is not None and held[1] == data) or self._genuine(item)
+                case Evict():
+                    genuine = self.detector.proves(item)
+                case Certified():
+                    genuine = self._follow(contacts, item)
+                case _:
+                    genuine = True
+                    if not self.pool.believes(data):
+                        verdict = None
+            if not genuine:
+                return False
+        return verdict
+
+    def apply(self, block: tuple[bytes, ...]) -> None:
+        for data in block:
+            item = items.decode(data)
+            if transition.applicable(self.state, item):
+                if isinstance(item, Certified):
+                    self._directory.verify(self.state.contacts[item.cluster], item)
+                elif not isinstance(item, Submit | Evict):
+                    self.pool.logged(data)
+                transition.apply(self.state, item, self._effects)
+        upkeep.tidy(self.state, self._effects)
+
+    def wants_coin(self) -> bool:
+        return transition.wants_coin(self.state)
+
+    def draw(self, coin: bytes) -> None:
+        transition.draw(self.state, coin, self._effects)
+
+    def finish(self) -> None:
+        effects, self._effects = self._effects, Effects()
+        self._trust_contacts()  # Also those that this block is the last to speak to.
+        outcome = transition.finish(self.state, effects)
+        for successor in outcome.successors or ():
+            self._directory.trust(successor.roster)
+        self.courier.dispatch(effects)
+        if outcome.successors is not None:
+            self.log.stop()
+        self._on_block(self, effects, outcome)
+
+    def _applicable(self, item: object) -> bool:
+        return transition.applicable(self.state, item)
+
+    def _ready(self) -> list[bytes]:
+        evictions = [items.encode(e) for e in self.detector.evictions() if self._applicable(e)]
+        submits = [data for submit, data in self._submits.values() if self._applicable(submit)]
+        # A broadcast goes before the swap that would move its sender, unless it crowds it out.
+        small = sum(map(len, submits)) <= MAX_POST_BYTES
+        others = evictions + self.pool.ready()
+        return submits + others if small else others + submits
+
+    def _unlogged_handovers(self) -> list[list[Certified]]:
+        chains = (self._directory.chain(*roster[:2]) for roster in self.state.contacts.values())
+        return [chain for chain in chains if chain]
+
+    def _follow(self, contacts: dict[bytes, Roster], certified: Certified) -> bool:
+        roster = contacts.pop(certified.cluster, None)
+        handover = self._directory.verify(roster, certified) if roster else None
+        if handover and handover.heir:
+            contacts[certified.cluster] = handover.heir
+        return handover is not None
+
+    def _on_submit(self, submit: Submit, data: bytes) -> None:
+        if self.retired_at is not None or submit.sender not in self.roster.keys:
+            return
+        held = self._submits.get(submit.sender)
+        if held and held[0][:3] >= submit[:3]:
+            return
+        if self._genuine(submit):
+            self._submits.pop(submit.sender, None)  # The one that has waited longest goes first.
+            self._submits[submit.sender] = submit, data
+            self.poke()
+        else:
+            self._ctx.blame(submit.sender, "sent a false broadcast")
+
+    def _genuine(self, submit: Submit) -> bool:
+        count = len(unpack(Body, submit.body).messages)
+        return submit.last - submit.first + 1 == count and self._ctx.verify(
+            submit.sender, b"broadcast", submit.signed, submit.signature
+        )
+
+    def _trust_contacts(self) -> None:
+        for roster in (self.state.roster, *self.state.contacts.values()):
+            self._directory.trust(roster)

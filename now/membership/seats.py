@@ -1,0 +1,302 @@
+"""The seats that a node holds or has lately held, and the routing of messages to them.
+
+At rest there is one. A node that is moving may hold two, since a promised member serves until its
+replacement is seated, or none.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, get_args
+
+from now.cluster.acceptance import Acceptance
+from now.cluster.backlog import Backlog
+from now.cluster.context import Context
+from now.cluster.directory import Directory, Handovers
+from now.cluster.handover import AskSnapshot, Endorse, Notary, Snapshot
+from now.cluster.log import Log, LogMessage
+from now.cluster.pool import Echo, Relay
+from now.cluster.roster import Certified, Handover, Roster, Successor
+from now.cluster.wire import Count, Id, digest, items, messages
+from now.membership.courier import Poll
+from now.membership.detector import Beat, Suspect
+from now.membership.seat import Request, Seat
+from now.membership.state import Effects, State
+from now.membership.transition import Outcome
+
+_EARLY_BEATS = 10
+_EARLY_PARCELS = 1024
+
+_SeatMessage = Echo | Relay | Request | Suspect
+
+
+@messages.tag(43)
+class Pulse(NamedTuple):
+    """Lets neighbours that have nothing to say notice a handover that they have missed."""
+
+    cluster: Id
+    epoch: Count
+    target: Id
+    known: Count
+
+
+@dataclass(slots=True)
+class _Term:
+    """One epoch of a seat."""
+
+    seat: Seat
+    log: Log
+    notary: Notary | None = None
+    ended_at: int = 0
+
+
+class _Start(NamedTuple):
+    """What a newcomer to an epoch needs."""
+
+    roster: Roster
+    snapshot: bytes
+    contacts: list[Roster]
+    at: int
+
+
+class Seats:
+    def __init__(
+        self,
+        ctx: Context,
+        directory: Directory,
+        acceptance: Acceptance,
+        on_block: Callable[[Roster, Effects, Outcome], None],
+    ) -> None:
+        self.live: list[Seat] = []
+        self.founding: Log | None = None
+        self._ctx = ctx
+        self._directory = directory
+        self._acceptance = acceptance
+        self._on_block = on_block
+        self._retired: list[Seat] = []
+        self._latest: dict[bytes, Seat] = {}
+        self._terms: dict[tuple[bytes, int], _Term] = {}
+        self._starts: dict[tuple[bytes, int], _Start] = {}
+        self._early: Backlog[tuple[bytes, int]] = Backlog()
+        self._early_parcels: list[tuple[bytes, bytes, int]] = []
+        self._beats = 0
+        for kind in get_args(LogMessage):
+            ctx.on(kind, self._to_log)
+        for kind in get_args(_SeatMessage):
+            ctx.on(kind, self._to_seat)
+        ctx.on(Endorse, self._on_endorse)
+        ctx.on(AskSnapshot, self._on_ask_snapshot)
+        ctx.on(Poll, self._on_poll)
+        ctx.on(Beat, self._on_beat)
+        ctx.on(Pulse, self._on_pulse)
+        directory.watchers.append(self._on_news_of)
+
+    def has_served(self, roster: Roster) -> bool:
+        return roster[:2] in self._terms
+
+    def neighbors(self, cluster: bytes) -> list[bytes]:
+        """Of a cluster that this node is in or has just left."""
+        seat = self._latest.get(cluster)
+        return seat.courier.neighbors if seat else []
+
+    def take(self, state: State, snapshot: bytes) -> None:
+        """Sit down in a cluster, at the start of an epoch."""
+        if self.has_served(state.roster):
+            return
+        self._keep_start(state, snapshot)
+        seat = Seat(self._ctx, self._directory, self._acceptance, state, self._after_block)
+        self.live.append(seat)
+        known = self._latest.get(state.cluster)
+        if known is None or known.roster.epoch < state.roster.epoch:
+            self._latest[state.cluster] = seat
+        self._open_term(seat, snapshot)
+        self._ctx.soon(self._replay_parcels)
+
+    def give_up(self, seat: Seat, heir: Roster | None = None) -> None:
+        seat.retire(heir)
+        self.live.remove(seat)
+        self._retired.append(seat)
+        self._terms[seat.roster[:2]].ended_at = self._ctx.now
+
+    def replay(self, roster: Roster) -> None:
+        """Hand on the messages that came before this roster's log was here."""
+
+        def run() -> None:
+            for sender, message in self._early.release(roster[:2]):
+                self._ctx.handle(sender, message)
+
+        self._ctx.soon(run)
+
+    def on_parcel(self, target: bytes, parcel: bytes) -> None:
+        if seat := self._latest.get(target):
+            seat.courier.on_parcel(items.decode(parcel))
+        elif len(self._early_parcels) < _EARLY_PARCELS:
+            self._early_parcels.append((target, parcel, self._ctx.now))
+
+    def handed_over_at(self) -> int | None:
+        """When the last of this node's epochs was certified, if it is in none any more."""
+        times = [term.notary.certified_at for term in self._terms.values() if term.notary]
+        return None if self.live or None in times else max(filter(None, times), default=0)
+
+    def beat(self) -> None:
+        self._beats += 1
+        for seat in (*self.live, *self._retired):
+            seat.beat()
+        for seat in self.live:
+            self._pulse(seat)
+        early = self._ctx.now - _EARLY_BEATS * self._ctx.timing.beat
+        self._early.expire(early)
+        self._early_parcels = [held for held in self._early_parcels if held[2] >= early]
+        self._sweep(self._ctx.now - self._ctx.timing.linger)
+
+    def _sweep(self, before: int) -> None:
+        for name, term in list(self._terms.items()):
+            if term.log.stopped and term.ended_at < before:
+                if term.notary:
+                    term.notary.stop()
+                del self._terms[name]
+                self._ctx.persist(name, None)
+        for seat in [seat for seat in self._retired if seat.roster[:2] not in self._terms]:
+            self._retired.remove(seat)
+            if self._latest.get(seat.roster.cluster) is seat:
+                del self._latest[seat.roster.cluster]
+        self._starts = {
+            name: start
+            for name, start in self._starts.items()
+            if start.at >= before or name in self._terms
+        }
+
+    def _open_term(self, seat: Seat, snapshot: bytes) -> None:
+        self._terms[seat.roster[:2]] = _Term(seat, seat.log)
+        self._ctx.persist((*seat.roster[:2], "snapshot"), snapshot)
+        self.replay(seat.roster)
+
+    def _keep_start(self, state: State, snapshot: bytes) -> None:
+        contacts = list(state.contacts.values())
+        self._starts[state.roster[:2]] = _Start(state.roster, snapshot, contacts, self._ctx.now)
+
+    def _after_block(self, seat: Seat, effects: Effects, outcome: Outcome) -> None:
+        roster = seat.roster
+        if outcome.successors is not None:
+            self._hand_over(seat, outcome.successors)
+        self._on_block(roster, effects, outcome)
+
+    def _hand_over(self, seat: Seat, successors: list[State]) -> None:
+        roster, key = seat.roster, self._ctx.key
+        starts = [(state, state.snapshot()) for state in successors]
+        heirs = tuple(Successor(state.roster, digest(snapshot)) for state, snapshot in starts)
+        handover = Handover(roster.cluster, roster.epoch, heirs)
+        contacts = list(seat.state.contacts)
+        term = self._terms[roster[:2]]
+        term.ended_at = self._ctx.now
+        term.notary = Notary(
+            self._ctx,
+            self._directory,
+            roster,
+            handover,
+            lambda certified: self._publish(roster, handover, certified, contacts),
+        )
+        self.replay(roster)
+        for state, snapshot in starts:
+            self._keep_start(state, snapshot)
+        heir = handover.heir
+        if heir and key in heir.keys and not self.has_served(heir):
+            seat.stay()
+            self._open_term(seat, starts[0][1])
+            return
+        self.give_up(seat, heir)
+        for state, snapshot in starts[1:]:
+            if key in state.members:
+                self.take(state, snapshot)
+
+    def _publish(
+        self, roster: Roster, handover: Handover, certified: Certified, contacts: list[bytes]
+    ) -> None:
+        """A certificate proves itself, so each newcomer is sent two copies and each contact one."""
+        index = roster.keys.index(self._ctx.key)
+        peers = [
+            peer
+            for successor in handover.successors
+            for place, peer in enumerate(successor.roster.peers())
+            if peer[0] not in roster.keys and (place - index) % roster.size < 2
+        ]
+        for cluster in contacts:
+            if contact := self._directory.latest(cluster):
+                peers += list(contact.peers())[index :: roster.size]
+        self._ctx.multicast(dict(peers).items(), Handovers((certified,)))
+
+    def _pulse(self, seat: Seat) -> None:
+        contacts = list(seat.state.contacts)
+        if contacts and (contact := self._directory.latest(contacts[self._beats % len(contacts)])):
+            peer = contact.peer(self._ctx.dice.below(contact.size))
+            self._ctx.send(*peer, Pulse(*seat.roster[:2], *contact[:2]))
+
+    def _replay_parcels(self) -> None:
+        held, self._early_parcels = self._early_parcels, []
+        for target, parcel, at in held:
+            if target in self._latest:
+                self.on_parcel(target, parcel)
+            else:
+                self._early_parcels.append((target, parcel, at))
+
+    def _to_log(self, sender: bytes, message: LogMessage) -> None:
+        name = message.cluster, message.epoch
+        if term := self._terms.get(name):
+            term.log.receive(sender, message)
+        elif self.founding and name == self.founding.roster[:2]:
+            self.founding.receive(sender, message)
+        else:
+            self._early.hold(name, sender, message, self._ctx.now)
+
+    def _to_seat(self, sender: bytes, message: _SeatMessage) -> None:
+        name = message.cluster, message.epoch
+        term = self._terms.get(name)
+        seat = term.seat if term else self._latest.get(message.cluster)
+        if seat is None or seat.roster.epoch < message.epoch:
+            self._early.hold(name, sender, message, self._ctx.now)
+        elif isinstance(message, Echo):
+            seat.pool.on_echo(sender, message)
+        elif isinstance(message, Relay):
+            seat.pool.on_relay(sender, message)
+        elif isinstance(message, Request):
+            seat.on_request(sender, message)
+        else:
+            seat.detector.on_suspect(sender, message)
+            seat.poke()
+
+    def _on_endorse(self, sender: bytes, endorse: Endorse) -> None:
+        term = self._terms.get(endorse[:2])
+        if term and term.notary:
+            term.notary.on_endorse(sender, endorse)
+        else:
+            self._early.hold(endorse[:2], sender, endorse, self._ctx.now)
+
+    def _on_ask_snapshot(self, sender: bytes, ask: AskSnapshot) -> None:
+        start = self._starts.get(ask)
+        if start and sender in start.roster.keys:
+            self._ctx.reply(sender, Snapshot(*ask, start.snapshot))
+            for contact in start.contacts:
+                self._directory.serve(sender, *contact[:2])
+
+    def _on_poll(self, sender: bytes, poll: Poll) -> None:
+        if seat := self._latest.get(poll.cluster):
+            seat.courier.on_poll(sender, poll)
+
+    def _on_beat(self, sender: bytes, beat: Beat) -> None:
+        term = self._terms.get(beat[:2])
+        if term and sender in term.log.roster.keys:
+            term.log.serve(sender, beat.height, older_than=self._ctx.timing.resend)
+        for seat in self.live:
+            # A member that is further behind than anyone remembers will never catch up.
+            if seat.roster.cluster == beat.cluster and (
+                beat.epoch >= seat.roster.epoch or self._directory.roster(*beat[:2])
+            ):
+                seat.detector.hear(sender)
+
+    def _on_pulse(self, sender: bytes, pulse: Pulse) -> None:
+        self._directory.compare(sender, pulse.cluster, pulse.epoch)
+        self._directory.serve(sender, pulse.target, pulse.known)
+
+    def _on_news_of(self, cluster: bytes) -> None:
+        for seat in self.live:
+            if cluster in seat.state.contacts:
+                seat.poke()

@@ -1,0 +1,261 @@
+"""One node's membership from start to leave: which record is its own, and what to do next."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from now.cluster.acceptance import NODE, Acceptance
+from now.cluster.context import Context, Repeater
+from now.cluster.directory import Directory
+from now.cluster.roster import Roster
+from now.cluster.settings import Params
+from now.cluster.wire import ID_SIZE, items
+from now.membership.founding import Founder, Founders, Founding, first_clusters
+from now.membership.records import FOUNDING_TICKET, NO_ID, Leave, Member, Referral
+from now.membership.register import Register
+from now.membership.seat import Request, Seat
+from now.membership.seats import Seats
+from now.membership.seeker import Contact, Knock, Seeker
+from now.membership.state import Effects, State
+from now.membership.stream import DEFENDED, JOINED, Batch, News
+from now.membership.transition import Outcome
+from transport.identity import Certificate
+
+
+class Listener(Protocol):
+    def on_batch(self, roster: Roster, batch: Batch) -> None:
+        """A roster that this node is in has committed a batch."""
+
+    def on_record(self, record: Member) -> None:
+        """This node's record, as a cluster has committed it. It may be an old one."""
+
+    def on_seated(self, predecessor: Roster | None) -> None:
+        """This node has a new seat, from the roster given or from the founding."""
+
+    def on_change(self) -> None:
+        """The node's home may have changed."""
+
+
+class Tenancy:
+    def __init__(
+        self,
+        ctx: Context,
+        directory: Directory,
+        seeds: list[str],
+        listener: Listener,
+        last_seq: Callable[[], int],
+    ) -> None:
+        self.nonce = ctx.dice.token(ID_SIZE)
+        self.record: Member | None = None
+        """The latest of this node's records that it has found seated."""
+        self.home: Seat | None = None
+        """The seat that holds that record now."""
+        self.leaving = False
+        self._ctx = ctx
+        self._directory = directory
+        self._seeds = seeds
+        self._listener = listener
+        self._last_seq = last_seq
+        self._acceptance = Acceptance(ctx, directory, self._on_parcel)
+        self.seats = Seats(ctx, directory, self._acceptance, self._on_block)
+        self.seeker = Seeker(ctx, directory, self.seats, seeds, self.nonce, self._on_search)
+        self._register = Register(ctx)
+        self._founding: Founding | None = None
+        self._leave_resender = Repeater(ctx, self._ask_to_leave)
+        self._leave_asked: Roster | None = None
+        ctx.persist(("nonce",), self.nonce)
+        ctx.on(Knock, self._on_knock)
+        ctx.on(Founders, self._on_founders)
+
+    def join(self) -> None:
+        self.seeker.knock(0)
+
+    def found(self, params: Params, certificate: Certificate | None) -> None:
+        ctx = self._ctx
+        if certificate is None or certificate.founders == 1:
+            alone = Member(ctx.key, ctx.address, FOUNDING_TICKET, self.nonce)
+            self.settle_in(first_clusters(params, [alone], ctx.dice.token()))
+        else:
+            me = Founder(certificate, ctx.address, self.nonce, params)
+            self._founding = Founding(ctx, self.seats, me, self._seeds, self.settle_in)
+            self.seeker.knock(0, founder=True)
+
+    def settle_in(self, first: list[State]) -> None:
+        """Take this node's seat in a newly founded network, or join it if it was left out."""
+        for state in first:
+            if self._mine(state.members.get(self._ctx.key)):
+                self.seats.take(state, state.snapshot())
+                self._listener.on_seated(None)
+                self._review()
+                return
+        for state in first[:1]:
+            self._directory.trust(state.roster)
+        self.seeker.rejoin(0, [])
+
+    def leave(self) -> None:
+        self.leaving = True
+        if self._founding:
+            self._founding.stop()
+        if self.seeker.knocking:
+            self.seeker.stop()
+        self._review()
+
+    @property
+    def seated(self) -> bool:
+        """Whether the node has a seat, or is moving from one to the next."""
+        if self.record is None:
+            return False
+        moving = self.seeker.searching and self.seeker.attempt == self.record.ticket.attempt
+        return bool(self.home) or self.leaving or (moving and not self.seeker.knocking)
+
+    @property
+    def busy(self) -> bool:
+        if self.home is None or len(self.seats.live) > 1 or self.seeker.searching:
+            return True
+        state = self.home.state
+        work = state.queued or state.walks or state.arrivals or state.promises or state.outbox
+        return bool(
+            work
+            or state.waiting
+            or state.owed
+            or state.leaving
+            or state.closed
+            or len(state.members) > state.params.max_size
+        )
+
+    @property
+    def gone(self) -> bool:
+        """Whether the node has left, and has served its successors for long enough."""
+        if not self.leaving or self.seeker.searching:
+            return False
+        at = self.seats.handed_over_at()
+        return at is not None and self._ctx.now >= at + self._ctx.timing.farewell
+
+    def waiting_for(self) -> str:
+        if self._founding and self._founding.finished_at is None:
+            return self._founding.waiting_for()
+        return self.seeker.waiting_for()
+
+    def request(self, item: object) -> None:
+        if self.home:
+            roster = self.home.roster
+            self._ctx.multicast(roster.peers(), Request(*roster[:2], items.encode(item)))
+
+    def on_news(self, news: News) -> None:
+        if news.kind in (JOINED, DEFENDED) and news.ticket:
+            self._register.hear(news.key, news.ticket)
+            self._ctx.soon(self._audit)
+
+    def beat(self) -> None:
+        ctx = self._ctx
+        self._acceptance.beat()
+        self.seats.beat()
+        self._register.sweep()
+        self._audit()
+        self._sweep_directory()
+        self._escape_stall()
+        finished_at = self._founding.finished_at if self._founding else None
+        if finished_at is not None and ctx.now - finished_at > ctx.timing.linger:
+            self._founding = self.seats.founding = None
+            ctx.persist((NO_ID, 0), None)
+
+    def _mine(self, member: Member | None) -> bool:
+        return member is not None and member.key == self._ctx.key and member.nonce == self.nonce
+
+    def _ahead(self, member: Member) -> bool:
+        return self._mine(member) and (self.record is None or member.rank > self.record.rank)
+
+    def _on_parcel(self, target: bytes, parcel: bytes) -> None:
+        if target != NODE:
+            self.seats.on_parcel(target, parcel)
+        elif isinstance(referral := items.decode(parcel), Referral) and self._ahead(
+            referral.member
+        ):
+            self.seeker.follow(*referral)
+
+    def _on_block(self, roster: Roster, effects: Effects, outcome: Outcome) -> None:
+        for member in filter(self._mine, effects.released):
+            self.seeker.release(member)
+        for member in filter(self._mine, effects.removed):
+            self._listener.on_record(member)
+        for member, destination in effects.departures:
+            if self._ahead(member):
+                self._listener.on_record(member)
+                if destination:
+                    self.seeker.follow(member, destination)
+                else:
+                    self.seeker.await_referral(roster.cluster)
+        if outcome.batch:
+            self._listener.on_batch(roster, outcome.batch)
+        self._review()
+
+    def _on_search(self, predecessor: Roster | None) -> None:
+        if predecessor:
+            self._listener.on_seated(predecessor)
+        self._review()
+
+    def _review(self) -> None:
+        """Find the home seat, and if there is none and none is coming, join again."""
+        self.home = None
+        for seat in self.seats.live:
+            member = seat.state.members.get(self._ctx.key)
+            if member and self._ahead(member):
+                self.seeker.reached(member)
+                if self._founding:
+                    self._founding.stop()
+            if member and (self.record is None or member.rank >= self.record.rank):
+                self.record, self.home = member, seat
+                self._listener.on_record(member)
+        self._audit()
+        if self.leaving:
+            if self.home and self.home.roster is not self._leave_asked:
+                self._ask_to_leave()
+        elif self.home is None and not self.seeker.searching:
+            self._rejoin()
+        self._listener.on_change()
+
+    def _rejoin(self) -> None:
+        self.seeker.attempt = max(self.seeker.attempt, self._register.attempt(self._ctx.key))
+        self.seeker.rejoin(self._last_seq(), [seat.state.cluster for seat in self.seats.live])
+
+    def _ask_to_leave(self) -> None:
+        if self.home and self.record:
+            self._leave_asked = self.home.roster
+            self.request(Leave(self.record.key, self.record.ticket))
+            self._leave_resender.start()
+        else:
+            self._leave_resender.stop()
+
+    def _audit(self) -> None:
+        for seat in self.seats.live:
+            for objection in self._register.objections(seat.state):
+                seat.pool.witness(objection)
+
+    def _escape_stall(self) -> None:
+        """A seat without a quorum is kept until this node has been admitted elsewhere."""
+        for seat in list(self.seats.live):
+            since = seat.detector.stalled_since
+            if since is None or self._ctx.now - since < self._ctx.timing.join:
+                continue
+            if seat is not self.home:
+                self.seats.give_up(seat)
+            elif not self.leaving and not self.seeker.searching:
+                self._rejoin()
+
+    def _sweep_directory(self) -> None:
+        rosters = self.seeker.needed()
+        for seat in self.seats.live:
+            rosters += (seat.roster, *seat.state.contacts.values())
+        needed: dict[bytes, int] = {}
+        for cluster, epoch, _, _ in rosters:
+            needed[cluster] = min(epoch, needed.get(cluster, epoch))
+        self._directory.sweep(needed)
+
+    def _on_knock(self, sender: bytes, knock: Knock) -> None:
+        # While the founders' log is kept, a late founder can learn from it whether it has a seat.
+        if self.home and not (knock.founder and self.seats.founding):
+            attempt = self._register.attempt(sender)
+            self._ctx.reply(sender, Contact(knock.challenge, self.home.roster, attempt))
+
+    def _on_founders(self, sender: bytes, message: Founders) -> None:
+        if self._founding:
+            self._founding.on_founders(sender, message)

@@ -1,0 +1,193 @@
+"""A block, applied: its items, then its coin if the state wants one, then the reckoning.
+
+Consensus has checked that each item is genuine. Whether it still has an effect is decided here,
+at its turn in the block, so an item that is logged twice or late changes nothing.
+"""
+
+from typing import NamedTuple
+
+import over
+from now.cluster.roster import Certified, Handover
+from now.membership import deals, moves, upkeep
+from now.membership.records import (
+    FAREWELL,
+    JOIN,
+    Defend,
+    Drop,
+    Errand,
+    Evict,
+    Expire,
+    Hop,
+    Join,
+    Leave,
+    Mark,
+    Member,
+    Notice,
+    Offer,
+    Settled,
+    Ticket,
+)
+from now.membership.state import Effects, State, roster_of
+from now.membership.stream import DEFENDED, FAILED, JOINED, LEFT, Batch, News, Post, Submit
+from transport.codec import unpack
+
+# An epoch ends after this much even if nobody moves, so that its blocks can be dropped.
+_EPOCH_BLOCKS = 256
+_EPOCH_BYTES = 32 * 2**20
+
+
+class Outcome(NamedTuple):
+    batch: Batch | None
+    successors: list[State] | None
+    """None while the epoch goes on. This cluster's own state comes first."""
+
+
+def applicable(state: State, item: object) -> bool:
+    match item:
+        case Submit(sender, ticket, first):
+            member = _holder(state, sender, ticket)
+            return member is not None and first == member.seq + 1
+        case Hop():
+            return len(state.arrivals) < deals.capacity(state) and not state.is_recent(item)
+        case Offer(walk):
+            return walk in state.walks
+        case Notice():
+            return deals.expects(state, item)
+        case Settled():
+            return item in deals.questions(state)
+        case Expire(id):
+            return id in state.walks or (FAREWELL, id) in state.outbox
+        case Certified(cluster, epoch):
+            return cluster in state.contacts and state.contacts[cluster].epoch == epoch
+        case Join():
+            room = len(state.errands(JOIN)) < deals.capacity(state)
+            return room and not (state.closed or state.closing or state.is_recent(item))
+        case Leave(key, ticket):
+            return _holder(state, key, ticket) is not None and upkeep.may_shrink(state)
+        case Drop(key, ticket):
+            return applicable(state, Leave(key, ticket)) or _is_joining(state, key, ticket)
+        case Evict(_, epoch, key):
+            member = state.members.get(key)
+            return epoch == state.roster.epoch and member is not None and not state.frozen(member)
+        case Defend(key, ticket):
+            held = _holder(state, key, ticket) is not None or _is_joining(state, key, ticket)
+            return held and not state.is_recent(item)
+    return False
+
+
+def apply(state: State, item: object, effects: Effects) -> None:
+    """Apply an item that is `applicable`."""
+    match item:
+        case Submit():
+            _submit(state, item, effects)
+        case Hop():
+            state.remember(item)
+            state.arrivals.append(item)
+        case Offer():
+            deals.take(state, item, effects)
+        case Notice():
+            deals.heed(state, item, effects)
+        case Settled():
+            deals.settle(state, item, effects)
+        case Expire(id) if id in state.walks:
+            deals.retry(state, id)
+        case Expire(id):
+            del state.outbox[FAREWELL, id]
+        case Certified(cluster):
+            if heir := unpack(Handover, item.handover).heir:
+                state.meet(heir)
+            else:
+                deals.forget(state, cluster, effects)
+        case Join(key, address, attempt, nonce, seq):
+            state.remember(item)
+            ticket = Ticket(attempt, state.cluster, state.height + 1)
+            state.queued.append(Errand(JOIN, joiner=Member(key, address, ticket, nonce, seq=seq)))
+            effects.news.append(News(JOINED, key, ticket))
+        case Leave(key, ticket):
+            effects.news.append(News(LEFT, key, ticket))
+            _remove(state, state.members[key], effects)
+        case Evict(_, _, key):
+            effects.news.append(News(FAILED, key, state.members[key].ticket))
+            _remove(state, state.members[key], effects)
+        case Drop():
+            _drop(state, item, effects)
+        case Defend(key, ticket):
+            state.remember(item)
+            effects.news.append(News(DEFENDED, key, ticket))
+
+
+def wants_coin(state: State) -> bool:
+    return bool(state.arrivals or upkeep.oversized(state) or deals.launchable(state))
+
+
+def draw(state: State, coin: bytes, effects: Effects) -> None:
+    if upkeep.oversized(state):
+        upkeep.split(state, over.Dice(coin, "split"), effects)
+    arrivals, state.arrivals = state.arrivals, []
+    for number, hop in enumerate(arrivals):
+        deals.arrive(state, hop, over.Dice(coin, "arrival", number), effects)
+    upkeep.tidy(state, effects)
+    deals.launch(state, over.Dice(coin, "launch"), effects)
+
+
+def finish(state: State, effects: Effects) -> Outcome:
+    state.height += 1
+    state.epoch_blocks += 1
+    neighbors = state.neighbors
+    needed = {*neighbors, *deals.questions(state).values()}
+    state.contacts = {id: roster for id, roster in state.contacts.items() if id in needed}
+    state.leaving = [cluster for cluster in state.leaving if cluster in neighbors]
+    batch = None
+    if effects.posts or effects.news:
+        state.batches += 1
+        parts = tuple(effects.after), tuple(effects.posts), tuple(effects.news)
+        batch = Batch(state.cluster, state.batches, state.broadcasts, *parts)
+    if not state.members or (state.closed and not (state.queued or state.outbox or state.arrivals)):
+        return Outcome(batch, [])
+    full = state.epoch_blocks >= _EPOCH_BLOCKS or state.epoch_bytes >= _EPOCH_BYTES
+    if not effects.reseated and not full:
+        return Outcome(batch, None)
+    state.roster = roster_of(state.cluster, state.roster.epoch + 1, state.members)
+    state.epoch_blocks = state.epoch_bytes = 0
+    if sibling := effects.sibling:
+        state.meet(sibling.roster)
+        sibling.meet(state.roster)
+        return Outcome(batch, [state, sibling])
+    return Outcome(batch, [state])
+
+
+def _holder(state: State, key: bytes, ticket: Ticket) -> Member | None:
+    member = state.members.get(key)
+    return member if member and member.ticket == ticket and not state.frozen(member) else None
+
+
+def _is_joining(state: State, key: bytes, ticket: Ticket) -> bool:
+    return any(joiner.key == key and joiner.ticket == ticket for joiner in state.joiners())
+
+
+def _submit(state: State, submit: Submit, effects: Effects) -> None:
+    member = state.members[submit.sender]
+    if member.last and member.last.origin != state.cluster:
+        effects.after.append(member.last)
+    mark = Mark(state.cluster, state.batches + 1)
+    state.members[member.key] = member._replace(seq=submit.last, last=mark)
+    state.broadcasts += submit.last - submit.first + 1
+    state.epoch_bytes += len(submit.body)
+    effects.posts.append(Post(member.key, submit.first, submit.body))
+
+
+def _remove(state: State, member: Member, effects: Effects) -> None:
+    moves.unseat(state, member, effects)
+    effects.removed.append(member)
+    state.owed += 1
+    state.cascading = state.params.cascade
+
+
+def _drop(state: State, drop: Drop, effects: Effects) -> None:
+    def superseded(member: Member | None) -> bool:
+        return member is not None and (member.key, member.ticket) == drop
+
+    if applicable(state, Leave(*drop)):
+        _remove(state, state.members[drop.key], effects)
+    state.waiting = [joiner for joiner in state.waiting if not superseded(joiner)]
+    state.cancel(lambda errand: superseded(errand.joiner))

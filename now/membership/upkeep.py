@@ -1,0 +1,92 @@
+"""What a cluster does of its own accord: seat joiners, exchange, split, and look for a merge."""
+
+import over
+from now.cluster.wire import ID_SIZE
+from now.membership import deals, moves
+from now.membership.records import JOIN, MERGE, SWAP, Errand, Link
+from now.membership.state import Effects, State
+from now.membership.stream import SPLIT, News
+
+
+def sharing(state: State) -> int:
+    """The most joins and leaves that share one exchange."""
+    return state.params.cluster_size // 4
+
+
+def may_shrink(state: State) -> bool:
+    """Whether a member may leave now. An eviction does not ask."""
+    return not state.links or (state.owed < sharing(state) and state.size >= state.params.min_size)
+
+
+def oversized(state: State) -> bool:
+    return len(state.members) > state.params.max_size and not (state.closed or state.closing)
+
+
+def tidy(state: State, effects: Effects) -> None:
+    if state.closed:
+        return
+    if closing := state.closing:
+        if len(state.promises) == 1 and not closing.members:
+            deals.offer(state, closing._replace(members=tuple(state.members.values())), effects)
+        return
+    if not state.links:
+        _end_walks_here(state, effects)
+    while (
+        state.waiting
+        and state.size <= state.params.max_size
+        and (state.owed < sharing(state) or not state.links)
+    ):
+        moves.seat(state, state.waiting.pop(0), effects)
+        state.owed += 1
+    if state.links:
+        _seek_merge(state)
+        _begin_exchange(state)
+    else:  # There is nobody to exchange with.
+        state.owed, state.stirred, state.cascading = 0, False, False
+
+
+def split(state: State, dice: over.Dice, effects: Effects) -> None:
+    """Move a random half to a new cluster. Promised members stay, with the promises."""
+    leavers = dice.shuffled(state.free())[: len(state.members) // 2]
+    sibling = State.new(state.params, dice.token(ID_SIZE), state.roster.epoch + 1, leavers)
+    sibling.height = state.height + 1
+    for member in leavers:
+        moves.unseat(state, member, effects)
+    sibling.owed, sibling.cascading = state.owed, state.cascading
+    sibling.stirred = state.stirred or any(
+        errand.subject in sibling.members for errand in state.errands(SWAP)
+    )
+    # OVER's Add.
+    moves.add_link(state, Link(sibling.cluster, sibling.cluster, sibling.height), effects)
+    sibling.links[sibling.cluster] = Link(sibling.cluster, state.cluster, sibling.height)
+    moves.want_links(sibling, state.params.overlay.links - 1)
+    tidy(sibling, effects)
+    effects.sibling = sibling
+    effects.news.append(News(SPLIT, other=sibling.cluster))
+
+
+def _end_walks_here(state: State, effects: Effects) -> None:
+    for errand in state.errands(JOIN):
+        if errand.joiner:
+            deals.keep_joiner(state, errand.joiner, effects)
+    state.cancel(lambda _: True)
+
+
+def _seek_merge(state: State) -> None:
+    coming = len(state.waiting) + len(list(state.promised(JOIN)))
+    if state.size + coming >= state.params.min_size:
+        state.cancel(lambda errand: errand.purpose == MERGE)
+        return
+    # Those whom the last merge unseated may yet come back and fill this cluster.
+    rejoining = any(errand.joiner and errand.joiner.moves for errand in state.errands(JOIN))
+    if not rejoining and not state.errands(MERGE):
+        state.queued.append(Errand(MERGE))
+
+
+def _begin_exchange(state: State) -> None:
+    state.cancel(lambda errand: errand.purpose == SWAP and errand.subject not in state.members)
+    # A split or merge that is due comes first, and is followed by the exchange.
+    resizing = oversized(state) or (state.errands(MERGE) and not state.waiting)
+    if (state.owed or state.stirred) and not resizing and not state.errands(SWAP):
+        state.queued += [Errand(SWAP, key, cascade=state.cascading) for key in state.members]
+        state.owed, state.stirred, state.cascading = 0, False, False
