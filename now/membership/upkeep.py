@@ -41,8 +41,8 @@ def tidy(state: State, effects: Effects) -> None:
     if state.links:
         _seek_merge(state)
         _begin_exchange(state)
-    else:  # There is nobody to exchange with.
-        state.owed, state.stirred, state.cascading = 0, False, False
+    else:  # There is nobody to exchange with, unless this cluster is about to split.
+        state.owed, state.stirred, state.cascading = 0, oversized(state), False
 
 
 def split(state: State, dice: over.Dice, effects: Effects) -> None:

@@ -1,0 +1,16 @@
+"""Checkers for the guarantees in docs/guarantees.md.
+
+They watch what nodes persist, send and deliver, and look into nodes only once the network rests.
+"""
+
+
+class Violation(Exception):
+    """A guarantee did not hold."""
+
+
+class AssumptionBroken(Exception):
+    """A roster had more faulty members than it tolerates, so the run shows nothing."""
+
+
+def name(key: bytes) -> str:
+    return key.hex()[:8]

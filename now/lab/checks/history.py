@@ -1,0 +1,117 @@
+"""One history per cluster, real shuffling, and no blame for the honest."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable
+
+from now.apps.notes import Event
+from now.cluster.consensus import Decided
+from now.cluster.context import Path
+from now.cluster.log import Block
+from now.cluster.roster import Roster
+from now.cluster.wire import digest, items
+from now.core import Output
+from now.lab.checks import AssumptionBroken, Violation, name
+from now.lab.world import Host, World
+from now.membership import upkeep
+from now.membership.records import NO_ID, SWAP, Evict, Hop, Leave, Ticket
+from now.membership.state import State
+from transport.codec import pack, unpack
+
+
+class History:
+    def __init__(self, world: World) -> None:
+        self.rosters: dict[tuple[bytes, int], Roster] = {}
+        self.counts: Counter[str] = Counter()
+        self.on_item: list[Callable[[bytes, object], None]] = []
+        """Told each committed item once, with its cluster."""
+        self._world = world
+        self._agreed: dict[Path, bytes] = {}
+        self._next_height: dict[tuple[bytes, Path], int] = {}
+        self._admitted: set[tuple[bytes, Ticket]] = set()
+        self._churned_at: dict[bytes, int] = {}
+        self._swaps: defaultdict[bytes, dict[bytes, int]] = defaultdict(dict)
+        self._evictions = 0
+        self._events: set[Event] = set()
+
+    def observe(self, host: Host, output: Output) -> None:
+        if not host.honest:
+            return
+        for path, value in output.writes:
+            if value is None:
+                self._next_height.pop((host.key, path), None)
+            elif path[-1] in ("block", "coin", "snapshot"):
+                self._compare(host, path, value)
+        for peer, reason in output.faults:
+            if self._world.hosts[peer].honest:
+                raise Violation(f"{name(host.key)} blamed honest {name(peer)}: {reason}")
+            self.counts["faults"] += 1
+        for note in output.notes:
+            if isinstance(note, Event) and note.kind != "moved" and note not in self._events:
+                self._events.add(note)
+                self.counts[note.kind] += 1
+
+    def check_evictions(self, excused: set[bytes]) -> None:
+        """Only nodes that were faulty, down or `excused` have been evicted."""
+        for event in self._events:
+            if event.kind == "failed" and event.node:
+                host = self._world.hosts[bytes.fromhex(event.node)]
+                if host.honest and not host.crashed and host.key not in excused:
+                    raise Violation(f"honest, responsive {name(host.key)} was evicted")
+
+    def check_shuffling(self, states: dict[bytes, State]) -> None:
+        """At rest, each cluster has sent out walks for a whole roster since it last changed."""
+        for cluster, height in self._churned_at.items():
+            state = states.get(cluster)
+            walks = sum(since >= height for since in self._swaps[cluster].values())
+            if state and state.links and walks < state.params.min_size:
+                raise Violation(f"{name(cluster)} made {walks} swaps after a join or leave")
+        self._churned_at.clear()
+        self._swaps.clear()
+
+    def _compare(self, host: Host, path: Path, value: bytes) -> None:
+        decided = unpack(Decided, value) if path[-1] == "block" else None
+        if decided:
+            expected = self._next_height.get((host.key, path[:2]), decided.height)
+            if decided.height != expected:
+                raise Violation(f"{name(host.key)} applied block {decided.height}, not {expected}")
+            self._next_height[host.key, path[:2]] = expected + 1
+            # Heights run on across epochs, so two epochs may not both claim one.
+            path, value = (decided.cluster, decided.height), pack((decided.epoch, decided.block))
+        known = self._agreed.get(path)
+        if known is None:
+            self._agreed[path] = digest(value)
+            if decided:
+                self._on_block(decided)
+            elif path[-1] == "snapshot":
+                self._on_epoch(State.restore(value))
+        elif known != digest(value):
+            raise Violation(f"honest nodes disagree on {path}")
+
+    def _on_block(self, decided: Decided) -> None:
+        self.counts["blocks"] += 1
+        if decided.cluster == NO_ID:
+            return
+        for item in map(items.decode, unpack(Block, decided.block).items):
+            if isinstance(item, Hop) and item.purpose == SWAP:
+                self._swaps[item.origin.cluster][item.walk] = item.since
+            self._evictions += isinstance(item, Evict)
+            if isinstance(item, Leave | Evict):
+                self._churned_at[decided.cluster] = decided.height
+            for listener in self.on_item:
+                listener(decided.cluster, item)
+
+    def _on_epoch(self, state: State) -> None:
+        roster = self.rosters[state.roster[:2]] = state.roster
+        self.counts["epochs"] += 1
+        faulty = sum(not self._world.hosts[key].honest for key in roster.keys)
+        if faulty > roster.f:
+            raise AssumptionBroken(f"{faulty} of {roster.size} in {name(state.cluster)} are faulty")
+        if state.owed > upkeep.sharing(state) + self._evictions:
+            raise Violation(f"{state.owed} joins and leaves share one exchange")
+        for member in state.members.values():
+            if (member.key, member.ticket) not in self._admitted:
+                self._admitted.add((member.key, member.ticket))
+                if roster.epoch:
+                    self._churned_at[state.cluster] = state.height
+        if not state.links:
+            self._churned_at.pop(state.cluster, None)

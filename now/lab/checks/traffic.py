@@ -1,0 +1,80 @@
+"""What only the packets show: persist before send, majority acceptance, and no early coin.
+
+It decodes every packet, which about doubles the cost of a run.
+"""
+
+from collections import defaultdict
+
+from now.cluster.acceptance import Envelope
+from now.cluster.coin import Reveal
+from now.cluster.consensus import Vote
+from now.cluster.context import Path
+from now.cluster.wire import items, messages
+from now.core import Output
+from now.lab.checks import Violation, name
+from now.lab.checks.history import History
+from now.lab.world import Host
+from now.membership.records import Hop, Notice, Offer, Return, Settled
+from transport.codec import pack, unpack
+
+
+class Traffic:
+    def __init__(self, history: History) -> None:
+        self._history = history
+        self._durable: defaultdict[bytes, dict[Path, bytes]] = defaultdict(dict)
+        # For each target and statement: by source cluster, who said it and in which epoch.
+        self._said: defaultdict[tuple[bytes, object], dict[bytes, set[tuple[bytes, int]]]]
+        self._said = defaultdict(dict)
+        history.on_item.append(self._on_item)
+
+    def observe(self, host: Host, output: Output) -> None:
+        durable = self._durable[host.key]
+        for path, value in output.writes:
+            if value and "vote" in path and durable.setdefault(path, value) != value:
+                raise Violation(f"{name(host.key)} cast two votes at {path}")
+            if path[-1] == "block":
+                durable[path] = b""
+        sent = {
+            data for packet in output.packets for data in unpack(tuple[bytes, ...], packet.data)
+        }
+        for message in map(messages.decode, sorted(sent)):
+            if isinstance(message, Envelope):
+                self._on_envelope(host, message)
+            elif not host.honest:
+                continue
+            elif isinstance(message, Vote):
+                self._on_vote(host, message)
+            elif isinstance(message, Reveal) and (*message[:3], "block") not in durable:
+                raise Violation(f"{name(host.key)} revealed a share before its block was committed")
+
+    def _on_vote(self, host: Host, vote: Vote) -> None:
+        roster = self._history.rosters.get(vote[:2])
+        stored = self._durable[host.key].get((*vote[:3], "vote", vote.round, vote.kind))
+        if roster and roster.keys[vote.voter] == host.key and stored != pack(vote):
+            raise Violation(f"{name(host.key)} sent a vote that it had not persisted")
+
+    def _on_envelope(self, host: Host, envelope: Envelope) -> None:
+        for parcel in map(items.decode, envelope.parcels):
+            speakers = self._said[envelope.target, _statement(parcel)]
+            speakers.setdefault(envelope.source, set()).add((host.key, envelope.epoch))
+
+    def _on_item(self, cluster: bytes, item: object) -> None:
+        if not isinstance(item, Hop | Offer | Notice | Settled):
+            return
+        if isinstance(item, Hop) and item.hops == 0:
+            return  # It ended where its leg began.
+        for source, speakers in self._said[cluster, _statement(item)].items():
+            keys = {key for key, _ in speakers}
+            for _, epoch in speakers:
+                roster = self._history.rosters.get((source, epoch))
+                if roster and 2 * len(keys.intersection(roster.keys)) > len(roster.keys):
+                    return
+        kind = type(item).__name__
+        raise Violation(f"{name(cluster)} logged a {kind} that no cluster's majority had sent")
+
+
+def _statement(parcel: object) -> object:
+    """A parcel without the parts that change between its arrival and the block."""
+    if isinstance(parcel, Hop):
+        return parcel._replace(trail=())
+    return parcel.offer if isinstance(parcel, Return) else parcel
