@@ -1,0 +1,277 @@
+"""All that a node is told before it starts, and the directory that holds it."""
+
+import contextlib
+import difflib
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+from now import files
+from now.cluster.settings import Params, Timing
+from now.errors import ConfigError
+from now.membership.founding import MAX_FOUNDERS
+from over import Rules
+from transport import Admission, Certificate, Identity, Limits
+from transport.address import Address, advertisable, dialable
+
+_MIB = 1 << 20
+_PARAMS = Params()
+# The core cuts its packets to fit this, and a smaller limit would let a peer's block stop the node.
+_LEAST_MAX_PACKET = 8 * _MIB
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Config:
+    """A node's settings. The constructor raises `ConfigError` for any that cannot work."""
+
+    identity: Identity = field(default_factory=Identity.generate)
+    """The node's key pair. The default is a new one."""
+
+    authority: str | None = None
+    """The id, in hex, of the key whose certificates admit nodes. It also names the network."""
+
+    certificate: Certificate | None = None
+    """The authority's, for `identity`. It also says whether this node is a founder."""
+
+    open_network: str | None = None
+    """In place of `authority`: admit anyone who knows this name, under any number of keys."""
+
+    sole_founder: bool = False
+    """Found the open network, alone. Each start with this set founds a new network."""
+
+    listen: str = "127.0.0.1:0"
+    """Where to accept connections. Port 0 picks a free one."""
+
+    advertise: str | None = None
+    """Where peers reach this node, if not at `listen`. Port 0 stands for the port listened on."""
+
+    seeds: Sequence[str] = ()
+    """Addresses of members to join through, which must be honest; for a founder, of founders."""
+
+    cluster_size: int = _PARAMS.cluster_size
+    """Rosters stay within a factor of 1.5 of this. Founders must agree; joiners ignore it."""
+
+    cascade: bool = _PARAMS.cascade
+    """Whether a leave also shuffles the partners of its exchange. For founders, as above."""
+
+    overlay: Rules = _PARAMS.overlay
+    """The links between clusters, and the length of walks. For founders, as above."""
+
+    timing: Timing = field(default_factory=Timing)
+    """The protocol's time-outs."""
+
+    limits: Limits = field(default_factory=Limits)
+    """The transport's bounds and time-outs."""
+
+    max_inbound_bytes: int = 8 * _MIB
+    """Packets received and not yet handled. Beyond it, the node stops reading from its peers."""
+
+    max_unsent_bytes: int = 8 * _MIB
+    """Broadcasts accepted and not yet committed. Beyond it, `broadcast` waits for its turn."""
+
+    max_unread: int = 65_536
+    """Items that one subscription holds. Beyond it, the oldest give way to a `Gap`."""
+
+    max_unread_bytes: int = 64 * _MIB
+    """The same bound, on the payloads of those items."""
+
+    def __post_init__(self) -> None:
+        for name, (kind, wanted) in _KINDS.items():
+            value = getattr(self, name)
+            if not isinstance(value, kind) or (kind is int and isinstance(value, bool)):
+                raise ConfigError(f"{name} must be {wanted}, not {_shown(value)}")
+        object.__setattr__(self, "seeds", tuple(self.seeds))
+        self._check_admission()
+        self._check_addresses()
+        self._check_bounds()
+
+    @classmethod
+    def load(cls, directory: str | os.PathLike[str]) -> Self:
+        """Read `node.toml`, `node.key` and, if there is an authority, `node.cert`."""
+        home = Path(directory)
+        settings = files.read_settings(home / files.SETTINGS)
+        identity = files.read_key(home / files.KEY)
+        certified = "authority" in settings and "open_network" not in settings
+        certificate = files.read_certificate(home / files.CERTIFICATE) if certified else None
+        with _naming(str(home / files.SETTINGS)):
+            return cls(identity=identity, certificate=certificate, **_parse(settings))
+
+    def save(self, directory: str | os.PathLike[str]) -> None:
+        """Write what `load` reads. A directory that holds another key is left as it is."""
+        home = Path(directory)
+        files.write_key(home / files.KEY, self.identity)
+        if self.certificate:
+            files.write_certificate(home / files.CERTIFICATE, self.certificate)
+        files.write_settings(home / files.SETTINGS, _unparse(self))
+
+    def _check_admission(self) -> None:
+        if (self.authority is None) == (self.open_network is None):
+            raise ConfigError(
+                "set exactly one of authority (the key that certifies nodes)"
+                " and open_network (a name under which anyone may join)"
+            )
+        if self.open_network is not None:
+            if not self.open_network or not self.open_network.isprintable():
+                raise ConfigError(f"open_network must be printable text: {self.open_network!r}")
+            if self.certificate:
+                raise ConfigError("an open network takes no certificate: set authority instead")
+        elif self.sole_founder:
+            raise ConfigError(
+                "sole_founder is for an open network; with an authority, certificates name founders"
+            )
+        with _naming("authority"):
+            admission = admission_of(self)
+        with _naming("certificate"):
+            admission.check(self.identity.key, self.certificate)
+        if founders_of(self) > MAX_FOUNDERS:
+            raise ConfigError(
+                f"certificate: a network has at most {MAX_FOUNDERS} founders,"
+                f" not {founders_of(self)}; let the others join"
+            )
+
+    def _check_addresses(self) -> None:
+        with _naming("listen"):
+            Address.parse(self.listen)
+        with _naming("listen" if self.advertise is None else "advertise"):
+            advertisable(self.listen if self.advertise is None else self.advertise)
+        with _naming("seeds"):
+            for seed in self.seeds:
+                if not isinstance(seed, str):
+                    raise ValueError(f'each must be text, as in "host:port", not {_shown(seed)}')
+                Address.parse(seed)
+                if dialable(seed) is None:
+                    raise ValueError(f"cannot dial {seed}: give a node's own host and port")
+        if not self.seeds and not founders_of(self):
+            remedy = "set sole_founder" if self.open_network else "use a founder's certificate"
+            raise ConfigError(f"seeds is empty: name a member to join through, or {remedy}")
+
+    def _check_bounds(self) -> None:
+        with _naming("overlay"):
+            self.overlay.check()
+        try:
+            params_of(self).check()
+        except ValueError as error:
+            raise ConfigError(str(error)) from None
+        for name in ("max_inbound_bytes", "max_unsent_bytes", "max_unread", "max_unread_bytes"):
+            if getattr(self, name) < 1:
+                raise ConfigError(f"{name} must be at least 1, not {getattr(self, name)}")
+        if self.limits.max_packet < _LEAST_MAX_PACKET:
+            raise ConfigError(
+                f"limits: max_packet must be at least {_LEAST_MAX_PACKET}, to hold a full block"
+            )
+
+
+def admission_of(config: Config) -> Admission:
+    if config.open_network is not None:
+        return Admission.open(config.open_network)
+    try:
+        key = bytes.fromhex(config.authority or "")
+    except ValueError:
+        raise ValueError("expected the 64 hex digits of the authority's id") from None
+    return Admission.certified(key)
+
+
+def founders_of(config: Config) -> int:
+    """How many found the network, or 0 if this node is not one of them."""
+    return config.certificate.founders if config.certificate else int(config.sole_founder)
+
+
+def params_of(config: Config) -> Params:
+    return Params(config.cluster_size, config.cascade, config.overlay)
+
+
+_TEXT, _FLAG, _WHOLE = (str | None, "text"), (bool, "true or false"), (int, "a whole number")
+_KINDS: dict[str, tuple[Any, str]] = {
+    "identity": (Identity, "a transport.Identity"),
+    "authority": _TEXT,
+    "certificate": (Certificate | None, "a transport.Certificate"),
+    "open_network": _TEXT,
+    "sole_founder": _FLAG,
+    "listen": (str, 'text, as in "host:port"'),
+    "advertise": _TEXT,
+    "seeds": (list | tuple, 'a list, as in ["host:port"]'),
+    "cluster_size": _WHOLE,
+    "cascade": _FLAG,
+    "overlay": (Rules, "an over.Rules"),
+    "timing": (Timing, "a now.Timing"),
+    "limits": (Limits, "a transport.Limits"),
+    "max_inbound_bytes": _WHOLE,
+    "max_unsent_bytes": _WHOLE,
+    "max_unread": _WHOLE,
+    "max_unread_bytes": _WHOLE,
+}
+_TABLES: dict[str, Any] = {"overlay": Rules, "timing": Timing, "limits": Limits}
+_PLAIN = [name for name in _KINDS if name not in ("identity", "certificate", *_TABLES)]
+
+
+def _parse(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The constructor's arguments for the contents of `node.toml`."""
+    parsed = dict(settings)
+    for name, value in settings.items():
+        if name in _TABLES:
+            parsed[name] = _parse_table(name, value)
+        elif name not in _PLAIN:
+            raise _unknown(name, None)
+    return parsed
+
+
+def _parse_table(table: str, values: object) -> object:
+    if not isinstance(values, dict):
+        raise ValueError(f"{table} must be a table, headed [{table}], not {_shown(values)}")
+    kinds = _TABLES[table].__annotations__
+    for name, value in values.items():
+        if name not in kinds:
+            raise _unknown(name, table)
+        if type(value) not in (int, kinds[name]):
+            wanted = "a whole number" if kinds[name] is int else "a number"
+            raise ValueError(f"{table}: {name} must be {wanted}, not {_shown(value)}")
+    with _naming(table):
+        return _TABLES[table](**values)
+
+
+def _unknown(name: str, table: str | None) -> ValueError:
+    homes: dict[str, str | None] = dict.fromkeys([*_PLAIN, *_TABLES])
+    homes |= {key: home for home, kind in _TABLES.items() for key in kind.__annotations__}
+    problem = f"unknown setting {name!r}" + (f" in [{table}]" if table else "")
+    if name in ("identity", "certificate"):
+        return ValueError(f"{problem}; that is read from {files.KEY} and {files.CERTIFICATE}")
+    # A near miss in the same table is likelier than one elsewhere, unless the name is exact.
+    neighbors = [key for key, home in homes.items() if home == table and name not in homes]
+    for candidates in (neighbors, list(homes)):
+        for match in difflib.get_close_matches(name.lower(), candidates, n=1):
+            place = f" in [{homes[match]}]" if homes[match] else " above the first table"
+            return ValueError(f"{problem}; did you mean {match}{place * (homes[match] != table)}?")
+    return ValueError(problem)
+
+
+def _unparse(config: Config) -> dict[str, Any]:
+    """What founders must agree on is always written, so that no change of default divides them."""
+    defaults = {setting.name: setting.default for setting in fields(config)}
+    settings: dict[str, Any] = {
+        name: getattr(config, name)
+        for name in _PLAIN
+        if name in Params._fields or getattr(config, name) != defaults[name]
+    }
+    for table, kind in _TABLES.items():
+        ours, default = getattr(config, table), kind()
+        settings[table] = {
+            name: getattr(ours, name)
+            for name in kind.__annotations__
+            if table in Params._fields or getattr(ours, name) != getattr(default, name)
+        }
+    return settings
+
+
+@contextlib.contextmanager
+def _naming(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ConfigError(f"{subject}: {error}") from None
+
+
+def _shown(value: object) -> str:
+    """Bytes given by mistake may be a secret seed."""
+    return "bytes" if isinstance(value, bytes) else f"{value!r:.80}"

@@ -1,0 +1,36 @@
+"""What NOW raises. A peer's misbehaviour is never among it: that is logged."""
+
+
+class Error(Exception):
+    """The base of NOW's errors. The message names the cause and, if there is one, the remedy."""
+
+
+class ConfigError(Error, ValueError):
+    """A setting, or a file that holds settings, cannot be used."""
+
+
+class LimitError(Error, ValueError):
+    """A call was refused because an argument is past a limit. Nothing was sent."""
+
+
+class Stopped(Error):
+    """The node is not running. If it failed, `__cause__` is the failure."""
+
+
+class Timeout(Error, TimeoutError):
+    """A call's `timeout` ran out. The message says what it was waiting for."""
+
+
+class Gap(Error):
+    """A subscription has lost items at this point. Reading on gives those that came after."""
+
+    def __init__(self, missed: int) -> None:
+        super().__init__(missed)
+        self.missed = missed
+        """Exact if the reader fell behind. If the node did, the broadcasts lost on all topics."""
+
+    def __str__(self) -> str:
+        return (
+            f"the subscription fell behind and missed {self.missed}; read on, and to avoid this"
+            " read sooner or raise max_unread, max_unread_bytes or timing.retention"
+        )

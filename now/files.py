@@ -1,0 +1,152 @@
+"""The files in a node's directory. Each carries a version, and every version stays readable."""
+
+import codecs
+import contextlib
+import json
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from now.errors import ConfigError
+from transport import Certificate, Identity
+from transport.codec import Malformed
+from transport.identity import KEY_SIZE
+
+SETTINGS = "node.toml"
+KEY = "node.key"
+CERTIFICATE = "node.cert"
+
+_VERSION = 1
+_KEY_LABEL = "now-secret-key"
+_CERTIFICATE_LABEL = "now-certificate"
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    try:
+        settings = tomllib.loads(_read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(f"{path}: not valid TOML: {error}") from None
+    if "version" not in settings:
+        raise ConfigError(f"{path}: version is missing; make `version = {_VERSION}` the first line")
+    version = settings.pop("version")
+    if type(version) is not int:
+        raise ConfigError(f"{path}: version must be a whole number, not {version!r}")
+    _check_version(path, str(version))
+    return settings
+
+
+def write_settings(path: Path, settings: Mapping[str, Any]) -> None:
+    tables = {name: value for name, value in settings.items() if isinstance(value, dict)}
+    plain = {name: value for name, value in settings.items() if name not in tables}
+    sections = [_assignments({"version": _VERSION, **plain})]
+    sections += [f"[{name}]\n{_assignments(table)}" for name, table in tables.items() if table]
+    _replace(path, "\n".join(sections))
+
+
+def read_key(path: Path) -> Identity:
+    data = _read_labelled(path, _KEY_LABEL)
+    # Any 32 bytes are a seed, so only the public key beside it shows that it is undamaged.
+    if len(data) == 2 * KEY_SIZE and (identity := Identity(data[:KEY_SIZE])).key == data[KEY_SIZE:]:
+        return identity
+    raise ConfigError(f"{path}: the key is damaged; restore the file from a copy")
+
+
+def write_key(path: Path, identity: Identity) -> None:
+    with _reporting("write", path):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with contextlib.suppress(FileExistsError):
+            _create(path, _labelled(_KEY_LABEL, identity.seed + identity.key), 0o600)
+    if (held := read_key(path)).key != identity.key:
+        raise ConfigError(f"{path} holds the key of node {held.id}; choose another directory")
+
+
+def read_certificate(path: Path) -> Certificate:
+    try:
+        return Certificate.decode(_read_labelled(path, _CERTIFICATE_LABEL))
+    except Malformed as error:
+        raise ConfigError(f"{path}: {error}") from None
+
+
+def write_certificate(path: Path, certificate: Certificate) -> None:
+    _replace(path, _labelled(_CERTIFICATE_LABEL, certificate.encode()))
+
+
+def _assignments(values: Mapping[str, Any]) -> str:
+    # JSON and TOML spell printable strings, finite numbers, booleans and arrays alike.
+    return "".join(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in values.items())
+
+
+def _labelled(label: str, data: bytes) -> str:
+    return f"{label} {_VERSION} {data.hex()}\n"
+
+
+def _read_labelled(path: Path, label: str) -> bytes:
+    """The file may hold a secret, so no error quotes it."""
+    match _read_text(path).split():
+        case [found, version, *digits] if found == label and version.isdecimal():
+            _check_version(path, version)
+            try:
+                return bytes.fromhex("".join(digits))
+            except ValueError:
+                raise ConfigError(f"{path}: damaged: expected pairs of hex digits") from None
+    raise ConfigError(f"{path}: expected a line that starts with `{label} {_VERSION}`")
+
+
+def _check_version(path: Path, version: str) -> None:
+    if version != str(_VERSION):
+        raise ConfigError(
+            f"{path}: this release reads version {_VERSION}, not {version:.8}; upgrade now-over"
+        )
+
+
+def _read_text(path: Path) -> str:
+    with _reporting("read", path):
+        data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ConfigError(f"{path}: line {line} is not Unicode; save the file as UTF-8") from None
+    if "\0" in text:
+        raise ConfigError(f"{path}: binary, or UTF-16 with no byte-order mark; save it as UTF-8")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _replace(path: Path, text: str) -> None:
+    """A crash leaves the old file or the new one."""
+    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}")
+    with _reporting("write", path):
+        _create(draft, text, 0o644)
+        try:
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _create(path: Path, text: str, mode: int) -> None:
+    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        try:
+            file.write(text.encode())
+            file.flush()
+            os.fsync(file.fileno())
+        except OSError:
+            path.unlink()
+            raise
+
+
+@contextlib.contextmanager
+def _reporting(verb: str, path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ConfigError(f"cannot {verb} {path}: {error.strerror}") from error
