@@ -1,0 +1,1 @@
+"""Real nodes on one machine: `Testnet` in one process, and the demo in several."""

@@ -1,0 +1,36 @@
+"""What an operator does for a network: certify each node, and tell it a few addresses."""
+
+import random
+from collections.abc import Sequence
+
+from now.cluster.settings import Params, Timing
+from now.config import Config
+from transport import Authority, Identity
+
+_SEEDS = 3
+
+
+class Registrar:
+    def __init__(self, params: Params, timing: Timing) -> None:
+        self._params = params
+        self._timing = timing
+        self._authority = Authority.generate()
+        self._random = random.Random()
+
+    def enrol(self, honest: Sequence[str], *, founder: int = 0, founders: int = 0) -> Config:
+        """Settings for a new node, with seeds drawn from the addresses of running honest nodes.
+
+        Discovery goes both ways along a seed, so founders that start one after another and know
+        only earlier honest ones are connected without the faulty.
+        """
+        identity = Identity.generate()
+        return Config(
+            identity=identity,
+            authority=self._authority.identity.id,
+            certificate=self._authority.admit(identity.key, founder=founder, founders=founders),
+            seeds=self._random.sample(honest, min(_SEEDS, len(honest))),
+            cluster_size=self._params.cluster_size,
+            cascade=self._params.cascade,
+            overlay=self._params.overlay,
+            timing=self._timing,
+        )

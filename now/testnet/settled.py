@@ -1,0 +1,79 @@
+"""Whether a network has come to rest with its seats conserved, judged from its nodes' statuses."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+
+from now.cluster.settings import Params
+from now.core import Status
+
+_SHOWN = 5
+
+
+def unsettled(honest: Collection[Status], faulty: Collection[str], params: Params) -> list[str]:
+    """What is wrong, or not finished yet. An empty list means that the network is settled.
+
+    `honest` has the status of every honest running node. The running `faulty` nodes are not asked,
+    and may each hold one seat or none.
+    """
+    clusters = clusters_of(honest)
+    running = {status.id for status in honest}.union(faulty)
+    return [
+        *_nodes(honest, clusters),
+        *_seats(clusters, running, params),
+        *_links(clusters),
+    ]
+
+
+def clusters_of(statuses: Collection[Status]) -> dict[str, Status]:
+    """For each cluster, the view of the member that is furthest on."""
+    in_order = sorted(statuses, key=lambda status: status.epoch)
+    return {status.cluster: status for status in in_order if status.cluster}
+
+
+def summary(problems: Sequence[str]) -> str:
+    more = f"; and {len(problems) - _SHOWN} more" if len(problems) > _SHOWN else ""
+    return "; ".join(problems[:_SHOWN]) + more
+
+
+def _nodes(honest: Collection[Status], clusters: dict[str, Status]) -> Iterator[str]:
+    busy: Counter[str] = Counter()
+    for status in honest:
+        node = f"node {status.id[:8]}"
+        if status.state != "member" or status.cluster is None:
+            yield f"{node} is {status.state}, and waits for {status.waiting_for}"
+            continue
+        view = clusters[status.cluster]
+        if status.busy:
+            busy[status.cluster] += 1
+        elif status.id not in view.members:
+            yield f"{node} is not in the roster of its cluster {status.cluster[:8]}"
+        elif _place(status) != _place(view):
+            yield f"{node} and node {view.id[:8]} disagree about cluster {status.cluster[:8]}"
+    for cluster, count in busy.items():
+        yield f"cluster {cluster[:8]} has membership work under way at {count} of its nodes"
+
+
+def _seats(clusters: dict[str, Status], running: set[str], params: Params) -> Iterator[str]:
+    least = params.min_size if len(clusters) > 1 else 1
+    for cluster, view in clusters.items():
+        if not least <= len(view.members) <= params.max_size:
+            size = len(view.members)
+            yield f"cluster {cluster[:8]} has {size} members, not {least} to {params.max_size}"
+        for member in view.members:
+            if member not in running:
+                yield f"cluster {cluster[:8]} still seats node {member[:8]}, which is gone"
+    seats = Counter(member for view in clusters.values() for member in view.members)
+    yield from (f"node {node[:8]} has {count} seats" for node, count in seats.items() if count > 1)
+
+
+def _links(clusters: dict[str, Status]) -> Iterator[str]:
+    for cluster, view in clusters.items():
+        if len(clusters) > 1 and not view.neighbors:
+            yield f"cluster {cluster[:8]} has no links"
+        for other in view.neighbors:
+            if other not in clusters or cluster not in clusters[other].neighbors:
+                yield f"the link from cluster {cluster[:8]} to {other[:8]} is not mutual"
+
+
+def _place(status: Status) -> object:
+    return status.epoch, status.members, status.neighbors
