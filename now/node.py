@@ -223,7 +223,8 @@ class Node:
                     if self._outbox.waiting:
                         self._driver.wake()
                 case Event():
-                    self._log.debug(note.kind, cluster=note.cluster, about=note.node or note.other)
+                    if note.node == self.id:
+                        self._log.info(note.kind, cluster=note.cluster)
                     self._events.publish(note)
                 case Missed():
                     self._log.warning("fell behind the network", missed=note.broadcasts)

@@ -1,0 +1,111 @@
+"""Whole networks. Keys and coins are fresh each time, as on any live network: there is no seed."""
+
+import asyncio
+import hashlib
+
+import pytest
+
+import now
+
+both_transports = pytest.mark.parametrize("transport", ["memory", "tcp"])
+
+
+async def assert_all_hear_all(nodes):
+    inboxes = [node.subscribe("roll call") for node in nodes]
+    await asyncio.gather(*(node.broadcast(node.id.encode(), "roll call") for node in nodes))
+    for inbox in inboxes:
+        heard = [await anext(inbox) for _ in nodes]
+        assert {(m.sender, m.payload) for m in heard} == {(n.id, n.id.encode()) for n in nodes}
+
+
+async def next_of(events, kind):
+    async for event in events:
+        if event.kind == kind:
+            return event
+    raise AssertionError(f"the node stopped before any {kind} event")
+
+
+def clusters(net):
+    return {node.status().cluster for node in net.nodes}
+
+
+@both_transports
+async def test_one_founder_grows_splits_shrinks_and_merges(transport, brisk):
+    async with now.Testnet(1, cluster_size=4, transport=transport, timing=brisk) as net:
+        events = net.nodes[0].events()
+        added = await net.add(6)
+        await net.settle()
+        split = await next_of(events, "split")
+        assert clusters(net) == {split.cluster, split.other}
+        await assert_all_hear_all(net.nodes)
+
+        await asyncio.gather(*(node.leave() for node in added[:3]))
+        await net.settle()
+        assert clusters(net) == {(await next_of(events, "merged")).other}
+        assert len(net.nodes) == 4
+        await assert_all_hear_all(net.nodes)
+
+
+@both_transports
+async def test_a_full_payload_crosses_clusters_in_order(transport):
+    payloads = [b"first", hashlib.shake_128().digest(1 << 20), b""]
+    async with now.Testnet(8, cluster_size=4, transport=transport) as net:
+        assert len(clusters(net)) == 2
+        inboxes = [node.subscribe() for node in net.nodes]
+        await asyncio.gather(*map(net.nodes[0].broadcast, payloads))
+        for inbox in inboxes:
+            assert [(await anext(inbox)).payload for _ in payloads] == payloads
+
+
+@both_transports
+async def test_a_crashed_node_is_evicted(transport, brisk):
+    async with now.Testnet(14, transport=transport, timing=brisk) as net:
+        victim, *others = net.nodes
+        watchers = [node.events() for node in others]
+        await net.crash(victim)
+        assert net.nodes == others
+        with pytest.raises(now.Timeout, match=f"still seats node {victim.id[:8]}, which is gone"):
+            await net.settle(timeout=0)
+        await net.settle()
+        for events in watchers:
+            assert (await next_of(events, "failed")).node == victim.id
+        await assert_all_hear_all(others)
+
+
+@pytest.mark.parametrize("behaviour", ["equivocate", "silent"])
+async def test_a_faulty_founder_stops_nothing(behaviour, brisk):
+    async with now.Testnet(14, faulty={behaviour: 1}, timing=brisk) as net:
+        assert len(net.nodes) == 13
+        await net.add(1)
+        await assert_all_hear_all(net.nodes)
+        await net.settle()
+
+
+async def test_a_leave_with_cascade_settles(brisk):
+    async with now.Testnet(10, cluster_size=5, cascade=True, timing=brisk) as net:
+        await net.nodes[0].leave()
+        await net.settle()
+        await assert_all_hear_all(net.nodes)
+
+
+async def test_a_node_that_failed_fails_the_block(monkeypatch):
+    with pytest.raises(now.Stopped, match="ZeroDivisionError"):
+        async with now.Testnet(1) as net:
+            monkeypatch.setattr("now.core.Core.flush", lambda *_: 1 / 0)
+            await asyncio.gather(net.nodes[0].broadcast(b""), return_exceptions=True)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"nodes": 0}, "nodes must be from 1 to 128"),
+        ({"transport": "udp"}, "transport must be"),
+        ({"faulty": {"sulk": 1}}, "unknown faulty behaviour 'sulk'; choose from equivocate"),
+        ({"nodes": 6, "faulty": {"silent": 2}}, "fewer than a third"),
+        ({"cluster_size": 3}, "cluster_size must be from 4"),
+    ],
+)
+async def test_a_testnet_that_cannot_work_is_refused(settings, cause):
+    with pytest.raises(now.ConfigError, match=cause):
+        async with now.Testnet(**settings):
+            pass
