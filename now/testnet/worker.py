@@ -12,7 +12,7 @@ from typing import Generic, TypeVar
 import uvloop
 
 from now.config import Config
-from now.errors import Error, Gap
+from now.errors import Error, Gap, Stopped
 from now.log import log
 from now.subscription import Subscription
 from now.testnet.hosted import HostedNode
@@ -36,10 +36,12 @@ class _Reader(Generic[_T]):
     async def _read(self, subscription: Subscription[_T]) -> None:
         while True:
             try:
-                self._items.append(await anext(subscription))
+                async for item in subscription:
+                    self._items.append(item)
+                return
             except Gap:
                 self.gaps += 1
-            except (StopAsyncIteration, Error):  # A failure is raised by the next report.
+            except Stopped:  # The node has failed, which the next report raises.
                 return
 
 
