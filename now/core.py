@@ -27,8 +27,6 @@ from now.membership.tenancy import Tenancy
 from transport.codec import Malformed, unpack
 from transport.identity import Admission, Certificate, Identity, verify
 
-_PACKET = tuple[bytes, ...]
-
 _EVENTS: dict[int, EventKind] = {
     stream.JOINED: "joined",
     stream.LEFT: "left",
@@ -118,10 +116,12 @@ class Core:
         if self._left or peer == ctx.key:
             return
         try:
-            for data in unpack(_PACKET, packet):
-                ctx.handle(peer, messages.decode(data))
+            received = messages.decode_bundle(packet)
         except Malformed as error:
             ctx.blame(peer, f"sent a malformed packet: {error}")
+            return
+        for message in received:
+            ctx.handle(peer, message)
 
     def broadcast(self, topic: str, payload: bytes) -> int:
         """Queue a broadcast. Returns the number of this call, which a `Sent` note answers."""

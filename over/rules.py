@@ -23,7 +23,7 @@ class Rules(NamedTuple):
     cap: int = 12
     """A vertex with more links than this sheds the surplus. 0 means no cap."""
 
-    tries: int = 3
+    tries: int = 5
     """Walks spent on one missing link. In a small overlay there may be nobody left to find."""
 
     walk_time: int = 3_300_000

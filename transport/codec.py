@@ -6,7 +6,7 @@ values pack to equal bytes. The converse does not hold, since msgpack can spell 
 ways: sign and hash the bytes received. This module does no I/O.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar, cast
 
 import msgpack
@@ -68,7 +68,20 @@ class Codec:
 
     def decode(self, data: bytes) -> object:
         """Return an instance of a registered class, or raise `Malformed`."""
-        value = _parse(data)
+        return self._message(_parse(data))
+
+    @staticmethod
+    def bundle(encoded: Sequence[bytes]) -> bytes:
+        """Up to 65,535 encoded messages as one array, without encoding them again."""
+        return b"\xdc" + len(encoded).to_bytes(2, "big") + b"".join(encoded)
+
+    def decode_bundle(self, data: bytes) -> list[object]:
+        values = _parse(data)
+        if type(values) is not tuple:
+            raise Malformed("not an array of messages")
+        return [self._message(value) for value in values]
+
+    def _message(self, value: object) -> object:
         if type(value) is not tuple or len(value) != 2 or type(value[0]) is not int:
             raise Malformed("not a tagged message")
         kind = self._kinds.get(value[0])

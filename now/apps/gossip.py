@@ -26,8 +26,9 @@ _WINDOW = 32
 _MARKS = 1024
 _BODY_BYTES = 4 * 2**20
 _PER_BEAT = 4096  # Wants kept for one peer, and origins chased on its word.
-_TRIES_BEFORE_GAP = 8
+_TRIES_BEFORE_GAP = 10
 _TRIES = 12
+_ROSTERS = 8
 
 
 @messages.tag(60)
@@ -216,8 +217,7 @@ class Gossip:
         if need.tries >= _TRIES_BEFORE_GAP:
             self._concede(need, origin)
         first = ledger.accepted(origin) + 1
-        choice = need.hint or self._anyone()
-        if first > need.target or need.tries >= _TRIES or choice is None:
+        if first > need.target or need.tries >= _TRIES or not self._directory.clusters():
             del self._needs[origin]  # Comparing frontiers brings it back if it is real.
             return
         delay = ctx.timing.resend // 2 << min(need.tries // 2, 3)
@@ -226,26 +226,23 @@ class Gossip:
         need.last = min(need.target, first + _WINDOW - 1, ledger.delivered(origin) + 2 * _WINDOW)
         if first > need.last:
             return
-        (roster, need.source), need.hint = choice, None
-        if roster not in need.asked:
-            need.asked.append(roster)
-        want = Want(origin, first, need.last, False)
-        others = [peer for peer in roster.peers() if peer[0] not in (need.source, ctx.key)]
-        ctx.multicast(others, want)
-        address = dict(roster.peers()).get(need.source)
-        if address:
-            ctx.send(need.source, address, want._replace(bodies=True))
+        if need.hint and need.tries == 1:
+            rosters, need.source = [need.hint[0]], need.hint[1]
         else:
-            ctx.reply(need.source, want._replace(bodies=True))
-
-    def _anyone(self) -> tuple[Roster, bytes] | None:
-        """A random roster. The one before a cluster's latest has no members who are too new."""
-        dice, clusters = self._ctx.dice, self._directory.clusters()
-        latest = self._directory.latest(dice.choice(clusters)) if clusters else None
-        if latest is None:
-            return None
-        roster = self._directory.roster(latest.cluster, latest.epoch - dice.below(2)) or latest
-        return roster, dice.choice(roster.keys)
+            # Nodes that joined after a batch cannot vouch for it, so past rosters are asked too.
+            rosters = self._directory.rosters(ctx.dice.choice(self._directory.clusters()))
+            rosters = ctx.dice.shuffled(rosters)[:_ROSTERS]
+            need.source = ctx.dice.choice(list(need.vouches.get(first) or rosters[0].keys))
+        need.hint = None
+        need.asked += [roster for roster in rosters if roster not in need.asked]
+        peers = {key: address for roster in rosters for key, address in roster.peers()}
+        peers.pop(ctx.key, None)
+        want = Want(origin, first, need.last, True)
+        if address := peers.pop(need.source, None):
+            ctx.send(need.source, address, want)
+        else:
+            ctx.reply(need.source, want)
+        ctx.multicast(peers.items(), want._replace(bodies=False))
 
     def _on_vouch(self, sender: bytes, vouch: Vouch) -> None:
         need = self._needs.get(vouch.origin)

@@ -43,6 +43,8 @@ class Envelope(NamedTuple):
 _Subject = tuple[bytes, bytes, bytes]  # Source, target and parcel.
 _Tally = dict[bytes, int]  # Who has said it, and in which epoch.
 
+_ACCEPTED: _Tally = {b"": 0}
+
 
 class Acceptance:
     def __init__(
@@ -51,9 +53,9 @@ class Acceptance:
         self._ctx = ctx
         self._directory = directory
         self._on_accept = on_accept
-        # Two generations, so that old tallies go all at once. None marks an accepted parcel.
-        self._young: dict[_Subject, _Tally | None] = {}
-        self._old: dict[_Subject, _Tally | None] = {}
+        # Two generations, so that old tallies go all at once.
+        self._young: dict[_Subject, _Tally] = {}
+        self._old: dict[_Subject, _Tally] = {}
         self._unverified: dict[bytes, dict[_Subject, _Tally]] = {}
         self._spent: dict[bytes, int] = {}
         self._spent_in_all = 0
@@ -85,7 +87,7 @@ class Acceptance:
             self._unverified = {
                 source: kept
                 for source, tallies in self._unverified.items()
-                if (kept := {s: tally for s, tally in tallies.items() if self._old.get(s)})
+                if (kept := {s: tally for s, tally in tallies.items() if self._old.get(s) is tally})
             }
 
     def _send(self) -> None:
@@ -109,18 +111,17 @@ class Acceptance:
             self._directory.serve(sender, target, known)
         for parcel in parcels:
             subject = (source, target, parcel)
-            generation = self._old if subject in self._old else self._young
-            if subject not in generation:
-                if not self._charge(sender, len(parcel)):
-                    continue
-                generation[subject] = {}
-            tally = generation[subject]
-            if tally is None or (roster is None and not self._charge(sender, 0)):
+            tally = self._young.get(subject) or self._old.get(subject)
+            if tally is _ACCEPTED:
                 continue
+            if (tally is None or roster is None) and not self._charge(sender, len(parcel)):
+                continue
+            if tally is None:
+                tally = self._young[subject] = {}
             tally[sender] = epoch
             if roster is None:
                 self._unverified.setdefault(source, {})[subject] = tally
-            if len(tally) * 2 > (len(roster.keys) if roster else 0):
+            if roster is None or len(tally) * 2 > len(roster.keys):
                 self._count(subject, tally)
 
     def _charge(self, sender: bytes, size: int) -> bool:
@@ -136,7 +137,7 @@ class Acceptance:
         for epoch in set(tally.values()):
             roster = self._directory.roster(source, epoch)
             if roster and roster.among(tally) >= roster.majority:
-                (self._old if subject in self._old else self._young)[subject] = None
+                self._young[subject] = _ACCEPTED
                 if source in self._unverified:
                     self._unverified[source].pop(subject, None)
                 self._on_accept(target, parcel)

@@ -13,7 +13,7 @@ from now.cluster.roster import Roster
 from now.cluster.settings import Timing
 from now.cluster.wire import messages
 from over import Dice
-from transport.codec import Malformed, pack
+from transport.codec import Malformed
 from transport.identity import Admission, Identity
 
 Verify = Callable[[bytes, bytes, bytes, bytes, bytes], bool]
@@ -125,7 +125,7 @@ class Context:
             self._outgoing.setdefault(key, []).append(messages.encode(message))
 
     def send_to_seed(self, address: str, message: object) -> None:
-        self._to_seeds.append(Packet(None, address, pack((messages.encode(message),))))
+        self._to_seeds.append(Packet(None, address, messages.bundle([messages.encode(message)])))
 
     def persist(self, path: Path, value: bytes | None) -> None:
         self.writes.append(Write(path, value))
@@ -189,13 +189,13 @@ class Context:
         for key, queue in self._outgoing.items():
             address = self._addresses.get(key)
             if len(queue) == 1:
-                packets.append(Packet(key, address, pack(queue)))
+                packets.append(Packet(key, address, messages.bundle(queue)))
                 continue
             start = size = 0
             for end, data in enumerate(queue, 1):
                 size += len(data)
                 if size >= _PACKET_BYTES or end - start == _PACKET_MESSAGES or end == len(queue):
-                    packets.append(Packet(key, address, pack(queue[start:end])))
+                    packets.append(Packet(key, address, messages.bundle(queue[start:end])))
                     start, size = end, 0
         self._outgoing.clear()
         self._addresses.clear()

@@ -69,6 +69,9 @@ class Directory:
         lineage = self._lineages.get(cluster)
         return lineage.rosters.get(epoch) if lineage else None
 
+    def rosters(self, cluster: bytes) -> list[Roster]:
+        return list(self._lineages[cluster].rosters.values())
+
     def latest(self, cluster: bytes) -> Roster | None:
         lineage = self._lineages.get(cluster)
         return lineage.latest if lineage else None
@@ -92,7 +95,7 @@ class Directory:
             return 0, {}
         latest = lineage.latest
         peers = dict(latest.peers())
-        if self._ctx.now - lineage.changed_at < self._ctx.timing.resend and (
+        if self._ctx.now - lineage.changed_at < self._ctx.timing.grace and (
             previous := lineage.rosters.get(latest.epoch - 1)
         ):
             peers = dict(previous.peers()) | peers

@@ -41,11 +41,11 @@ class Faulty(Core):
         output = super().flush(now)
         packets = []
         for packet in output.packets:
-            honest = [messages.decode(data) for data in unpack(tuple[bytes, ...], packet.data)]
+            honest = messages.decode_bundle(packet.data)
             sent = [self.tamper(packet.peer or b"", message) for message in honest]
             self.lies += sum(new is not old for new, old in zip(sent, honest, strict=True))
             if kept := [messages.encode(message) for message in sent if message is not None]:
-                packets.append(packet._replace(data=pack(kept)))
+                packets.append(packet._replace(data=messages.bundle(kept)))
         return output._replace(packets=packets)
 
     def tamper(self, peer: bytes, message: object) -> object | None:

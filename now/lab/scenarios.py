@@ -38,7 +38,7 @@ class Churn:
         dice = random.Random(f"churn {seed}")
         size = dice.choice([4, 6, 8, 8, 8, 8, 12])
         self.run = Run(seed, Params(size, cascade=dice.random() < 0.15))
-        self._founders = nodes or dice.choice([1, size, 2 * size, 2 * size, 3 * size, 3 * size])
+        self._founders = nodes or dice.choice([1, size, 2 * size, 2 * size, 20, 28])
 
     def play(self, progress: Progress) -> None:
         world, dice = self.run.world, self.run.world.random
@@ -47,7 +47,8 @@ class Churn:
         liars = dice.randint(0, budget) if self._founders >= world.params.min_size else 0
         world.weather = _weather(dice)
         world.found(self._founders, ["equivocate"] * liars)
-        self.run.settle() if dice.random() < 0.5 else world.run_until(lambda: _seeds(world), 60_000)
+        if not world.run_until(lambda: bool(world.members()), 60_000):
+            raise Violation("the founders did not agree within a minute")
         anchors = world.members()[:1]
         for growing in dice.sample([True, False], 2):
             progress(f"{len(world.running())} nodes, {'growing' if growing else 'shrinking'}")
@@ -145,10 +146,6 @@ def _weather(dice: random.Random) -> Weather:
         straggle=dice.choice([0, 0.01, 0.05]),
         breaks=dice.choice([0, 0.001, 0.005]),
     )
-
-
-def _seeds(world: World) -> bool:
-    return bool(world.members())
 
 
 def _unevicted(world: World) -> int:

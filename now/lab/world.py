@@ -4,6 +4,7 @@ All that happens follows from the seed. The only thing that nodes share is a cac
 that have been found good.
 """
 
+import gc
 import hashlib
 import random
 from collections import defaultdict
@@ -136,8 +137,14 @@ class World:
         host.alarm = self._tick + 1
 
     def run(self, milliseconds: int) -> None:
-        for _ in range(-(-milliseconds // TICK)):
-            self._step()
+        # With the default thresholds, scanning a thousand nodes' objects takes a third of the time.
+        thresholds = gc.get_threshold()
+        gc.set_threshold(200_000, 50, 50)
+        try:
+            for _ in range(-(-milliseconds // TICK)):
+                self._step()
+        finally:
+            gc.set_threshold(*thresholds)
 
     def run_until(self, done: Callable[[], bool], limit: int, every: int = 100) -> bool:
         end = self.now + limit

@@ -107,7 +107,6 @@ def offer(state: State, promise: Promise, effects: Effects) -> None:
     hop = promise.hop
     terms = Offer(hop.walk, state.roster, promise.deal, promise.since, promise.members)
     effects.returns.append(Return(hop.trail, terms))
-    effects.departures += [(member.moved(), hop.origin) for member in promise.members]
 
 
 def take(state: State, offer: Offer, effects: Effects) -> None:
@@ -121,7 +120,7 @@ def take(state: State, offer: Offer, effects: Effects) -> None:
     given: tuple[Member, ...] = ()
     if errand.purpose == SWAP:
         subject = _swappable(state, errand)
-        if subject is None:
+        if subject is None or subject in effects.seated:
             state.queued.append(errand)
             state.meet(partner)
             effects.parcels.append(
@@ -256,7 +255,7 @@ def _promise(state: State, hop: Hop, dice: over.Dice, effects: Effects) -> None:
 def _make_way(state: State, effects: Effects) -> None:
     """Another cluster's members take this one over, and its own members join again."""
     state.cancel(lambda errand: errand.purpose == SWAP)
-    for member in state.free():
+    for member in [member for member in state.free() if member not in effects.seated]:
         moves.unseat(state, member, effects)
         state.queued.append(Errand(JOIN, joiner=member.moved()))
         effects.departures.append((member.moved(), None))

@@ -12,6 +12,7 @@ def seat(state: State, member: Member, effects: Effects) -> None:
     held = state.members.get(member.key)
     if held is None or held.rank < member.rank:
         state.members[member.key] = member
+        effects.seated.append(member)
         effects.reseated = True
 
 

@@ -227,6 +227,8 @@ class Effects:
     posts: list[Post] = field(default_factory=list)
     after: list[Mark] = field(default_factory=list)
     news: list[News] = field(default_factory=list)
+    seated: list[Member] = field(default_factory=list)
+    """These may not move on in the same block: only a certificate can tell them where they are."""
     reseated: bool = False
     sibling: State | None = None
 

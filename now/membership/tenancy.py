@@ -205,6 +205,9 @@ class Tenancy:
             if member and (self.record is None or member.rank >= self.record.rank):
                 self.record, self.home = member, seat
                 self._listener.on_record(member)
+        for promise in self.home.state.promises.values() if self.home else ():
+            if self.record and self.record in promise.members:
+                self.seeker.follow(self.record.moved(), promise.hop.origin)
         self._audit()
         if self.leaving:
             if self.home and self.home.roster is not self._leave_asked:

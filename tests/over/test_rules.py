@@ -7,7 +7,7 @@ from over import TICKS, Rules
 
 
 def test_rules_travel_as_an_array_of_integers():
-    assert msgpack.unpackb(msgpack.packb(Rules())) == [6, 6, 12, 3, 3_300_000]
+    assert msgpack.unpackb(msgpack.packb(Rules())) == [6, 6, 12, 5, 3_300_000]
 
 
 def test_for_error_is_tight_on_two_vertices():

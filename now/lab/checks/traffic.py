@@ -1,6 +1,6 @@
 """What only the packets show: persist before send, majority acceptance, and no early coin.
 
-It decodes every packet, which about doubles the cost of a run.
+It decodes every packet and keeps every parcel, so the largest runs go without it.
 """
 
 from collections import defaultdict
@@ -15,7 +15,7 @@ from now.lab.checks import Violation, name
 from now.lab.checks.history import History
 from now.lab.world import Host
 from now.membership.records import Hop, Notice, Offer, Return, Settled
-from transport.codec import pack, unpack
+from transport.codec import pack
 
 
 class Traffic:
@@ -34,10 +34,8 @@ class Traffic:
                 raise Violation(f"{name(host.key)} cast two votes at {path}")
             if path[-1] == "block":
                 durable[path] = b""
-        sent = {
-            data for packet in output.packets for data in unpack(tuple[bytes, ...], packet.data)
-        }
-        for message in map(messages.decode, sorted(sent)):
+        packets = dict.fromkeys(packet.data for packet in output.packets)
+        for message in (each for data in packets for each in messages.decode_bundle(data)):
             if isinstance(message, Envelope):
                 self._on_envelope(host, message)
             elif not host.honest:
