@@ -121,7 +121,7 @@ class Acceptance:
             tally[sender] = epoch
             if roster is None:
                 self._unverified.setdefault(source, {})[subject] = tally
-            if roster is None or len(tally) * 2 > len(roster.keys):
+            if roster is None or len(tally) >= roster.majority:
                 self._count(subject, tally)
 
     def _charge(self, sender: bytes, size: int) -> bool:

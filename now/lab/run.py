@@ -22,7 +22,7 @@ class Run:
             self.world.observers.append(Traffic(self.history))
         self.world.observers += [self.history, self.delivery]
 
-    def settle(self, limit: int = 180_000) -> None:
+    def settle(self, limit: int = 180_000, *, check_walks: bool = True) -> None:
         """Heal the network, demand that it comes to rest, and check it there."""
         world = self.world
         world.weather = Weather()
@@ -31,8 +31,9 @@ class Run:
         states = rest.clusters(world)
         self.history.check_evictions(self.excused)
         self.history.check_shuffling(states)
-        error = rest.check_overlay(states)
-        self.figures["walk_error"] = max(error, self.figures.get("walk_error", 0))
+        if check_walks:
+            error = rest.check_overlay(states)
+            self.figures["walk_error"] = max(error, self.figures.get("walk_error", 0))
 
     def linger(self) -> None:
         """Rest until nodes have forgotten what they no longer need, and check that they have."""

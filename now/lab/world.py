@@ -97,12 +97,12 @@ class World:
         """The honest members that are not leaving."""
         return [h for h in self.honest() if not h.leaving and h.core.state == "member"]
 
-    def found(self, count: int, faulty: Sequence[str] = ()) -> list[Host]:
-        """Start founders that each know the next honest one, and two others at random."""
+    def found(self, count: int, faulty: Sequence[str] = (), neighbors: int = 3) -> list[Host]:
+        """Start founders that each know the next honest one, and a few others at random."""
         first, honest = len(self.hosts), count - len(faulty)
         hosts = []
         for place, kind in enumerate([None] * honest + list(faulty)):
-            known = [(place + 1) % honest, *self.random.choices(range(count), k=2)]
+            known = [(place + 1) % honest, *self.random.choices(range(count), k=neighbors - 1)]
             host = self._add([_address(first + other) for other in dict.fromkeys(known)], kind)
             certificate = self.authority.admit(host.key, founder=place, founders=count)
             host.core.found(self.now, self.params, certificate)

@@ -21,9 +21,9 @@ class Delivery:
         self._member_since: dict[Host, int] = {}
         self._got: defaultdict[Host, dict[str, list[int]]] = defaultdict(dict)
 
-    def broadcast(self, host: Host) -> None:
+    def broadcast(self, host: Host, size: int | None = None) -> None:
         self.sent += 1
-        payload = b"%d" % self.sent + bytes(self._world.random.randrange(200))
+        payload = (b"%d" % self.sent).ljust(size or self._world.random.randrange(200))
         self._payloads[host.key.hex()].add(payload)
         self._unanswered[host].append((host.core.broadcast("sim", payload), payload))
         self._world.wake(host)

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+SEEDS ?= 200
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: demo test lint soak soak-churn soak-polynomial bench test-install clean
+
+demo: $(READY)
+	$(BIN)/now demo
+
+test: $(READY)
+	$(BIN)/pytest -q
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+soak: soak-churn soak-polynomial
+
+soak-churn: $(READY)
+	$(BIN)/python tests/soak.py --seeds $(SEEDS)
+
+soak-polynomial: $(READY)
+	$(BIN)/now sim --scenario polynomial --nodes 1024 --seed 1
+
+bench: $(READY)
+	$(BIN)/python bench/costs.py
+	$(BIN)/python bench/overlay.py sizes
+
+test-install: $(READY)
+	PYTHON=$(BIN)/python bash tests/install.sh
+
+clean:
+	rm -rf .venv dist .*_cache .hypothesis
+
+$(READY): pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"NOW needs Python 3.11 or later; name one, as in: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@

@@ -1,0 +1,111 @@
+"""What it takes for a node to believe another cluster, and to follow it through its epochs."""
+
+import pytest
+
+from now.cluster.acceptance import Acceptance, Envelope
+from now.cluster.context import Context
+from now.cluster.directory import AskHandovers, Directory, Handovers
+from now.cluster.roster import Certified, Handover, Roster, Successor
+from now.cluster.settings import Timing
+from now.cluster.wire import messages
+from transport.codec import pack
+from transport.identity import Admission, Identity, verify
+
+SOURCE, TARGET = b"source..", b"target.."
+NODES = [Identity(bytes([index]) * 32) for index in range(17)]
+ADMISSION = Admission.open("test")
+
+
+def roster(epoch, members):
+    return Roster(SOURCE, epoch, tuple(NODES[i].key for i in members), ("a",) * len(members))
+
+
+OLD, NEW = roster(0, range(8)), roster(1, range(8, 16))
+
+
+def certificate(signers, admission=ADMISSION):
+    signed = pack(Handover(SOURCE, 0, (Successor(NEW, b""),)))
+    signatures = tuple((i, NODES[i].sign(admission.network, b"handover", signed)) for i in signers)
+    return Handovers((Certified(SOURCE, 0, signed, signatures),))
+
+
+class Listener:
+    def __init__(self):
+        self.ctx = Context(NODES[16], ADMISSION, "me", Timing(), b"seed", verify)
+        self.directory = Directory(self.ctx)
+        self.directory.trust(OLD)
+        self.believed = []
+        self.acceptance = Acceptance(self.ctx, self.directory, lambda _, p: self.believed.append(p))
+
+    def hears(self, senders, message):
+        for sender in senders:
+            self.ctx.handle(NODES[sender].key, message)
+        self.ctx.run_due()
+
+
+def saying(parcel, epoch=0):
+    return Envelope(SOURCE, epoch, TARGET, 0, (parcel,))
+
+
+@pytest.fixture
+def node():
+    return Listener()
+
+
+def test_half_is_not_enough_and_a_majority_is_believed_once(node):
+    node.hears([0, 1, 2, 3, 3, 3], saying(b"x"))
+    node.hears([4], saying(b"y"))
+    node.hears([9, 10], saying(b"x"))
+    assert node.believed == []
+    node.hears(range(8), saying(b"x"))
+    assert node.believed == [b"x"]
+
+
+def test_minorities_of_two_rosters_do_not_add_up(node):
+    node.directory.trust(NEW)
+    node.hears(range(4), saying(b"x"))
+    node.hears(range(8, 12), saying(b"x", epoch=1))
+    assert node.believed == []
+
+
+def test_an_unknown_roster_is_asked_about_and_counts_once_it_is_certified(node):
+    node.hears(range(8, 16), saying(b"x", epoch=1))
+    assert node.believed == []
+    assert messages.decode_bundle(node.ctx.take_packets()[0].data) == [AskHandovers(SOURCE, 0)]
+    node.hears([8], certificate(range(6)))
+    assert node.believed == [b"x"]
+
+
+@pytest.mark.parametrize(
+    "false",
+    [
+        certificate(range(5)),
+        certificate([0, 1, 2, 3, 4, 4]),
+        certificate([0, 1, 2, 3, 4, 8]),
+        certificate(range(6), Admission.open("another network")),
+    ],
+    ids=["short", "repeated", "outsider", "other network"],
+)
+def test_a_false_certificate_is_refused(node, false):
+    node.hears([8], false)
+    assert node.directory.latest(SOURCE) == OLD
+    assert [fault.peer for fault in node.ctx.faults] == [NODES[8].key]
+
+
+def test_a_flooder_spends_only_its_own_allowance(node):
+    for number in range(100):
+        node.hears([0], saying(bytes([number]) * 2**17))
+    node.hears(range(1, 5), saying(bytes([99]) * 2**17))
+    assert node.believed == []  # The flooder's last copy was not kept.
+    node.hears([5], saying(bytes([99]) * 2**17))
+    assert len(node.believed) == 1
+
+
+def test_a_cluster_is_forgotten_only_once_nothing_has_needed_it(node):
+    node.hears([0], certificate(range(6)))
+    node.ctx.now += 2 * Timing().linger
+    node.directory.sweep({SOURCE: 1})
+    assert node.directory.rosters(SOURCE) == [NEW]
+    node.ctx.now += 2 * Timing().linger
+    node.directory.sweep({})
+    assert node.directory.clusters() == []

@@ -1,0 +1,151 @@
+"""One member of four, and a transcript of what the others send it."""
+
+import pytest
+
+from now.cluster.consensus import NIL, PRECOMMIT, PREVOTE, Consensus, Decided, Proof, Proposal, Vote
+from now.cluster.context import Context
+from now.cluster.roster import Roster
+from now.cluster.settings import Timing
+from now.cluster.wire import digest, messages
+from transport.codec import pack
+from transport.identity import Admission, Identity, verify
+
+NAME = (b"cluster!", 0, 0)
+A, B = b"block a", b"block b"
+
+
+class Member:
+    """Member 3. Member `r` leads round `r`."""
+
+    def __init__(self):
+        self.everyone = [Identity(bytes([index]) * 32) for index in range(4)]
+        self.roster = Roster(*NAME[:2], tuple(each.key for each in self.everyone), tuple("abcd"))
+        self.ctx = Context(self.everyone[3], Admission.open("t"), "d", Timing(), b"seed", verify)
+        self.consensus = Consensus(self.ctx, self, NAME[2])
+        self.ctx.on(Vote, self.consensus.on_vote)
+        self.ctx.on(Proposal, self.consensus.on_proposal)
+        self.decided = None
+        self.asked = False
+
+    def propose(self):
+        return b"fresh"
+
+    def validate(self, block):
+        return block != b"invalid"
+
+    def commit(self, decided):
+        self.decided = decided.block
+
+    def catch_up(self, ahead):
+        self.asked = True
+
+    def vote(self, voter, round, kind, block):
+        unsigned = (*NAME, round, kind, digest(block) if block else NIL)
+        signature = self.everyone[voter].sign(self.ctx.admission.network, b"vote", pack(unsigned))
+        return Vote(*unsigned, voter, signature)
+
+    def proof(self, voters, round, kind, block):
+        return Proof(round, tuple((v, self.vote(v, round, kind, block).signature) for v in voters))
+
+    def hears(self, voters, round, kind, block):
+        for voter in voters:
+            self.ctx.handle(self.roster.keys[voter], self.vote(voter, round, kind, block))
+        return self.says()
+
+    def is_offered(self, round, block, polka=None):
+        self.ctx.handle(self.roster.keys[round], Proposal(*NAME, round, block, polka))
+        return self.says()
+
+    def says(self, after=0):
+        self.ctx.now += after
+        self.ctx.run_due()
+        packets = self.ctx.take_packets()
+        sent = messages.decode_bundle(packets[0].data) if packets else []
+        names = {digest(A): A, digest(B): B, NIL: None}
+        return [
+            (m.round, m.kind, names[m.block]) if isinstance(m, Vote) else m
+            for m in sent
+            if not isinstance(m, Vote) or m.block in names
+        ]
+
+
+@pytest.fixture
+def member():
+    return Member()
+
+
+@pytest.fixture
+def locked(member):
+    """Locked on A in round 0, and now in round 1."""
+    member.is_offered(0, A)
+    assert member.hears([0, 1], 0, PREVOTE, A) == [(0, PRECOMMIT, A)]
+    member.hears([0, 1, 2], 0, PRECOMMIT, None)
+    return member
+
+
+def test_it_runs_no_timer_while_idle(member):
+    assert member.ctx.deadline() is None
+
+
+def test_it_decides_on_a_quorum_of_precommits(member):
+    assert member.is_offered(0, A) == [(0, PREVOTE, A)]
+    assert member.hears([0], 0, PREVOTE, A) == []
+    assert member.hears([1], 0, PREVOTE, A) == [(0, PRECOMMIT, A)]
+    member.hears([0, 0, 0], 0, PRECOMMIT, A)
+    assert member.decided is None
+    member.hears([1], 0, PRECOMMIT, A)
+    assert member.decided == A
+    assert member.ctx.deadline() is None
+
+
+def test_an_invalid_block_or_a_silent_leader_gets_nil(member):
+    assert member.is_offered(0, b"invalid") == [(0, PREVOTE, None)]
+    assert member.hears([1, 2], 0, PREVOTE, None) == [(0, PRECOMMIT, None)]
+    assert member.hears([1, 2], 0, PRECOMMIT, None) == []
+    assert (1, PREVOTE, None) in member.says(after=1_500)
+
+
+def test_a_lock_refuses_another_block(locked):
+    assert locked.is_offered(1, B) == [(1, PREVOTE, None)]
+
+
+def test_a_later_polka_opens_the_lock(locked):
+    locked.hears([0, 1, 2], 1, PRECOMMIT, None)
+    assert locked.is_offered(2, B, locked.proof([0, 1, 2], 1, PREVOTE, B)) == [(2, PREVOTE, B)]
+
+
+@pytest.mark.parametrize("voters", [[0, 1], [0, 1, 1]])
+def test_a_short_polka_does_not(locked, voters):
+    locked.hears([0, 1, 2], 1, PRECOMMIT, None)
+    assert locked.is_offered(2, B, locked.proof(voters, 1, PREVOTE, B)) == [(2, PREVOTE, None)]
+
+
+def test_as_leader_it_repeats_the_block_that_has_a_polka(locked):
+    locked.hears([0, 1, 2], 1, PRECOMMIT, None)
+    proposal = locked.hears([0, 1, 2], 2, PRECOMMIT, None)[0]
+    assert (proposal.round, proposal.block, proposal.polka.round) == (3, A, 0)
+
+
+def test_one_member_cannot_drag_it_to_a_later_round_but_two_can(member):
+    member.hears([0], 9, PREVOTE, None)
+    assert member.says(after=60_000) == []
+    member.hears([1], 9, PREVOTE, None)
+    assert (9, PREVOTE, None) in member.says(after=60_000)
+
+
+def test_it_asks_for_a_block_that_was_decided_without_it(member):
+    member.hears([0, 1, 2], 0, PRECOMMIT, A)
+    assert member.asked
+    member.consensus.on_decided(Decided(*NAME, B, member.proof([0, 1, 2], 0, PRECOMMIT, A)))
+    member.consensus.on_decided(Decided(*NAME, A, member.proof([0, 1, 2], 0, PREVOTE, A)))
+    assert member.decided is None
+    member.consensus.on_decided(Decided(*NAME, A, member.proof([0, 1, 2], 0, PRECOMMIT, A)))
+    assert member.decided == A
+
+
+def test_it_blames_the_forger_and_the_equivocator(member):
+    keys = member.roster.keys
+    member.ctx.handle(keys[0], member.vote(0, 0, PREVOTE, A)._replace(voter=2))
+    member.hears([1], 0, PREVOTE, A)
+    member.hears([1], 0, PREVOTE, B)
+    assert [fault.peer for fault in member.ctx.faults] == [keys[0], keys[1]]

@@ -1,0 +1,123 @@
+"""The checkers can fail: each test plants one bug, and sees it caught."""
+
+import pytest
+
+from now.apps.ledger import Ledger
+from now.cluster import quorum
+from now.cluster.context import Context
+from now.cluster.directory import Directory
+from now.lab.checks import AssumptionBroken, Violation
+from now.membership import upkeep
+from now.membership.detector import Detector
+from now.membership.seat import Seat
+from over import Rules
+
+
+def test_a_quorum_too_small_forks_the_history(network, monkeypatch):
+    monkeypatch.setattr(quorum, "quorum", lambda size: size // 2)
+    run = network(8)
+    hosts = run.world.members()
+    run.world.cut_off = {host.key for host in hosts[:4]}
+    run.delivery.broadcast(hosts[0])
+    run.delivery.broadcast(hosts[7])
+    with pytest.raises(Violation, match="disagree"):
+        run.world.run(30_000)
+
+
+def test_believing_a_minority(network, monkeypatch):
+    monkeypatch.setattr(quorum, "majority", lambda size: 1)
+    run = network()
+    run.world.found(16, ["equivocate"])
+    run.settle()
+    with pytest.raises(Violation, match=r"no cluster's majority|forged|different messages"):
+        for _ in range(20):
+            run.delivery.broadcast(run.world.random.choice(run.world.members()))
+            run.world.run(200)
+
+
+def test_sending_a_vote_that_is_not_persisted(network, monkeypatch):
+    persist = Context.persist
+    monkeypatch.setattr(
+        Context, "persist", lambda ctx, path, value: "vote" in path or persist(ctx, path, value)
+    )
+    run = network(8)
+    run.delivery.broadcast(run.world.members()[0])
+    with pytest.raises(Violation, match="had not persisted"):
+        run.settle()
+
+
+def test_no_exchange(network, monkeypatch):
+    monkeypatch.setattr(upkeep, "_begin_exchange", lambda state: setattr(state, "owed", 0))
+    run = network(16)
+    run.world.join(run.world.members()[:1])
+    with pytest.raises(Violation, match="0 swaps"):
+        run.settle()
+
+
+def test_no_merge(network, monkeypatch):
+    monkeypatch.setattr(upkeep, "_seek_merge", lambda state: None)
+    run = network(6, size=4)
+    run.world.leave(run.world.members()[0])
+    with pytest.raises(Violation, match="has 2 members"):
+        run.settle(limit=10_000)
+
+
+def test_a_detector_that_suspects_the_living(network, monkeypatch):
+    run = network(8)
+    victim, hear = run.world.members()[0].key, Detector.hear
+    monkeypatch.setattr(Detector, "hear", lambda self, key: key == victim or hear(self, key))
+    assert run.world.run_until(lambda: run.history.counts["failed"], 20_000)
+    monkeypatch.undo()
+    with pytest.raises(Violation, match="was evicted"):
+        run.settle()
+
+
+def test_blaming_the_honest(network, monkeypatch):
+    monkeypatch.setattr(Seat, "_genuine", lambda self, submit: False)
+    run = network(4, size=4)
+    run.delivery.broadcast(run.world.members()[0])
+    with pytest.raises(Violation, match="blamed honest"):
+        run.settle()
+
+
+def test_delivering_twice(network, monkeypatch):
+    retain = Ledger._retain
+    monkeypatch.setattr(
+        Ledger, "_retain", lambda self, s, batch: (retain(self, s, batch), self._on_batch(batch))
+    )
+    run = network(4, size=4)
+    run.delivery.broadcast(run.world.members()[0])
+    with pytest.raises(Violation, match=r"delivered 1 of .* after 1"):
+        run.settle()
+
+
+def test_a_broadcast_that_does_not_spread(network, monkeypatch):
+    monkeypatch.setattr("now.apps.gossip.Gossip._ask_all", lambda self: None)
+    run = network(8, size=4)
+    run.delivery.broadcast(run.world.members()[0])
+    with pytest.raises(Violation, match="has not delivered"):
+        run.settle(limit=10_000)
+
+
+def test_rosters_that_are_never_forgotten(network, monkeypatch):
+    monkeypatch.setattr(Directory, "sweep", lambda self, needed: None)
+    run = network(15, size=4)
+    while not run.history.counts["merged"]:
+        run.world.leave(run.world.members()[0])
+        run.settle()
+    with pytest.raises(Violation, match="knows of"):
+        run.linger()
+
+
+def test_walks_that_are_too_short(network):
+    with pytest.raises(Violation, match="from uniform"):
+        network(16, size=4, overlay=Rules(walk_time=500_000))
+
+
+def test_too_many_liars_are_told_apart_from_a_wrong_protocol(network):
+    run = network(3, size=4)
+    run.world.join(run.world.members(), "equivocate")
+    run.world.run(2_000)
+    run.world.join(run.world.members(), "equivocate")
+    with pytest.raises(AssumptionBroken):
+        run.world.run(20_000)
