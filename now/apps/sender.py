@@ -53,7 +53,8 @@ class Sender:
         home, record = self._tenancy.home, self._tenancy.record
         if home is None or record is None:
             return
-        if self._flying is None and self._queue:
+        # The new ticket counts on from `last_seq`, so the old one must not use those numbers.
+        if self._flying is None and self._queue and not self._tenancy.superseded:
             self._flying = self._sign(record)
         if self._flying and self._offered_to is not home.roster:
             self._resender.stop()

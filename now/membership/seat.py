@@ -46,6 +46,8 @@ class Seat:
         on_block: Callable[["Seat", Effects, Outcome], None],
     ) -> None:
         self.state = state
+        self.member = state.members.get(ctx.key)
+        """This node's record after the last complete block. `state` may be halfway through one."""
         self.retired_at: int | None = None
         self.pool = Pool(ctx, directory, state.roster, self._applicable, self.poke)
         self.courier = Courier(ctx, directory, acceptance, self.pool, state)
@@ -151,6 +153,7 @@ class Seat:
         effects, self._effects = self._effects, Effects()
         self._trust_contacts()  # Also those that this block is the last to speak to.
         outcome = transition.finish(self.state, effects)
+        self.member = self.state.members.get(self._ctx.key)
         for successor in outcome.successors or ():
             self._directory.trust(successor.roster)
         self.courier.dispatch(effects)

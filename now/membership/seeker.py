@@ -55,6 +55,7 @@ class Seeker:
         seats: Seats,
         seeds: list[str],
         nonce: bytes,
+        last_seq: Callable[[], int],
         on_change: Callable[[Roster | None], None],
     ) -> None:
         """`on_change` is told the roster that seated this node, or None if a search has failed."""
@@ -63,6 +64,7 @@ class Seeker:
         self._directory = directory
         self._seats = seats
         self._nonce = nonce
+        self._last_seq = last_seq
         self._on_change = on_change
         self._seeds = {ctx.dice.token(ID_SIZE): seed for seed in seeds if seed != ctx.address}
         self._leads: dict[Rank, _Lead] = {}
@@ -71,7 +73,6 @@ class Seeker:
         self._contacts: dict[bytes, Contact] = {}
         self._referrer: bytes | None = None
         self._request: Join | None = None
-        self._seq = 0
         self._since = 0
         self._ticker = Timer()
         ctx.on(Contact, self._on_contact)
@@ -99,13 +100,13 @@ class Seeker:
         referrer = self._directory.latest(self._referrer) if self._referrer else None
         return [lead.cursor for lead in self._leads.values()] + ([referrer] if referrer else [])
 
-    def knock(self, seq: int, *, founder: bool = False) -> None:
+    def knock(self, *, founder: bool = False) -> None:
         """Join through the seeds. A founder stops founding only if most of them are members."""
-        self._knocking, self._founder, self._seq = True, founder, seq
+        self._knocking, self._founder = True, founder
         self._contacts.clear()
         self._tick()
 
-    def rejoin(self, seq: int, avoid: list[bytes]) -> None:
+    def rejoin(self, avoid: list[bytes]) -> None:
         """Join through a cluster that this node has verified, or every other time by a seed."""
         known = [
             cluster
@@ -113,10 +114,9 @@ class Seeker:
             if cluster not in avoid and not self._directory.dissolved(cluster)
         ]
         if known and (self._request is None or self.attempt % 2 or not self._seeds):
-            self._seq = seq
             self._ask(self._ctx.dice.choice(known))
         else:
-            self.knock(seq)
+            self.knock()
 
     def await_referral(self, cluster: bytes) -> None:
         self._referrer, self._request, self._since = cluster, None, self._ctx.now
@@ -193,7 +193,8 @@ class Seeker:
     def _ask(self, cluster: bytes) -> None:
         self.attempt = min(self.attempt + 1, _MAX_ATTEMPT)
         self._ctx.persist(("attempt",), self.attempt.to_bytes(8, "big"))
-        self._request = Join(self._ctx.key, self._ctx.address, self.attempt, self._nonce, self._seq)
+        key, address = self._ctx.key, self._ctx.address
+        self._request = Join(key, address, self.attempt, self._nonce, self._last_seq())
         self._knocking, self._referrer, self._since = False, cluster, self._ctx.now
         self._tick()
 

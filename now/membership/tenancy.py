@@ -54,10 +54,11 @@ class Tenancy:
         self._directory = directory
         self._seeds = seeds
         self._listener = listener
-        self._last_seq = last_seq
         self._acceptance = Acceptance(ctx, directory, self._on_parcel)
         self.seats = Seats(ctx, directory, self._acceptance, self._on_block)
-        self.seeker = Seeker(ctx, directory, self.seats, seeds, self.nonce, self._on_search)
+        self.seeker = Seeker(
+            ctx, directory, self.seats, seeds, self.nonce, last_seq, self._on_search
+        )
         self._register = Register(ctx)
         self._founding: Founding | None = None
         self._leave_resender = Repeater(ctx, self._ask_to_leave)
@@ -67,7 +68,7 @@ class Tenancy:
         ctx.on(Founders, self._on_founders)
 
     def join(self) -> None:
-        self.seeker.knock(0)
+        self.seeker.knock()
 
     def found(self, params: Params, certificate: Certificate | None) -> None:
         ctx = self._ctx
@@ -77,7 +78,7 @@ class Tenancy:
         else:
             me = Founder(certificate, ctx.address, self.nonce, params)
             self._founding = Founding(ctx, self.seats, me, self._seeds, self.settle_in)
-            self.seeker.knock(0, founder=True)
+            self.seeker.knock(founder=True)
 
     def settle_in(self, first: list[State]) -> None:
         """Take this node's seat in a newly founded network, or join it if it was left out."""
@@ -89,7 +90,7 @@ class Tenancy:
                 return
         for state in first[:1]:
             self._directory.trust(state.roster)
-        self.seeker.rejoin(0, [])
+        self.seeker.rejoin([])
 
     def leave(self) -> None:
         self.leaving = True
@@ -104,8 +105,13 @@ class Tenancy:
         """Whether the node has a seat, or is moving from one to the next."""
         if self.record is None:
             return False
-        moving = self.seeker.searching and self.seeker.attempt == self.record.ticket.attempt
-        return bool(self.home) or self.leaving or (moving and not self.seeker.knocking)
+        moving = self.seeker.searching and not (self.superseded or self.seeker.knocking)
+        return bool(self.home) or self.leaving or moving
+
+    @property
+    def superseded(self) -> bool:
+        """Whether the node has asked for a new ticket, which ends the one that it holds."""
+        return self.record is not None and self.seeker.attempt > self.record.ticket.attempt
 
     @property
     def busy(self) -> bool:
@@ -197,7 +203,7 @@ class Tenancy:
         """Find the home seat, and if there is none and none is coming, join again."""
         self.home = None
         for seat in self.seats.live:
-            member = seat.state.members.get(self._ctx.key)
+            member = seat.member
             if member and self._ahead(member):
                 self.seeker.reached(member)
                 if self._founding:
@@ -212,13 +218,13 @@ class Tenancy:
         if self.leaving:
             if self.home and self.home.roster is not self._leave_asked:
                 self._ask_to_leave()
-        elif self.home is None and not self.seeker.searching:
+        elif (self.home is None or self.superseded) and not self.seeker.searching:
             self._rejoin()
         self._listener.on_change()
 
     def _rejoin(self) -> None:
         self.seeker.attempt = max(self.seeker.attempt, self._register.attempt(self._ctx.key))
-        self.seeker.rejoin(self._last_seq(), [seat.state.cluster for seat in self.seats.live])
+        self.seeker.rejoin([seat.state.cluster for seat in self.seats.live])
 
     def _ask_to_leave(self) -> None:
         if self.home and self.record:

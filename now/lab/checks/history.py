@@ -31,6 +31,7 @@ class History:
         self._churned_at: dict[bytes, int] = {}
         self._swaps: defaultdict[bytes, dict[bytes, int]] = defaultdict(dict)
         self._evictions = 0
+        self._rejoined: set[bytes] = set()
         self._events: set[Event] = set()
 
     def observe(self, host: Host, output: Output) -> None:
@@ -45,18 +46,22 @@ class History:
             if self._world.hosts[peer].honest:
                 raise Violation(f"{name(host.key)} blamed honest {name(peer)}: {reason}")
             self.counts["faults"] += 1
+        if ("attempt",) in dict(output.writes) and host.core.tenancy.record:
+            self._rejoined.add(host.key)
         for note in output.notes:
             if isinstance(note, Event) and note.kind != "moved" and note not in self._events:
                 self._events.add(note)
                 self.counts[note.kind] += 1
 
     def check_evictions(self, excused: set[bytes]) -> None:
-        """Only nodes that were faulty, down or `excused` have been evicted."""
+        """Only nodes that were faulty, down or `excused` have lost their seats."""
         for event in self._events:
             if event.kind == "failed" and event.node:
                 host = self._world.hosts[bytes.fromhex(event.node)]
                 if host.honest and not host.crashed and host.key not in excused:
                     raise Violation(f"honest, responsive {name(host.key)} was evicted")
+        if lost := self._rejoined - excused:
+            raise Violation(f"{name(min(lost))} lost track of its seat, and joined again")
 
     def check_shuffling(self, states: dict[bytes, State]) -> None:
         """At rest, each cluster has sent out walks for a whole roster since it last changed."""
