@@ -43,8 +43,6 @@ class Envelope(NamedTuple):
 _Subject = tuple[bytes, bytes, bytes]  # Source, target and parcel.
 _Tally = dict[bytes, int]  # Who has said it, and in which epoch.
 
-_ACCEPTED: _Tally = {b"": 0}
-
 
 class Acceptance:
     def __init__(
@@ -56,6 +54,9 @@ class Acceptance:
         # Two generations, so that old tallies go all at once.
         self._young: dict[_Subject, _Tally] = {}
         self._old: dict[_Subject, _Tally] = {}
+        # Hashes, so as not to keep the parcels. A collision would lose one, as the network may.
+        self._accepted: set[int] = set()
+        self._old_accepted: set[int] = set()
         self._unverified: dict[bytes, dict[_Subject, _Tally]] = {}
         self._spent: dict[bytes, int] = {}
         self._spent_in_all = 0
@@ -83,6 +84,7 @@ class Acceptance:
         self._beats += 1
         if self._beats % _GENERATION_BEATS == 0:
             self._young, self._old = {}, self._young
+            self._accepted, self._old_accepted = set(), self._accepted
             self._spent, self._spent_in_all = {}, 0
             self._unverified = {
                 source: kept
@@ -111,9 +113,9 @@ class Acceptance:
             self._directory.serve(sender, target, known)
         for parcel in parcels:
             subject = (source, target, parcel)
-            tally = self._young.get(subject) or self._old.get(subject)
-            if tally is _ACCEPTED:
+            if (name := hash(subject)) in self._accepted or name in self._old_accepted:
                 continue
+            tally = self._young.get(subject) or self._old.get(subject)
             if (tally is None or roster is None) and not self._charge(sender, len(parcel)):
                 continue
             if tally is None:
@@ -137,9 +139,9 @@ class Acceptance:
         for epoch in set(tally.values()):
             roster = self._directory.roster(source, epoch)
             if roster and roster.among(tally) >= roster.majority:
-                self._young[subject] = _ACCEPTED
-                if source in self._unverified:
-                    self._unverified[source].pop(subject, None)
+                self._accepted.add(hash(subject))
+                for tallies in (self._young, self._old, self._unverified.get(source, {})):
+                    tallies.pop(subject, None)
                 self._on_accept(target, parcel)
                 return
 

@@ -1,0 +1,79 @@
+"""Well-formed but senseless messages, from a member, never raise out of a core."""
+
+import random
+
+import pytest
+
+from now.cluster.wire import items, messages
+from transport.codec import Malformed
+
+NUMBERS = [0, 1, 2, 3, 7, 255, 2**31, 2**40 - 1, 2**60 - 1, 2**62 - 1]
+
+
+class Mutator:
+    """Sends one node's peers changed copies of messages that it has seen anywhere."""
+
+    def __init__(self, world, liar, seed):
+        self.world, self.liar, self.dice = world, liar, random.Random(seed)
+        self.seen, self.sent = {}, 0
+
+    def observe(self, host, output):
+        for packet in output.packets[:2]:
+            for message in messages.decode_bundle(packet.data):
+                self.seen[type(message)] = message
+        if host is not self.liar:
+            return
+        for message in list(self.seen.values()):
+            data = messages.bundle([messages.encode(self.mutate(message))])
+            victim = self.dice.choice(self.world.running())
+            victim.inbox.append((self.liar.key, data))
+            self.world.wake(victim)
+            self.sent += 1
+
+    def mutate(self, value):
+        dice = self.dice
+        if isinstance(value, tuple) and value:
+            parts, place = list(value), dice.randrange(len(value))
+            if hasattr(value, "_fields") or dice.random() < 0.7:
+                parts[place] = self.mutate(parts[place])
+                return value._make(parts) if hasattr(value, "_fields") else tuple(parts)
+            return dice.choice([(), value[:place], value + value])
+        if isinstance(value, bool):
+            return not value
+        if isinstance(value, int):
+            return dice.choice([*NUMBERS, *[value + 1, max(0, value - 1)] * 4])
+        if isinstance(value, bytes):
+            try:
+                return items.encode(self.mutate(items.decode(value)))
+            except Malformed:
+                return dice.choice([value, b"", value[:-1], dice.randbytes(len(value))])
+        return dice.choice([value, "", "\x1b[2J"]) if isinstance(value, str) else value
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_network_goes_on(network, seed):
+    run = network(seed=seed)
+    world = run.world
+    liar = world.found(14, ["equivocate"])[-1]
+    mutator = Mutator(world, liar, seed)
+    world.observers.append(mutator)
+    world.run(1_000)
+    world.join(world.members()[:2])
+    world.leave(world.members()[-1])
+    for _ in range(10):
+        run.delivery.broadcast(world.random.choice([liar, *world.members()]))
+        world.run(200)
+    world.observers.remove(mutator)
+    run.settle()
+    assert mutator.sent > 2_000
+    assert len(mutator.seen) > 15
+
+
+@pytest.mark.parametrize("packet", [b"", b"\xc1", b"\x01", b"\x91\x01", b"\x91\x92\x7f\x90"])
+def test_a_malformed_packet_is_a_fault(network, packet):
+    world = network(4, size=4).world
+    sender, host = world.members()[:2]
+    host.core.receive(world.now, sender.key, packet)
+    (fault,) = host.core.flush(world.now).faults
+    assert fault.peer == sender.key
+    assert "malformed" in fault.reason
