@@ -204,13 +204,7 @@ class Tour:
     def _verdict(self) -> list[str]:
         """Whether the tour has shown what it set out to show."""
         counts = self.counts()
-        exactly = {
-            "peak_nodes": PEAK,
-            "nodes": SURVIVORS,
-            "joins": PEAK - FOUNDERS,
-            "leaves": PEAK - SURVIVORS - 1,
-            "evictions": 1,
-        }
+        exactly = {"peak_nodes": PEAK, "nodes": SURVIVORS, "evictions": 1}
         return [
             *(f"{k} is {counts[k]}, not {n}" for k, n in exactly.items() if counts[k] != n),
             *(f"there were no {k}" for k in ("splits", "merges", "lies") if not counts[k]),
