@@ -21,14 +21,19 @@ from now.testnet.fleet import Fleet
 from now.testnet.process import spawn
 from now.testnet.registrar import Registrar
 from now.testnet.settled import clusters_of, summary, unsettled
+from over import Rules
 
 PROCESSES = 4
 FOUNDERS, PEAK, SURVIVORS = 24, 48, 16
-PARAMS = Params(cluster_size=8)
+
+# Among two to eight clusters the default floor of six links is mostly out of reach, and each merge
+# would wait for walks in search of links that cannot exist.
+_PARAMS = Params(cluster_size=8, overlay=Rules(links=3, floor=3))
+_TIMING = Timing(gather=200, walk=3_000)
 
 _STAGE_SECONDS = 180
 _POLL_SECONDS = 0.2
-_BROADCAST_SECONDS = 0.2
+_BROADCAST_SECONDS = 1 / 3
 _LIAR_SPEAKS_EVERY = 5
 
 
@@ -47,7 +52,7 @@ class Tour:
         """The seconds that each finished stage took."""
         self._logs = logs
         self._show = show
-        self._registrar = Registrar(PARAMS, Timing())
+        self._registrar = Registrar(_PARAMS, _TIMING)
         self._random = random.Random()
         self._fleet = Fleet([])
         self._liar = ""
@@ -77,13 +82,15 @@ class Tour:
         fleet, honest = self._fleet, self._honest()
         events = Counter(event.kind for event in fleet.events)
         calls = [call for history in fleet.histories.values() for call in history.calls]
+        clusters = clusters_of(self._statuses())
         liar = fleet.histories.get(self._liar, History(""))
         return {
             "processes": PROCESSES,
             "founders": FOUNDERS,
             "peak_nodes": self._peak,
             "nodes": len(fleet.statuses),
-            "clusters": len(clusters_of(self._statuses())),
+            "clusters": len(clusters),
+            "seats": sum(len(view.members) for view in clusters.values()),
             "joins": len({event.node for event in fleet.events if event.kind == "joined"}),
             "leaves": events["left"],
             "evictions": events["failed"],
@@ -204,10 +211,11 @@ class Tour:
     def _verdict(self) -> list[str]:
         """Whether the tour has shown what it set out to show."""
         counts = self.counts()
-        exactly = {"peak_nodes": PEAK, "nodes": SURVIVORS, "evictions": 1}
+        exactly = {"peak_nodes": PEAK, "nodes": SURVIVORS, "seats": SURVIVORS, "evictions": 1}
+        some = ("splits", "merges", "broadcasts", "liar_broadcasts", "lies")
         return [
             *(f"{k} is {counts[k]}, not {n}" for k, n in exactly.items() if counts[k] != n),
-            *(f"there were no {k}" for k in ("splits", "merges", "lies") if not counts[k]),
+            *(f"there were no {k}" for k in some if not counts[k]),
         ]
 
     def _obstacle(self) -> str:
@@ -217,7 +225,7 @@ class Tour:
         return omissions(self._fleet.histories.values(), nodes)
 
     def _unsettled(self) -> list[str]:
-        return unsettled(self._statuses(), [self._liar], PARAMS)
+        return unsettled(self._statuses(), [self._liar], _PARAMS)
 
     def _honest(self) -> list[History]:
         return [history for history in self._fleet.histories.values() if history.honest]
