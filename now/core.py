@@ -20,7 +20,7 @@ from now.cluster.settings import Params, Timing
 from now.cluster.wire import messages
 from now.membership import stream
 from now.membership.founding import MAX_FOUNDERS
-from now.membership.records import Member
+from now.membership.records import Mark, Member
 from now.membership.state import State
 from now.membership.stream import MAX_PAYLOAD, MAX_TOPIC, Batch, Body
 from now.membership.tenancy import Tenancy
@@ -82,7 +82,7 @@ class Core:
         """`entropy` must be secret, and fresh at each start."""
         ctx = self._ctx = Context(identity, admission, address, timing, entropy, verify)
         self.directory = Directory(ctx)
-        self.tenancy = Tenancy(ctx, self.directory, list(seeds), self, self._last_seq)
+        self.tenancy = Tenancy(ctx, self.directory, list(seeds), self)
         self._notes: list[Note] = []
         self._sender = Sender(ctx, self.tenancy, self._note)
         self._gossip = Gossip(ctx, self.directory, self.tenancy, self._deliver, self._miss)
@@ -200,12 +200,19 @@ class Core:
                 self._note(Event("moved", home.roster.cluster.hex(), me, before.hex()))
         self._ctx.soon(self._pump)
 
+    def last_sent(self) -> tuple[int, Mark | None]:
+        return self._sender.last_seq, self._sender.last_mark
+
+    def has_delivered(self, mark: Mark) -> bool:
+        return self._gossip.ledger.delivered(mark.origin) >= mark.number
+
     def _start(self, now: int) -> None:
         self._ctx.now = now
         self._ctx.after(1 + self._ctx.dice.below(self._ctx.timing.beat), self._beat)
 
     def _beat(self) -> None:
         self._ctx.after(self._ctx.timing.beat, self._beat)
+        self._ctx.beat()
         self.tenancy.beat()
         self._gossip.beat()
         self._frontiers.beat()
@@ -224,9 +231,6 @@ class Core:
         self._left = self.tenancy.gone
         if not self._left:
             self._ctx.after(self._ctx.timing.grace, self._watch_departure)
-
-    def _last_seq(self) -> int:
-        return self._sender.last_seq
 
     def _note(self, note: Note) -> None:
         self._notes.append(note)

@@ -77,9 +77,8 @@ class Frontiers:
 
     def _on_frontier(self, sender: bytes, frontier: Frontier) -> None:
         if roster := self._asked.pop(sender, None):
-            for origin, number, _ in frontier.positions:
-                if number > self._ledger.accepted(origin):
-                    self._gossip.chase(Mark(origin, number), (roster, sender))
+            for position in filter(self._ledger.lacks, frontier.positions):
+                self._gossip.chase(Mark(*position[:2]), (roster, sender))
         for roster in self._witnesses:
             if sender in roster.keys:
                 self._answers[sender] = frontier
@@ -103,6 +102,7 @@ def _middle(answers: list[Frontier], f: int) -> list[Position]:
             origin,
             sorted(position.number for position in claimed)[-f - 1],
             sorted(position.total for position in claimed)[-f - 1],
+            sum(position.final for position in claimed) > f,
         )
         for origin, claimed in claims.items()
         if len(claimed) > f

@@ -25,7 +25,10 @@ from transport.codec import pack, unpack
 _WINDOW = 32
 _MARKS = 1024
 _BODY_BYTES = 4 * 2**20
-_PER_BEAT = 4096  # Wants kept for one peer, and origins chased on its word.
+_WANTS_PER_BEAT = 4096  # Kept for one peer.
+_RUMOURS = 8  # Unknown origins chased on one peer's word.
+_UNVOUCHED_BYTES = 16 * 2**20  # Held from one peer.
+_TRIES_UNANSWERED = 4
 _TRIES_BEFORE_GAP = 10
 _TRIES = 12
 _ROSTERS = 8
@@ -109,15 +112,12 @@ class Gossip:
         self._wants: dict[bytes, dict[bytes, Want]] = {}
         self._old_wants: dict[bytes, dict[bytes, Want]] = {}
         self._spent: Counter[bytes] = Counter()
+        self._rumours: dict[bytes, bytes] = {}
         self._hints: dict[tuple[Roster, bytes], dict[bytes, int]] = {}
         ctx.on(Have, self._on_have)
         ctx.on(Want, self._on_want)
         ctx.on(Vouch, self._on_vouch)
         ctx.on(Pruned, self._on_pruned)
-
-    @property
-    def busy(self) -> bool:
-        return bool(self._needs)
 
     def publish(self, roster: Roster, batch: Batch) -> None:
         """Take a batch that this node has committed itself, as a member of `roster`."""
@@ -130,8 +130,10 @@ class Gossip:
             return
         need = self._needs.get(mark.origin)
         if need is None:
-            if hint and not self._charge(hint[1]):
-                return
+            if hint and mark.origin not in self.ledger.streams:
+                if list(self._rumours.values()).count(hint[1]) >= _RUMOURS:
+                    return
+                self._rumours[mark.origin] = hint[1]
             need = self._needs[mark.origin] = _Need()
             self._ctx.soon(self._ask_all)
         need.target = max(need.target, mark.number)
@@ -144,7 +146,7 @@ class Gossip:
 
     def _charge(self, peer: bytes) -> bool:
         self._spent[peer] += 1
-        return self._spent[peer] <= _PER_BEAT
+        return self._spent[peer] <= _WANTS_PER_BEAT
 
     def _accept(self, batch: Batch, held: Held, speaker: Roster | None, source: bytes) -> None:
         self.ledger.accept(batch, held)
@@ -173,7 +175,7 @@ class Gossip:
         if lacking and (latest := self._directory.latest(have.cluster)):
             self._directory.compare(sender, have.cluster, have.epoch)
             roster = self._directory.roster(have.cluster, have.epoch) or latest
-            for mark in lacking:
+            for mark in lacking if sender in roster.keys else ():
                 self.chase(mark, (roster, sender))
 
     def _on_want(self, sender: bytes, want: Want) -> None:
@@ -217,8 +219,10 @@ class Gossip:
         if need.tries >= _TRIES_BEFORE_GAP:
             self._concede(need, origin)
         first = ledger.accepted(origin) + 1
-        if first > need.target or need.tries >= _TRIES or not self._directory.clusters():
+        limit = _TRIES if need.vouches or need.floors else _TRIES_UNANSWERED
+        if first > need.target or need.tries >= limit or not self._directory.clusters():
             del self._needs[origin]  # Comparing frontiers brings it back if it is real.
+            self._rumours.pop(origin, None)
             return
         delay = ctx.timing.resend // 2 << min(need.tries // 2, 3)
         need.timer = ctx.after(delay, lambda: self._ask(origin, need))
@@ -234,7 +238,8 @@ class Gossip:
             rosters = ctx.dice.shuffled(rosters)[:_ROSTERS]
             need.source = ctx.dice.choice(list(need.vouches.get(first) or rosters[0].keys))
         need.hint = None
-        need.asked += [roster for roster in rosters if roster not in need.asked]
+        need.bodies = {first: need.bodies[first]} if first in need.bodies else {}
+        need.asked = [*(r for r in need.asked if r not in rosters), *rosters][-8 * _ROSTERS :]
         peers = {key: address for roster in rosters for key, address in roster.peers()}
         peers.pop(ctx.key, None)
         want = Want(origin, first, need.last, True)
@@ -253,11 +258,15 @@ class Gossip:
             for number, name in enumerate(vouch.digests, vouch.first):
                 if number in wanted:
                     need.vouches.setdefault(number, {})[sender] = name
-        if sender == need.source:
+        if sender == need.source and self._unvouched(sender) < _UNVOUCHED_BYTES:
             for number, data in enumerate(vouch.bodies, vouch.first):
                 if number in wanted:
                     need.bodies[number] = Held(data, digest(data))
         self._collect(vouch.origin, need)
+
+    def _unvouched(self, peer: bytes) -> int:
+        needs = (need for need in self._needs.values() if need.source == peer)
+        return sum(len(held.data) for need in needs for held in need.bodies.values())
 
     def _collect(self, origin: bytes, need: _Need) -> None:
         home = self._tenancy.home

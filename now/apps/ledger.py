@@ -22,6 +22,8 @@ class Position(NamedTuple):
     number: Count
     total: Count
     """Broadcasts in the batches up to `number`."""
+    final: bool = False
+    """The origin has dissolved, and this was its last batch."""
 
 
 class Held(NamedTuple):
@@ -70,6 +72,12 @@ class Ledger:
         stream = self.streams.get(origin)
         return stream.delivered.number if stream else 0
 
+    def lacks(self, position: Position) -> bool:
+        """Not of a finished stream that this node may have had and forgotten."""
+        if position.origin in self.streams:
+            return position.number > self.accepted(position.origin)
+        return not position.final or len(self._finished) < _FINISHED_STREAMS
+
     def frontier(self) -> tuple[Position, ...]:
         return tuple(s.delivered for _, s in sorted(self.streams.items()) if s.delivered.number)
 
@@ -117,11 +125,15 @@ class Ledger:
         while stream.accepted + 1 in stream.held:
             stream.accepted += 1
 
+    def _advance(self, stream: Stream, position: Position) -> None:
+        stream.delivered, self._summary = position, None
+        if position.final:
+            self._finished.append(position.origin)
+
     def _jump(self, position: Position) -> None:
         stream = self._stream(position.origin)
-        stream.floor = stream.delivered = position
-        stream.accepted = max(stream.accepted, position.number)
-        self._summary = None
+        self._advance(stream, position)
+        stream.floor, stream.accepted = position, max(stream.accepted, position.number)
         for number in [number for number in stream.waiting if number <= position.number]:
             self._retain(stream, stream.waiting.pop(number)[0])
         self._extend(stream)
@@ -137,7 +149,7 @@ class Ledger:
                     del self._blocked[origin]
 
     def _deliver_next(self, stream: Stream) -> bool:
-        origin, number, _ = stream.delivered
+        origin, number = stream.delivered[:2]
         if number + 1 not in stream.waiting:
             self._on_lack(Mark(origin, max(stream.waiting)))
             return False
@@ -149,13 +161,10 @@ class Ledger:
                 self._on_lack(mark)
             return False
         del stream.waiting[batch.number]
-        stream.delivered = Position(*batch[:3])
-        self._summary = None
+        self._advance(stream, Position(*batch[:3], any(n.kind == MERGED for n in batch.news)))
         self._ctx.persist(("delivered", origin), pack(stream.delivered))
         self._retain(stream, batch)
         self._on_batch(batch)
-        if any(news.kind == MERGED for news in batch.news):
-            self._finished.append(origin)
         return True
 
     def _retain(self, stream: Stream, batch: Batch) -> None:

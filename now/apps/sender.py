@@ -11,7 +11,7 @@ from collections.abc import Callable
 from now.apps.notes import Note, Sent
 from now.cluster.context import Context, Repeater
 from now.cluster.roster import Roster
-from now.membership.records import Member
+from now.membership.records import Mark, Member
 from now.membership.stream import MAX_POST_BYTES, MAX_POST_MESSAGES, Body, Submit
 from now.membership.tenancy import Tenancy
 from transport.codec import pack
@@ -23,6 +23,8 @@ class Sender:
     def __init__(self, ctx: Context, tenancy: Tenancy, note: Callable[[Note], None]) -> None:
         self.last_seq = 0
         """The greatest number that this node has signed for."""
+        self.last_mark: Mark | None = None
+        self._committed = 0
         self._ctx = ctx
         self._tenancy = tenancy
         self._note = note
@@ -42,6 +44,8 @@ class Sender:
         return self._calls
 
     def on_record(self, record: Member) -> None:
+        if record.last and record.seq > self._committed:
+            self._committed, self.last_mark = record.seq, record.last
         flying = self._flying
         if flying and record.ticket == flying.ticket and record.seq >= flying.last:
             self._land(committed=True)

@@ -24,6 +24,9 @@ _M = TypeVar("_M")
 # Messages are at most a block and a little more, so a packet stays under the transport's 8 MiB.
 _PACKET_BYTES = 2**20
 _PACKET_MESSAGES = 4096
+# A small request can ask for much, so replies have an allowance for each beat.
+_PEER_REPLY_BYTES = 16 * 2**20
+_REPLY_BYTES = 256 * 2**20
 
 
 class Packet(NamedTuple):
@@ -94,6 +97,8 @@ class Context:
         self._outgoing: dict[bytes, list[bytes]] = {}
         self._addresses: dict[bytes, str] = {}
         self._to_seeds: list[Packet] = []
+        self._replied: dict[bytes, int] = {}
+        self._replied_in_all = 0
 
     def on(self, kind: type[_M], handler: Callable[[bytes, _M], None]) -> None:
         self._handlers[kind] = handler
@@ -121,8 +126,14 @@ class Context:
     def reply(self, key: bytes, message: object) -> None:
         if key == self.key:
             self._to_self.append(message)
-        else:
-            self._outgoing.setdefault(key, []).append(messages.encode(message))
+        elif self._replied.get(key, 0) < _PEER_REPLY_BYTES and self._replied_in_all < _REPLY_BYTES:
+            data = messages.encode(message)
+            self._replied[key] = self._replied.get(key, 0) + len(data)
+            self._replied_in_all += len(data)
+            self._outgoing.setdefault(key, []).append(data)
+
+    def beat(self) -> None:
+        self._replied, self._replied_in_all = {}, 0
 
     def send_to_seed(self, address: str, message: object) -> None:
         self._to_seeds.append(Packet(None, address, messages.bundle([messages.encode(message)])))
@@ -186,17 +197,13 @@ class Context:
     def take_packets(self) -> list[Packet]:
         """This turn's messages, in one packet for each peer unless they are very many."""
         packets, self._to_seeds = self._to_seeds, []
+        last: list[bytes] = []
+        bundles: list[bytes] = []
         for key, queue in self._outgoing.items():
-            address = self._addresses.get(key)
-            if len(queue) == 1:
-                packets.append(Packet(key, address, messages.bundle(queue)))
-                continue
-            start = size = 0
-            for end, data in enumerate(queue, 1):
-                size += len(data)
-                if size >= _PACKET_BYTES or end - start == _PACKET_MESSAGES or end == len(queue):
-                    packets.append(Packet(key, address, messages.bundle(queue[start:end])))
-                    start, size = end, 0
+            if queue != last:  # The members of a roster mostly get the same.
+                last, bundles = queue, _bundles(queue)
+            for data in bundles:
+                packets.append(Packet(key, self._addresses.get(key), data))
         self._outgoing.clear()
         self._addresses.clear()
         return packets
@@ -223,3 +230,13 @@ class Repeater:
         self.runs += 1
         self.start()
         self._action()
+
+
+def _bundles(queue: list[bytes]) -> list[bytes]:
+    bundles, start, size = [], 0, 0
+    for end, data in enumerate(queue, 1):
+        size += len(data)
+        if size >= _PACKET_BYTES or end - start == _PACKET_MESSAGES or end == len(queue):
+            bundles.append(messages.bundle(queue[start:end]))
+            start, size = end, 0
+    return bundles

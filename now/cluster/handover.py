@@ -76,12 +76,9 @@ class Notary:
             self._directory.record(self._handover, certified)
             self._finish(certified)
 
-    def stop(self) -> None:
-        self._resender.stop()
-
     def _finish(self, certified: Certified) -> None:
         self.certified_at = self._ctx.now
-        self.stop()
+        self._resender.stop()
         self._on_certified(certified)
 
     def _resend(self) -> None:

@@ -194,16 +194,14 @@ class Log:
     def _look(self) -> None:
         if self.stopped or self._opening:
             return
+        if wants_coin := self._machine.wants_coin():
+            self._coin_resender.start()
         if self._consensus.active:
             self._consensus.advance()
-            return
-        wants_coin = self._machine.wants_coin()
-        if self._machine.has_work() or (
+        elif self._machine.has_work() or (
             wants_coin and (self._supply.left or self._supply.proposal())
         ):
             self._consensus.activate()
-        if wants_coin:
-            self._coin_resender.start()
 
     def _on_dealing(self, member: int, message: Deal | Dealt) -> None:
         if message.height != self._supply.height:

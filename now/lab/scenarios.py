@@ -102,14 +102,15 @@ class Polynomial:
             progress(f"at rest with {len(world.members())} members")
 
     def _move_towards(self, target: int, anchor: Host) -> bool:
-        """Keep up to a third of the network joining or leaving. False once all have been asked."""
+        """Keep up to half of the nodes joining or leaving. False once all have been asked."""
         world = self.run.world
         members, staying = world.members(), sum(not host.leaving for host in world.running())
-        room = max(2, len(members) // 3) - (len(world.running()) - len(members))
+        room = len(members) - (len(world.running()) - len(members))
         for _ in range(min(room, target - staying)):
             world.join([world.random.choice(members)])
         mortal = [host for host in members if host is not anchor]
-        for host in world.random.sample(mortal, max(0, min(room, staying - target, len(mortal)))):
+        leavers = min(room // 2, staying - target, len(mortal))
+        for host in world.random.sample(mortal, max(0, leavers)):
             world.leave(host)
         return staying != target
 

@@ -199,8 +199,10 @@ class World:
         weather, tick, draw = self.weather, self._tick, self.random.random
         self._trace.update(sender.key + tick.to_bytes(8, "big"))
         self.packets += len(output.packets)
+        last = None
         for peer, address, data in output.packets:
-            self._trace.update(data)
+            self._trace.update(peer or b"" if data is last else data)
+            last = data
             host = self.hosts.get(peer) if peer else self._by_address.get(address or "")
             if host is None or (address and address != host.address):
                 continue

@@ -87,6 +87,10 @@ class Detector:
             self._roster, b"suspect", pack(evict[:3]), evict.signatures
         )
 
+    def is_current(self, evict: Evict) -> bool:
+        """A leader could have saved up suspicions that their signers have long since dropped."""
+        return len(self._suspicions.get(evict.key, ())) > self._roster.f
+
     def _accuse(self) -> None:
         roster, silent = self._roster, self.silent()
         if roster.size - len(silent) < roster.quorum:

@@ -26,6 +26,8 @@ from transport.identity import AdmissionError, Certificate
 
 MAX_FOUNDERS = 128
 
+_RECORD_BYTES = 1024
+
 
 class Founder(NamedTuple):
     certificate: Certificate
@@ -44,7 +46,8 @@ class Founders(NamedTuple):
     """Packed records."""
 
     records: Annotated[
-        tuple[Annotated[bytes, Field(max_length=1024)], ...], Field(max_length=MAX_FOUNDERS)
+        tuple[Annotated[bytes, Field(max_length=_RECORD_BYTES)], ...],
+        Field(max_length=MAX_FOUNDERS),
     ]
     asking: bool
     """The sender wants the records that it lacks."""
@@ -163,6 +166,8 @@ class Founding:
 
     def _learn(self, data: bytes) -> bool:
         """Take a record. False means that it is not genuine."""
+        if len(data) > _RECORD_BYTES:
+            return False
         try:
             founder = unpack(Founder, data)
             certificate = founder.certificate

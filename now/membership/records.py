@@ -184,6 +184,8 @@ class Join(NamedTuple):
     attempt: Attempt
     nonce: Id
     seq: Annotated[int, Field(ge=0, lt=2**60)]
+    last: Mark | None = None
+    """For a node that joins again. Its witnesses have delivered that batch."""
 
 
 @items.tag(21)

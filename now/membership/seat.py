@@ -15,7 +15,7 @@ from now.cluster.wire import Count, Id, items, messages
 from now.membership import deals, transition, upkeep
 from now.membership.courier import Courier
 from now.membership.detector import Detector
-from now.membership.records import Evict, Join, Leave
+from now.membership.records import Evict, Join, Leave, Mark
 from now.membership.state import Effects, State
 from now.membership.stream import MAX_POST_BYTES, Body, Submit
 from now.membership.transition import Outcome
@@ -44,11 +44,14 @@ class Seat:
         acceptance: Acceptance,
         state: State,
         on_block: Callable[["Seat", Effects, Outcome], None],
+        has_delivered: Callable[[Mark], bool],
     ) -> None:
         self.state = state
         self.member = state.members.get(ctx.key)
         """This node's record after the last complete block. `state` may be halfway through one."""
         self.retired_at: int | None = None
+        self.known_to: dict[bytes, int] = {}
+        """For each neighbour, the latest epoch of this cluster that it is heard to know."""
         self.pool = Pool(ctx, directory, state.roster, self._applicable, self.poke)
         self.courier = Courier(ctx, directory, acceptance, self.pool, state)
         self.detector = Detector(ctx, state.roster)
@@ -56,6 +59,7 @@ class Seat:
         self._ctx = ctx
         self._directory = directory
         self._on_block = on_block
+        self._has_delivered = has_delivered
         self._effects = Effects()
         self._submits: dict[bytes, tuple[Submit, bytes]] = {}
         self._asked: set[bytes] = set()
@@ -69,6 +73,11 @@ class Seat:
 
     def poke(self) -> None:
         self.log.poke()
+
+    def oldest_in_use(self) -> int:
+        """A neighbour that is cut off will need the certificates from this epoch on."""
+        epochs = (self.known_to.get(cluster, 0) for cluster in self.courier.neighbors)
+        return min(epochs, default=self.roster.epoch)
 
     def stay(self) -> None:
         """Go on into the epoch that the state has reached."""
@@ -87,6 +96,7 @@ class Seat:
 
     def beat(self) -> None:
         self._asked.clear()
+        self.known_to = {c: e for c, e in self.known_to.items() if c in self.state.contacts}
         self.pool.beat()
         if self.retired_at is None:
             self.detector.beat(self.log.height)
@@ -98,6 +108,8 @@ class Seat:
             self._ctx.blame(sender, "made a request that is not its own")
         elif isinstance(item, Submit):
             self._on_submit(item, request.item)
+        elif isinstance(item, Join) and item.last and not self._has_delivered(item.last):
+            return  # Batches would wait for one that may not exist. An honest node asks again.
         elif sender not in self._asked and len(self._asked) < 2 * deals.capacity(self.state):
             self._asked.add(sender)
             self.pool.witness(item)
@@ -122,6 +134,8 @@ class Seat:
                     genuine = (held is not None and held[1] == data) or self._genuine(item)
                 case Evict():
                     genuine = self.detector.proves(item)
+                    if not self.detector.is_current(item):
+                        verdict = None
                 case Certified():
                     genuine = self._follow(contacts, item)
                 case _:
@@ -133,6 +147,7 @@ class Seat:
         return verdict
 
     def apply(self, block: tuple[bytes, ...]) -> None:
+        self.state.epoch_bytes += sum(map(len, block))
         for data in block:
             item = items.decode(data)
             if transition.applicable(self.state, item):

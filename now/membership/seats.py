@@ -19,6 +19,7 @@ from now.cluster.roster import Certified, Handover, Roster, Successor
 from now.cluster.wire import Count, Id, digest, items, messages
 from now.membership.courier import Poll
 from now.membership.detector import Beat, Suspect
+from now.membership.records import Mark
 from now.membership.seat import Request, Seat
 from now.membership.state import Effects, State
 from now.membership.transition import Outcome
@@ -37,6 +38,8 @@ class Pulse(NamedTuple):
     epoch: Count
     target: Id
     known: Count
+    answer: bool
+    """Asks for a pulse in return."""
 
 
 @dataclass(slots=True)
@@ -65,6 +68,7 @@ class Seats:
         directory: Directory,
         acceptance: Acceptance,
         on_block: Callable[[Roster, Effects, Outcome], None],
+        has_delivered: Callable[[Mark], bool],
     ) -> None:
         self.live: list[Seat] = []
         self.founding: Log | None = None
@@ -72,6 +76,7 @@ class Seats:
         self._directory = directory
         self._acceptance = acceptance
         self._on_block = on_block
+        self._has_delivered = has_delivered
         self._retired: list[Seat] = []
         self._latest: dict[bytes, Seat] = {}
         self._terms: dict[tuple[bytes, int], _Term] = {}
@@ -103,7 +108,14 @@ class Seats:
         if self.has_served(state.roster):
             return
         self._keep_start(state, snapshot)
-        seat = Seat(self._ctx, self._directory, self._acceptance, state, self._after_block)
+        seat = Seat(
+            self._ctx,
+            self._directory,
+            self._acceptance,
+            state,
+            self._after_block,
+            self._has_delivered,
+        )
         self.live.append(seat)
         known = self._latest.get(state.cluster)
         if known is None or known.roster.epoch < state.roster.epoch:
@@ -150,9 +162,9 @@ class Seats:
 
     def _sweep(self, before: int) -> None:
         for name, term in list(self._terms.items()):
-            if term.log.stopped and term.ended_at < before:
-                if term.notary:
-                    term.notary.stop()
+            # Without its certificate nobody outside could ever verify the next roster.
+            unsigned = term.notary is not None and term.notary.certified_at is None
+            if term.log.stopped and term.ended_at < before and not unsigned:
                 del self._terms[name]
                 self._ctx.persist(name, None)
         for seat in [seat for seat in self._retired if seat.roster[:2] not in self._terms]:
@@ -228,7 +240,8 @@ class Seats:
         contacts = list(seat.state.contacts)
         if contacts and (contact := self._directory.latest(contacts[self._beats % len(contacts)])):
             peer = contact.peer(self._ctx.dice.below(contact.size))
-            self._ctx.send(*peer, Pulse(*seat.roster[:2], *contact[:2]))
+            unsure = seat.known_to.get(contact.cluster, 0) < seat.roster.epoch
+            self._ctx.send(*peer, Pulse(*seat.roster[:2], *contact[:2], unsure))
 
     def _replay_parcels(self) -> None:
         held, self._early_parcels = self._early_parcels, []
@@ -295,6 +308,11 @@ class Seats:
     def _on_pulse(self, sender: bytes, pulse: Pulse) -> None:
         self._directory.compare(sender, pulse.cluster, pulse.epoch)
         self._directory.serve(sender, pulse.target, pulse.known)
+        seat, theirs = self._latest.get(pulse.target), self._directory.latest(pulse.cluster)
+        if seat and theirs and sender in theirs.keys:
+            seat.known_to[pulse.cluster] = min(pulse.known, seat.roster.epoch)
+            if pulse.answer:
+                self._ctx.reply(sender, Pulse(*seat.roster[:2], *theirs[:2], False))
 
     def _on_news_of(self, cluster: bytes) -> None:
         for seat in self.live:

@@ -5,6 +5,7 @@ walk has found. From there it does what a member that is being moved does: it fo
 certificates until one names it, and fetches the snapshot that the certificate describes.
 """
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from now.cluster.directory import Directory
 from now.cluster.handover import AskSnapshot, Snapshot
 from now.cluster.roster import Roster, Successor
 from now.cluster.wire import ID_SIZE, Id, digest, items, messages
-from now.membership.records import Attempt, Join, Member, Rank
+from now.membership.records import NO_ID, Attempt, Join, Mark, Member, Rank, Ticket
 from now.membership.seat import Request
 from now.membership.seats import Seats
 from now.membership.state import State
@@ -22,6 +23,7 @@ from now.membership.state import State
 # How much longer than for a referral a node waits for the seat itself, which may have a queue.
 _LEAD_PATIENCE = 3
 _MAX_ATTEMPT = 2**40 - 1
+_RANKS_KEPT = 64
 
 
 @messages.tag(50)
@@ -55,7 +57,7 @@ class Seeker:
         seats: Seats,
         seeds: list[str],
         nonce: bytes,
-        last_seq: Callable[[], int],
+        last_sent: Callable[[], tuple[int, Mark | None]],
         on_change: Callable[[Roster | None], None],
     ) -> None:
         """`on_change` is told the roster that seated this node, or None if a search has failed."""
@@ -64,10 +66,13 @@ class Seeker:
         self._directory = directory
         self._seats = seats
         self._nonce = nonce
-        self._last_seq = last_seq
+        self._last_sent = last_sent
         self._on_change = on_change
         self._seeds = {ctx.dice.token(ID_SIZE): seed for seed in seeds if seed != ctx.address}
         self._leads: dict[Rank, _Lead] = {}
+        self._reached: deque[Rank] = deque(maxlen=_RANKS_KEPT)
+        self._awaited: Rank | None = None
+        self._failures = 0
         self._knocking = False
         self._founder = False
         self._contacts: dict[bytes, Contact] = {}
@@ -118,16 +123,21 @@ class Seeker:
         else:
             self.knock()
 
-    def await_referral(self, cluster: bytes) -> None:
-        self._referrer, self._request, self._since = cluster, None, self._ctx.now
-        self._tick()
+    def await_referral(self, member: Member, cluster: bytes) -> None:
+        expected = member.rank in self._reached or member.rank in self._leads
+        if not expected and member.ticket.attempt >= self.attempt:
+            self._referrer, self._awaited, self._since = cluster, member.rank, self._ctx.now
+            self._request = None
+            self._tick()
 
     def follow(self, member: Member, roster: Roster) -> None:
-        if member.ticket.attempt >= self.attempt:
-            self._knocking, self._referrer = False, None
-        self._directory.trust(roster)
+        """Look for a seat, even if a later one is known: its cluster counts on this node."""
         known = self._leads.get(member.rank)
-        if known is None or known.cursor.cluster != roster.cluster:
+        if member.rank not in self._reached and (
+            known is None or known.cursor.cluster != roster.cluster
+        ):
+            self._stop_awaiting(member)
+            self._directory.trust(roster)
             self._leads[member.rank] = _Lead(roster, self._ctx.now)
             self._ctx.soon(self._advance)
             self._schedule()
@@ -136,15 +146,21 @@ class Seeker:
         self._leads.pop(member.moved().rank, None)
 
     def reached(self, member: Member) -> None:
-        """Stop looking for this record, and for those before it."""
-        self._leads = {rank: lead for rank, lead in self._leads.items() if rank > member.rank}
-        if member.ticket.attempt >= self.attempt:
-            self.attempt = member.ticket.attempt
-            self._knocking, self._referrer, self._request = False, None, None
+        if member.rank not in self._reached:
+            self._reached.append(member.rank)
+            self._leads.pop(member.rank, None)
+            self._stop_awaiting(member)
+            if member.ticket.attempt >= self.attempt:
+                self.attempt, self._failures = member.ticket.attempt, 0
+                self._knocking, self._request = False, None
 
     def stop(self) -> None:
         self._knocking, self._referrer = False, None
         self._leads.clear()
+
+    def _stop_awaiting(self, member: Member) -> None:
+        if self._awaited and member.rank >= self._awaited:
+            self._referrer = self._awaited = None
 
     def _schedule(self) -> None:
         if not self._ticker.pending:
@@ -194,7 +210,12 @@ class Seeker:
         self.attempt = min(self.attempt + 1, _MAX_ATTEMPT)
         self._ctx.persist(("attempt",), self.attempt.to_bytes(8, "big"))
         key, address = self._ctx.key, self._ctx.address
-        self._request = Join(key, address, self.attempt, self._nonce, self._last_seq())
+        seq, last = self._last_sent()
+        # A batch that is stuck in a dead cluster must not keep its sender out for ever.
+        last = last if self._failures < 2 else None
+        self._failures += 1
+        self._request = Join(key, address, self.attempt, self._nonce, seq, last)
+        self._awaited = Ticket(self.attempt, NO_ID, 0), 0
         self._knocking, self._referrer, self._since = False, cluster, self._ctx.now
         self._tick()
 
@@ -249,6 +270,7 @@ class Seeker:
         state = State.restore(snapshot)
         member = state.members[self._ctx.key]
         if member.nonce == self._nonce and member.rank >= rank:
+            del self._leads[rank]
             self._seats.take(state, snapshot)
             self._on_change(lead.cursor)
         elif self._pass(rank, lead):

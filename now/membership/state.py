@@ -230,6 +230,7 @@ class Effects:
     seated: list[Member] = field(default_factory=list)
     """These may not move on in the same block: only a certificate can tell them where they are."""
     reseated: bool = False
+    exchanging: bool = False
     sibling: State | None = None
 
 

@@ -1,6 +1,5 @@
 """One node's membership from start to leave: which record is its own, and what to do next."""
 
-from collections.abc import Callable
 from typing import Protocol
 
 from now.cluster.acceptance import NODE, Acceptance
@@ -10,7 +9,7 @@ from now.cluster.roster import Roster
 from now.cluster.settings import Params
 from now.cluster.wire import ID_SIZE, items
 from now.membership.founding import Founder, Founders, Founding, first_clusters
-from now.membership.records import FOUNDING_TICKET, NO_ID, Leave, Member, Referral
+from now.membership.records import FOUNDING_TICKET, NO_ID, Leave, Mark, Member, Referral
 from now.membership.register import Register
 from now.membership.seat import Request, Seat
 from now.membership.seats import Seats
@@ -34,6 +33,11 @@ class Listener(Protocol):
     def on_change(self) -> None:
         """The node's home may have changed."""
 
+    def last_sent(self) -> tuple[int, Mark | None]:
+        """The number of this node's last broadcast, and the last batch known to hold one."""
+
+    def has_delivered(self, mark: Mark) -> bool: ...
+
 
 class Tenancy:
     def __init__(
@@ -42,7 +46,6 @@ class Tenancy:
         directory: Directory,
         seeds: list[str],
         listener: Listener,
-        last_seq: Callable[[], int],
     ) -> None:
         self.nonce = ctx.dice.token(ID_SIZE)
         self.record: Member | None = None
@@ -55,9 +58,9 @@ class Tenancy:
         self._seeds = seeds
         self._listener = listener
         self._acceptance = Acceptance(ctx, directory, self._on_parcel)
-        self.seats = Seats(ctx, directory, self._acceptance, self._on_block)
+        self.seats = Seats(ctx, directory, self._acceptance, self._on_block, listener.has_delivered)
         self.seeker = Seeker(
-            ctx, directory, self.seats, seeds, self.nonce, last_seq, self._on_search
+            ctx, directory, self.seats, seeds, self.nonce, listener.last_sent, self._on_search
         )
         self._register = Register(ctx)
         self._founding: Founding | None = None
@@ -167,15 +170,10 @@ class Tenancy:
     def _mine(self, member: Member | None) -> bool:
         return member is not None and member.key == self._ctx.key and member.nonce == self.nonce
 
-    def _ahead(self, member: Member) -> bool:
-        return self._mine(member) and (self.record is None or member.rank > self.record.rank)
-
     def _on_parcel(self, target: bytes, parcel: bytes) -> None:
         if target != NODE:
             self.seats.on_parcel(target, parcel)
-        elif isinstance(referral := items.decode(parcel), Referral) and self._ahead(
-            referral.member
-        ):
+        elif isinstance(referral := items.decode(parcel), Referral) and self._mine(referral.member):
             self.seeker.follow(*referral)
 
     def _on_block(self, roster: Roster, effects: Effects, outcome: Outcome) -> None:
@@ -184,12 +182,12 @@ class Tenancy:
         for member in filter(self._mine, effects.removed):
             self._listener.on_record(member)
         for member, destination in effects.departures:
-            if self._ahead(member):
+            if self._mine(member):
                 self._listener.on_record(member)
                 if destination:
                     self.seeker.follow(member, destination)
                 else:
-                    self.seeker.await_referral(roster.cluster)
+                    self.seeker.await_referral(member, roster.cluster)
         if outcome.batch:
             self._listener.on_batch(roster, outcome.batch)
         self._review()
@@ -203,17 +201,17 @@ class Tenancy:
         """Find the home seat, and if there is none and none is coming, join again."""
         self.home = None
         for seat in self.seats.live:
-            member = seat.member
-            if member and self._ahead(member):
-                self.seeker.reached(member)
-                if self._founding:
-                    self._founding.stop()
-            if member and (self.record is None or member.rank >= self.record.rank):
+            if (member := seat.member) is None:
+                continue
+            self.seeker.reached(member)
+            for promise in seat.state.promises.values():
+                if member in promise.members:
+                    self.seeker.follow(member.moved(), promise.hop.origin)
+            if self.record is None or member.rank >= self.record.rank:
                 self.record, self.home = member, seat
                 self._listener.on_record(member)
-        for promise in self.home.state.promises.values() if self.home else ():
-            if self.record and self.record in promise.members:
-                self.seeker.follow(self.record.moved(), promise.hop.origin)
+        if self.home and self._founding:
+            self._founding.stop()
         self._audit()
         if self.leaving:
             if self.home and self.home.roster is not self._leave_asked:
@@ -257,6 +255,8 @@ class Tenancy:
         needed: dict[bytes, int] = {}
         for cluster, epoch, _, _ in rosters:
             needed[cluster] = min(epoch, needed.get(cluster, epoch))
+        for seat in self.seats.live:
+            needed[seat.state.cluster] = min(needed[seat.state.cluster], seat.oldest_in_use())
         self._directory.sweep(needed)
 
     def _on_knock(self, sender: bytes, knock: Knock) -> None:

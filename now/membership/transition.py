@@ -59,13 +59,15 @@ def applicable(state: State, item: object) -> bool:
             return id in state.walks or (FAREWELL, id) in state.outbox
         case Certified(cluster, epoch):
             return cluster in state.contacts and state.contacts[cluster].epoch == epoch
-        case Join():
+        case Join(key, _, attempt):
             room = len(state.errands(JOIN)) < deals.capacity(state)
-            return room and not (state.closed or state.closing or state.is_recent(item))
+            # Equal tickets would both keep their seats.
+            twin = _is_joining(state, key, Ticket(attempt, state.cluster, state.height + 1))
+            return room and not (twin or state.closed or state.closing or state.is_recent(item))
         case Leave(key, ticket):
             return _holder(state, key, ticket) is not None and upkeep.may_shrink(state)
         case Drop(key, ticket):
-            return applicable(state, Leave(key, ticket)) or _is_joining(state, key, ticket)
+            return _holder(state, key, ticket) is not None or _is_joining(state, key, ticket)
         case Evict(_, epoch, key):
             member = state.members.get(key)
             return epoch == state.roster.epoch and member is not None and not state.frozen(member)
@@ -98,10 +100,11 @@ def apply(state: State, item: object, effects: Effects) -> None:
                 state.meet(heir)
             else:
                 deals.forget(state, cluster, effects)
-        case Join(key, address, attempt, nonce, seq):
+        case Join(key, address, attempt, nonce, seq, last):
             state.remember(item)
             ticket = Ticket(attempt, state.cluster, state.height + 1)
-            state.queued.append(Errand(JOIN, joiner=Member(key, address, ticket, nonce, seq=seq)))
+            joiner = Member(key, address, ticket, nonce, 0, seq, last)
+            state.queued.append(Errand(JOIN, joiner=joiner))
             effects.news.append(News(JOINED, key, ticket))
         case Leave(key, ticket):
             effects.news.append(News(LEFT, key, ticket))
@@ -172,7 +175,6 @@ def _submit(state: State, submit: Submit, effects: Effects) -> None:
     mark = Mark(state.cluster, state.batches + 1)
     state.members[member.key] = member._replace(seq=submit.last, last=mark)
     state.broadcasts += submit.last - submit.first + 1
-    state.epoch_bytes += len(submit.body)
     effects.posts.append(Post(member.key, submit.first, submit.body))
 
 
@@ -187,7 +189,7 @@ def _drop(state: State, drop: Drop, effects: Effects) -> None:
     def superseded(member: Member | None) -> bool:
         return member is not None and (member.key, member.ticket) == drop
 
-    if applicable(state, Leave(*drop)):
+    if _holder(state, *drop):
         _remove(state, state.members[drop.key], effects)
     state.waiting = [joiner for joiner in state.waiting if not superseded(joiner)]
     state.cancel(lambda errand: superseded(errand.joiner))

@@ -14,7 +14,7 @@ def sharing(state: State) -> int:
 
 
 def may_shrink(state: State) -> bool:
-    """Whether a member may leave now. An eviction does not ask."""
+    """Whether a member may leave now. Evicting a member, or dropping its twin, does not ask."""
     return not state.links or (state.owed < sharing(state) and state.size >= state.params.min_size)
 
 
@@ -33,6 +33,7 @@ def tidy(state: State, effects: Effects) -> None:
         _end_walks_here(state, effects)
     while (
         state.waiting
+        and not effects.exchanging  # Those who wait to leave get the next block's room first.
         and state.size <= state.params.max_size
         and (state.owed < sharing(state) or not state.links)
     ):
@@ -40,7 +41,7 @@ def tidy(state: State, effects: Effects) -> None:
         state.owed += 1
     if state.links:
         _seek_merge(state)
-        _begin_exchange(state)
+        _begin_exchange(state, effects)
     else:  # There is nobody to exchange with, unless this cluster is about to split.
         state.owed, state.stirred, state.cascading = 0, oversized(state), False
 
@@ -60,7 +61,7 @@ def split(state: State, dice: over.Dice, effects: Effects) -> None:
     moves.add_link(state, Link(sibling.cluster, sibling.cluster, sibling.height), effects)
     sibling.links[sibling.cluster] = Link(sibling.cluster, state.cluster, sibling.height)
     moves.want_links(sibling, state.params.overlay.links - 1)
-    tidy(sibling, effects)
+    tidy(sibling, Effects())
     effects.sibling = sibling
     effects.news.append(News(SPLIT, other=sibling.cluster))
 
@@ -83,10 +84,11 @@ def _seek_merge(state: State) -> None:
         state.queued.append(Errand(MERGE))
 
 
-def _begin_exchange(state: State) -> None:
+def _begin_exchange(state: State, effects: Effects) -> None:
     state.cancel(lambda errand: errand.purpose == SWAP and errand.subject not in state.members)
     # A split or merge that is due comes first, and is followed by the exchange.
     resizing = oversized(state) or (state.errands(MERGE) and not state.waiting)
     if (state.owed or state.stirred) and not resizing and not state.errands(SWAP):
         state.queued += [Errand(SWAP, key, cascade=state.cascading) for key in state.members]
+        effects.exchanging = True
         state.owed, state.stirred, state.cascading = 0, False, False

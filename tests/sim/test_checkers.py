@@ -47,7 +47,7 @@ def test_sending_a_vote_that_is_not_persisted(network, monkeypatch):
 
 
 def test_no_exchange(network, monkeypatch):
-    monkeypatch.setattr(upkeep, "_begin_exchange", lambda state: setattr(state, "owed", 0))
+    monkeypatch.setattr(upkeep, "_begin_exchange", lambda state, _: setattr(state, "owed", 0))
     run = network(16)
     run.world.join(run.world.members()[:1])
     with pytest.raises(Violation, match="0 swaps"):

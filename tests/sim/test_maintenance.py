@@ -155,6 +155,7 @@ def test_one_identity_that_asks_at_every_cluster_keeps_one_seat(network):
     run = network(16, size=4)
     world = run.world
     greedy = world.members()[0]
+    run.excused = {greedy.key}  # Its honest core did not ask, and is surprised to lose its seat.
     nonce = greedy.core.tenancy.nonce
     join = items.encode(Join(greedy.key, greedy.address, 1, nonce, 0))
     for state in rest.clusters(world).values():
