@@ -143,8 +143,8 @@ class Tour:
 
         The network is settled, and stays so until the eviction: nobody is moved meanwhile.
         """
-        apart = [status.id for status in self._statuses() if self._liar not in status.members]
-        victim = self._random.choice(apart)
+        apart = [status for status in self._statuses() if self._liar not in status.members]
+        victim = max(apart, key=lambda status: len(status.members)).id
         await self._release([victim])
         await self._fleet.crash(victim)
 
