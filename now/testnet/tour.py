@@ -56,6 +56,7 @@ class Tour:
         self._random = random.Random()
         self._fleet = Fleet([])
         self._liar = ""
+        self._victim = ""
         self._stage_name = ""
         self._peak = 0
         self._polled = asyncio.Event()
@@ -144,9 +145,9 @@ class Tour:
         The network is settled, and stays so until the eviction: nobody is moved meanwhile.
         """
         apart = [status for status in self._statuses() if self._liar not in status.members]
-        victim = max(apart, key=lambda status: len(status.members)).id
-        await self._release([victim])
-        await self._fleet.crash(victim)
+        self._victim = max(apart, key=lambda status: len(status.members)).id
+        await self._release([self._victim])
+        await self._fleet.crash(self._victim)
 
     async def _shrink(self) -> None:
         staying = [status.id for status in self._statuses()]
@@ -211,11 +212,16 @@ class Tour:
     def _verdict(self) -> list[str]:
         """Whether the tour has shown what it set out to show."""
         counts = self.counts()
-        exactly = {"peak_nodes": PEAK, "nodes": SURVIVORS, "seats": SURVIVORS, "evictions": 1}
-        some = ("splits", "merges", "broadcasts", "liar_broadcasts", "lies")
+        exactly = {"peak_nodes": PEAK, "nodes": SURVIVORS, "seats": SURVIVORS}
+        some = ("evictions", "splits", "merges", "broadcasts", "liar_broadcasts", "lies")
         return [
             *(f"{k} is {counts[k]}, not {n}" for k, n in exactly.items() if counts[k] != n),
             *(f"there were no {k}" for k in some if not counts[k]),
+            *(
+                f"cluster {event.cluster[:8]} evicted node {event.node:.8}, which had not crashed"
+                for event in self._fleet.events
+                if event.kind == "failed" and event.node != self._victim
+            ),
         ]
 
     def _obstacle(self) -> str:

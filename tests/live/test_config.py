@@ -12,6 +12,7 @@ from transport import Authority, Identity, Limits
 GOLDEN = Path(__file__).parent / "golden"
 AUTHORITY = Authority(Identity(bytes([1]) * 32))
 IDENTITY = Identity(bytes([2]) * 32)
+OVERLAY = Rules(links=6, floor=6, cap=12, tries=3, walk_time=3_300_000)
 
 # The files under golden/ are version 1 as released. They must load for good: never regenerate them.
 RELEASED = {
@@ -24,7 +25,7 @@ RELEASED = {
         seeds=["192.0.2.1:7000", "[2001:db8::1]:7000"],
         cluster_size=8,
         cascade=True,
-        overlay=Rules(cap=10),
+        overlay=OVERLAY._replace(cap=10),
         timing=Timing(suspect=8000),
         limits=Limits(max_peers=64, dial_timeout=2.5),
         max_inbound_bytes=1_000_000,
@@ -32,7 +33,14 @@ RELEASED = {
         max_unread=100,
         max_unread_bytes=3_000_000,
     ),
-    "open": Config(identity=IDENTITY, open_network='café "7"', sole_founder=True),
+    "open": Config(
+        identity=IDENTITY,
+        open_network='café "7"',
+        sole_founder=True,
+        cluster_size=16,
+        cascade=False,
+        overlay=OVERLAY,
+    ),
 }
 
 
