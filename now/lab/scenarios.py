@@ -83,7 +83,7 @@ class Polynomial:
 
     def __init__(self, seed: int, nodes: int | None) -> None:
         self._peak = nodes or 1024
-        self.run = Run(seed, Params(8), traffic=self._peak <= 256)
+        self.run = Run(seed, Params(6), traffic=self._peak <= 256)
 
     def play(self, progress: Progress) -> None:
         run, world = self.run, self.run.world

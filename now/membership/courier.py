@@ -4,6 +4,7 @@ Hops and offers pass through without a block: each is a pure function of what ar
 links. A former member goes on passing them, so a walk survives a handover on its way.
 """
 
+from collections import deque
 from typing import NamedTuple
 
 import over
@@ -54,11 +55,15 @@ class Courier:
         self.neighbors = state.neighbors
         self._gathered: list[Offer | Settled] = []
         self._gathering = Timer()
+        self._recent: deque[tuple[int, Hop]] = deque()
         self._first_seen: dict[object, int] = {}
 
     def on_parcel(self, parcel: object) -> None:
         """Act on what a majority of another cluster has said to this one."""
         if isinstance(parcel, Hop):
+            self._recent.append((self._ctx.now, parcel))
+            while self._ctx.now - self._recent[0][0] > self._ctx.timing.grace:
+                self._recent.popleft()
             self._pass_on(parcel)
         elif isinstance(parcel, Return):
             self._pass_back(parcel)
@@ -72,7 +77,14 @@ class Courier:
             self._acceptance.answer(self.speaker, sender, poll.asker, poll.question)
 
     def dispatch(self, effects: Effects) -> None:
-        self.neighbors = self._state.neighbors
+        if self.neighbors != self._state.neighbors:
+            # Colleagues that applied this block sooner sent the latest hops another way. Join them,
+            # or neither way may have a majority. If both do, the origin takes the first offer.
+            self.neighbors = self._state.neighbors
+            recent, self._recent = self._recent, deque()
+            for at, hop in recent:
+                if self._ctx.now - at <= self._ctx.timing.grace:
+                    self._pass_on(hop)
         for target, parcel in effects.parcels:
             self._say(target, parcel)
         for hop in effects.hops:
@@ -112,12 +124,10 @@ class Courier:
         state = self._state
         trail = self._shorten(hop.trail)
         while not (move := over.step(hop.seed, hop.hops, hop.time_left, self.neighbors)):
-            if not state.closed:
+            if not deals.is_futile(state, hop) or not deals.may_go_on(state, hop):
                 self._pool.witness(hop._replace(trail=trail))
                 return
-            if hop.leg >= deals.MAX_LEGS:
-                return
-            # It may be gone before it could draw a coin, and has nothing to give in any case.
+            # That needs no block, and a closed cluster may be gone before it could make one.
             hop = deals.go_on(state, hop, digest(hop.seed)[:16])
         self._say(move[0], Hop(*hop[:6], hop.hops + 1, move[1], (*trail, state.cluster)))
 

@@ -40,7 +40,7 @@ from now.membership.state import Effects, State
 from now.membership.stream import MERGED, News
 
 MAX_LEGS = 24
-"""Refusals after which a walk returns empty, and its origin starts another."""
+"""Legs after which a walk returns empty, and its origin starts another."""
 
 
 def capacity(state: State) -> int:
@@ -72,6 +72,19 @@ def launch(state: State, dice: over.Dice, effects: Effects) -> None:
         effects.hops.append(hop)
 
 
+def may_go_on(state: State, hop: Hop) -> bool:
+    return hop.leg + 1 < (state.params.overlay.tries if hop.purpose == LINK else MAX_LEGS)
+
+
+def is_futile(state: State, hop: Hop) -> bool:
+    """Whether this cluster refuses a walk whatever its coin says."""
+    if hop.purpose != LINK or state.closed:
+        return state.closed
+    origin = hop.origin.cluster
+    promised = any(promise.hop.origin.cluster == origin for promise in state.promised(LINK))
+    return origin == state.cluster or origin in state.neighbors or promised
+
+
 def go_on(state: State, hop: Hop, seed: bytes) -> Hop:
     """The next leg of a walk that this cluster refuses."""
     time = state.params.overlay.walk_time
@@ -83,14 +96,12 @@ def arrive(state: State, hop: Hop, dice: over.Dice, effects: Effects) -> None:
     if home and hop.purpose != WIRE and hop.walk not in state.walks:
         return
     if not _keeps(state, hop, dice, home=home):
-        if hop.leg < MAX_LEGS:
+        if may_go_on(state, hop):
             effects.hops.append(go_on(state, hop, dice.token(16)))
         elif hop.purpose != WIRE:
             _find_nothing(state, hop, effects)
     elif hop.purpose == WIRE:
         moves.want_links(state, 1)
-    elif hop.purpose == LINK and (home or hop.origin.cluster in state.neighbors):
-        _find_nothing(state, hop, effects)
     elif not home:
         _promise(state, hop, dice, effects)
     elif joiner := state.walks.pop(hop.walk).errand.joiner:
@@ -114,7 +125,7 @@ def take(state: State, offer: Offer, effects: Effects) -> None:
     walk, partner = state.walks[offer.walk], offer.roster
     errand = walk.errand
     if partner is None:
-        retry(state, walk.id)
+        _give_up(state, walk.id)
         return
     del state.walks[walk.id]
     given: tuple[Member, ...] = ()
@@ -165,6 +176,9 @@ def heed(state: State, notice: Notice, effects: Effects) -> None:
         del state.links[notice.deal]
     else:
         state.leaving.append(state.links[notice.deal].cluster)
+        # It led nowhere new, as in an overlay so small that all are linked. Walks would be futile.
+        if set(notice.neighbors) <= {state.cluster, *state.neighbors}.difference(state.leaving):
+            return
     moves.mend_links(state)
 
 
@@ -210,13 +224,21 @@ def forget(state: State, dissolved: bytes, effects: Effects) -> None:
         moves.mend_links(state)
 
 
+def _give_up(state: State, walk: bytes) -> None:
+    """A walk has used all its legs. For a link those were its tries; other errands must be done."""
+    if state.walks[walk].errand.purpose == LINK:
+        del state.walks[walk]
+    else:
+        retry(state, walk)
+
+
 def _swappable(state: State, errand: Errand) -> Member | None:
     subject = state.members.get(errand.subject)
     return None if subject is None or state.frozen(subject) else subject
 
 
 def _keeps(state: State, hop: Hop, dice: over.Dice, *, home: bool) -> bool:
-    if state.closed or state.closing or len(state.promises) >= capacity(state):
+    if is_futile(state, hop) or state.closing or len(state.promises) >= capacity(state):
         return False
     if hop.purpose in (LINK, WIRE):
         return len(state.errands(LINK)) < capacity(state)
@@ -233,7 +255,7 @@ def _keeps(state: State, hop: Hop, dice: over.Dice, *, home: bool) -> bool:
 
 def _find_nothing(state: State, hop: Hop, effects: Effects) -> None:
     if hop.origin.cluster == state.cluster:
-        retry(state, hop.walk)
+        _give_up(state, hop.walk)
     else:
         effects.returns.append(Return(hop.trail, Offer(hop.walk, None)))
 
@@ -275,7 +297,9 @@ def _fulfil(state: State, promise: Promise, notice: Notice, effects: Effects) ->
     else:
         # OVER's Remove: new links between random clusters make up for those that go.
         state.closed = True
-        state.queued = [Errand(WIRE)] * state.params.overlay.links
+        rules = state.params.overlay
+        tiny = len(state.neighbors) < rules.floor  # It has looked for more clusters in vain.
+        state.queued = [] if tiny else [Errand(WIRE)] * rules.links
         for link in state.links.values():
             moves.notify(state, FAREWELL, link, effects)
         effects.news.append(News(MERGED, other=origin))

@@ -1,7 +1,7 @@
 """The elementary changes to a cluster's seats, links and outbox."""
 
 import over
-from now.membership.records import LINK, UNLINK, Errand, Letter, Link, Member, Notice
+from now.membership.records import FAREWELL, LINK, UNLINK, Errand, Letter, Link, Member, Notice
 from now.membership.state import Effects, State
 
 # Blocks for which a cluster keeps its link to one that it split off, which may have no other yet.
@@ -28,7 +28,8 @@ def post(state: State, letter: Letter, effects: Effects) -> None:
 
 
 def notify(state: State, phase: int, link: Link, effects: Effects) -> None:
-    notice = Notice(phase, link.deal, state.height + 1)
+    neighbors = tuple(state.neighbors) if phase == FAREWELL else ()
+    notice = Notice(phase, link.deal, state.height + 1, neighbors=neighbors)
     post(state, Letter(link.cluster, link.since, notice), effects)
 
 

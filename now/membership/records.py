@@ -141,6 +141,8 @@ class Notice(NamedTuple):
     height: Count
     members: Members = ()
     cascade: bool = False
+    neighbors: tuple[Id, ...] = ()
+    """Of the cluster that says farewell."""
 
 
 class Letter(NamedTuple):

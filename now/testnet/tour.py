@@ -21,15 +21,12 @@ from now.testnet.fleet import Fleet
 from now.testnet.process import spawn
 from now.testnet.registrar import Registrar
 from now.testnet.settled import clusters_of, summary, unsettled
-from over import Rules
 
 PROCESSES = 4
 FOUNDERS, PEAK, SURVIVORS = 24, 48, 16
 
-# Among two to eight clusters the default floor of six links is mostly out of reach, and each merge
-# would wait for walks in search of links that cannot exist.
-_PARAMS = Params(cluster_size=8, overlay=Rules(links=3, floor=3))
-_TIMING = Timing(gather=200, walk=3_000)
+_PARAMS = Params(cluster_size=8)
+_TIMING = Timing()
 
 _STAGE_SECONDS = 180
 _POLL_SECONDS = 0.2

@@ -13,7 +13,7 @@ from now.core import Output
 from now.lab.checks import AssumptionBroken, Violation, name
 from now.lab.world import Host, World
 from now.membership import upkeep
-from now.membership.records import NO_ID, SWAP, Drop, Evict, Hop, Leave, Ticket
+from now.membership.records import NO_ID, SWAP, Drop, Evict, Expire, Hop, Leave, Ticket
 from now.membership.state import State
 from transport.codec import pack, unpack
 
@@ -99,6 +99,7 @@ class History:
         for item in map(items.decode, unpack(Block, decided.block).items):
             if isinstance(item, Hop) and item.purpose == SWAP:
                 self._swaps[item.origin.cluster][item.walk] = item.since
+            self.counts["expired"] += isinstance(item, Expire)
             self._evictions += isinstance(item, Evict | Drop)
             if isinstance(item, Leave | Evict):
                 self._churned_at[decided.cluster] = decided.height
