@@ -120,6 +120,7 @@ def test_a_node_that_was_cut_off_and_evicted_finds_its_way_back(network):
     assert run.history.counts["failed"] == 1
     run.world.cut_off = set()
     run.settle()
+    assert host.core.tenancy.record.last  # So its next batch will wait for its first.
     run.delivery.broadcast(host)
     run.settle()
     assert run.history.counts["joined"] == 1
@@ -137,6 +138,18 @@ def test_a_cluster_without_a_quorum_stalls_and_resumes(network):
     run.world.cut_off = set()
     run.settle()
     assert run.delivery.delivered == 8
+
+
+def test_a_cluster_that_hands_over_while_long_cut_off_is_verified_afterwards(network):
+    run = network(10, size=4, timing=Timing(linger=10_000, walk=2_000))
+    cluster = max(rosters(run), key=lambda id: len(rosters(run)[id]))
+    hosts = members_of(run, cluster)
+    run.world.cut_off = {host.key for host in hosts}
+    run.world.leave(hosts[0])
+    run.world.run(30_000)
+    assert hosts[1].core.status().epoch == 1
+    run.world.cut_off = set()
+    run.settle()
 
 
 def test_a_member_that_misses_handovers_catches_up(network):

@@ -145,3 +145,15 @@ def test_misuse_is_the_callers_error():
         codec.tag(2)(Vote)
     with pytest.raises(TypeError, match="Seat has no tag"):
         codec.encode(Seat(b"", ""))
+
+
+@quick
+@given(st.lists(votes, max_size=4))
+def test_a_bundle_holds_messages_as_they_were_encoded(many):
+    assert codec.decode_bundle(codec.bundle([codec.encode(vote) for vote in many])) == many
+
+
+@pytest.mark.parametrize("data", [pack(7), pack((7,)), codec.bundle([pack((1, ()))]), b"\xdc\0\1"])
+def test_a_bundle_with_anything_else_in_it_is_malformed(data):
+    with pytest.raises(Malformed):
+        codec.decode_bundle(data)
