@@ -4,7 +4,6 @@ Hops and offers pass through without a block: each is a pure function of what ar
 links. A former member goes on passing them, so a walk survives a handover on its way.
 """
 
-from collections import deque
 from typing import NamedTuple
 
 import over
@@ -55,15 +54,11 @@ class Courier:
         self.neighbors = state.neighbors
         self._gathered: list[Offer | Settled] = []
         self._gathering = Timer()
-        self._recent: deque[tuple[int, Hop]] = deque()
         self._first_seen: dict[object, int] = {}
 
     def on_parcel(self, parcel: object) -> None:
         """Act on what a majority of another cluster has said to this one."""
         if isinstance(parcel, Hop):
-            self._recent.append((self._ctx.now, parcel))
-            while self._ctx.now - self._recent[0][0] > self._ctx.timing.grace:
-                self._recent.popleft()
             self._pass_on(parcel)
         elif isinstance(parcel, Return):
             self._pass_back(parcel)
@@ -77,14 +72,9 @@ class Courier:
             self._acceptance.answer(self.speaker, sender, poll.asker, poll.question)
 
     def dispatch(self, effects: Effects) -> None:
-        if self.neighbors != self._state.neighbors:
-            # Colleagues that applied this block sooner sent the latest hops another way. Join them,
-            # or neither way may have a majority. If both do, the origin takes the first offer.
-            self.neighbors = self._state.neighbors
-            recent, self._recent = self._recent, deque()
-            for at, hop in recent:
-                if self._ctx.now - at <= self._ctx.timing.grace:
-                    self._pass_on(hop)
+        # A hop in flight may now go two ways, neither with a majority, and its walk expires.
+        # Passing it on again would fork the walk, and forks multiply while links keep changing.
+        self.neighbors = self._state.neighbors
         for target, parcel in effects.parcels:
             self._say(target, parcel)
         for hop in effects.hops:
