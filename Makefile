@@ -1,5 +1,6 @@
 PYTHON ?= python3
 SEEDS ?= 200
+CLUSTER_SIZE ?= 4
 BIN := .venv/bin
 READY := .venv/.ready
 
@@ -23,7 +24,7 @@ soak-churn: $(READY)
 	$(BIN)/python tests/soak.py --seeds $(SEEDS)
 
 soak-polynomial: $(READY)
-	$(BIN)/now sim --scenario polynomial --nodes 1024 --seed 1
+	$(BIN)/now sim --scenario polynomial --nodes 1024 --cluster-size $(CLUSTER_SIZE) --seed 1
 
 bench: $(READY)
 	$(BIN)/python bench/costs.py

@@ -19,6 +19,10 @@ def sim(
         int | None,
         typer.Option(min=1, help="churn: the founders, up to 128. polynomial: the peak size."),
     ] = None,
+    cluster_size: Annotated[
+        int | None,
+        typer.Option(min=4, max=128, help="churn: by default the seed picks. polynomial: 8."),
+    ] = None,
     scenario: Annotated[Scenario, typer.Option(help="What happens.")] = Scenario.CHURN,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
@@ -29,7 +33,7 @@ def sim(
     most = MAX_FOUNDERS if scenario is Scenario.CHURN else MAX_FOUNDERS**2
     if nodes and nodes > most:
         raise typer.BadParameter(f"{scenario} takes at most {most}", param_hint="--nodes")
-    report = simulate(scenario.value, seed, nodes, lambda line: typer.echo(line, err=True))
+    report = simulate(scenario, seed, nodes, cluster_size, lambda line: typer.echo(line, err=True))
     if as_json:
         typer.echo(json.dumps(dataclasses.asdict(report)))
     else:
@@ -38,6 +42,7 @@ def sim(
             typer.echo(f"{name.replace('_', ' '):<16}{shown}")
         typer.echo(f"{'digest':<16}{report.digest}")
     if not report.ok:
-        replay = f"now sim --scenario {scenario} --seed {seed}" + f" --nodes {nodes}" * bool(nodes)
+        flags = {"scenario": scenario, "seed": seed, "nodes": nodes, "cluster-size": cluster_size}
+        replay = "now sim " + " ".join(f"--{k} {v}" for k, v in flags.items() if v is not None)
         typer.echo(f"failed: {report.problem}\nreplay: {replay}", err=True)
         raise typer.Exit(1)

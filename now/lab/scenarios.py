@@ -34,9 +34,10 @@ class Churn:
     together stay within what the smallest roster tolerates.
     """
 
-    def __init__(self, seed: int, nodes: int | None) -> None:
+    def __init__(self, seed: int, nodes: int | None, size: int | None = None) -> None:
         dice = random.Random(f"churn {seed}")
-        size = dice.choice([4, 6, 8, 8, 8, 8, 12])
+        drawn = dice.choice([4, 6, 8, 8, 8, 8, 12])
+        size = size or drawn
         self.run = Run(seed, Params(size, cascade=dice.random() < 0.15))
         self._founders = nodes or dice.choice([1, size, 2 * size, 2 * size, 20, 28])
 
@@ -81,9 +82,9 @@ class Churn:
 class Polynomial:
     """From the square root of `nodes` to `nodes` and back, with broadcasts all the way."""
 
-    def __init__(self, seed: int, nodes: int | None) -> None:
+    def __init__(self, seed: int, nodes: int | None, size: int | None = None) -> None:
         self._peak = nodes or 1024
-        self.run = Run(seed, Params(6), traffic=self._peak <= 256)
+        self.run = Run(seed, Params(size or 8), traffic=self._peak <= 256)
 
     def play(self, progress: Progress) -> None:
         run, world = self.run, self.run.world
@@ -119,9 +120,13 @@ SCENARIOS: dict[str, type[Churn | Polynomial]] = {"churn": Churn, "polynomial": 
 
 
 def simulate(
-    scenario: str, seed: int, nodes: int | None = None, progress: Progress = lambda _: None
+    scenario: str,
+    seed: int,
+    nodes: int | None = None,
+    cluster_size: int | None = None,
+    progress: Progress = lambda _: None,
 ) -> Report:
-    player = SCENARIOS[scenario](seed, nodes)
+    player = SCENARIOS[scenario](seed, nodes, cluster_size)
     run, problem = player.run, None
     try:
         player.play(progress)

@@ -173,9 +173,7 @@ class Seeker:
                 ctx.send_to_seed(seed, Knock(challenge, self._founder))
         if self._referrer:
             roster = self._directory.latest(self._referrer)
-            # A cluster may dissolve just after it has sent a referral, which is worth a short wait.
-            gone = self._directory.dissolved(self._referrer)
-            if roster and ctx.now - self._since < ctx.timing.join // (4 if gone else 1):
+            if roster and ctx.now - self._since < self._patience(self._referrer):
                 self._directory.ask(roster)
                 if self._request:
                     ctx.multicast(roster.peers(), Request(*roster[:2], items.encode(self._request)))
@@ -190,6 +188,13 @@ class Seeker:
             self._schedule()
         elif searching:
             ctx.after(0, lambda: self._on_change(None))
+
+    def _patience(self, referrer: bytes) -> int:
+        join = self._ctx.timing.join
+        if self._directory.dissolved(referrer):
+            return join // 4  # It may have sent the referral just before.
+        # A merge has unseated a node that asked for nothing. Its seat is sure to come.
+        return join if self._request else _LEAD_PATIENCE * join
 
     def _on_contact(self, sender: bytes, contact: Contact) -> None:
         roster = contact.roster
