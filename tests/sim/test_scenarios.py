@@ -17,8 +17,8 @@ def test_churn(seed):
 
 
 def test_polynomial_change_in_small():
-    print("replay: now sim --scenario polynomial --nodes 25 --seed 1")
-    report = simulate("polynomial", 1, 25)
+    print("replay: now sim --scenario polynomial --nodes 25 --cluster-size 6 --seed 1")
+    report = simulate("polynomial", 1, 25, 6)
     assert report.problem is None
     assert report.figures["joined"] == report.figures["left"] == 20
     assert report.figures["split"] == report.figures["merged"] > 0
