@@ -10,9 +10,15 @@ from now.lab.world import Weather, World
 
 class Run:
     def __init__(
-        self, seed: int, params: Params, timing: Timing | None = None, *, traffic: bool = True
+        self,
+        seed: int,
+        params: Params,
+        timing: Timing | None = None,
+        *,
+        traffic: bool = True,
+        disks: bool = True,
     ) -> None:
-        self.world = World(seed, params, timing)
+        self.world = World(seed, params, timing, disks=disks)
         self.history = History(self.world)
         self.delivery = Delivery(self.world)
         self.figures: dict[str, float] = {}
@@ -25,7 +31,7 @@ class Run:
     def settle(self, limit: int = 180_000, *, check_walks: bool = True) -> None:
         """Heal the network, demand that it comes to rest, and check it there."""
         world = self.world
-        world.weather = Weather()
+        world.weather, world.scheduler = Weather(), None
         if not world.run_until(lambda: self._unfinished() is None, limit, every=250):
             raise Violation(f"no rest after {limit // 1000} s: {self._unfinished()}")
         states = rest.clusters(world)

@@ -84,7 +84,7 @@ class Polynomial:
 
     def __init__(self, seed: int, nodes: int | None, size: int | None = None) -> None:
         self._peak = nodes or 1024
-        self.run = Run(seed, Params(size or 8), traffic=self._peak <= 256)
+        self.run = Run(seed, Params(size or 8), traffic=self._peak <= 256, disks=False)
 
     def play(self, progress: Progress) -> None:
         run, world = self.run, self.run.world

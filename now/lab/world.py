@@ -11,15 +11,16 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Protocol
+from typing import Any, Protocol, cast
 
+from now.cluster.context import Path, Write
 from now.cluster.settings import Params, Timing
 from now.core import Core, Output
 from now.lab.faulty import BEHAVIOURS
 from now.membership.founding import first_clusters
 from now.membership.records import FOUNDING_TICKET, Member
 from now.membership.state import State
-from transport.identity import Authority, Identity, verify
+from transport.identity import Authority, Certificate, Identity, verify
 
 TICK = 5
 """Milliseconds. A node handles all that reaches it within a tick in one turn."""
@@ -47,11 +48,30 @@ class Host:
     address: str
     core: Core
     honest: bool
+    identity: Identity
+    seeds: list[str]
+    behaviour: str | None = None
+    founder: Certificate | None = None
     running: bool = True
     crashed: bool = False
     leaving: bool = False
+    disk: dict[Path, bytes] = field(default_factory=dict)
+    restarts: int = 0
+    disks_lost: int = 0
+    absent: int = 0
+    """Milliseconds for which it has been paused, or was down before a restart."""
+    stopped_at: int = 0
+    paused_until: int = 0
+    fatal: Callable[[Output], bool] | None = None
     alarm: int = -1
     inbox: list[tuple[bytes, bytes]] = field(default_factory=list)
+
+    def store(self, writes: list[Write]) -> None:
+        for path, value in writes:
+            if value is not None:
+                self.disk[path] = value
+            else:
+                self.disk = {p: kept for p, kept in self.disk.items() if p[: len(path)] != path}
 
 
 class Observer(Protocol):
@@ -59,7 +79,10 @@ class Observer(Protocol):
 
 
 class World:
-    def __init__(self, seed: int, params: Params, timing: Timing | None = None) -> None:
+    def __init__(
+        self, seed: int, params: Params, timing: Timing | None = None, *, disks: bool = True
+    ) -> None:
+        """Without `disks` the hosts' writes are dropped, which saves memory in a large run."""
         self.random = random.Random(seed)
         self.params = params
         self.timing = timing or Timing()
@@ -68,7 +91,10 @@ class World:
         self.observers: list[Observer] = []
         self.cut_off: set[bytes] = set()
         """Hosts that reach only each other."""
+        self.scheduler: Callable[[Host, Host, bytes], int | None] | None = None
+        """Given a packet's sender, receiver and bytes: its extra delay, or None to lose it."""
         self.packets = 0
+        self._disks = disks
         self.authority = Authority(Identity(self.random.randbytes(32)))
         self._tick = 0
         self._by_address: dict[str, Host] = {}
@@ -104,8 +130,8 @@ class World:
         for place, kind in enumerate([None] * honest + list(faulty)):
             known = [(place + 1) % honest, *self.random.choices(range(count), k=neighbors - 1)]
             host = self._add([_address(first + other) for other in dict.fromkeys(known)], kind)
-            certificate = self.authority.admit(host.key, founder=place, founders=count)
-            host.core.found(self.now, self.params, certificate)
+            host.founder = self.authority.admit(host.key, founder=place, founders=count)
+            host.core.found(self.now, self.params, host.founder)
             hosts.append(host)
         return hosts
 
@@ -129,7 +155,55 @@ class World:
         self.wake(host)
 
     def crash(self, host: Host) -> None:
-        host.running, host.crashed = False, True
+        if host.running:
+            host.stopped_at = self.now
+        host.running, host.crashed, host.fatal = False, True, None
+
+    def crash_after_writing(
+        self, host: Host, when: Callable[[Output], bool] = lambda output: bool(output.writes)
+    ) -> None:
+        """Crash a host in its first turn that satisfies `when`, between its writes and packets."""
+        host.fatal = when
+
+    def restart(self, host: Host, *, address: str | None = None, lost: bool = False) -> None:
+        """Start a new core from a host's disk, crashing the old one if it still runs.
+
+        It starts as it first did. If the disk is `lost` it joins, as a generated host does, and
+        both are given a few members as further seeds.
+        """
+        if not (self._disks or lost):
+            raise ValueError("this world keeps no disks, so a host can restart only as `lost`")
+        if address and self._by_address.get(address, host) is not host:
+            raise ValueError(f"{address} belongs to another host")
+        self.crash(host)
+        if address:
+            del self._by_address[host.address]
+            host.address, self._by_address[address] = address, host
+        if lost:
+            host.disk, host.founder = {}, None
+            host.disks_lost += 1
+        if lost or not (host.seeds or host.founder):
+            members = [member.address for member in self.members()]
+            chosen = self.random.sample(members, min(3, len(members)))
+            host.seeds = list(dict.fromkeys(host.seeds + chosen))
+        host.core = self._core(host.identity, host.address, host.seeds, host.behaviour)
+        host.running, host.crashed, host.leaving, host.paused_until = True, False, False, 0
+        host.restarts += 1
+        host.absent += self.now - host.stopped_at
+        host.inbox.clear()
+        if host.disk:
+            cast(Any, host.core).restore(dict(host.disk))
+        if host.founder:
+            host.core.found(self.now, self.params, host.founder)
+        else:
+            host.core.join(self.now)
+        self.wake(host)
+
+    def pause(self, host: Host, milliseconds: int) -> None:
+        """Starve a host's loop: it gets no turn, and its packets queue."""
+        until = max(host.paused_until, self.now + milliseconds)
+        host.absent += until - max(host.paused_until, self.now)
+        host.paused_until = until
 
     def wake(self, host: Host) -> None:
         """Give a host a turn, after a call on its core."""
@@ -156,7 +230,14 @@ class World:
 
     def _add(self, seeds: list[str], kind: str | None) -> Host:
         identity, address = Identity(self.random.randbytes(32)), _address(len(self.hosts))
-        core = (BEHAVIOURS[kind] if kind else Core)(
+        core = self._core(identity, address, seeds, kind)
+        host = Host(identity.key, address, core, kind is None, identity, seeds, kind)
+        self.hosts[host.key] = self._by_address[address] = host
+        self.wake(host)
+        return host
+
+    def _core(self, identity: Identity, address: str, seeds: list[str], kind: str | None) -> Core:
+        return (BEHAVIOURS[kind] if kind else Core)(
             identity,
             self.authority.admission,
             address,
@@ -165,10 +246,6 @@ class World:
             entropy=self.random.randbytes(32),
             verify=self._verify,
         )
-        host = Host(identity.key, address, core, honest=kind is None)
-        self.hosts[host.key] = self._by_address[address] = host
-        self.wake(host)
-        return host
 
     def _step(self) -> None:
         self._tick += 1
@@ -181,19 +258,30 @@ class World:
         for host in due:
             if not host.running:
                 continue
-            for sender, data in host.inbox:
-                host.core.receive(now, sender, data)
-            host.inbox.clear()
-            output = host.core.flush(now)
-            for observer in self.observers:
-                observer.observe(host, output)
-            if output.packets:
-                self._carry(host, output)
-            if output.deadline is None:
-                host.running = False
-            elif (alarm := max(tick + 1, -(-output.deadline // TICK))) != host.alarm:
+            deadline = host.paused_until if host.paused_until > now else self._turn(host)
+            if deadline is None:
+                host.running, host.stopped_at = False, now
+            elif (alarm := max(tick + 1, -(-deadline // TICK))) != host.alarm:
                 host.alarm = alarm
                 self._alarms[alarm].append(host)
+
+    def _turn(self, host: Host) -> int | None:
+        """Returns when the host wants its next turn, or None if it has stopped."""
+        now = self.now
+        for sender, data in host.inbox:
+            host.core.receive(now, sender, data)
+        host.inbox.clear()
+        output = host.core.flush(now)
+        if self._disks and output.writes:
+            host.store(output.writes)
+        if host.fatal and host.fatal(output):
+            self.crash(host)
+            output = output._replace(packets=[], deadline=None)
+        for observer in self.observers:
+            observer.observe(host, output)
+        if output.packets:
+            self._carry(host, output)
+        return output.deadline
 
     def _carry(self, sender: Host, output: Output) -> None:
         weather, tick, draw = self.weather, self._tick, self.random.random
@@ -212,6 +300,10 @@ class World:
                 continue
             slow = weather.straggle and draw() < weather.straggle
             ticks = 1 + int(draw() * (weather.late if slow else weather.delay) / TICK)
+            if self.scheduler:
+                if (extra := self.scheduler(sender, host, data)) is None:
+                    continue
+                ticks += extra // TICK
             self._arrivals[tick + ticks].append((host, sender.key, data))
 
     def _is_broken(self, one: Host, other: Host) -> bool:

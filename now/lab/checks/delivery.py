@@ -1,78 +1,111 @@
 """Broadcast: the same messages everywhere, once, in their sender's order, and never forged."""
 
 from collections import defaultdict, deque
+from dataclasses import dataclass, field
 
-from now.apps.notes import Message, Missed, Sent
+from now.apps.notes import Event, Message, Missed, Sent
 from now.core import Output
 from now.lab.checks import Violation, name
 from now.lab.world import Host, World
+
+
+@dataclass(slots=True)
+class _Reader:
+    """What a host has delivered. It lasts through restarts, for as long as the host's disk."""
+
+    since: int | None = None
+    got: set[Message] = field(default_factory=set)
+    last: dict[tuple[str, int], int] = field(default_factory=dict)
 
 
 class Delivery:
     def __init__(self, world: World) -> None:
         self.sent = 0
         self.delivered = 0
+        self.may_miss: set[bytes] = set()
+        """Nodes that the scenario has kept away for so long that they may be told of a gap."""
         self._world = world
-        self._payloads: defaultdict[str, set[bytes]] = defaultdict(set)
-        self._unanswered: defaultdict[Host, deque[tuple[int, bytes]]] = defaultdict(deque)
+        # A node without its disk numbers its broadcasts afresh, so each disk is a sender.
+        self._disk_of: dict[tuple[str, bytes], int] = {}
+        self._readers: defaultdict[tuple[Host, int], _Reader] = defaultdict(_Reader)
+        self._unanswered: defaultdict[tuple[Host, int], deque[tuple[int, bytes]]]
+        self._unanswered = defaultdict(deque)
         self._promised: set[bytes] = set()  # Committed, by their sender's word, and not yet seen.
-        self._first: dict[tuple[str, int], tuple[Message, int]] = {}
+        self._first: dict[Message, tuple[int, int]] = {}  # When, and in which numbering.
+        self._numbered: set[tuple[str, int, int]] = set()
         self._seen: set[bytes] = set()
-        self._member_since: dict[Host, int] = {}
-        self._got: defaultdict[Host, dict[str, list[int]]] = defaultdict(dict)
+        self._admitted: set[str | None] = set()
 
     def broadcast(self, host: Host, size: int | None = None) -> None:
         self.sent += 1
         payload = (b"%d" % self.sent).ljust(size or self._world.random.randrange(200))
-        self._payloads[host.key.hex()].add(payload)
-        self._unanswered[host].append((host.core.broadcast("sim", payload), payload))
+        self._disk_of[host.key.hex(), payload] = host.disks_lost
+        call = host.core.broadcast("sim", payload)
+        self._unanswered[host, host.restarts].append((call, payload))
         self._world.wake(host)
 
     def observe(self, host: Host, output: Output) -> None:
         if not host.honest:
             return
-        if host not in self._member_since and host.core.state == "member":
-            self._member_since[host] = self._world.now
+        reader = self._readers[host, host.disks_lost]
+        if reader.since is None and host.core.state == "member":
+            reader.since = self._world.now
         for note in output.notes:
             if isinstance(note, Message):
-                self._on_message(host, note)
+                self._on_message(host, reader, note)
             elif isinstance(note, Missed):
-                raise Violation(f"{name(host.key)} missed {note.broadcasts} broadcasts")
+                if host.key not in self.may_miss and 2 * host.absent < self._world.timing.retention:
+                    raise Violation(f"{name(host.key)} missed {note.broadcasts} broadcasts")
+                reader.since = self._world.now
             elif isinstance(note, Sent):
-                calls = self._unanswered[host]
+                calls = self._unanswered[host, host.restarts]
                 while calls and calls[0][0] <= note.call:
                     payload = calls.popleft()[1]
                     if note.committed and payload not in self._seen:
                         self._promised.add(payload)
+            elif isinstance(note, Event) and note.kind == "joined":
+                self._admitted.add(note.node)
 
     def outstanding(self) -> str | None:
         """What has yet to happen before every broadcast has reached every member."""
         if self._promised:
             return f"{len(self._promised)} committed broadcasts have reached nobody"
         for host in self._world.honest():
-            if self._unanswered[host]:
+            if self._unanswered[host, host.restarts]:
                 return f"a broadcast of {name(host.key)} is not committed"
-            got, since = self._got[host], self._member_since.get(host, self._world.now)
-            for (sender, seq), (_, at) in self._first.items():
-                if at > since and seq not in got.get(sender, ()):
-                    return f"{name(host.key)} has not delivered {seq} of {sender[:8]}"
+            reader = self._readers[host, host.disks_lost]
+            for message, (at, _) in self._first.items():
+                if reader.since is not None and at > reader.since and message not in reader.got:
+                    return f"{name(host.key)} has not delivered {_title(message)}"
         return None
 
-    def _on_message(self, host: Host, message: Message) -> None:
+    def _on_message(self, host: Host, reader: _Reader, message: Message) -> None:
         self.delivered += 1
-        sender, who = message.sender, f"{message.seq} of {message.sender[:8]}"
-        first = self._first.get((sender, message.seq))
-        if first is None:
-            self._first[sender, message.seq] = message, self._world.now
-            if self._world.hosts[bytes.fromhex(sender)].honest:
-                if message.payload not in self._payloads[sender]:
-                    raise Violation(f"{who} is forged, or repeats an earlier broadcast")
-                self._payloads[sender].remove(message.payload)
-            self._seen.add(message.payload)
-            self._promised.discard(message.payload)
-        elif first[0] != message:
-            raise Violation(f"honest nodes delivered different messages as {who}")
-        got = self._got[host].setdefault(sender, [])
-        if got and message.seq <= got[-1]:
-            raise Violation(f"{name(host.key)} delivered {who} after {got[-1]}")
-        got.append(message.seq)
+        if message not in self._first:
+            self._first[message] = self._world.now, self._on_first(message)
+        series = message.sender, self._first[message][1]
+        if message.seq <= (last := reader.last.get(series, 0)):
+            raise Violation(f"{name(host.key)} delivered {_title(message)} after {last}")
+        reader.last[series] = message.seq
+        reader.got.add(message)
+
+    def _on_first(self, message: Message) -> int:
+        """Check a message that nobody has delivered yet. Returns the numbering that it is in."""
+        sender = message.sender
+        if self._world.hosts[bytes.fromhex(sender)].honest:
+            numbering = self._disk_of.pop((sender, message.payload), None)
+            if numbering is None:
+                raise Violation(f"{_title(message)} is forged, or repeats an earlier broadcast")
+        else:
+            # A liar may use a number again under a new admission. All must then deliver both.
+            numbering = len(self._first) if sender in self._admitted else 0
+        if (sender, numbering, message.seq) in self._numbered:
+            raise Violation(f"honest nodes delivered different messages as {_title(message)}")
+        self._numbered.add((sender, numbering, message.seq))
+        self._seen.add(message.payload)
+        self._promised.discard(message.payload)
+        return numbering
+
+
+def _title(message: Message) -> str:
+    return f"{message.seq} of {message.sender[:8]}"

@@ -54,11 +54,13 @@ class History:
                 self.counts[note.kind] += 1
 
     def check_evictions(self, excused: set[bytes]) -> None:
-        """Only nodes that were faulty, down or `excused` have lost their seats."""
+        """Only nodes that were faulty, down, paused or `excused` have lost their seats."""
+        hosts = self._world.hosts.values()
+        excused = excused | {h.key for h in hosts if h.crashed or h.restarts or h.absent}
         for event in self._events:
             if event.kind == "failed" and event.node:
                 host = self._world.hosts[bytes.fromhex(event.node)]
-                if host.honest and not host.crashed and host.key not in excused:
+                if host.honest and host.key not in excused:
                     raise Violation(f"honest, responsive {name(host.key)} was evicted")
         if lost := self._rejoined - excused:
             raise Violation(f"{name(min(lost))} lost track of its seat, and joined again")

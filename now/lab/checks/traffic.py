@@ -22,6 +22,7 @@ class Traffic:
     def __init__(self, history: History) -> None:
         self._history = history
         self._durable: defaultdict[bytes, dict[Path, bytes]] = defaultdict(dict)
+        self._votes: dict[tuple[bytes, Path], bytes] = {}  # Sent, in any life of the voter.
         # For each target and statement: by source cluster, who said it and in which epoch.
         self._said: defaultdict[tuple[bytes, object], dict[bytes, set[tuple[bytes, int]]]]
         self._said = defaultdict(dict)
@@ -47,8 +48,12 @@ class Traffic:
 
     def _on_vote(self, host: Host, vote: Vote) -> None:
         roster = self._history.rosters.get(vote[:2])
-        stored = self._durable[host.key].get((*vote[:3], "vote", vote.round, vote.kind))
-        if roster and roster.keys[vote.voter] == host.key and stored != pack(vote):
+        if roster is None or roster.keys[vote.voter] != host.key:
+            return
+        path = (*vote[:3], "vote", vote.round, vote.kind)
+        if self._votes.setdefault((host.key, path), vote.block) != vote.block:
+            raise Violation(f"{name(host.key)} sent two votes at {path}")
+        if self._durable[host.key].get(path) != pack(vote):
             raise Violation(f"{name(host.key)} sent a vote that it had not persisted")
 
     def _on_envelope(self, host: Host, envelope: Envelope) -> None:
