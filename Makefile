@@ -1,5 +1,6 @@
 PYTHON ?= python3
-SEEDS ?= 200
+SEEDS ?= 500
+CHURN_SEEDS ?= 200
 CLUSTER_SIZE ?= 4
 BIN := .venv/bin
 READY := .venv/.ready
@@ -18,10 +19,11 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-soak: soak-churn soak-polynomial
+soak: $(READY)
+	$(BIN)/python tests/soak.py --seeds $(SEEDS)
 
 soak-churn: $(READY)
-	$(BIN)/python tests/soak.py --seeds $(SEEDS)
+	$(BIN)/python tests/soak.py --scenario churn --seeds $(CHURN_SEEDS)
 
 soak-polynomial: $(READY)
 	$(BIN)/now sim --scenario polynomial --nodes 1024 --cluster-size $(CLUSTER_SIZE) --seed 1

@@ -1,4 +1,8 @@
-"""Many seeds of the churn scenario, on every core. `make soak` runs it."""
+"""Many seeds of a scenario, on every core. `make soak` runs it.
+
+Runs that break the assumption show nothing, so further seeds take their place. The hostile soak
+also fails if those were too many, or if it did not cover every roster size and behaviour.
+"""
 
 import argparse
 import multiprocessing
@@ -6,39 +10,98 @@ import sys
 import time
 import traceback
 from collections import Counter
+from functools import partial
 
+from now.cluster import quorum
+from now.lab.faulty import BEHAVIOURS
+from now.lab.hostile import SIZES
 from now.lab.scenarios import simulate
 
-TOTALS = ("joined", "left", "failed", "split", "merged", "faults", "broadcasts", "blocks")
+TOTALS = (
+    *("joined", "left", "failed", "misbehaved", "split", "merged", "restarts"),
+    *("faults", "broadcasts", "blocks"),
+)
+MOST_BROKEN = 0.25
+"""The share of runs that may break the assumption."""
+FULL = 100
+"""A soak of fewer seeds reports what it did not cover, but does not fail for it."""
 
 
-def play(seed):
+def play(scenario, seed):
+    started = time.process_time()
     try:
-        report = simulate("churn", seed)
+        outcome = simulate(scenario, seed)
     except Exception:  # noqa: BLE001 - an exception out of a core is a finding like any other
-        return seed, traceback.format_exc(), {}
-    return seed, report.problem, report.figures
+        outcome = traceback.format_exc()
+    return seed, outcome, time.process_time() - started
+
+
+class Tally:
+    def __init__(self, scenario):
+        self.scenario = scenario
+        self.passed, self.broken, self.failed = 0, 0, []
+        self.totals, self.sizes, self.behaviours = Counter(), Counter(), Counter()
+
+    def add(self, seed, outcome):
+        """Takes a report or a traceback, and returns what to say of it."""
+        if isinstance(outcome, str) or (outcome.problem and outcome.in_assumption):
+            self.failed.append(seed)
+            problem = outcome if isinstance(outcome, str) else outcome.problem
+            return f"FAILED: {problem}\n  replay: now sim --scenario {self.scenario} --seed {seed}"
+        if not outcome.in_assumption:
+            self.broken += 1
+            return outcome.problem
+        self.passed += 1
+        self.totals.update({name: outcome.figures.get(name, 0) for name in TOTALS})
+        self.sizes.update(m for m, liars, _ in outcome.rosters if liars == quorum.tolerated(m) > 0)
+        self.behaviours.update(kind for kind, lies in outcome.lies.items() if lies)
+        return "ok"
+
+    def gaps(self):
+        """Why the runs that passed are not evidence enough."""
+        gaps = []
+        if self.broken > MOST_BROKEN * (self.passed + self.broken + len(self.failed)):
+            gaps.append(f"{self.broken} runs broke the assumption")
+        if self.scenario == "hostile":
+            gaps += [f"no roster of {m} had f liars" for m in SIZES if not self.sizes[m]]
+            gaps += [f"nobody acted as {kind}" for kind in BEHAVIOURS if not self.behaviours[kind]]
+        return gaps
+
+    def summary(self):
+        sizes = (f"{quorum.tolerated(m)} of {m}: {n}" for m, n in sorted(self.sizes.items()))
+        return [
+            ", ".join(f"{count:,} {name}" for name, count in self.totals.items()),
+            f"runs with a block decided by a roster with f liars: {', '.join(sizes)}",
+            "runs in which a behaviour acted: "
+            + ", ".join(f"{kind} {runs}" for kind, runs in sorted(self.behaviours.items())),
+            f"{self.passed} passed, {len(self.failed)} failed, {self.broken} broke the assumption",
+        ]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--scenario", choices=["hostile", "churn"], default="hostile")
+    parser.add_argument("--seeds", type=int, default=500, help="runs within the assumption")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--procs", type=int, help="default: one for each core")
     args = parser.parse_args()
-    started, totals, failed = time.monotonic(), Counter(), 0
+    if args.seeds < 1 or args.first < 0:
+        parser.error("--seeds must be at least 1, and --first at least 0")
+    started, tally, first, cpu = time.monotonic(), Tally(args.scenario), args.first, 0
     with multiprocessing.get_context("spawn").Pool(args.procs) as pool:
-        seeds = range(args.first, args.first + args.seeds)
-        for seed, problem, figures in pool.imap_unordered(play, seeds):
-            totals.update({name: figures.get(name, 0) for name in TOTALS})
-            if problem:
-                failed += 1
-                print(f"seed {seed}: {problem}\n  replay: now sim --seed {seed}", flush=True)
-            else:
-                print(f"seed {seed}: ok", flush=True)
-    print(", ".join(f"{count:,} {name}" for name, count in totals.items()))
-    print(f"{time.monotonic() - started:.0f} s\n{args.seeds - failed} passed, {failed} failed")
-    return 1 if failed else 0
+        while (
+            left := args.seeds - tally.passed - len(tally.failed)
+        ) and tally.broken <= args.seeds:
+            seeds, first = range(first, first + left), first + left
+            for seed, outcome, took in pool.imap_unordered(partial(play, args.scenario), seeds):
+                cpu += took
+                print(f"seed {seed} ({took:.1f} s): {tally.add(seed, outcome)}", flush=True)
+    print(f"{time.monotonic() - started:.0f} s, and {cpu:.0f} s of CPU", *tally.summary(), sep="\n")
+    for seed in sorted(tally.failed):
+        print(f"replay: now sim --scenario {args.scenario} --seed {seed}")
+    for gap in tally.gaps():
+        print(f"too little evidence: {gap}")
+    return 1 if tally.failed or left or (args.seeds >= FULL and tally.gaps()) else 0
 
 
 if __name__ == "__main__":

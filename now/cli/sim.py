@@ -11,38 +11,67 @@ import typer
 class Scenario(StrEnum):
     CHURN = "churn"
     POLYNOMIAL = "polynomial"
+    HOSTILE = "hostile"
 
 
 def sim(
     seed: Annotated[int, typer.Option(min=0, help="Decides the whole run.")] = 0,
     nodes: Annotated[
         int | None,
-        typer.Option(min=1, help="churn: the founders, up to 128. polynomial: the peak size."),
+        typer.Option(
+            min=1,
+            help="churn: the founders, up to 128. polynomial: the peak. hostile: about all.",
+        ),
     ] = None,
     cluster_size: Annotated[
         int | None,
-        typer.Option(min=4, max=128, help="churn: by default the seed picks. polynomial: 8."),
+        typer.Option(
+            min=4,
+            max=128,
+            help="hostile: of the attacked roster. By default the seed picks; polynomial: 8.",
+        ),
     ] = None,
     scenario: Annotated[Scenario, typer.Option(help="What happens.")] = Scenario.CHURN,
+    faulty: Annotated[
+        str | None, typer.Option(help="hostile: the liars' behaviour. By default the seed picks.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Run the protocol in virtual time, and check its guarantees."""
+    from now.lab.faulty import BEHAVIOURS
     from now.lab.scenarios import simulate
     from now.membership.founding import MAX_FOUNDERS
 
     most = MAX_FOUNDERS if scenario is Scenario.CHURN else MAX_FOUNDERS**2
     if nodes and nodes > most:
         raise typer.BadParameter(f"{scenario} takes at most {most}", param_hint="--nodes")
-    report = simulate(scenario, seed, nodes, cluster_size, lambda line: typer.echo(line, err=True))
+    if faulty is not None and scenario is not Scenario.HOSTILE:
+        raise typer.BadParameter("it needs --scenario hostile", param_hint="--faulty")
+    if faulty is not None and faulty not in BEHAVIOURS:
+        known = ", ".join(sorted(BEHAVIOURS))
+        raise typer.BadParameter(f"choose from {known}", param_hint="--faulty")
+    report = simulate(
+        scenario, seed, nodes, cluster_size, lambda line: typer.echo(line, err=True), faulty
+    )
     if as_json:
         typer.echo(json.dumps(dataclasses.asdict(report)))
     else:
         for name, value in {"virtual_seconds": report.virtual_seconds, **report.figures}.items():
             shown = f"{value:,}" if isinstance(value, int) else f"{value:g}"
             typer.echo(f"{name.replace('_', ' '):<16}{shown}")
+        if report.lies:
+            lies = ", ".join(f"{count:,} {kind}" for kind, count in report.lies.items())
+            rosters = ", ".join(f"{liars} of {size}" for size, liars, _ in report.rosters if liars)
+            typer.echo(f"{'lies':<16}{lies}\n{'faulty':<16}{rosters}")
         typer.echo(f"{'digest':<16}{report.digest}")
     if not report.ok:
-        flags = {"scenario": scenario, "seed": seed, "nodes": nodes, "cluster-size": cluster_size}
+        flags = {
+            "scenario": scenario,
+            "seed": seed,
+            "nodes": nodes,
+            "cluster-size": cluster_size,
+            "faulty": faulty,
+        }
         replay = "now sim " + " ".join(f"--{k} {v}" for k, v in flags.items() if v is not None)
         typer.echo(f"failed: {report.problem}\nreplay: {replay}", err=True)
         raise typer.Exit(1)

@@ -2,14 +2,18 @@
 
 import math
 import random
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from now.cluster import quorum
 from now.cluster.settings import Params
 from now.lab.checks import AssumptionBroken, Violation
+from now.lab.faulty import Faulty
+from now.lab.hostile import Hostile
 from now.lab.run import Run
-from now.lab.world import Host, Weather, World
+from now.lab.weather import bad_weather
+from now.lab.world import Host, World
 
 Progress = Callable[[str], None]
 
@@ -25,6 +29,12 @@ class Report:
     problem: str | None
     virtual_seconds: float
     figures: dict[str, float]
+    in_assumption: bool
+    """False if a roster had more faulty members than it tolerates. The run then shows nothing."""
+    rosters: list[tuple[int, int, int]]
+    """A size, a number of faulty members, and how many blocks such rosters decided."""
+    lies: dict[str, int]
+    """By behaviour."""
 
 
 class Churn:
@@ -46,14 +56,14 @@ class Churn:
         # A roster is one under the minimum while it waits for a merge.
         budget = quorum.tolerated(world.params.min_size - 1)
         liars = dice.randint(0, budget) if self._founders >= world.params.min_size else 0
-        world.weather = _weather(dice)
+        world.weather = bad_weather(dice)
         world.found(self._founders, ["equivocate"] * liars)
         if not world.run_until(lambda: bool(world.members()), 60_000):
             raise Violation("the founders did not agree within a minute")
         anchors = world.members()[:1]
         for growing in dice.sample([True, False], 2):
             progress(f"{len(world.running())} nodes, {'growing' if growing else 'shrinking'}")
-            world.weather = _weather(dice)
+            world.weather = bad_weather(dice)
             for _ in range(24):
                 self._act(
                     anchors, 0.3 if growing else 0.06, 0.06 if growing else 0.3, budget - liars
@@ -116,7 +126,11 @@ class Polynomial:
         return staying != target
 
 
-SCENARIOS: dict[str, type[Churn | Polynomial]] = {"churn": Churn, "polynomial": Polynomial}
+SCENARIOS: dict[str, type[Churn | Polynomial | Hostile]] = {
+    "churn": Churn,
+    "polynomial": Polynomial,
+    "hostile": Hostile,
+}
 
 
 def simulate(
@@ -125,32 +139,46 @@ def simulate(
     nodes: int | None = None,
     cluster_size: int | None = None,
     progress: Progress = lambda _: None,
+    behaviour: str | None = None,
 ) -> Report:
-    player = SCENARIOS[scenario](seed, nodes, cluster_size)
-    run, problem = player.run, None
+    if behaviour and scenario != "hostile":
+        raise ValueError(f"only the hostile scenario takes a behaviour, and {scenario} does not")
+    player = (
+        Hostile(seed, nodes, cluster_size, behaviour)
+        if behaviour
+        else SCENARIOS[scenario](seed, nodes, cluster_size)
+    )
+    run, problem, in_assumption = player.run, None, True
     try:
         player.play(progress)
     except Violation as violation:
         problem = str(violation)
     except AssumptionBroken as broken:
-        problem = f"assumption broken: {broken}"
+        problem, in_assumption = f"assumption broken: {broken}", False
     figures = {
         "nodes": len(run.world.hosts),
         "packets": run.world.packets,
+        "restarts": sum(host.restarts for host in run.world.hosts.values()),
         "broadcasts": run.delivery.sent,
         "deliveries": run.delivery.delivered,
         **dict(sorted(run.history.counts.items())),
         **run.figures,
     }
-    seconds = run.world.now / 1000
-    return Report(problem is None, scenario, seed, run.world.digest, problem, seconds, figures)
-
-
-def _weather(dice: random.Random) -> Weather:
-    return Weather(
-        delay=dice.choice([5, 10, 20, 40]),
-        straggle=dice.choice([0, 0.01, 0.05]),
-        breaks=dice.choice([0, 0.001, 0.005]),
+    lies: Counter[str] = Counter()
+    for host in run.world.hosts.values():
+        if host.behaviour and isinstance(host.core, Faulty):
+            lies[host.behaviour] += host.core.lies
+    return Report(
+        ok=problem is None,
+        scenario=scenario,
+        seed=seed,
+        digest=run.world.digest,
+        problem=problem,
+        virtual_seconds=run.world.now / 1000,
+        figures=figures,
+        in_assumption=in_assumption,
+        rosters=[(*pair, blocks) for pair, blocks in sorted(run.history.exposure.items())],
+        lies=dict(lies),
     )
 
 

@@ -10,15 +10,17 @@ import random
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Protocol, cast
 
+import over
 from now.cluster.context import Path, Write
+from now.cluster.roster import Roster
 from now.cluster.settings import Params, Timing
 from now.core import Core, Output
-from now.lab.faulty import BEHAVIOURS
+from now.lab.faulty import BEHAVIOURS, Coalition
 from now.membership.founding import first_clusters
-from now.membership.records import FOUNDING_TICKET, Member
+from now.membership.records import FOUNDING_TICKET, Link, Member
 from now.membership.state import State
 from transport.identity import Authority, Certificate, Identity, verify
 
@@ -94,6 +96,8 @@ class World:
         self.scheduler: Callable[[Host, Host, bytes], int | None] | None = None
         """Given a packet's sender, receiver and bytes: its extra delay, or None to lose it."""
         self.packets = 0
+        self.coalition = Coalition()
+        self.coalition.sight = self._rosters
         self._disks = disks
         self.authority = Authority(Identity(self.random.randbytes(32)))
         self._tick = 0
@@ -138,10 +142,21 @@ class World:
     def generate(self, count: int) -> list[Host]:
         """Start from a state that founders could have drawn, without running the founding."""
         hosts = [self._add([], None) for _ in range(count)]
-        members = [Member(h.key, h.address, FOUNDING_TICKET, h.core.tenancy.nonce) for h in hosts]
-        for state in first_clusters(self.params, members, self.random.randbytes(32)):
-            for key in state.members:
-                self.hosts[key].core.resume(self.now, State.restore(state.snapshot()))
+        self._seat(first_clusters(self.params, _records(hosts), self.random.randbytes(32)))
+        return hosts
+
+    def arrange(self, clusters: Sequence[Sequence[str | None]]) -> list[list[Host]]:
+        """The same with chosen clusters. Each is its members' behaviours, None for the honest."""
+        hosts = [[self._add([], kind) for kind in kinds] for kinds in clusters]
+        dice = over.Dice(self.random.randbytes(32))
+        made = [State.new(self.params, dice.token(8), 0, _records(members)) for members in hosts]
+        states = {state.cluster: state for state in made}
+        for cluster, others in over.first_links(list(states), self.params.overlay, dice).items():
+            for other in others:
+                deal = over.Dice(min(cluster, other), max(cluster, other)).token(8)
+                states[cluster].links[deal] = Link(deal, other, 0)
+                states[cluster].meet(states[other].roster)
+        self._seat(made)
         return hosts
 
     def join(self, seeds: Sequence[Host], kind: str | None = None) -> Host:
@@ -228,6 +243,11 @@ class World:
             self.run(every)
         return True
 
+    def _seat(self, states: list[State]) -> None:
+        for state in states:
+            for key in state.members:
+                self.hosts[key].core.resume(self.now, State.restore(state.snapshot()))
+
     def _add(self, seeds: list[str], kind: str | None) -> Host:
         identity, address = Identity(self.random.randbytes(32)), _address(len(self.hosts))
         core = self._core(identity, address, seeds, kind)
@@ -237,7 +257,10 @@ class World:
         return host
 
     def _core(self, identity: Identity, address: str, seeds: list[str], kind: str | None) -> Core:
-        return (BEHAVIOURS[kind] if kind else Core)(
+        make: Callable[..., Core] = Core
+        if kind:
+            make = partial(BEHAVIOURS[kind], coalition=self.coalition)
+        return make(
             identity,
             self.authority.admission,
             address,
@@ -246,6 +269,9 @@ class World:
             entropy=self.random.randbytes(32),
             verify=self._verify,
         )
+
+    def _rosters(self) -> list[Roster]:
+        return [home.roster for host in self.honest() if (home := host.core.tenancy.home)]
 
     def _step(self) -> None:
         self._tick += 1
@@ -290,6 +316,8 @@ class World:
         last = None
         for peer, address, data in output.packets:
             self._trace.update(peer or b"" if data is last else data)
+            if self.coalition.listening and data is not last:
+                self.coalition.hear(sender.key, data)
             last = data
             host = self.hosts.get(peer) if peer else self._by_address.get(address or "")
             if host is None or (address and address != host.address):
@@ -311,6 +339,10 @@ class World:
         if self.random.random() < self.weather.breaks:
             self._broken[pair] = self.now + 1 + self.random.randrange(self.weather.outage)
         return self._broken.get(pair, 0) > self.now
+
+
+def _records(hosts: list[Host]) -> list[Member]:
+    return [Member(h.key, h.address, FOUNDING_TICKET, h.core.tenancy.nonce) for h in hosts]
 
 
 def _address(number: int) -> str:

@@ -100,7 +100,7 @@ async def test_a_node_that_failed_fails_the_block(monkeypatch):
     [
         ({"nodes": 0}, "nodes must be from 1 to 128"),
         ({"transport": "udp"}, "transport must be"),
-        ({"faulty": {"sulk": 1}}, "unknown faulty behaviour 'sulk'; choose from equivocate"),
+        ({"faulty": {"sulk": 1}}, "unknown faulty behaviour 'sulk'; choose from .*equivocate"),
         ({"nodes": 6, "faulty": {"silent": 2}}, "fewer than a third"),
         ({"cluster_size": 3}, "cluster_size must be from 4"),
     ],

@@ -22,6 +22,10 @@ class History:
     def __init__(self, world: World) -> None:
         self.rosters: dict[tuple[bytes, int], Roster] = {}
         self.counts: Counter[str] = Counter()
+        self.exposure: Counter[tuple[int, int]] = Counter()
+        """Blocks decided, by the size of the roster and the number of its faulty members."""
+        self.blamed: Counter[str] = Counter()
+        """What honest nodes have held against faulty ones."""
         self.on_item: list[Callable[[bytes, object], None]] = []
         """Told each committed item once, with its cluster."""
         self._world = world
@@ -30,6 +34,7 @@ class History:
         self._admitted: set[tuple[bytes, Ticket]] = set()
         self._churned_at: dict[bytes, int] = {}
         self._swaps: defaultdict[bytes, dict[bytes, int]] = defaultdict(dict)
+        self._removals: defaultdict[tuple[bytes, int], set[bytes]] = defaultdict(set)
         self._evictions = 0
         self._rejoined: set[bytes] = set()
         self._events: set[Event] = set()
@@ -46,6 +51,7 @@ class History:
             if self._world.hosts[peer].honest:
                 raise Violation(f"{name(host.key)} blamed honest {name(peer)}: {reason}")
             self.counts["faults"] += 1
+            self.blamed[reason.partition(":")[0]] += 1
         if ("attempt",) in dict(output.writes) and host.core.tenancy.record:
             self._rejoined.add(host.key)
         for note in output.notes:
@@ -98,13 +104,15 @@ class History:
         self.counts["blocks"] += 1
         if decided.cluster == NO_ID:
             return
+        roster = self.rosters[decided[:2]]
+        self.exposure[roster.size, roster.among(self._world.coalition)] += 1
         for item in map(items.decode, unpack(Block, decided.block).items):
             if isinstance(item, Hop) and item.purpose == SWAP:
                 self._swaps[item.origin.cluster][item.walk] = item.since
             self.counts["expired"] += isinstance(item, Expire)
             self._evictions += isinstance(item, Evict | Drop)
             if isinstance(item, Leave | Evict):
-                self._churned_at[decided.cluster] = decided.height
+                self._removals[decided.cluster, decided.height].add(item.key)
             for listener in self.on_item:
                 listener(decided.cluster, item)
 
@@ -116,6 +124,11 @@ class History:
             raise AssumptionBroken(f"{faulty} of {roster.size} in {name(state.cluster)} are faulty")
         if state.owed > upkeep.sharing(state) + self._evictions:
             raise Violation(f"{state.owed} joins and leaves share one exchange")
+        # A faulty leader may log a leave that is long past, so only those count that took effect.
+        if before := self.rosters.get((state.cluster, roster.epoch - 1)):
+            removals = self._removals.pop((state.cluster, state.height), set())
+            if removals.intersection(before.keys).difference(roster.keys):
+                self._churned_at[state.cluster] = state.height
         for member in state.members.values():
             if (member.key, member.ticket) not in self._admitted:
                 self._admitted.add((member.key, member.ticket))

@@ -9,13 +9,14 @@ from now.cluster.acceptance import Envelope
 from now.cluster.coin import Reveal
 from now.cluster.consensus import Vote
 from now.cluster.context import Path
-from now.cluster.wire import items, messages
+from now.cluster.wire import items
 from now.core import Output
 from now.lab.checks import Violation, name
 from now.lab.checks.history import History
+from now.lab.faulty.coalition import opened
 from now.lab.world import Host
 from now.membership.records import Hop, Notice, Offer, Return, Settled
-from transport.codec import pack
+from transport.codec import Malformed, pack
 
 
 class Traffic:
@@ -36,7 +37,7 @@ class Traffic:
             if path[-1] == "block":
                 durable[path] = b""
         packets = dict.fromkeys(packet.data for packet in output.packets)
-        for message in (each for data in packets for each in messages.decode_bundle(data)):
+        for message in (each for data in packets for each in opened(data)):
             if isinstance(message, Envelope):
                 self._on_envelope(host, message)
             elif not host.honest:
@@ -57,7 +58,13 @@ class Traffic:
             raise Violation(f"{name(host.key)} sent a vote that it had not persisted")
 
     def _on_envelope(self, host: Host, envelope: Envelope) -> None:
-        for parcel in map(items.decode, envelope.parcels):
+        for data in envelope.parcels:
+            try:
+                parcel = items.decode(data)
+            except Malformed:
+                if host.honest:
+                    raise Violation(f"{name(host.key)} passed on a malformed parcel") from None
+                continue
             speakers = self._said[envelope.target, _statement(parcel)]
             speakers.setdefault(envelope.source, set()).add((host.key, envelope.epoch))
 

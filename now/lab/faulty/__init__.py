@@ -1,0 +1,33 @@
+"""Nodes that misbehave. Each runs an honest core, and tampers with what that core sends."""
+
+from now.lab.faulty import coin, equivocation, flood, forgery, leaders, seating, walks
+from now.lab.faulty.base import Faulty, Silent
+from now.lab.faulty.coalition import Coalition
+
+__all__ = ["BEHAVIOURS", "Coalition", "Faulty"]
+
+BEHAVIOURS: dict[str, type[Faulty]] = {
+    "silent": Silent,
+    "equivocate": equivocation.Equivocator,
+    "contradict": equivocation.Contradictor,
+    "mirror": equivocation.Mirror,
+    "doubletalk": equivocation.Doubletalker,
+    "forge": forgery.Forger,
+    "counterfeit": forgery.Counterfeiter,
+    "rumour": forgery.Rumourmonger,
+    "mislead": forgery.Misleader,
+    "censor": leaders.Censor,
+    "smuggle": leaders.Smuggler,
+    "replay": leaders.Replayer,
+    "accuse": leaders.Accuser,
+    "oust": leaders.Ouster,
+    "withhold": coin.Withholder,
+    "corrupt": coin.Corrupter,
+    "misdeal": coin.Misdealer,
+    "steer": walks.Steerer,
+    "swallow": walks.Swallower,
+    "squat": seating.Squatter,
+    "multiply": seating.Multiplier,
+    "rejoin": seating.Rejoiner,
+    "flood": flood.Flooder,
+}

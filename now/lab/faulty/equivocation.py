@@ -1,0 +1,88 @@
+"""Telling different peers different things, with and without leaving proof."""
+
+from now.apps.gossip import Vouch
+from now.cluster.acceptance import Envelope
+from now.cluster.consensus import Decided, Polka, Proposal, Vote
+from now.cluster.log import Block
+from now.cluster.wire import digest, items
+from now.lab.faulty.base import Faulty
+from now.lab.faulty.forgery import false_vouch, reworded
+from now.lab.faulty.walks import steered
+from now.membership.seat import Request
+from now.membership.stream import Submit
+from transport.codec import pack, unpack
+
+
+class Equivocator(Faulty):
+    """Tells half of its peers another story: as leader, voter, sender, courier and witness."""
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        return message if not peer or peer[0] % 2 else self.other_story(message)
+
+    def other_story(self, message: object) -> object:
+        match message:
+            case Proposal():
+                return _twin(message)
+            case Vote() if self.is_mine(message):
+                return self.vote_for(digest(message.block), message)
+            case Request() if isinstance(submit := items.decode(message.item), Submit):
+                submit = submit._replace(body=reworded(submit.body))
+                submit = submit._replace(signature=self.sign(b"broadcast", submit.signed))
+                return message._replace(item=items.encode(submit))
+            case Envelope():
+                return message._replace(parcels=tuple(map(steered, message.parcels)))
+            case Vouch():
+                return false_vouch(message)
+        return message
+
+
+class Contradictor(Equivocator):
+    """Signs two versions of each vote and broadcast, and shows everyone both."""
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        signed = isinstance(message, Vote | Request)
+        if signed and (other := self.other_story(message)) is not message:
+            self.lie([(peer, None)], other)
+        return message
+
+
+class Mirror(Faulty):
+    """Tries for a fork: proposes two blocks, and tells each voter that it has voted the same."""
+
+    listens = True
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        if peer in self.coalition:
+            return message
+        if isinstance(message, Proposal) and self.shuns(peer, *message[:2]):
+            return _twin(message)
+        return None if isinstance(message, Vote | Polka | Decided) else message
+
+    def overhear(self, peer: bytes, message: object) -> None:
+        if isinstance(message, Vote) and (roster := self.roster(*message[:2])):
+            keys = roster.keys
+            if self.key in keys and peer in keys and keys.index(peer) == message.voter:
+                mine = message._replace(voter=keys.index(self.key))
+                self.lie([roster.peer(message.voter)], self.vote_for(message.block, mine))
+
+
+class Doubletalker(Faulty):
+    """Splits its cluster and leaves no proof: it says two things only where nothing is signed.
+
+    One half gets another proposal, and none of its votes or broadcasts.
+    """
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        if isinstance(message, Proposal | Vote | Request) and self.shuns(peer, *message[:2]):
+            if isinstance(message, Proposal):
+                return _twin(message)
+            if isinstance(message, Vote) or isinstance(items.decode(message.item), Submit):
+                return None
+        return message
+
+
+def _twin(proposal: Proposal) -> Proposal:
+    """Another block that honest members find valid."""
+    block = unpack(Block, proposal.block)
+    other = block._replace(items=block.items[1:]) if block.items else Block((), None)
+    return proposal._replace(block=pack(other), polka=None)

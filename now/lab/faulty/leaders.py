@@ -1,0 +1,159 @@
+"""Leaders that propose what they should not, with their partners voting for it."""
+
+import random
+from collections.abc import Mapping
+from typing import Any
+
+from now.cluster.consensus import Proposal, Vote
+from now.cluster.log import Block
+from now.cluster.pool import Echo, Relay
+from now.cluster.roster import Roster
+from now.cluster.wire import digest, items
+from now.lab.faulty.base import Faulty
+from now.lab.faulty.coalition import trim
+from now.lab.faulty.forgery import false_certificate
+from now.membership.detector import Suspect
+from now.membership.records import Drop, Evict, Leave
+from now.membership.seat import Seat
+from now.membership.stream import Body, Submit
+from transport.codec import pack, unpack
+
+
+class _Leader(Faulty):
+    """Everyone gets the same proposal and the same votes, so that nothing can be proved."""
+
+    def prepare(self) -> None:
+        self._proposed: dict[object, Proposal] = {}
+        self._voted: dict[object, Vote] = {}
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        raise NotImplementedError
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        sent: object = message
+        if isinstance(message, Proposal):
+            sent = self._proposed.get(message[:4]) or self._propose(message)
+        elif isinstance(message, Vote) and self.is_mine(message):
+            sent = self._voted.get(message[:5]) or self._vote(message)
+        return message if sent == message else sent
+
+    def _propose(self, proposal: Proposal) -> Proposal:
+        seat = self.tenancy.home
+        if seat and seat.roster[:2] == proposal[:2]:
+            block = pack(self.rewrite(unpack(Block, proposal.block), seat))
+            if block != proposal.block:
+                proposal = proposal._replace(block=block, polka=None)
+                self.coalition.backed[proposal[:3], proposal.round] = digest(block)
+                trim(self.coalition.backed)
+        self._proposed[proposal[:4]] = proposal
+        trim(self._proposed)
+        return proposal
+
+    def _vote(self, vote: Vote) -> Vote:
+        if block := self.coalition.backed.get((vote[:3], vote.round)):
+            vote = self.vote_for(block, vote)
+        self._voted[vote[:5]] = vote
+        trim(self._voted, 1024)
+        return vote
+
+
+class Censor(_Leader):
+    """Leaves out of its blocks all but its partners' broadcasts, and so any coin too."""
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        decoded = zip(block.items, map(items.decode, block.items), strict=True)
+        own = [d for d, item in decoded if isinstance(item, Submit) and item[0] in self.coalition]
+        return Block(tuple(own), None)
+
+
+class Smuggler(_Leader):
+    """Slips into its blocks a broadcast or a leave in an honest name, or a false certificate."""
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        victim = seat.state.members.get(self.coalition.victim(seat.roster) or b"")
+        if victim is None:
+            return block
+        body = pack(Body((("sim", b"forged"),)))
+        submit = Submit(victim.key, victim.ticket, victim.seq + 1, victim.seq + 1, body)
+        wares: list[object] = [
+            submit._replace(signature=self.sign(b"broadcast", submit.signed)),
+            Leave(victim.key, victim.ticket),
+        ]
+        wares += [false_certificate(self, c, self.dice) for c in seat.state.contacts.values()][:1]
+        return block._replace(items=(items.encode(self.dice.choice(wares)), *block.items))
+
+
+class Replayer(_Leader):
+    """Sends old messages again, as they were or relabelled for this epoch, and logs old items.
+
+    It also sends its partners' votes as they would be signed in another network.
+    """
+
+    every = 250
+    listens = True
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        if heard := self.coalition.heard[Proposal]:
+            old = self.dice.choice(heard)
+            assert isinstance(old, Proposal)
+            return block._replace(items=unpack(Block, old.block).items[:8] + block.items[:1000])
+        return block
+
+    def scheme(self, seat: Seat, plot: random.Random) -> None:
+        roster = seat.roster
+        old = [plot.choice(heard) for heard in self.coalition.heard.values() if heard]
+        labels = {"cluster": roster.cluster, "source": roster.cluster, "epoch": roster.epoch}
+        here = labels | {"height": seat.log.height}
+        victims = self.coalition.honest(roster)
+        anyone = self.coalition.honest(plot.choice(self.coalition.clusters() or [roster]))
+        self.lie(plot.sample(anyone, min(2, len(anyone))), *old)
+        self.lie(plot.sample(victims, min(2, len(victims))), *(_relabelled(m, here) for m in old))
+        ballot = (*roster[:2], seat.log.height, 0, plot.randrange(2), plot.randbytes(32))
+        foreign = self.coalition.signatures(roster, digest(self.network), b"vote", pack(ballot))
+        self.lie(victims[:1], *(Vote(*ballot, *signed) for signed in foreign))
+
+
+class Accuser(_Leader):
+    """Suspects every honest member, vouches that one has left, and as leader evicts that one."""
+
+    every = 500
+    listens = True
+
+    def accused(self, roster: Roster) -> list[bytes]:
+        return [key for key, _ in self.coalition.honest(roster)]
+
+    def scheme(self, seat: Seat, plot: random.Random) -> None:
+        roster, accused = seat.roster, self.accused(seat.roster)
+        charges = [(roster.cluster, roster.epoch, key) for key in accused]
+        made_up: list[object] = [Suspect(*c, self.sign(b"suspect", pack(c))) for c in charges]
+        if victim := seat.state.members.get(min(accused, default=b"")):
+            item = items.encode(plot.choice([Leave, Drop])(victim.key, victim.ticket))
+            made_up += [Echo(*roster[:2], (digest(item),)), Relay(*roster[:2], roster.epoch, item)]
+        self.lie(roster.peers(), *made_up)
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        roster = seat.roster
+        if not (accused := self.accused(roster)):
+            return block
+        charge = (roster.cluster, roster.epoch, min(accused))
+        evict = Evict(*charge, self.false_quorum(roster, b"suspect", pack(charge), self.dice))
+        return block._replace(items=(items.encode(evict), *block.items))
+
+
+class Ouster(Accuser):
+    """Forces honest members out of the coalition's target, one by one, to raise its share there.
+
+    That works only if the coalition's victim is also made unresponsive, as by a denial of service.
+    The hostile scenario does so.
+    """
+
+    def accused(self, roster: Roster) -> list[bytes]:
+        target, victim = self.coalition.target(), self.coalition.victim(roster)
+        return [victim] if victim and target and target.cluster == roster.cluster else []
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        return block
+
+
+def _relabelled(message: Any, labels: Mapping[str, object]) -> object:
+    return message._replace(**{name: labels[name] for name in message._fields if name in labels})
