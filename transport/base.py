@@ -48,6 +48,10 @@ class Transport(ABC):
         return self._address
 
     @property
+    def limits(self) -> Limits:
+        return self._limits
+
+    @property
     def congested(self) -> bool:
         """Whether a live peer's backlog is over `Limits.high_water`, so new work should wait."""
         return self._started and any(channel.live for channel in self._board.backed_up)
@@ -95,14 +99,18 @@ class Transport(ABC):
             return False
         return self._dialer.send(peer, address, packet)
 
-    def pause_reading(self) -> None:
-        """Stop calling `on_packet`, from this moment. Packets back up towards their senders."""
-        if not self._stopped:
-            self._running_board().paused = True
+    def pause_reading(self, peer: bytes | None = None) -> None:
+        """Stop calling `on_packet` from this moment, for one peer or for all.
 
-    def resume_reading(self) -> None:
+        Packets back up towards their senders.
+        """
         if not self._stopped:
-            self._running_board().resume()
+            self._running_board().paused.add(peer)
+
+    def resume_reading(self, peer: bytes | None = None) -> None:
+        """Undo the `pause_reading` that had the same argument."""
+        if not self._stopped:
+            self._running_board().resume(peer)
 
     async def close(self) -> None:
         """Stop delivering, flush for up to `Limits.close_timeout`, and release everything."""

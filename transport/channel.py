@@ -9,14 +9,17 @@ import asyncio
 import struct
 from typing import Protocol
 
+from transport.budget import UNCOUNTED, Budget
 from transport.limits import Limits
-from transport.log import log
+from transport.log import RationedLog
 from transport.session import MAX_PLAINTEXT
 
 _LENGTH = struct.Struct(">I")
 _END = 0xFFFF_FFFF
 # The most that one channel writes in one turn of the loop, so that a big packet starves nobody.
 _WRITE_SIZE = 4 * MAX_PLAINTEXT
+# The same for reading: one read can hold 65,536 empty packets.
+_PACKETS_PER_READ = 256
 
 
 class Wire(Protocol):
@@ -34,7 +37,10 @@ class Owner(Protocol):
 
     loop: asyncio.AbstractEventLoop
     limits: Limits
-    paused: bool
+    log: RationedLog
+    paused: set[bytes | None]
+    sending: Budget["Channel"]
+    receiving: Budget["Channel"]
     backed_up: set["Channel"]
 
     def deliver(self, peer: bytes, packet: bytes) -> None: ...
@@ -71,7 +77,8 @@ class Channel:
 
     def send(self, packet: bytes) -> bool:
         outbox = self._outbox
-        if len(outbox) + len(packet) > self._limits.max_backlog:
+        size = len(outbox) + len(packet)
+        if size > self._limits.max_backlog or (size > UNCOUNTED and not self._reserve(size)):
             return False
         outbox += _LENGTH.pack(len(packet))
         outbox += packet
@@ -105,6 +112,8 @@ class Channel:
         self._timer.cancel()
         self._outbox.clear()
         self._inbox.clear()
+        self._owner.sending.release(self)
+        self._owner.receiving.release(self)
         self._wire.abort()
         self._owner.update(self)
 
@@ -132,9 +141,10 @@ class Channel:
     def _read_packets(self) -> None:
         # `deliver` may pause or abort the transport. The loop sees the first as `paused`, and the
         # second as an empty inbox.
-        inbox, owner = self._inbox, self._owner
+        inbox, owner, paused = self._inbox, self._owner, self._owner.paused
+        allowance = 0 if self._held else _PACKETS_PER_READ
         while len(inbox) >= _LENGTH.size:
-            if owner.paused:
+            if not allowance or None in paused or self.peer in paused:
                 self._held = True
                 self._wire.pause_reading()
                 owner.hold(self)
@@ -145,10 +155,36 @@ class Channel:
                 return
             end = _LENGTH.size + size
             if len(inbox) < end:
+                if len(inbox) > UNCOUNTED:
+                    self._count_partial()
                 return
+            if end > UNCOUNTED:
+                owner.receiving.release(self)
+            allowance -= 1
             packet = bytes(inbox[_LENGTH.size : end])
             del inbox[:end]
             owner.deliver(self.peer, packet)
+
+    def _count_partial(self) -> None:
+        budget = self._owner.receiving
+        budget.hold(self, len(self._inbox) - _LENGTH.size, self._loop.time())
+        while budget.room < 0:
+            budget.oldest()[0]._cut("too many bytes of unfinished packets")
+
+    def _reserve(self, size: int) -> bool:
+        """Count a backlog of `size` for this channel, at the cost of those that do not drain."""
+        budget, now = self._owner.sending, self._loop.time()
+        while budget.room < size - budget.held_by(self):
+            oldest, since = budget.oldest()
+            if oldest is self or now - since < self._limits.stall_timeout:
+                return False
+            oldest._cut("too many bytes wait to be read")
+        budget.hold(self, size, now)
+        return True
+
+    def _cut(self, reason: str) -> None:
+        self._owner.log.info("channel cut", peer=self.peer.hex(), reason=reason)
+        self.abort()
 
     def _stop_reading(self, size: int) -> None:
         if size == _END:
@@ -157,7 +193,7 @@ class Channel:
             self.finish()
             self._flush_soon()
         else:
-            log.info("packet too large", peer=self.peer.hex(), size=size)
+            self._owner.log.info("packet too large", peer=self.peer.hex(), size=size)
             self.abort()
 
     def _flush_soon(self) -> None:
@@ -174,6 +210,10 @@ class Channel:
             if len(outbox) <= self._limits.high_water:
                 self._owner.backed_up.discard(self)
             self.last_active = self._loop.time()
+            if len(outbox) > UNCOUNTED:
+                self._owner.sending.hold(self, len(outbox), self.last_active)
+            else:
+                self._owner.sending.release(self)
             self._wire.write(data)
         if outbox:
             self._flush_soon()

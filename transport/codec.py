@@ -14,10 +14,15 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 from pydantic_core import SchemaValidator, core_schema
 
 MAX_ARRAY = 65_536
+MAX_BUNDLE = 4096
+MAX_VALUES = 2**20
+"""In one input, arrays included. One byte on the wire can become an object of fifty."""
 
 # msgpack allocates an array at its declared length, so nested headers with nothing behind them cost
 # memory quadratic in the input. Up to this size that is under 3 MB, and not worth a second pass.
 _SMALL = 1024
+_ARRAY_MARKERS = frozenset((*range(0x90, 0xA0), 0xDC, 0xDD))
+_MAP_MARKERS = frozenset((*range(0x80, 0x90), 0xDE, 0xDF))
 
 _T = TypeVar("_T")
 _Message = TypeVar("_Message", bound=tuple[Any, ...])
@@ -72,13 +77,16 @@ class Codec:
 
     @staticmethod
     def bundle(encoded: Sequence[bytes]) -> bytes:
-        """Up to 65,535 encoded messages as one array, without encoding them again."""
+        """Encoded messages as one array. A reader takes up to `MAX_BUNDLE` of them."""
         return b"\xdc" + len(encoded).to_bytes(2, "big") + b"".join(encoded)
 
     def decode_bundle(self, data: bytes) -> list[object]:
-        values = _parse(data)
-        if type(values) is not tuple:
+        # The header alone settles both, before anything is built.
+        if not data or data[0] not in _ARRAY_MARKERS:
             raise Malformed("not an array of messages")
+        if data[0] >= 0xDC and int.from_bytes(data[1 : 3 if data[0] == 0xDC else 5]) > MAX_BUNDLE:
+            raise Malformed(f"more than {MAX_BUNDLE} messages")
+        values = cast(tuple[object, ...], _parse(data))
         return [self._message(value) for value in values]
 
     def _message(self, value: object) -> object:
@@ -93,7 +101,9 @@ class Codec:
 def _parse(data: bytes) -> object:
     size = len(data)
     try:
-        if size > _SMALL:
+        if size > MAX_VALUES:
+            _count_values(data)
+        elif size > _SMALL:
             # Skipping builds nothing, and fails unless every declared item is really there.
             scanner = msgpack.Unpacker(max_buffer_size=size)
             scanner.feed(data)
@@ -109,6 +119,26 @@ def _parse(data: bytes) -> object:
         )
     except (ValueError, msgpack.UnpackException) as error:
         raise Malformed(f"bad msgpack: {str(error) or type(error).__name__}") from None
+
+
+def _count_values(data: bytes) -> None:
+    """Raise unless `data` holds every value that it declares, and at most `MAX_VALUES`."""
+    scanner = msgpack.Unpacker(max_buffer_size=len(data))
+    scanner.feed(data)
+    tell, skip = scanner.tell, scanner.skip
+    declared, seen = 1, 0
+    while seen < declared:
+        seen += 1
+        if (position := tell()) == len(data):
+            raise ValueError("incomplete input")
+        if (marker := data[position]) in _ARRAY_MARKERS:
+            declared += scanner.read_array_header()
+            if declared > MAX_VALUES:
+                raise ValueError(f"more than {MAX_VALUES} values")
+        elif marker in _MAP_MARKERS:
+            _refuse()
+        else:
+            skip()
 
 
 def _refuse(*_: object) -> NoReturn:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from transport.address import Address, dialable
 from transport.channel import Channel
 from transport.limits import Limits
-from transport.log import log
+from transport.log import RationedLog, log
 
 Connect = Callable[[Address, str, bytes | None], Awaitable[None]]
 """Takes an address, as parsed and as written, and the key expected there. Raises `OSError`."""
@@ -42,6 +42,7 @@ class Dialer:
         self._tasks: set[asyncio.Task[None]] = set()  # includes those cancelled but not yet done
         self._size = 0
         self._retrying = True
+        self._log = RationedLog()
         self._random = random.Random()
 
     def send(self, peer: bytes | None, address: str, packet: bytes) -> bool:
@@ -114,7 +115,7 @@ class Dialer:
         except OSError as error:
             failure = str(error) or type(error).__name__
             if failure != dial.failure:
-                log.info("waiting for peer", address=dial.address, reason=failure)
+                self._log.info("waiting for peer", address=dial.address, reason=failure)
             dial.failure = failure
             return False
         return True

@@ -21,6 +21,15 @@ class Limits:
     max_waiting: int = 128 * _MIB
     """What may be queued behind all dials together."""
 
+    max_sending: int = 1024 * _MIB
+    """What may be queued on all channels together. Beyond it, one that has not caught up for
+    `stall_timeout` is cut, or else `send` drops. It is at least `max_backlog`. The default has room
+    for one full block to each member of the largest roster."""
+
+    max_receiving: int = 128 * _MIB
+    """The packets that have partly arrived, on all channels together. Beyond it, the channel with
+    the oldest is cut. It is at least `max_packet`."""
+
     max_peers: int = 1024
     """Peers connected at once. One more displaces the one that has been quiet for longest."""
 
@@ -28,7 +37,7 @@ class Limits:
     """Dials under way, each with at most one handshake. Beyond it, `send` starts no new one."""
 
     max_handshakes: int = 256
-    """Incoming handshakes in flight. One more displaces the oldest, so idlers lock nobody out."""
+    """Incoming handshakes in flight. One more displaces the oldest from the busiest source."""
 
     handshake_timeout: float = 10.0
     """The time to resolve, connect and authenticate."""

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Self
 
 from transport.address import Address
-from transport.log import log
+from transport.log import RationedLog
 
 _ACCEPTS_PER_TURN = 64
 _PAUSE_AFTER_ERROR = 0.1
@@ -23,6 +23,7 @@ class Listener:
         self._factory = factory
         self._attaching: set[asyncio.Task[None]] = set()
         self._closed = False
+        self._log = RationedLog()
         sock.setblocking(False)
         self._watch()
 
@@ -66,7 +67,7 @@ class Listener:
                 return
             except OSError as error:
                 # Most likely out of descriptors. The socket stays readable, so do not spin on it.
-                log.info("cannot accept", reason=str(error))
+                self._log.info("cannot accept", reason=str(error))
                 self._loop.remove_reader(self._socket.fileno())
                 self._loop.call_later(_PAUSE_AFTER_ERROR, self._watch)
                 return

@@ -1,6 +1,8 @@
 """The package's logger. It stays below WARNING, so it is silent until logging is configured."""
 
 import logging
+import time
+from collections import Counter
 
 import structlog
 
@@ -13,3 +15,27 @@ log: structlog.stdlib.BoundLogger = structlog.wrap_logger(
     ],
     cache_logger_on_first_use=True,
 )
+
+_WINDOW_SECONDS = 10
+_LINES_PER_WINDOW = 20
+
+
+class RationedLog:
+    """For what a peer can cause at will: logs a few lines of each event, and counts the rest."""
+
+    def __init__(self) -> None:
+        self._window_ends = 0.0
+        self._logged: Counter[str] = Counter()
+        self._unlogged: Counter[str] = Counter()
+
+    def info(self, event: str, **fields: object) -> None:
+        if (now := time.monotonic()) >= self._window_ends:
+            self._window_ends = now + _WINDOW_SECONDS
+            self._logged.clear()
+        if self._logged[event] >= _LINES_PER_WINDOW:
+            self._unlogged[event] += 1
+            return
+        self._logged[event] += 1
+        if unlogged := self._unlogged.pop(event, 0):
+            fields["unlogged"] = unlogged
+        log.info(event, **fields)

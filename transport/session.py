@@ -29,6 +29,8 @@ WIRE_VERSION = 1
 MAX_PLAINTEXT = MAX_MESSAGE - TAG_SIZE
 
 _MAX_HANDSHAKE_RECORD = 1024
+# One read can hold 14,000 empty records, and each takes as long to decrypt as a few kilobytes.
+_RECORDS_PER_CALL = 256
 _PROLOGUE = b"now/transport/"
 _PURPOSE = b"noise-static-key"
 
@@ -83,6 +85,8 @@ class Session:
         self, credentials: Credentials, *, initiator: bool, expected: bytes | None = None
     ) -> None:
         self.peer: bytes | None = None
+        self.behind = False
+        """Whether `receive` has left whole records for its next call, which may pass no bytes."""
         self._credentials = credentials
         self._expected = expected
         self._unread = bytearray()
@@ -108,13 +112,17 @@ class Session:
         """Return the stream bytes that `data` completes. `SessionError` ends the session."""
         unread = self._unread
         unread += data
-        plaintext = []
+        plaintext: list[bytes] = []
+        self.behind = False
         try:
             while len(unread) >= 2:
                 size = unread[0] << 8 | unread[1]
                 if self._handshake and size > _MAX_HANDSHAKE_RECORD:
                     raise SessionError("the other side does not speak this protocol")
                 if len(unread) < 2 + size:
+                    break
+                if len(plaintext) == _RECORDS_PER_CALL:
+                    self.behind = True
                     break
                 message = bytes(unread[2 : 2 + size])
                 del unread[: 2 + size]

@@ -10,9 +10,10 @@ import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from transport.budget import Budget
 from transport.channel import Channel, Wire
 from transport.limits import Limits
-from transport.log import log
+from transport.log import RationedLog, log
 
 PacketHandler = Callable[[bytes, bytes], object]
 
@@ -31,7 +32,10 @@ class Switchboard:
     def __init__(self, key: bytes, limits: Limits, on_packet: PacketHandler) -> None:
         self.loop = asyncio.get_running_loop()
         self.limits = limits
-        self.paused = False
+        self.log = RationedLog()
+        self.paused: set[bytes | None] = set()  # None stands for all
+        self.sending: Budget[Channel] = Budget(max(limits.max_sending, limits.max_backlog))
+        self.receiving: Budget[Channel] = Budget(max(limits.max_receiving, limits.max_packet))
         self.current: dict[bytes, Channel] = {}
         self.answering: dict[str, bytes] = {}
         self.backed_up: set[Channel] = set()
@@ -39,6 +43,7 @@ class Switchboard:
         self._on_packet: PacketHandler | None = on_packet
         self._peers: dict[bytes, _Peer] = {}
         self._held: dict[Channel, None] = {}  # an ordered set
+        self._release_due = False
         self._emptied = asyncio.Event()
 
     def add(self, wire: Wire, key: bytes, dialled: str | None) -> Channel:
@@ -91,17 +96,20 @@ class Switchboard:
             self.loop.call_exception_handler({"message": "on_packet raised", "exception": error})
 
     def hold(self, channel: Channel) -> None:
+        """Release a channel in a later turn of the loop, once its peer is not paused."""
         self._held[channel] = None
+        if not self.paused & {None, channel.peer}:
+            self._release_soon()
 
-    def resume(self) -> None:
-        self.paused = False
-        if self._held:
-            self.loop.call_soon(self._release)
+    def resume(self, peer: bytes | None) -> None:
+        self.paused.discard(peer)
+        self._release_soon()
 
     def stop_delivering(self) -> None:
         """Discard packets from now on. Reading goes on, so that channels can finish."""
         self._on_packet = None
-        self.resume()
+        self.paused.clear()
+        self._release_soon()
 
     async def finish(self) -> None:
         for channel in self._channels():
@@ -117,12 +125,18 @@ class Switchboard:
     def _channels(self) -> list[Channel]:
         return [channel for peer in self._peers.values() for channel in peer.channels]
 
+    def _release_soon(self) -> None:
+        if self._held and not self._release_due:
+            self._release_due = True
+            self.loop.call_soon(self._release)
+
     def _release(self) -> None:
+        self._release_due = False
         # A channel that is held again goes to the back, so a flood from one peer starves no other.
-        while self._held and not self.paused:
-            channel = next(iter(self._held))
-            del self._held[channel]
-            channel.release()
+        for channel in list(self._held):
+            if channel in self._held and not self.paused & {None, channel.peer}:
+                del self._held[channel]
+                channel.release()
 
     def _drop_quietest(self) -> None:
         quietest = min(

@@ -8,10 +8,10 @@ from typing import cast
 from transport.address import Address, advertisable
 from transport.base import Transport
 from transport.channel import Channel
+from transport.handshakes import Handshakes
 from transport.identity import Admission, Certificate, Identity
 from transport.limits import DEFAULT_LIMITS, Limits
 from transport.listener import Listener
-from transport.log import log
 from transport.session import Session, SessionError
 
 
@@ -36,7 +36,7 @@ class TcpTransport(Transport):
         self._advertise = advertisable(advertise or listen)
         self._listener: Listener | None = None
         self._connections: set[_Connection] = set()
-        self._incoming: dict[_Connection, asyncio.TimerHandle] = {}  # handshakes, oldest first
+        self._incoming: Handshakes[_Connection] = Handshakes(limits)
 
     async def _listen(self) -> str:
         self._listener = await Listener.open(
@@ -61,7 +61,7 @@ class TcpTransport(Transport):
     def _stop_listening(self) -> None:
         if self._listener is not None:
             self._listener.close()
-        for connection in list(self._incoming):
+        for connection in self._incoming.callers():
             connection.abort()
 
     async def _wait_closed(self) -> None:
@@ -69,20 +69,6 @@ class TcpTransport(Transport):
             await self._listener.wait_closed()
         while self._connections:
             await next(iter(self._connections)).ended.wait()
-
-    def _handshake_began(self, connection: "_Connection") -> None:
-        if self._stopped:
-            connection.abort()
-            return
-        if len(self._incoming) >= self._limits.max_handshakes:
-            next(iter(self._incoming)).fail("too many handshakes in flight")
-        self._incoming[connection] = asyncio.get_running_loop().call_later(
-            self._limits.handshake_timeout, connection.fail, "the handshake timed out"
-        )
-
-    def _handshake_ended(self, connection: "_Connection") -> None:
-        if timer := self._incoming.pop(connection, None):
-            timer.cancel()
 
 
 class _Connection(asyncio.Protocol):
@@ -95,6 +81,8 @@ class _Connection(asyncio.Protocol):
         self._session = session
         self._dialled = dialled
         self._aborted = False
+        self._paused = False  # by the channel
+        self._catch_up_due = False
         self._stream: asyncio.Transport | None = None
         self._channel: Channel | None = None
 
@@ -113,10 +101,14 @@ class _Connection(asyncio.Protocol):
             return
         self._owner._connections.add(self)
         _tune(self._stream, self._owner._limits.dead_timeout)
-        if self._dialled is None:
-            self._owner._handshake_began(self)
-        else:
+        if self._dialled is not None:
             self._write(self._session.take_handshake())
+        elif self._owner._stopped:
+            self.abort()
+        else:
+            # A socket that has been reset has no peer any more.
+            remote = self._stream.get_extra_info("peername")
+            self._owner._incoming.begin(self, remote[0] if remote else "")
 
     def data_received(self, data: bytes) -> None:
         # An aborted transport's dials take a turn to unwind, and must not succeed meanwhile.
@@ -131,10 +123,12 @@ class _Connection(asyncio.Protocol):
             self._write(self._session.take_handshake())
             if self._session.peer is None:
                 return
-            self._owner._handshake_ended(self)
+            self._owner._incoming.end(self)
             self._channel = self._owner._adopt(self, self._session.peer, self._dialled)
         if plaintext:
             self._channel.wire_received(plaintext)
+        if self._session.behind:
+            self._regulate()
 
     def pause_writing(self) -> None:
         if self._channel is not None:
@@ -147,7 +141,7 @@ class _Connection(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._stream = None
         self._owner._connections.discard(self)
-        self._owner._handshake_ended(self)
+        self._owner._incoming.end(self)
         if self._channel is not None:
             self._channel.abort()
             self._channel = None
@@ -158,19 +152,19 @@ class _Connection(asyncio.Protocol):
         # The dialer reports its own failed handshakes, and without repeating itself.
         if self._stream is not None and (self._channel is not None or self._dialled is None):
             remote = self._stream.get_extra_info("peername")
-            log.info("connection dropped", remote=remote, reason=reason)
+            self._owner._board.log.info("connection dropped", remote=remote, reason=reason)
         (self._channel or self).abort()
 
     def write(self, data: bytes) -> None:
         self._write(self._session.seal(data))
 
     def pause_reading(self) -> None:
-        if stream := self._open_stream():
-            stream.pause_reading()
+        self._paused = True
+        self._regulate()
 
     def resume_reading(self) -> None:
-        if stream := self._open_stream():
-            stream.resume_reading()
+        self._paused = False
+        self._regulate()
 
     def close(self) -> None:
         if stream := self._open_stream():
@@ -178,9 +172,27 @@ class _Connection(asyncio.Protocol):
 
     def abort(self) -> None:
         self._aborted = True
-        self._owner._handshake_ended(self)
+        self._owner._incoming.end(self)
         if self._stream is not None:
             self._stream.abort()
+
+    def _regulate(self) -> None:
+        """Read from the socket only when all that came from it has been taken."""
+        if (stream := self._open_stream()) is None:
+            return
+        if not (self._paused or self._session.behind):
+            stream.resume_reading()
+            return
+        stream.pause_reading()
+        if not (self._paused or self._catch_up_due):
+            self._catch_up_due = True
+            asyncio.get_running_loop().call_soon(self._catch_up)
+
+    def _catch_up(self) -> None:
+        self._catch_up_due = False
+        if self._open_stream() and not self._paused:
+            self.data_received(b"")
+            self._regulate()
 
     def _write(self, data: bytes) -> None:
         if data and (stream := self._open_stream()):

@@ -1,6 +1,7 @@
 import contextlib
 import tracemalloc
 from typing import Annotated, Literal, NamedTuple
+from unittest.mock import patch
 
 import msgpack
 import pytest
@@ -8,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import Field
 
-from transport.codec import MAX_ARRAY, Codec, Malformed, pack, unpack
+from transport.codec import MAX_ARRAY, MAX_BUNDLE, MAX_VALUES, Codec, Malformed, pack, unpack
 
 quick = settings(derandomize=True, deadline=None, max_examples=150, database=None)
 codec = Codec()
@@ -157,3 +158,65 @@ def test_a_bundle_holds_messages_as_they_were_encoded(many):
 def test_a_bundle_with_anything_else_in_it_is_malformed(data):
     with pytest.raises(Malformed):
         codec.decode_bundle(data)
+
+
+def test_a_bundle_is_capped():
+    ping = codec.encode(Ping())
+    assert len(codec.decode_bundle(codec.bundle([ping] * MAX_BUNDLE))) == MAX_BUNDLE
+    for header in (b"\xdc", b"\xdd\0\0"):
+        with pytest.raises(Malformed, match="more than 4096 messages"):
+            codec.decode_bundle(header + codec.bundle([ping] * (MAX_BUNDLE + 1))[1:])
+
+
+trees = st.recursive(
+    st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.binary() | st.text(),
+    lambda children: st.lists(children, max_size=20).map(tuple),
+    max_leaves=40,
+)
+
+
+def values_in(tree):
+    return 1 + sum(map(values_in, tree)) if isinstance(tree, tuple) else 1
+
+
+@quick
+@given(trees, st.integers(-2, 2))
+def test_values_are_counted_exactly(tree, slack):
+    tree = (tree, bytes(100))
+    data = pack(tree)
+    with patch("transport.codec.MAX_VALUES", values_in(tree) + slack):
+        if slack < 0:
+            with pytest.raises(Malformed, match="values"):
+                unpack(object, data)
+        else:
+            assert unpack(object, data) == tree
+
+
+@settings(quick, max_examples=80)
+@given(trees, st.integers(0, 200), st.integers(0, 3), st.binary(max_size=6))
+def test_the_size_of_an_input_changes_how_it_is_scanned_but_not_the_verdict(
+    tree, start, cut, noise
+):
+    def verdict(padding):
+        try:
+            return repr(unpack(object, b"\x92" + pack(bytes(padding)) + data)[1])
+        except Malformed:
+            return None
+
+    data = pack(tree)
+    data = data[:start] + noise + data[start + cut :]
+    assert verdict(0) == verdict(2000) == verdict(MAX_VALUES)
+
+
+@pytest.mark.parametrize("item", [b"\xe0", b"\x91" * 50 + b"\0"], ids=["numbers", "arrays"])
+def test_too_many_values_are_refused_before_any_is_built(item, monkeypatch):
+    monkeypatch.setattr("transport.codec.MAX_VALUES", 70_000)  # Tracing makes counting slow.
+    count = MAX_ARRAY // len(item) - 1
+    data = Codec.bundle([Codec.bundle([item] * count)] * 18)
+    tracemalloc.start()
+    try:
+        with pytest.raises(Malformed, match="values"):
+            codec.decode_bundle(data)
+        assert tracemalloc.get_traced_memory()[1] < 3 * len(data)
+    finally:
+        tracemalloc.stop()

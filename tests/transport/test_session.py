@@ -1,3 +1,5 @@
+import contextlib
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -56,9 +58,9 @@ def test_a_false_hello_is_refused(change, cause, initiates):
 
 def test_another_wire_version_is_named(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(session, "WIRE_VERSION", 2)
+        patch.setattr(session, "WIRE_VERSION", 99)
         opening = Session(credentials(alice), initiator=True).take_handshake()
-    with pytest.raises(SessionError, match="wire version 2, not 1"):
+    with pytest.raises(SessionError, match=f"wire version 99, not {session.WIRE_VERSION}"):
         Session(credentials(bob), initiator=False).receive(opening)
 
 
@@ -69,3 +71,64 @@ def test_garbage_raises_only_session_error(messages, initiator):
     with pytest.raises(SessionError):
         side.receive(b"".join(len(message).to_bytes(2) + message for message in messages))
     assert side.peer is None
+
+
+edits = st.tuples(st.integers(0, 400), st.integers(0, 3), st.binary(max_size=3))
+
+
+def edited(data, edit):
+    start, cut, noise = edit
+    start %= len(data)
+    return data[:start] + noise + data[start + cut :]
+
+
+@settings(quick, max_examples=150)
+@given(st.integers(0, 2), edits)
+def test_no_edit_of_a_handshake_message_lets_data_through(target, edit):
+    sides = [Session(credentials(each), initiator=each is alice) for each in (alice, bob)]
+    changed, heard = False, []
+    with contextlib.suppress(SessionError):
+        for step in range(3):
+            sent = sides[step % 2].take_handshake()
+            arrived = edited(sent, edit) if step == target else sent
+            changed |= arrived != sent
+            sides[1 - step % 2].receive(arrived)
+            if not arrived.startswith(sent):
+                assert sides[1 - step % 2].peer is None
+                break
+        for writer, reader in (sides, sides[::-1]):
+            if writer.peer and reader.peer:
+                heard.append(reader.receive(writer.seal(b"data")))
+    assert (heard == [b"data", b"data"]) != changed
+
+
+@quick
+@given(st.lists(st.binary(min_size=1, max_size=40), min_size=1, max_size=6), edits)
+def test_an_edited_stream_yields_only_the_records_before_the_edit(writes, edit):
+    first, second = shake(credentials(alice), credentials(bob))
+    records = [first.seal(data) for data in writes]
+    wire, read = edited(b"".join(records), edit), b""
+    with contextlib.suppress(SessionError):
+        for byte in wire:
+            read += second.receive(bytes([byte]))
+    intact = max(n for n in range(len(writes) + 1) if wire.startswith(b"".join(records[:n])))
+    assert read == b"".join(writes[:intact])
+
+
+def test_a_recorded_handshake_cannot_be_played_again():
+    listener = credentials(bob)
+    first, second = Session(credentials(alice), initiator=True), Session(listener, initiator=False)
+    second.receive(opening := first.take_handshake())
+    first.receive(second.take_handshake())
+    second.receive(closing := first.take_handshake())
+    assert second.peer == alice.key
+    with pytest.raises(SessionError, match="does not decrypt"):
+        Session(listener, initiator=False).receive(opening + closing)
+
+
+def test_a_read_of_many_records_is_taken_in_parts():
+    first, second = shake(credentials(alice), credentials(bob))
+    parts = [second.receive(b"".join(first.seal(b"x") for _ in range(600)))]
+    while second.behind:
+        parts.append(second.receive(b""))
+    assert list(map(len, parts)) == [256, 256, 88]

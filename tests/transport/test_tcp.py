@@ -13,7 +13,7 @@ import msgpack
 import pytest
 from noise.connection import Keypair, NoiseConnection
 
-from transport import Identity
+from transport import WIRE_VERSION, Identity
 from transport.address import Address
 from transport.noise import KeyPair
 
@@ -38,7 +38,7 @@ class Client:
         self.noise.set_keypair_from_private_bytes(Keypair.STATIC, static.secret)
         self.noise.set_prologue(b"now/transport/" + network)
         self.noise.start_handshake()
-        self.write_record(self.noise.write_message(msgpack.packb(1)))
+        self.write_record(self.noise.write_message(msgpack.packb(WIRE_VERSION)))
         self.noise.read_message(await self.read_record())
         signature = self.identity.sign(network, b"noise-static-key", static.public)
         hello = msgpack.packb([key, authority.admit(key), signature])
@@ -56,8 +56,8 @@ class Client:
 
 
 @contextlib.asynccontextmanager
-async def client_of(node):
-    reader, writer = await asyncio.open_connection(*Address.parse(node.address))
+async def client_of(node, **options):
+    reader, writer = await asyncio.open_connection(*Address.parse(node.address), **options)
     try:
         yield Client(reader, writer)
     finally:
@@ -128,6 +128,44 @@ async def test_silent_callers_lock_nobody_out(lab):
     async with client_of(a) as oldest, client_of(a), client_of(a):
         await oldest.hung_up()
         await lab.connect(b, a)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a second loopback address")
+async def test_a_flood_of_callers_displaces_only_its_own(lab):
+    a = await lab.start(max_handshakes=3, handshake_timeout=600)
+    async with client_of(a) as slow, contextlib.AsyncExitStack() as stack:
+        for _ in range(10):
+            await stack.enter_async_context(client_of(a, local_addr=("127.0.0.2", 0)))
+        await lab.until(lambda: lab.logged("too many handshakes") == 8)
+        await slow.shake(lab.authority)
+        await lab.until(lambda: lab.logged("channel opened"))
+
+
+async def test_the_oldest_unfinished_packet_gives_way(lab):
+    a = await lab.start(max_packet=300_000, max_receiving=400_000)
+    async with client_of(a) as old, client_of(a) as new:
+        new.identity = Identity(b"n" * 32)
+        for client in (old, new):
+            await client.shake(lab.authority)
+            for data in [struct.pack(">I", 240_001), *[bytes(60_000)] * 4]:
+                client.write_record(client.noise.encrypt(data))
+            await lab.until(lambda: a.transport._board.receiving.room <= 160_000)
+        await old.hung_up()
+        new.write_record(new.noise.encrypt(b"\0"))
+        await lab.until(lambda: a.received == [(new.identity.key, bytes(240_001))])
+    assert lab.logged("unfinished packets") == 1
+
+
+async def test_a_burst_of_tiny_records_lets_the_loop_turn_and_loses_nothing(lab):
+    a = await lab.start()
+    async with client_of(a) as client:
+        await client.shake(lab.authority)
+        records = [client.noise.encrypt(b"\0\0\0\0" * (n % 2)) for n in range(6000)]
+        client.writer.write(b"".join(struct.pack(">H", len(each)) + each for each in records))
+        client.writer.write_eof()
+        while (before := len(a.received)) < 3000:
+            await asyncio.sleep(0)
+            assert len(a.received) - before <= 256
 
 
 async def test_a_silent_listener_is_timed_out(lab):
