@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from now.errors import ConfigError, Error, Gap, LimitError, Stopped, Timeout
+from now.errors import ConfigError, Error, Gap, LimitError, Stopped, StorageError, Timeout
 
 __all__ = [
     "Config",
@@ -16,6 +16,7 @@ __all__ = [
     "Node",
     "Status",
     "Stopped",
+    "StorageError",
     "Subscription",
     "Testnet",
     "Timeout",

@@ -29,6 +29,9 @@ class Config:
     identity: Identity = field(default_factory=Identity.generate)
     """The node's key pair. The default is a new one."""
 
+    directory: str | os.PathLike[str] | None = field(default=None, compare=False)
+    """Where the node keeps its state, so that it can restart in its seat. `load` sets it."""
+
     authority: str | None = None
     """The id, in hex, of the key whose certificates admit nodes. It also names the network."""
 
@@ -39,7 +42,7 @@ class Config:
     """In place of `authority`: admit anyone who knows this name, under any number of keys."""
 
     sole_founder: bool = False
-    """Found the open network, alone. Each start with this set founds a new network."""
+    """Found the open network, alone. Without a `directory`, each start founds a new one."""
 
     listen: str = "127.0.0.1:0"
     """Where to accept connections. Port 0 picks a free one."""
@@ -83,6 +86,7 @@ class Config:
             if not isinstance(value, kind) or (kind is int and isinstance(value, bool)):
                 raise ConfigError(f"{name} must be {wanted}, not {_shown(value)}")
         object.__setattr__(self, "seeds", tuple(self.seeds))
+        self._fix_directory()
         self._check_admission()
         self._check_addresses()
         self._check_bounds()
@@ -96,7 +100,9 @@ class Config:
         certified = "authority" in settings and "open_network" not in settings
         certificate = files.read_certificate(home / files.CERTIFICATE) if certified else None
         with _naming(str(home / files.SETTINGS)):
-            return cls(identity=identity, certificate=certificate, **_parse(settings))
+            return cls(
+                identity=identity, directory=home, certificate=certificate, **_parse(settings)
+            )
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write what `load` reads. A directory that holds another key is left as it is."""
@@ -105,6 +111,14 @@ class Config:
         if self.certificate:
             files.write_certificate(home / files.CERTIFICATE, self.certificate)
         files.write_settings(home / files.SETTINGS, _unparse(self))
+
+    def _fix_directory(self) -> None:
+        """It must stay the same place if the program changes its working directory."""
+        if self.directory is not None:
+            name = os.fspath(self.directory)
+            if not isinstance(name, str) or not name or "\0" in name:
+                raise ConfigError(f"directory must be a path, not {_shown(name)}")
+            object.__setattr__(self, "directory", Path(name).absolute())
 
     def _check_admission(self) -> None:
         if (self.authority is None) == (self.open_network is None):
@@ -185,6 +199,7 @@ def params_of(config: Config) -> Params:
 _TEXT, _FLAG, _WHOLE = (str | None, "text"), (bool, "true or false"), (int, "a whole number")
 _KINDS: dict[str, tuple[Any, str]] = {
     "identity": (Identity, "a transport.Identity"),
+    "directory": (str | os.PathLike | None, "a path"),
     "authority": _TEXT,
     "certificate": (Certificate | None, "a transport.Certificate"),
     "open_network": _TEXT,
@@ -203,7 +218,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "max_unread_bytes": _WHOLE,
 }
 _TABLES: dict[str, Any] = {"overlay": Rules, "timing": Timing, "limits": Limits}
-_PLAIN = [name for name in _KINDS if name not in ("identity", "certificate", *_TABLES)]
+_PLAIN = [name for name in _KINDS if name not in ("identity", "directory", "certificate", *_TABLES)]
 
 
 def _parse(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -237,6 +252,8 @@ def _unknown(name: str, table: str | None) -> ValueError:
     problem = f"unknown setting {name!r}" + (f" in [{table}]" if table else "")
     if name in ("identity", "certificate"):
         return ValueError(f"{problem}; that is read from {files.KEY} and {files.CERTIFICATE}")
+    if name == "directory":
+        return ValueError(f"{problem}; a node keeps its state beside {files.SETTINGS}")
     # A near miss in the same table is likelier than one elsewhere, unless the name is exact.
     neighbors = [key for key, home in homes.items() if home == table and name not in homes]
     for candidates in (neighbors, list(homes)):

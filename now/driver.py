@@ -1,4 +1,4 @@
-"""The actor: one task and one timer that connect a core to a transport and a clock."""
+"""The actor: one task and one timer that connect a core to a transport, a store and a clock."""
 
 import asyncio
 import time
@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 
 from now.core import Core, Output
+from now.store import Store
 from transport import Transport
 
 # A turn takes packets for this long at most, and then lets the rest of the loop run.
@@ -20,8 +21,11 @@ def clock() -> int:
 
 
 class Driver:
-    def __init__(self, transport: Transport, max_inbound_bytes: int) -> None:
-        self._transport = transport
+    def __init__(self, transport: Transport, store: Store, max_inbound_bytes: int) -> None:
+        self.transport = transport
+        """It may be replaced until one has started."""
+        self._store = store
+        self._halted = False
         self._max_inbound_bytes = max_inbound_bytes
         self._inbound: deque[tuple[bytes, bytes]] = deque()
         self._inbound_bytes = 0
@@ -35,28 +39,33 @@ class Driver:
         self._inbound_bytes += len(packet) + _OVERHEAD
         if self._inbound_bytes >= self._max_inbound_bytes:
             self._paused = True
-            self._transport.pause_reading()
+            self.transport.pause_reading()
         self._due.set()
 
     def wake(self) -> None:
         """Ask for a turn. All that comes before it starts shares its one flush."""
         self._due.set()
 
+    def halt(self) -> None:
+        """End `run` after the turn under way, whose deliveries the store may already count."""
+        self._halted = True
+        self._due.set()
+
     async def run(
         self, core: Core, before_flush: Callable[[], None], after_flush: Callable[[Output], None]
     ) -> None:
-        """Drive the core until it has left. What the core raises is a broken invariant."""
+        """Drive the core until it has left, or `halt`. What it raises is a broken invariant."""
         try:
-            while True:
+            while not self._halted:
                 self._due.clear()
                 self._feed(core)
                 before_flush()
                 output = core.flush(clock())
-                # PERSIST BEFORE SEND: `output.writes` must be durable by this line, before anyone
-                # hears of what depends on them. There is no store, so they are dropped. That is
-                # safe only because a restarted node joins afresh and never resumes its old seat.
+                # Nobody may hear of what depends on these writes until they are durable. Packets
+                # and calls that come meanwhile share the next turn, and so its one sync.
+                await self._store.commit(output.writes)
                 for peer, address, data in output.packets:
-                    self._transport.send(peer, address, data)
+                    self.transport.send(peer, address, data)
                 after_flush(output)
                 if output.deadline is None:
                     return
@@ -80,7 +89,7 @@ class Driver:
             now = clock()
         if self._paused and self._inbound_bytes <= self._max_inbound_bytes // 2:
             self._paused = False
-            self._transport.resume_reading()
+            self.transport.resume_reading()
 
     def _wake_by(self, deadline: int) -> None:
         # The timer is only ever moved earlier: an idle turn now and then is cheaper than moving

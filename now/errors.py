@@ -13,6 +13,10 @@ class LimitError(Error, ValueError):
     """A call was refused because an argument is past a limit. Nothing was sent."""
 
 
+class StorageError(Error):
+    """The node's directory is in use or full, or holds state that the node cannot go on from."""
+
+
 class Stopped(Error):
     """The node is not running. If it failed, `__cause__` is the failure."""
 

@@ -4,20 +4,23 @@ import asyncio
 import contextlib
 import os
 import traceback
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
 from now.apps.notes import Event, Message, Missed, Sent
-from now.config import Config, admission_of, founders_of, params_of
+from now.config import Config, admission_of, params_of
 from now.core import Core, Output, Status
 from now.deadline import within
 from now.driver import Driver, clock
-from now.errors import Error, LimitError, Stopped
+from now.errors import Error, LimitError, Stopped, StorageError
 from now.log import FaultLog, log
 from now.membership.stream import MAX_PAYLOAD, MAX_TOPIC
 from now.outbox import Outbox
+from now.store import Recovered, Store
 from now.subscription import Feed, Subscription
 from transport import TcpTransport, Transport
+from transport.address import Address
 
 _REMINDER_SECONDS = 10
 
@@ -25,14 +28,16 @@ _REMINDER_SECONDS = 10
 class Node:
     """One participant. It runs once, on the loop that starts it, and is used from that loop."""
 
-    _core_type: type[Core] = Core
+    _make_core: Callable[..., Core] = Core
+    _syncs = True
 
     def __init__(self, config: Config) -> None:
         self._config = config
         self._log = log.bind(node=config.identity.id[:8])
         self._faults = FaultLog(self._log)
-        self._transport = self._make_transport()
-        self._driver = Driver(self._transport, config.max_inbound_bytes)
+        self._store = Store(config, self._log, sync=self._syncs)
+        transport = self._make_transport(config.listen)
+        self._driver = Driver(transport, self._store, config.max_inbound_bytes)
         self._outbox = Outbox(config.max_unsent_bytes)
         self._messages = Feed[Message](config.max_unread, config.max_unread_bytes)
         self._events = Feed[Event](config.max_unread, config.max_unread_bytes)
@@ -43,6 +48,7 @@ class Node:
         self._leaving = False
         self._start_over = asyncio.Event()  # The node has become a member, or never will.
         self._end: Stopped | None = None
+        self._barred = False
 
     async def __aenter__(self) -> Self:
         await self.start()
@@ -71,18 +77,18 @@ class Node:
             raise
 
     async def stop(self) -> None:
-        """Stop without a word to the cluster, which evicts the node in time. See `leave`."""
+        """Stop without a word to the cluster. It keeps the seat for a while: see `leave`."""
         self._finish("the node has been stopped")
-        await self._transport.close()
         if self._task:
             await asyncio.wait([self._task])
+        await self._release()
 
     async def leave(self, *, timeout: float | None = 60) -> None:
         """Commit the broadcasts called so far, give up the seat, and stop.
 
         The node ends up stopped even if this times out or is cancelled.
         """
-        if self._state == "left":
+        if self._state == "left" and not self._barred:
             await self.stop()
             return
         task = self._running_task()
@@ -91,14 +97,14 @@ class Node:
         try:
             async with within(timeout, lambda: "the node has stopped, and is left to be evicted"):
                 await asyncio.wait([task])
-            if self._state != "left":
+            if self._state != "left" or self._failed:
                 self._check_not_ended()
         finally:
             await self.stop()
 
     def status(self) -> Status:
         """This node's own view, at this moment. Raises `Stopped` only if the node has failed."""
-        if self._end and self._end.__cause__:
+        if self._failed:
             self._check_not_ended()
         if self._core is None:
             return Status(self.id, "joining", "", None, 0, (), (), 0, "a call to start()", True)
@@ -139,7 +145,10 @@ class Node:
             )
 
     def subscribe(self, topic: str = "") -> Subscription[Message]:
-        """The broadcasts on exactly this topic from now on. It may be called before `start`."""
+        """The broadcasts on exactly this topic from now on. It may be called before `start`.
+
+        After a restart, the first subscription to a topic also gets what came during `start`.
+        """
         _check_topic(topic)
         self._check_not_ended()
         return self._messages.subscribe(topic)
@@ -149,38 +158,70 @@ class Node:
         self._check_not_ended()
         return self._events.subscribe()
 
-    def _make_transport(self) -> Transport:
+    @property
+    def _failed(self) -> bool:
+        return self._end is not None and self._end.__cause__ is not None
+
+    def _make_transport(self, listen: str) -> Transport:
         config = self._config
         return TcpTransport(
             config.identity,
             admission_of(config),
             config.certificate,
-            listen=config.listen,
+            listen=listen,
             advertise=config.advertise,
             limits=config.limits,
         )
 
     async def _launch(self) -> None:
-        """Listen, and set the core going."""
+        """Recover the state, listen, and set the core going."""
         config = self._config
         self._started = True
-        try:
-            await self._transport.start(self._driver.on_packet)
-        except OSError as error:
-            raise Error(f"cannot listen on {config.listen}: {error}; change `listen`") from error
-        except RuntimeError:
-            self._check_not_ended()
-            raise
-        core = self._core = self._core_type(
+        recovered = await self._store.open()
+        if recovered.entries:  # The core cannot go on from them yet.
+            await self._store.clear()
+            recovered = Recovered({}, founder=False)
+        address = await self._listen()
+        core = self._core = self._make_core(
             config.identity,
             admission_of(config),
-            self._transport.address,
+            address,
             seeds=config.seeds,
             timing=config.timing,
             entropy=os.urandom(32),
         )
-        self._log.info("listening", id=self.id, address=self._transport.address)
-        self._task = asyncio.create_task(self._run(core), name=f"now-node-{self.id[:8]}")
+        if recovered.entries:
+            self._messages.keep()
+            self._events.keep()
+        self._log.info("listening", id=self.id, address=address, resuming=bool(recovered.entries))
+        self._task = asyncio.create_task(self._run(core, recovered), name=f"now-node-{self.id[:8]}")
+
+    async def _listen(self) -> str:
+        """If any port will do, the last one is best: a seat is tied to its address."""
+        listen = self._config.listen
+        host, port = Address.parse(listen)
+        if not port and self._store.port:
+            with contextlib.suppress(OSError):
+                return await self._listen_on(str(Address(host, self._store.port)))
+        try:
+            return await self._listen_on(listen)
+        except OSError as error:
+            raise Error(f"cannot listen on {listen}: {error}; change `listen`") from error
+
+    async def _listen_on(self, listen: str) -> str:
+        self._check_not_ended()
+        transport = self._driver.transport = self._make_transport(listen)
+        try:
+            await transport.start(self._on_packet)
+        except RuntimeError:
+            self._check_not_ended()
+            raise
+        self._check_not_ended()
+        self._store.port = Address.parse(transport.address).port
+        return transport.address
+
+    def _on_packet(self, peer: bytes, packet: bytes) -> None:
+        self._driver.on_packet(peer, packet)
 
     async def _become_member(self) -> None:
         while not self._start_over.is_set():
@@ -190,23 +231,52 @@ class Node:
             if not self._start_over.is_set():
                 self._log.warning("not a member yet", waiting_for=self.status().waiting_for)
         self._check_not_ended()
+        self._messages.stop_keeping(self._config.timing.retention)
+        self._events.stop_keeping(self._config.timing.retention)
 
-    async def _run(self, core: Core) -> None:
+    async def _run(self, core: Core, recovered: Recovered) -> None:
         try:
-            if founders_of(self._config):
-                core.found(clock(), params_of(self._config), self._config.certificate)
-            else:
-                core.join(clock())
+            self._begin(core, recovered)
+            del recovered  # This frame lasts as long as the node.
             await self._driver.run(core, lambda: self._submit(core), lambda o: self._take(core, o))
+            if core.state == "left":
+                await self._depart(core)
+        except StorageError as error:
+            self._log.critical("cannot store", reason=str(error))
+            self._finish(f"the node has stopped: {error}", error)
         except Exception as error:  # noqa: BLE001 - every caller gets it, as the cause of `Stopped`
             self._log.critical("failed", traceback=traceback.format_exc())
             self._finish(f"the node failed with {error!r}; this is a bug in NOW", error)
-            self._transport.abort()
-        else:
-            self._finish("the node has left the network")
-            await self._transport.close()
+            self._driver.transport.abort()
         finally:
             self._finish("the node's task was cancelled")
+            await self._release()
+
+    def _begin(self, core: Core, recovered: Recovered) -> None:
+        if recovered.founder:
+            core.found(clock(), params_of(self._config), self._config.certificate)
+        else:
+            core.join(clock())
+
+    async def _depart(self, core: Core) -> None:
+        if reason := core.status().waiting_for:
+            self._barred = True
+            self._log.error("barred", reason=reason)
+            self._finish(f"the node is barred from the network, and needs a new key: {reason}")
+        else:
+            await self._store.clear()
+            self._finish("the node has left the network")
+
+    async def _release(self) -> None:
+        """Only once no turn is under way: a reader gets all that the store counts as delivered."""
+        self._start_over.set()
+        self._outbox.abandon()
+        for feed in (self._messages, self._events):
+            feed.end(self._end if self._failed or self._barred else None)
+        try:
+            await self._driver.transport.close()
+        finally:
+            await self._store.close()
 
     def _submit(self, core: Core) -> None:
         self._outbox.submit(core.broadcast)
@@ -241,17 +311,12 @@ class Node:
                 self._start_over.set()
 
     def _finish(self, reason: str, failure: Exception | None = None) -> None:
-        """End the task and release every caller. The first reason stands."""
+        """Refuse further calls, and have the task end. The first reason stands."""
         if self._end:
             return
         self._end = Stopped(reason)
         self._end.__cause__ = failure
-        if self._task and self._task is not asyncio.current_task():
-            self._task.cancel()
-        self._start_over.set()
-        self._outbox.abandon()
-        for feed in (self._messages, self._events):
-            feed.end(self._end if failure else None)
+        self._driver.halt()
 
     def _check_not_ended(self) -> None:
         if self._end:

@@ -72,6 +72,39 @@ class Subscription(Generic[_T]):
         return item
 
 
+class _Backlog(Generic[_T]):
+    """What a restarted node catches up on before its user has had the chance to subscribe."""
+
+    def __init__(self, served: set[str], max_items: int, max_bytes: int) -> None:
+        self.open = True
+        self._served = served
+        self._max_items = max_items
+        self._max_bytes = max_bytes
+        self._items: deque[tuple[_T, str, int]] = deque()
+        self._bytes = 0
+        self._lost: int | None = None
+
+    def put(self, item: _T, topic: str, size: int) -> None:
+        if self.open and topic not in self._served:
+            self._items.append((item, topic, size))
+            self._bytes += size
+            while len(self._items) > self._max_items or self._bytes > self._max_bytes:
+                self._bytes -= self._items.popleft()[2]
+                self.lose(1)
+
+    def lose(self, count: int) -> None:
+        self._lost = (self._lost or 0) + count
+
+    def hand_over(self, subscription: Subscription[_T]) -> None:
+        if subscription._topic not in self._served:
+            self._served.add(subscription._topic)
+            if self._lost is not None:
+                subscription._put(Gap(self._lost), 0)
+            for item, topic, size in self._items:
+                if topic == subscription._topic:
+                    subscription._put(item, size)
+
+
 class Feed(Generic[_T]):
     """The node's end of its subscriptions. One that its reader has let go of is forgotten."""
 
@@ -80,10 +113,24 @@ class Feed(Generic[_T]):
         self.failure: Stopped | None = None
         self._bounds = max_items, max_bytes
         self._topics: dict[str, WeakSet[Subscription[_T]]] = {}
+        self._backlog: _Backlog[_T] | None = None
+        self._expiry: asyncio.TimerHandle | None = None
+
+    def keep(self) -> None:
+        """Keep what is published from now on, for the first subscription to each other topic."""
+        self._backlog = _Backlog(set(self._topics), *self._bounds)
+
+    def stop_keeping(self, retention: int) -> None:
+        """What is kept by now stays on offer for `retention` milliseconds."""
+        if self._backlog:
+            self._backlog.open = False
+            self._expiry = asyncio.get_running_loop().call_later(retention / 1000, self._forget)
 
     def subscribe(self, topic: str = "") -> Subscription[_T]:
         subscription = Subscription(self, topic, *self._bounds)
         self._topics.setdefault(topic, WeakSet()).add(subscription)
+        if self._backlog:
+            self._backlog.hand_over(subscription)
         return subscription
 
     def remove(self, subscription: Subscription[_T]) -> None:
@@ -95,15 +142,25 @@ class Feed(Generic[_T]):
     def publish(self, item: _T, topic: str = "", size: int = 0) -> None:
         for subscription in self._topics.get(topic, ()):
             subscription._put(item, size)
+        if self._backlog:
+            self._backlog.put(item, topic, size)
 
     def miss(self, count: int) -> None:
+        if self._backlog and self._backlog.open:
+            self._backlog.lose(count)
         for subscription in self._subscriptions():
             subscription._put(Gap(count), 0)
 
     def end(self, failure: Stopped | None) -> None:
         self.ended, self.failure = True, failure
+        self._forget()
         for subscription in self._subscriptions():
             subscription._ready.set()
+
+    def _forget(self) -> None:
+        self._backlog = None
+        if self._expiry:
+            self._expiry.cancel()
 
     def _subscriptions(self) -> list[Subscription[_T]]:
         return [subscription for readers in self._topics.values() for subscription in readers]

@@ -1,32 +1,57 @@
 """A node with the handles that a test harness needs."""
 
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
 from now.config import Config, admission_of
 from now.core import Core
 from now.errors import ConfigError
 from now.node import Node
 from transport import MemoryNetwork, MemoryTransport, Transport
+from transport.address import Address
+
+if TYPE_CHECKING:
+    from now.lab.faulty import Coalition
 
 
-def core_type(behaviour: str | None) -> type[Core]:
-    if behaviour is None:
-        return Core
-    from now.lab.faulty import BEHAVIOURS  # An honest network never loads the lab.
+class Cast:
+    """Makes the cores of one process. The faulty ones collude."""
 
-    if behaviour not in BEHAVIOURS:
-        known = ", ".join(sorted(BEHAVIOURS))
-        raise ConfigError(f"unknown faulty behaviour {behaviour!r}; choose from {known}")
-    return BEHAVIOURS[behaviour]
+    def __init__(self) -> None:
+        self._coalition: Coalition | None = None
+
+    def core(self, behaviour: str | None) -> Callable[..., Core]:
+        if behaviour is None:
+            return Core
+        from now.lab import faulty  # An honest network never loads the lab.
+
+        if behaviour not in faulty.BEHAVIOURS:
+            known = ", ".join(sorted(faulty.BEHAVIOURS))
+            raise ConfigError(f"unknown faulty behaviour {behaviour!r}; choose from {known}")
+        if self._coalition is None:
+            self._coalition = faulty.Coalition()
+        return functools.partial(faulty.BEHAVIOURS[behaviour], coalition=self._coalition)
 
 
 class HostedNode(Node):
     """It starts in two steps, since founders need each other's addresses to become members."""
 
     def __init__(
-        self, config: Config, behaviour: str | None = None, memory: MemoryNetwork | None = None
+        self,
+        config: Config,
+        core: Callable[..., Core] = Core,
+        memory: MemoryNetwork | None = None,
+        *,
+        sync: bool = True,
     ) -> None:
-        self.honest = behaviour is None
-        self._core_type = core_type(behaviour)
+        self.config = config
+        self.honest = core is Core
+        self.hears: Callable[[bytes], bool] = lambda _: True
+        """Packets from any other peer are lost."""
+        self._make_core = core
         self._memory = memory
+        self._syncs = sync
         super().__init__(config)
 
     @property
@@ -39,31 +64,36 @@ class HostedNode(Node):
 
     def check(self) -> None:
         """Raise `Stopped` if the node has failed."""
-        if self._end and self._end.__cause__:
+        if self._failed:
             self._check_not_ended()
 
     async def launch(self) -> str:
         """Returns the node's address."""
         await self._launch()
-        return self._transport.address
+        return self._driver.transport.address
 
     async def become_member(self) -> None:
         await self._become_member()
 
     async def crash(self) -> None:
         """Cut every connection, and lose what was not yet written to it."""
-        self._transport.abort()
+        self._driver.transport.abort()
         self._finish("the node was crashed")
         await self.stop()
 
-    def _make_transport(self) -> Transport:
+    def _on_packet(self, peer: bytes, packet: bytes) -> None:
+        if self.hears(peer):
+            super()._on_packet(peer, packet)
+
+    def _make_transport(self, listen: str) -> Transport:
         if self._memory is None:
-            return super()._make_transport()
+            return super()._make_transport(listen)
         config = self._config
         return MemoryTransport(
             self._memory,
             config.identity,
             admission_of(config),
             config.certificate,
+            listen=f"memory:{Address.parse(listen).port}",
             limits=config.limits,
         )

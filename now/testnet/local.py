@@ -1,7 +1,11 @@
 """A whole network in one process, for tests."""
 
 import asyncio
-from collections.abc import Mapping
+import itertools
+import tempfile
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Literal, Self
 
 from now.cluster.settings import Params, Timing
@@ -11,7 +15,7 @@ from now.errors import ConfigError, Error
 from now.membership.founding import MAX_FOUNDERS
 from now.node import Node
 from now.testnet import descriptors
-from now.testnet.hosted import HostedNode, core_type
+from now.testnet.hosted import Cast, HostedNode
 from now.testnet.registrar import Registrar
 from now.testnet.settled import summary, unsettled
 from transport import MemoryNetwork
@@ -45,34 +49,43 @@ class Testnet:
         self._params = Params(cluster_size, cascade)
         self._registrar = Registrar(self._params, timing or Timing())
         self._memory = MemoryNetwork() if transport == "memory" else None
-        self._hosted: list[HostedNode] = []
+        self._cast = Cast()
+        self._hosted: dict[str, HostedNode] = {}
+        """The latest run of each node."""
+        self._disk: tempfile.TemporaryDirectory[str] | None = None
+        self._sides: dict[bytes, int] = {}
+        self._cuts = itertools.count(1)
 
     async def __aenter__(self) -> Self:
         if self._hosted:
             raise Error("a Testnet runs only once; make a new one")
+        self._disk = tempfile.TemporaryDirectory(prefix="now-testnet-")
         try:
             await self._found()
             await self.settle()
         except BaseException:
-            await _crash(self._hosted)
+            await self._shut_down()
             raise
         return self
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        await _crash(self._hosted)
+        await self._shut_down()
         if kind is None:
             self._check()
 
     @property
     def nodes(self) -> list[Node]:
         """The honest running nodes, oldest first."""
-        return [node for node in self._hosted if node.honest and node.running]
+        return [node for node in self._hosted.values() if node.honest and node.running]
+
+    @property
+    def faulty(self) -> list[str]:
+        """The ids of the faulty nodes, whether or not they have been expelled."""
+        return [node.id for node in self._hosted.values() if not node.honest]
 
     async def add(self, count: int = 1, *, timeout: float | None = _PATIENCE_SECONDS) -> list[Node]:
         """Start honest nodes that join all at once, and return them when they are members."""
-        statuses = [node.status() for node in self.nodes]
-        seeds = [status.address for status in statuses if status.state == "member"]
-        if not seeds:
+        if not (seeds := self._seeds(side=0)):
             raise Error("the testnet has no honest member to join through; is it running?")
         self._make_room(count)
         added: list[HostedNode] = []
@@ -90,9 +103,37 @@ class Testnet:
 
     async def crash(self, node: Node) -> None:
         """Stop a node at once, with no goodbye. Its cluster evicts it after `Timing.suspect`."""
-        if not isinstance(node, HostedNode) or node not in self._hosted:
-            raise Error(f"{node!r} is not a node of this testnet")
-        await node.crash()
+        await self._latest(node).crash()
+
+    async def restart(self, node: Node, *, timeout: float | None = _PATIENCE_SECONDS) -> Node:
+        """Start a node again from its directory, and return the new `Node` once it is a member.
+
+        One that still runs is crashed first. One that has left joins afresh.
+        """
+        old = self._latest(node)
+        await old.crash()
+        old.check()
+        if self._latest(node) is not old:
+            raise Error(f"{node!r} is being restarted already")
+        members = self._seeds(self._sides.get(old.config.identity.key, 0))
+        new = self._host(
+            replace(old.config, seeds=self._registrar.seeds(members) or old.config.seeds)
+        )
+        await new.start(timeout=timeout)
+        return new
+
+    def partition(self, nodes: Iterable[Node]) -> None:
+        """Lose every packet between these nodes and the others, until `heal`.
+
+        Each call makes one more side. A node keeps its side when it restarts, and one that is added
+        is with those that no call has named.
+        """
+        keys = [self._latest(node).config.identity.key for node in nodes]
+        self._sides.update(dict.fromkeys(keys, next(self._cuts)))
+
+    def heal(self) -> None:
+        """End every partition."""
+        self._sides.clear()
 
     async def settle(self, *, timeout: float | None = _PATIENCE_SECONDS) -> None:
         """Wait until no membership work is left and every honest node has exactly one seat."""
@@ -112,21 +153,45 @@ class Testnet:
                 honest.append(address)
 
     def _host(self, config: Config, behaviour: str | None = None) -> HostedNode:
-        self._hosted.append(HostedNode(config, behaviour, self._memory))
-        return self._hosted[-1]
+        if self._disk is None:
+            raise Error("the testnet is not running; use it within `async with`")
+        config = replace(config, directory=Path(self._disk.name, config.identity.id))
+        # A crash here spares the machine, so there is no need to wait for the disk.
+        node = HostedNode(config, self._cast.core(behaviour), self._memory, sync=False)
+        key, sides = config.identity.key, self._sides
+        node.hears = lambda peer: sides.get(peer) == sides.get(key)
+        self._hosted[node.id] = node
+        return node
+
+    def _latest(self, node: Node) -> HostedNode:
+        if not isinstance(node, HostedNode) or node.id not in self._hosted:
+            raise Error(f"{node!r} is not a node of this testnet")
+        return self._hosted[node.id]
+
+    def _seeds(self, side: int) -> list[str]:
+        near = [n for n in self.nodes if self._sides.get(bytes.fromhex(n.id), 0) == side]
+        statuses = [node.status() for node in near]
+        return [status.address for status in statuses if status.state == "member"]
+
+    async def _shut_down(self) -> None:
+        disk, self._disk = self._disk, None
+        try:
+            await _crash(self._hosted.values())
+        finally:
+            if disk:
+                disk.cleanup()
 
     def _make_room(self, more: int) -> None:
-        if self._memory is None:
-            total = more + sum(node.running for node in self._hosted)
-            descriptors.reserve(total, total)
+        total = more + sum(node.running for node in self._hosted.values())
+        descriptors.reserve(total, 0 if self._memory else total)
 
     def _check(self) -> None:
-        for node in self._hosted:
+        for node in self._hosted.values():
             node.check()
 
     def _problems(self) -> list[str]:
         self._check()
-        faulty = [node.id for node in self._hosted if node.running and not node.honest]
+        faulty = [node.id for node in self._hosted.values() if node.running and not node.honest]
         return unsettled([node.status() for node in self.nodes], faulty, self._params)
 
 
@@ -136,7 +201,7 @@ def _behaviours(nodes: int, faulty: Mapping[str, int]) -> list[str | None]:
         raise ConfigError(f"nodes must be from 1 to {MAX_FOUNDERS}, not {nodes}; add() any more")
     liars: list[str] = []
     for behaviour, count in faulty.items():
-        core_type(behaviour)
+        Cast().core(behaviour)
         if count < 0:
             raise ConfigError(f"faulty[{behaviour!r}] must not be negative: {count}")
         liars += [behaviour] * count
@@ -147,5 +212,5 @@ def _behaviours(nodes: int, faulty: Mapping[str, int]) -> list[str | None]:
     return [*[None] * (nodes - len(liars)), *liars]
 
 
-async def _crash(nodes: list[HostedNode]) -> None:
+async def _crash(nodes: Iterable[HostedNode]) -> None:
     await asyncio.gather(*(node.crash() for node in nodes))

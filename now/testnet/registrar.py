@@ -17,6 +17,9 @@ class Registrar:
         self._authority = Authority.generate()
         self._random = random.Random()
 
+    def seeds(self, honest: Sequence[str]) -> list[str]:
+        return self._random.sample(honest, min(_SEEDS, len(honest)))
+
     def enrol(self, honest: Sequence[str], *, founder: int = 0, founders: int = 0) -> Config:
         """Settings for a new node, with seeds drawn from the addresses of running honest nodes.
 
@@ -28,7 +31,7 @@ class Registrar:
             identity=identity,
             authority=self._authority.identity.id,
             certificate=self._authority.admit(identity.key, founder=founder, founders=founders),
-            seeds=self._random.sample(honest, min(_SEEDS, len(honest))),
+            seeds=self.seeds(honest),
             cluster_size=self._params.cluster_size,
             cascade=self._params.cascade,
             overlay=self._params.overlay,

@@ -15,7 +15,7 @@ from now.config import Config
 from now.errors import Error, Gap, Stopped
 from now.log import log
 from now.subscription import Subscription
-from now.testnet.hosted import HostedNode
+from now.testnet.hosted import Cast, HostedNode
 from now.testnet.pipe import LENGTH, Reply, Report, Request, frame
 
 _T = TypeVar("_T")
@@ -65,9 +65,10 @@ class Host:
 
     def __init__(self) -> None:
         self._guests: dict[str, _Guest] = {}
+        self._cast = Cast()
 
     async def launch(self, config: Config, behaviour: str | None) -> str:
-        node = HostedNode(config, behaviour)
+        node = HostedNode(config, self._cast.core(behaviour))
         self._guests[node.id] = _Guest(node)
         return await node.launch()
 

@@ -68,7 +68,8 @@ def test_released_files_load_and_are_what_save_writes(name, tmp_path):
 
 def test_the_golden_files_hold_every_setting():
     text = "".join(contents(GOLDEN / name)["node.toml"] for name in RELEASED)
-    names = {field.name for field in dataclasses.fields(Config)} - {"identity", "certificate"}
+    names = {field.name for field in dataclasses.fields(Config)}
+    names -= {"identity", "certificate", "directory"}
     assert {name for name in names if f"{name} = " not in text and f"[{name}]" not in text} == set()
 
 
@@ -152,6 +153,8 @@ def test_a_missing_file_is_named(file, home):
         ("open", {"seeds": "127.0.0.1:7000"}, "seeds must be a list"),
         ("open", {"seeds": ["127.0.0.1:0"]}, "cannot dial"),
         ("open", {"identity": IDENTITY.seed}, "identity must be a transport.Identity, not bytes"),
+        ("open", {"directory": 7}, "directory must be a path, not 7"),
+        ("open", {"directory": ""}, "directory must be a path, not ''"),
         ("open", {"max_unread": 0}, "max_unread must be at least 1"),
         ("open", {"limits": Limits(max_packet=1000)}, "max_packet must be at least"),
         ("certified", {"open_network": "both"}, "set exactly one of authority"),

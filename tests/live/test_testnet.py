@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+from dataclasses import replace
 
 import pytest
 
@@ -72,13 +73,41 @@ async def test_a_crashed_node_is_evicted(transport, brisk):
         await assert_all_hear_all(others)
 
 
-@pytest.mark.parametrize("behaviour", ["equivocate", "silent"])
+@pytest.mark.parametrize("behaviour", ["equivocate", "silent", "forge", "withhold", "flood"])
 async def test_a_faulty_founder_stops_nothing(behaviour, brisk):
     async with now.Testnet(14, faulty={behaviour: 1}, timing=brisk) as net:
         assert len(net.nodes) == 13
         await net.add(1)
         await assert_all_hear_all(net.nodes)
         await net.settle()
+
+
+@both_transports
+async def test_a_partition_holds_a_broadcast_back_until_it_heals(transport, brisk):
+    async with now.Testnet(4, transport=transport, timing=replace(brisk, suspect=60_000)) as net:
+        lone, *rest = net.nodes
+        apart, near = lone.subscribe(), rest[1].subscribe()
+        net.partition([lone])
+        calling = asyncio.create_task(lone.broadcast(b"from the minority"))
+        reading = asyncio.ensure_future(anext(apart))
+        for _ in range(3):
+            await rest[0].broadcast(b"from the majority")
+            assert (await anext(near)).sender == rest[0].id
+        assert not calling.done()
+        assert not reading.done()
+        net.heal()
+        await calling
+        assert (await reading).sender == rest[0].id
+        assert (await anext(near)).sender == lone.id
+
+
+async def test_only_its_own_nodes_are_accepted(founder):
+    async with now.Testnet(1) as net:
+        for call in (net.crash, net.restart):
+            with pytest.raises(now.Error, match="not a node of this testnet"):
+                await call(founder())
+        with pytest.raises(now.Error, match="not a node of this testnet"):
+            net.partition([founder()])
 
 
 async def test_a_leave_with_cascade_settles(brisk):
