@@ -69,7 +69,7 @@ class Config:
     """The transport's bounds and time-outs."""
 
     max_inbound_bytes: int = 8 * _MIB
-    """Packets received and not yet handled. Beyond it, the node stops reading from its peers."""
+    """Packets not yet handled. Beyond it, the node stops reading from each peer that sends more."""
 
     max_unsent_bytes: int = 8 * _MIB
     """Broadcasts accepted and not yet committed. Beyond it, `broadcast` waits for its turn."""

@@ -2,17 +2,15 @@
 
 import asyncio
 import time
-from collections import deque
 from collections.abc import Callable
 
 from now.core import Core, Output
 from now.store import Store
 from transport import Transport
+from transport.inbox import Inbox
 
 # A turn takes packets for this long at most, and then lets the rest of the loop run.
-_TURN_MS = 10
-# About what a queued packet costs in memory besides its bytes, so that empty ones are bounded too.
-_OVERHEAD = 128
+_TURN_SECONDS = 0.01
 
 
 def clock() -> int:
@@ -22,24 +20,21 @@ def clock() -> int:
 
 class Driver:
     def __init__(self, transport: Transport, store: Store, max_inbound_bytes: int) -> None:
-        self.transport = transport
-        """It may be replaced until one has started."""
+        self._max_inbound_bytes = max_inbound_bytes
+        self.use(transport)
         self._store = store
         self._halted = False
-        self._max_inbound_bytes = max_inbound_bytes
-        self._inbound: deque[tuple[bytes, bytes]] = deque()
-        self._inbound_bytes = 0
-        self._paused = False
         self._due = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_deadline = 0
 
+    def use(self, transport: Transport) -> None:
+        """The transport may be replaced until one has started."""
+        self.transport = transport
+        self._inbox = Inbox(transport, self._max_inbound_bytes)
+
     def on_packet(self, peer: bytes, packet: bytes) -> None:
-        self._inbound.append((peer, packet))
-        self._inbound_bytes += len(packet) + _OVERHEAD
-        if self._inbound_bytes >= self._max_inbound_bytes:
-            self._paused = True
-            self.transport.pause_reading()
+        self._inbox.put(peer, packet)
         self._due.set()
 
     def wake(self) -> None:
@@ -58,7 +53,7 @@ class Driver:
         try:
             while not self._halted:
                 self._due.clear()
-                self._feed(core)
+                self._inbox.serve(lambda *packet: core.receive(clock(), *packet), _TURN_SECONDS)
                 before_flush()
                 output = core.flush(clock())
                 # Nobody may hear of what depends on these writes until they are durable. Packets
@@ -70,26 +65,16 @@ class Driver:
                 if output.deadline is None:
                     return
                 self._wake_by(output.deadline)
-                if self._inbound or self._due.is_set():
+                if delay := self._inbox.delay():
+                    self._wake_by(clock() + 1 + int(1000 * delay))
+                if delay == 0 or self._due.is_set():
                     await asyncio.sleep(0)
                 else:
                     await self._due.wait()
         finally:
-            self._inbound.clear()
+            self._inbox.clear()
             if self._timer:
                 self._timer.cancel()
-
-    def _feed(self, core: Core) -> None:
-        inbound = self._inbound
-        began = now = clock()
-        while inbound and now - began < _TURN_MS:
-            peer, packet = inbound.popleft()
-            self._inbound_bytes -= len(packet) + _OVERHEAD
-            core.receive(now, peer, packet)
-            now = clock()
-        if self._paused and self._inbound_bytes <= self._max_inbound_bytes // 2:
-            self._paused = False
-            self.transport.resume_reading()
 
     def _wake_by(self, deadline: int) -> None:
         # The timer is only ever moved earlier: an idle turn now and then is cheaper than moving

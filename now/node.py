@@ -210,7 +210,8 @@ class Node:
 
     async def _listen_on(self, listen: str) -> str:
         self._check_not_ended()
-        transport = self._driver.transport = self._make_transport(listen)
+        transport = self._make_transport(listen)
+        self._driver.use(transport)
         try:
             await transport.start(self._on_packet)
         except RuntimeError:
