@@ -101,13 +101,14 @@ class Codec:
 def _parse(data: bytes) -> object:
     size = len(data)
     try:
-        if size > MAX_VALUES:
-            _count_values(data)
-        elif size > _SMALL:
+        if size > _SMALL:
             # Skipping builds nothing, and fails unless every declared item is really there.
             scanner = msgpack.Unpacker(max_buffer_size=size)
             scanner.feed(data)
             scanner.skip()
+            del scanner
+        if size > MAX_VALUES:
+            _count_values(data)
         return msgpack.unpackb(
             data,
             use_list=False,
@@ -122,16 +123,14 @@ def _parse(data: bytes) -> object:
 
 
 def _count_values(data: bytes) -> None:
-    """Raise unless `data` holds every value that it declares, and at most `MAX_VALUES`."""
+    """Raise if `data`, which holds every value that it declares, has more than `MAX_VALUES`."""
     scanner = msgpack.Unpacker(max_buffer_size=len(data))
     scanner.feed(data)
     tell, skip = scanner.tell, scanner.skip
     declared, seen = 1, 0
     while seen < declared:
         seen += 1
-        if (position := tell()) == len(data):
-            raise ValueError("incomplete input")
-        if (marker := data[position]) in _ARRAY_MARKERS:
+        if (marker := data[tell()]) in _ARRAY_MARKERS:
             declared += scanner.read_array_header()
             if declared > MAX_VALUES:
                 raise ValueError(f"more than {MAX_VALUES} values")
