@@ -6,7 +6,6 @@ links. A former member goes on passing them, so a walk survives a handover on it
 
 from typing import NamedTuple
 
-import over
 from now.cluster.acceptance import Acceptance
 from now.cluster.context import Context, Timer
 from now.cluster.directory import Directory
@@ -16,19 +15,23 @@ from now.cluster.wire import Id, digest, messages
 from now.membership import deals
 from now.membership.records import (
     FAREWELL,
+    JOIN,
     OFFER,
     SWAP,
     Expire,
     Hop,
     Notice,
     Offer,
+    Pending,
     Referral,
     Return,
     Settled,
 )
+from now.membership.routes import Routes
 from now.membership.state import Effects, State
 
-_REFERRALS = 6
+_REFERRALS = 4
+_REASSURE_BEATS = 4
 
 
 @messages.tag(33)
@@ -51,10 +54,16 @@ class Courier:
         self._acceptance = acceptance
         self._pool = pool
         self._state = state
-        self.neighbors = state.neighbors
+        self._routes = Routes(state.neighbors)
+        self._beats = 0
         self._gathered: list[Offer | Settled] = []
         self._gathering = Timer()
         self._first_seen: dict[object, int] = {}
+
+    @property
+    def neighbors(self) -> list[bytes]:
+        """After the last complete block."""
+        return self._routes.neighbors
 
     def on_parcel(self, parcel: object) -> None:
         """Act on what a majority of another cluster has said to this one."""
@@ -74,7 +83,8 @@ class Courier:
     def dispatch(self, effects: Effects) -> None:
         # A hop in flight may now go two ways, neither with a majority, and its walk expires.
         # Passing it on again would fork the walk, and forks multiply while links keep changing.
-        self.neighbors = self._state.neighbors
+        if (neighbors := self._state.neighbors) != self.neighbors:
+            self._routes = Routes(neighbors)
         for target, parcel in effects.parcels:
             self._say(target, parcel)
         for hop in effects.hops:
@@ -88,6 +98,9 @@ class Courier:
     def beat(self) -> None:
         """Chase whatever has been waiting for too long."""
         state, now, timing = self._state, self._ctx.now, self._ctx.timing
+        self._beats += 1
+        if self._beats % _REASSURE_BEATS == 0:
+            self._reassure()
         questions = deals.questions(state)
         seen = self._first_seen = {
             name: self._first_seen.get(name, now) for name in (*state.walks, *questions)
@@ -107,19 +120,32 @@ class Courier:
             if roster := self._directory.latest(cluster):
                 self._directory.ask(roster)
 
+    def _reassure(self) -> None:
+        """A node that gave up on a seat that is still coming would be dead on arrival."""
+        state = self._state
+        words: list[Pending | Referral] = [
+            Pending(e.joiner) for e in state.errands(JOIN) if e.joiner
+        ]
+        words += [Referral(joiner, state.roster) for joiner in state.waiting]
+        for letter in state.outbox.values():
+            if letter.target in state.contacts:
+                words += [Referral(m, state.contacts[letter.target]) for m in letter.notice.members]
+        for word in words:
+            self._acceptance.tell(self.speaker, [word.member[:2]], word)
+
     def _say(self, target: bytes, parcel: object) -> None:
         self._acceptance.say(self.speaker, target, parcel)
 
     def _pass_on(self, hop: Hop) -> None:
         state = self._state
         trail = self._shorten(hop.trail)
-        while not (move := over.step(hop.seed, hop.hops, hop.time_left, self.neighbors)):
+        while not (move := self._routes.move(hop.seed, hop.hops, hop.time_left)):
             if not deals.is_futile(state, hop) or not deals.may_go_on(state, hop):
                 self._pool.witness(hop._replace(trail=trail))
                 return
             # That needs no block, and a closed cluster may be gone before it could make one.
             hop = deals.go_on(state, hop, digest(hop.seed)[:16])
-        self._say(move[0], Hop(*hop[:6], hop.hops + 1, move[1], (*trail, state.cluster)))
+        self._say(move.target, Hop(*hop[:6], move.hops, move.time_left, (*trail, state.cluster)))
 
     def _pass_back(self, back: Return) -> None:
         if trail := self._shorten(back.trail):

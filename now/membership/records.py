@@ -102,6 +102,7 @@ class Hop(NamedTuple):
     """How often a cluster has refused it."""
     seed: bytes
     hops: Count
+    """Steps so far, with those that stayed put."""
     time_left: Count
     trail: tuple[Id, ...]
     """A way back to the origin, which comes first."""
@@ -177,6 +178,13 @@ class Referral(NamedTuple):
 
     member: Member
     roster: Roster
+
+
+@items.tag(16)
+class Pending(NamedTuple):
+    """Tells a node without a seat that the cluster is still looking for one."""
+
+    member: Member
 
 
 @items.tag(20)

@@ -133,14 +133,18 @@ class Seeker:
     def follow(self, member: Member, roster: Roster) -> None:
         """Look for a seat, even if a later one is known: its cluster counts on this node."""
         known = self._leads.get(member.rank)
-        if member.rank not in self._reached and (
-            known is None or known.cursor.cluster != roster.cluster
-        ):
+        if known and known.cursor.cluster == roster.cluster:
+            known.since = self._ctx.now
+        elif member.rank not in self._reached:
             self._stop_awaiting(member)
             self._directory.trust(roster)
             self._leads[member.rank] = _Lead(roster, self._ctx.now)
             self._ctx.soon(self._advance)
             self._schedule()
+
+    def keep_waiting(self, member: Member) -> None:
+        if self._awaited and member.rank >= self._awaited:
+            self._since = self._ctx.now
 
     def release(self, member: Member) -> None:
         self._leads.pop(member.moved().rank, None)

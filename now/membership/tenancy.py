@@ -9,7 +9,7 @@ from now.cluster.roster import Roster
 from now.cluster.settings import Params
 from now.cluster.wire import ID_SIZE, items
 from now.membership.founding import Founder, Founders, Founding, first_clusters
-from now.membership.records import FOUNDING_TICKET, NO_ID, Leave, Mark, Member, Referral
+from now.membership.records import FOUNDING_TICKET, NO_ID, Leave, Mark, Member, Pending, Referral
 from now.membership.register import Register
 from now.membership.seat import Request, Seat
 from now.membership.seats import Seats
@@ -173,8 +173,12 @@ class Tenancy:
     def _on_parcel(self, target: bytes, parcel: bytes) -> None:
         if target != NODE:
             self.seats.on_parcel(target, parcel)
-        elif isinstance(referral := items.decode(parcel), Referral) and self._mine(referral.member):
-            self.seeker.follow(*referral)
+            return
+        word = items.decode(parcel)
+        if isinstance(word, Referral) and self._mine(word.member):
+            self.seeker.follow(*word)
+        elif isinstance(word, Pending) and self._mine(word.member):
+            self.seeker.keep_waiting(word.member)
 
     def _on_block(self, roster: Roster, effects: Effects, outcome: Outcome) -> None:
         for member in filter(self._mine, effects.released):

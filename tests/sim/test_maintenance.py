@@ -1,5 +1,6 @@
 """Every run here also passes all the checkers, each time that it settles."""
 
+from now.cluster.acceptance import NODE, Envelope
 from now.cluster.settings import Timing
 from now.cluster.wire import items, messages
 from now.lab.checks import rest
@@ -99,6 +100,22 @@ def test_a_new_member_that_is_dead_on_arrival_is_evicted(network):
     run.world.crash(joiner)
     run.settle()
     assert run.history.counts["failed"] == 1
+
+
+def test_a_joiner_waits_for_as_long_as_its_cluster_is_looking_for_a_seat(network):
+    run = network(12, size=4)
+    world = run.world
+
+    def lose_hops(sender, receiver, data):
+        envelopes = [m for m in messages.decode_bundle(data) if isinstance(m, Envelope)]
+        return None if any(envelope.target != NODE for envelope in envelopes) else 0
+
+    world.scheduler = lose_hops
+    joiner = world.join(world.members()[:1])
+    world.run(4 * world.timing.join)
+    assert joiner.core.state == "joining"
+    run.settle()
+    assert joiner.core.tenancy.record.ticket.attempt == 1
 
 
 def test_a_silent_member_is_evicted(network):
