@@ -1,7 +1,8 @@
 """Many seeds of a scenario, on every core. `make soak` runs it.
 
 Runs that break the assumption show nothing, so further seeds take their place. The hostile soak
-also fails if those were too many, or if it did not cover every roster size and behaviour.
+also fails if those were too many, or if it did not cover every roster size and behaviour. It
+ends with the uniformity tests, on samples that grow with the number of seeds.
 """
 
 import argparse
@@ -13,6 +14,7 @@ from collections import Counter
 from functools import partial
 
 from now.cluster import quorum
+from now.lab import uniformity
 from now.lab.faulty import BEHAVIOURS
 from now.lab.hostile import SIZES
 from now.lab.scenarios import simulate
@@ -24,7 +26,14 @@ TOTALS = (
 MOST_BROKEN = 0.25
 """The share of runs that may break the assumption."""
 FULL = 100
-"""A soak of fewer seeds reports what it did not cover, but does not fail for it."""
+"""A soak of fewer seeds reports what it did not cover, but does not fail for it, and draws no
+samples."""
+
+# For each seed: how many draws, and the bias against which the test's power is stated.
+DRAWS = {
+    uniformity.coins: (10, [0.275, 0.275, 0.225, 0.225]),
+    uniformity.seats: (3, [0.2125, 0.2125, 0.575]),
+}
 
 
 def play(scenario, seed):
@@ -34,6 +43,38 @@ def play(scenario, seed):
     except Exception:  # noqa: BLE001 - an exception out of a core is a finding like any other
         outcome = traceback.format_exc()
     return seed, outcome, time.process_time() - started
+
+
+def is_uniform(pool, seeds):
+    fair = True
+    for draw, (each, skewed) in DRAWS.items():
+        parts = pool.map(partial(draw, count=each), seeds)
+        counts = [sum(column) for column in zip(*(part.counts for part in parts), strict=True)]
+        sample = parts[0]._replace(counts=counts)
+        print(
+            f"{sample.subject}: {counts}, p = {sample.p_value:.3g}; at level {uniformity.LEVEL}"
+            f" the power against {skewed} is {sample.power(skewed):.2f}"
+        )
+        if sample.p_value < uniformity.LEVEL:
+            fair = False
+            flags = f"--only-uniformity --first {seeds.start} --seeds {len(seeds)}"
+            print(f"FAILED: {sample.subject} is biased\n  replay: python tests/soak.py {flags}")
+    return fair
+
+
+def is_sound(pool, scenario, first, seeds):
+    started, tally, cpu = time.monotonic(), Tally(scenario), 0
+    while (left := seeds - tally.passed - len(tally.failed)) and tally.broken <= seeds:
+        batch, first = range(first, first + left), first + left
+        for seed, outcome, took in pool.imap_unordered(partial(play, scenario), batch):
+            cpu += took
+            print(f"seed {seed} ({took:.1f} s): {tally.add(seed, outcome)}", flush=True)
+    print(f"{time.monotonic() - started:.0f} s, and {cpu:.0f} s of CPU", *tally.summary(), sep="\n")
+    for seed in sorted(tally.failed):
+        print(f"replay: now sim --scenario {scenario} --seed {seed}")
+    for gap in tally.gaps():
+        print(f"too little evidence: {gap}")
+    return not (tally.failed or left or (seeds >= FULL and tally.gaps()))
 
 
 class Tally:
@@ -84,24 +125,15 @@ def main():
     parser.add_argument("--seeds", type=int, default=500, help="runs within the assumption")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--procs", type=int, help="default: one for each core")
+    parser.add_argument("--only-uniformity", action="store_true")
     args = parser.parse_args()
     if args.seeds < 1 or args.first < 0:
         parser.error("--seeds must be at least 1, and --first at least 0")
-    started, tally, first, cpu = time.monotonic(), Tally(args.scenario), args.first, 0
     with multiprocessing.get_context("spawn").Pool(args.procs) as pool:
-        while (
-            left := args.seeds - tally.passed - len(tally.failed)
-        ) and tally.broken <= args.seeds:
-            seeds, first = range(first, first + left), first + left
-            for seed, outcome, took in pool.imap_unordered(partial(play, args.scenario), seeds):
-                cpu += took
-                print(f"seed {seed} ({took:.1f} s): {tally.add(seed, outcome)}", flush=True)
-    print(f"{time.monotonic() - started:.0f} s, and {cpu:.0f} s of CPU", *tally.summary(), sep="\n")
-    for seed in sorted(tally.failed):
-        print(f"replay: now sim --scenario {args.scenario} --seed {seed}")
-    for gap in tally.gaps():
-        print(f"too little evidence: {gap}")
-    return 1 if tally.failed or left or (args.seeds >= FULL and tally.gaps()) else 0
+        ok = args.only_uniformity or is_sound(pool, args.scenario, args.first, args.seeds)
+        if args.only_uniformity or (args.scenario == "hostile" and args.seeds >= FULL):
+            ok &= is_uniform(pool, range(args.first, args.first + args.seeds))
+    return 0 if ok else 1
 
 
 if __name__ == "__main__":

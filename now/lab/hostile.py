@@ -32,7 +32,7 @@ class Plan(NamedTuple):
     params: Params
 
 
-def plan(seed: int, size: int | None = None, behaviour: str | None = None) -> Plan:
+def plan(seed: int, nodes: int | None, size: int | None, behaviour: str | None) -> Plan:
     """Consecutive seeds go through every pair of a size and a behaviour."""
     dice, names = random.Random(f"hostile {seed}"), list(BEHAVIOURS)
     size = size or SIZES[seed % len(SIZES)]
@@ -41,12 +41,16 @@ def plan(seed: int, size: int | None = None, behaviour: str | None = None) -> Pl
     if behaviour is None and dice.random() < 0.3:
         liars[1:] = dice.choices(names, k=len(liars) - 1)
     clusters = dice.choice([1, 2, 2, 3] if size < 10 else [1, 2])
-    if first == "mislead":  # Discovery needs a founding, which would scatter the liars.
+    if nodes:
+        clusters = max(1, round(nodes / size))
+    elif first == "mislead":  # Discovery needs a founding, which would scatter the liars.
         clusters = 1
     elif first in _NEED_WALKS:
         clusters = max(2, clusters)
     # Mostly there is room to grow. Otherwise the roster is at a bound, and will split or merge.
     fitting = [p for p in map(Params, range(4, 129)) if p.min_size <= size <= p.max_size]
+    if clusters == 1:  # Founders that are half as many again would form two clusters.
+        fitting = [p for p in fitting if size + 1 + p.cluster_size // 2 < 2 * p.cluster_size]
     roomy = [p for p in fitting if size + 2 <= p.max_size]
     params = dice.choice(roomy if roomy and (first == "oust" or dice.random() < 0.8) else fitting)
     cascade = size < 10 and dice.random() < 0.1
@@ -64,9 +68,7 @@ class Hostile:
         self, seed: int, nodes: int | None, size: int | None = None, behaviour: str | None = None
     ) -> None:
         """`size` is that of the attacked roster. `nodes` decides the number of clusters."""
-        self.plan = plan(seed, size, behaviour)
-        if nodes:
-            self.plan = self.plan._replace(clusters=max(1, round(nodes / self.plan.size)))
+        self.plan = plan(seed, nodes, size, behaviour)
         self.run = Run(seed, self.plan.params)
         self._anchor: Host | None = None
         self._down: dict[Host, int] = {}

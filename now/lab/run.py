@@ -35,6 +35,7 @@ class Run:
         if not world.run_until(lambda: self._unfinished() is None, limit, every=250):
             raise Violation(f"no rest after {limit // 1000} s: {self._unfinished()}")
         states = rest.clusters(world)
+        self.history.check_rosters()
         self.history.check_evictions(self.excused)
         self.history.check_shuffling(states)
         if check_walks:

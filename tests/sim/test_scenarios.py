@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import subprocess
@@ -5,7 +6,11 @@ import sys
 
 import pytest
 
+from now.cluster import quorum
+from now.lab.faulty import BEHAVIOURS
+from now.lab.hostile import SIZES, plan
 from now.lab.scenarios import simulate
+from tests import soak
 
 
 @pytest.mark.parametrize("seed", [1, 4, 5, 6, 8])
@@ -14,6 +19,37 @@ def test_churn(seed):
     report = simulate("churn", seed)
     assert report.problem is None
     assert report.figures["deliveries"] > report.figures["broadcasts"] > 0
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 10, 12])
+def test_hostile(seed):
+    print(f"replay: now sim --scenario hostile --seed {seed}")
+    report, size = simulate("hostile", seed), SIZES[seed % len(SIZES)]
+    assert report.problem is None
+    assert (size, quorum.tolerated(size)) in [roster[:2] for roster in report.rosters]
+    assert sum(report.lies.values()) > 0
+    assert report.figures["deliveries"] > report.figures["broadcasts"] > 0
+
+
+def test_the_soak_tries_every_behaviour_at_every_size_with_f_liars():
+    plans = [plan(seed, None, None, None) for seed in range(len(SIZES) * len(BEHAVIOURS))]
+    assert len({(each.size, each.liars[0]) for each in plans}) == len(plans)
+    assert all(len(each.liars) == quorum.tolerated(each.size) for each in plans)
+    assert {(p.size, p.clusters > 1) for p in plans} == {(m, b) for m in SIZES for b in (0, 1)}
+
+
+def test_the_soak_counts_only_evidence():
+    tally, good = soak.Tally("hostile"), simulate("hostile", 0)
+    broken = dataclasses.replace(good, problem="assumption broken", in_assumption=False)
+    tally.add(0, broken)
+    assert (tally.passed, tally.failed) == (0, [])
+    assert {"no roster of 4 had f liars", "nobody acted as silent"} < set(tally.gaps())
+    tally.add(0, good)
+    assert not {"no roster of 4 had f liars", "nobody acted as silent"} & set(tally.gaps())
+    assert {"1 runs broke the assumption", "no roster of 16 had f liars"} < set(tally.gaps())
+    said = tally.add(7, dataclasses.replace(good, problem="a fork"))
+    assert "now sim --scenario hostile --seed 7" in said
+    assert tally.failed == [7]
 
 
 def test_polynomial_change_in_small():
@@ -37,3 +73,13 @@ def test_a_seed_gives_one_digest_in_any_process():
         return report["digest"]
 
     assert digest(1, "1") == digest(1, "2") == simulate("churn", 1, 12).digest != digest(3, "1")
+
+
+def test_a_hostile_run_replays_in_another_process():
+    flags = ["--scenario", "hostile", "--seed", "2", "--nodes", "6", "--faulty", "mirror"]
+    done = subprocess.run(
+        [sys.executable, "-m", "now", "sim", "--json", *flags], capture_output=True, check=True
+    )
+    report = simulate("hostile", 2, 6, behaviour="mirror")
+    assert json.loads(done.stdout)["digest"] == report.digest
+    assert list(report.lies) == ["mirror"]

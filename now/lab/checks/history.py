@@ -71,6 +71,18 @@ class History:
         if lost := self._rejoined - excused:
             raise Violation(f"{name(min(lost))} lost track of its seat, and joined again")
 
+    def check_rosters(self) -> None:
+        """No honest node has been made to believe in a roster of the coalition's making."""
+        for host in self._world.honest():
+            directory = host.core.directory
+            for roster in (
+                r for cluster in directory.clusters() for r in directory.rosters(cluster)
+            ):
+                if self.rosters.get(roster[:2], roster) != roster or (
+                    roster.among(self._world.coalition) == roster.size
+                ):
+                    raise Violation(f"{name(host.key)} believes in a false roster")
+
     def check_shuffling(self, states: dict[bytes, State]) -> None:
         """At rest, each cluster has sent out walks for a whole roster since it last changed."""
         for cluster, height in self._churned_at.items():

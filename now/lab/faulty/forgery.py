@@ -15,7 +15,7 @@ from now.cluster.roster import Certified, Handover, Roster, Successor
 from now.cluster.wire import digest, items
 from now.lab.faulty.base import Faulty
 from now.membership.founding import Founder, Founders
-from now.membership.records import JOIN, LINK, SWAP, UNLINK, Hop, Mark, Notice, Referral
+from now.membership.records import JOIN, LINK, SWAP, UNLINK, Expire, Hop, Mark, Notice, Referral
 from now.membership.seat import Seat
 from now.membership.seeker import Contact
 from now.membership.state import State
@@ -54,13 +54,16 @@ class Forger(Faulty):
             self.lie([victim[:2]], Envelope(*roster[:2], NODE, 0, (lure,)))
 
     def _decide(self, seat: Seat, plot: random.Random) -> None:
-        roster, block = seat.roster, pack(Block((), None))
+        roster = seat.roster
         slot = (roster.cluster, roster.epoch, seat.log.height)
-        polka, decision = (
-            Proof(0, self.false_quorum(roster, b"vote", pack((*slot, 0, k, digest(block))), plot))
-            for k in (PREVOTE, PRECOMMIT)
-        )
         for peer in self.coalition.honest(roster)[:2]:
+            block = pack(Block((items.encode(Expire(peer[0][:8])),), None))  # One for each.
+            polka, decision = (
+                Proof(
+                    0, self.false_quorum(roster, b"vote", pack((*slot, 0, k, digest(block))), plot)
+                )
+                for k in (PREVOTE, PRECOMMIT)
+            )
             ballot = (*slot, 0, PRECOMMIT, digest(block))
             vote = Vote(*ballot, roster.keys.index(peer[0]), self.sign(b"vote", pack(ballot)))
             self.lie([peer], Polka(*slot, block, polka), Decided(*slot, block, decision), vote)

@@ -69,6 +69,8 @@ class Censor(_Leader):
 class Smuggler(_Leader):
     """Slips into its blocks a broadcast or a leave in an honest name, or a false certificate."""
 
+    _tries = 0
+
     def rewrite(self, block: Block, seat: Seat) -> Block:
         victim = seat.state.members.get(self.coalition.victim(seat.roster) or b"")
         if victim is None:
@@ -80,7 +82,8 @@ class Smuggler(_Leader):
             Leave(victim.key, victim.ticket),
         ]
         wares += [false_certificate(self, c, self.dice) for c in seat.state.contacts.values()][:1]
-        return block._replace(items=(items.encode(self.dice.choice(wares)), *block.items))
+        self._tries += 1
+        return block._replace(items=(items.encode(wares[self._tries % len(wares)]), *block.items))
 
 
 class Replayer(_Leader):

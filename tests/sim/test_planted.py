@@ -1,0 +1,203 @@
+"""Bugs that only an adversary brings out. Each run passes as it is, and fails with the bug."""
+
+from functools import partial
+
+import pytest
+
+from now.cluster import quorum
+from now.cluster.backlog import Backlog
+from now.cluster.coin import Toss
+from now.cluster.consensus import PRECOMMIT, Consensus, Decided, Polka, Vote
+from now.cluster.context import Context
+from now.cluster.log import Log
+from now.cluster.pool import Pool
+from now.lab.checks import Violation
+from now.lab.checks.growth import check_growth
+from now.lab.faulty.coalition import opened
+from now.membership import upkeep
+from now.membership.detector import Detector
+from now.membership.records import Evict
+from now.membership.register import Register
+from now.membership.seat import Seat
+
+
+@pytest.fixture
+def caught(monkeypatch):
+    def check(play, verdict, *bug):
+        """`bug` is some triples of an owner, an attribute and what takes its place."""
+        for patch in bug:
+            monkeypatch.setattr(*patch)
+        # Not every run gives a bug its chance, and which do changes with the protocol.
+        with pytest.raises(Violation, match=verdict):
+            for seed in range(1, 6):
+                play(seed)
+        monkeypatch.undo()
+        play(seed)
+
+    return check
+
+
+@pytest.fixture
+def attack(network):
+    """A run of broadcasts, and perhaps a join, with `f` liars in the first of some clusters."""
+
+    def make(kind, sizes=(4,), *, joins=0, blocks=8, parted=False):
+        def play(seed):
+            run = network(size=sizes[0] + 1, seed=seed)
+            world, f = run.world, quorum.tolerated(sizes[0])
+            attacked = [None] * (sizes[0] - f) + [kind] * f
+            honest = world.arrange([attacked, *([None] * size for size in sizes[1:])])[0][:-f]
+            world.coalition.admissions = 1
+            if parted:
+                shuns = partial(world.coalition.shuns, world.coalition.target())
+                world.scheduler = lambda one, other, _: (
+                    100 * (one.honest and other.honest and shuns(one.key) != shuns(other.key))
+                )
+            for _ in range(joins):
+                world.join(honest)
+            for _ in range(blocks):
+                run.delivery.broadcast(world.random.choice(honest))
+                world.run(300)
+            run.settle(limit=20_000)
+
+        return play
+
+    return make
+
+
+@pytest.mark.parametrize("size", [4, 5, 7])
+def test_a_quorum_one_too_small(caught, attack, size):
+    true = quorum.quorum
+    caught(
+        attack("mirror", [size], blocks=16, parted=True),
+        "disagree",
+        (quorum, "quorum", lambda m: true(m) - 1),
+    )
+
+
+def test_no_lock(caught, network):
+    """One member decides in the first round, and is not heard of again until the second ends."""
+
+    def play(seed):
+        run = network(size=4, seed=seed)
+        world = run.world
+        (hosts,) = world.arrange([[None, None, None, "mirror"]])
+        roster = hosts[0].core.tenancy.home.roster
+        # Leaders take turns. Go on to a block whose second round the blinded member leads.
+        for height in range(1, 6):
+            first, second = (world.hosts[roster.peer(height + round)[0]] for round in (0, 1))
+            if first.honest and second.honest:
+                break
+            run.delivery.broadcast(hosts[0])
+            run.settle()
+        assert first.core.tenancy.home.log.height == height
+
+        def scheduler(sender, receiver, packet):
+            def tells(message):
+                precommit = isinstance(message, Vote) and message.kind == PRECOMMIT
+                return isinstance(message, Polka | Decided) or (precommit and sender is first)
+
+            hidden = {sender, receiver} == {first, second} or any(map(tells, opened(packet)))
+            return None if hidden and receiver.honest else 0
+
+        world.scheduler = scheduler
+        run.delivery.broadcast(first)
+        run.delivery.broadcast(second)
+        world.run(4_000)
+        run.settle()
+
+    judge = Consensus._judge
+
+    def unlocked(self, *proposal):
+        self._locked = None
+        return judge(self, *proposal)
+
+    caught(play, "disagree", (Consensus, "_judge", unlocked))
+
+
+def test_a_minority_is_believed(caught, attack):
+    bug = (quorum, "majority", quorum.tolerated)
+    caught(attack("forge", [4, 4], blocks=2), "no cluster's majority", bug)
+
+
+def test_a_signer_is_counted_twice(caught, attack):
+    def careless(ctx, roster, purpose, data, signatures):
+        return len(signatures) == roster.quorum and all(
+            index < roster.size and ctx.verify(roster.keys[index], purpose, data, signature)
+            for index, signature in signatures
+        )
+
+    caught(attack("forge"), "disagree|false roster", (Context, "verify_quorum", careless))
+
+
+def test_an_unchecked_snapshot(caught, attack):
+    class Anything:
+        def __eq__(self, other):
+            return True
+
+    bug = ("now.membership.seeker.digest", lambda _: Anything())
+    caught(attack("counterfeit", [4, 4], joins=1, blocks=1), "disagree.*snapshot", bug)
+
+
+def test_an_unchecked_sender(caught, attack):
+    caught(attack("smuggle", blocks=24), "forged", (Seat, "_genuine", lambda *_: True))
+
+
+def test_a_leader_is_taken_at_its_word(caught, attack):
+    bug = (Pool, "believes", lambda *_: True)
+    caught(attack("smuggle", [5], blocks=24), "lost track of its seat", bug)
+
+
+def test_eviction_on_f_suspicions(caught, attack):
+    def evictions(self):
+        accused = [key for key, held in self._suspicions.items() if len(held) >= self._roster.f]
+        return [Evict(*self._roster[:2], key, ()) for key in accused[:1] if self._roster.size > 4]
+
+    caught(
+        attack("accuse", [5], blocks=2),
+        "was evicted|no rest",
+        (Detector, "evictions", evictions),
+        (Detector, "proves", lambda *_: True),
+        (Detector, "is_current", lambda *_: True),
+    )
+
+
+def test_unchecked_coin_shares(caught, attack):
+    def add(self, dealer, member, share):
+        if len(self._shares[dealer]) < self._needed:
+            self._shares[dealer][member] = share
+        return True
+
+    caught(attack("corrupt", [7, 7], joins=1, blocks=1), "disagree.*coin", (Toss, "add", add))
+
+
+def test_shares_revealed_with_the_vote(caught, attack):
+    validate = Log.validate
+
+    def hasty(self, block):
+        if self._supply.left:
+            self._ctx.multicast(self.roster.peers(), self._supply.toss(self.height)[1])
+            self._supply.left += 1
+        return validate(self, block)
+
+    play = attack("withhold", [4, 4], joins=1, blocks=1)
+    caught(play, "before its block was committed", (Log, "validate", hasty))
+
+
+def test_no_exchange(caught, attack):
+    bug = (upkeep, "_begin_exchange", lambda state, _: setattr(state, "owed", 0))
+    caught(attack("rejoin", [5, 5], joins=1, blocks=1), "0 swaps", bug)
+
+
+def test_old_seats_are_not_dropped(caught, attack):
+    bug = (Register, "objections", lambda *_: [])
+    caught(attack("multiply", [5, 5, 5, 5], blocks=1), "two seats", bug)
+
+
+def test_early_messages_are_kept_for_ever(caught, network):
+    def play(seed):
+        run = network(size=4, seed=seed)
+        run.world.arrange([[None, None, None, "flood"]])
+        assert check_growth(run.world) > 100
+
+    caught(play, "ever more flooded epochs", (Backlog, "expire", lambda *_: None))

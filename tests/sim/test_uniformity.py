@@ -1,0 +1,80 @@
+"""The coin and a joiner's seat under attack. `make soak` draws much larger samples."""
+
+import numpy
+import pytest
+
+from now.cluster.log import Log
+from now.cluster.wire import digest
+from now.lab import uniformity
+from now.lab.checks import Violation
+from now.lab.uniformity import Sample
+
+SEED = 1
+
+
+def test_the_coin_is_fair():
+    print(f"seed {SEED}")
+    sample = uniformity.coins(SEED, 160)
+    sample.check()
+    # A liar that could choose between two outcomes would win three times in four.
+    assert sample.power([3 / 8, 3 / 8, 1 / 8, 1 / 8]) > 0.99
+
+
+def test_a_coin_that_the_last_to_reveal_can_veto_is_caught(monkeypatch):
+    """Plain commit-and-reveal: all must reveal, and after a time-out the rest decide alone."""
+    on_reveal = Log._on_reveal
+
+    def wait_for_all(log, sender, toss, reveal):
+        def give_up():
+            if log._opening and log._opening[0] is toss and not log.stopped:
+                coin = toss.outcome()
+                toss.outcome = lambda: coin and digest(coin)
+                on_reveal(log, sender, toss, reveal._replace(shares=()))
+
+        if not hasattr(toss, "revealed"):
+            toss.revealed = set()
+            log._ctx.after(200, give_up)
+        if all(toss.add(*share) for share in reveal.shares):
+            toss.revealed |= {member for _, member, _ in reveal.shares}
+        if len(toss.revealed) == log.roster.size:
+            on_reveal(log, sender, toss, reveal)
+
+    monkeypatch.setattr(Log, "_on_reveal", wait_for_all)
+    print(f"seed {SEED}")
+    with pytest.raises(Violation, match="the coin is biased"):
+        uniformity.coins(SEED, 160).check()
+
+
+def test_a_seat_is_drawn_in_proportion_to_size():
+    print(f"seed {SEED}")
+    sample = uniformity.seats(SEED, 70)
+    sample.check()
+    assert sample.power([0.1, 0.1, 0.8]) > 0.9
+
+
+def test_a_joiner_that_stays_where_it_asked_is_caught(monkeypatch):
+    monkeypatch.setattr("over.step", lambda *_: None)
+    print(f"seed {SEED}")
+    with pytest.raises(Violation, match="the seat is biased"):
+        uniformity.seats(SEED, 10).check()
+
+
+@pytest.mark.parametrize(
+    ("counts", "shares", "p_value"),
+    [
+        ([60, 40], [0.5, 0.5], 0.045500),
+        ([30, 20, 50], [0.25, 0.25, 0.5], 0.367879),
+        ([35, 15, 30, 20], [0.25] * 4, 0.018566),
+        ([25] * 4, [0.25] * 4, 1),
+    ],
+)
+def test_p_values(counts, shares, p_value):
+    assert Sample("", counts, shares).p_value == pytest.approx(p_value, abs=1e-6)
+
+
+def test_power_is_the_rate_at_which_skewed_samples_are_rejected():
+    draws = numpy.random.default_rng(SEED).multinomial(400, skewed := [0.3, 0.3, 0.2, 0.2], 4000)
+    samples = [Sample("", list(counts), [0.25] * 4) for counts in draws]
+    rejected = sum(sample.p_value < uniformity.LEVEL for sample in samples) / len(samples)
+    assert samples[0].power(skewed) == pytest.approx(rejected, abs=0.03)
+    assert samples[0].power([0.25] * 4) == pytest.approx(uniformity.LEVEL, rel=0.01)
