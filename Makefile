@@ -1,11 +1,12 @@
 PYTHON ?= python3
 SEEDS ?= 500
 CHURN_SEEDS ?= 200
+FUZZ_SECONDS ?= 600
 CLUSTER_SIZE ?= 4
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint soak soak-churn soak-polynomial bench test-install clean
+.PHONY: demo test lint soak soak-churn soak-polynomial fuzz bench test-install clean
 
 demo: $(READY)
 	$(BIN)/now demo
@@ -28,15 +29,21 @@ soak-churn: $(READY)
 soak-polynomial: $(READY)
 	$(BIN)/now sim --scenario polynomial --nodes 1024 --cluster-size $(CLUSTER_SIZE) --seed 1
 
+fuzz: $(READY)
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[fuzz]'
+	$(BIN)/python -m tests.fuzz --seconds $(FUZZ_SECONDS)
+	$(BIN)/python -m tests.fuzz.senseless --seconds $(FUZZ_SECONDS)
+
 bench: $(READY)
 	$(BIN)/python bench/costs.py
 	$(BIN)/python bench/overlay.py sizes
+	$(BIN)/python bench/bad_input.py
 
 test-install: $(READY)
 	PYTHON=$(BIN)/python bash tests/install.sh
 
 clean:
-	rm -rf .venv dist .*_cache .hypothesis
+	rm -rf .venv dist .*_cache .hypothesis .fuzz
 
 $(READY): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \

@@ -1,10 +1,13 @@
-"""Well-formed but senseless messages, from a member, never raise out of a core."""
+"""Well-formed but senseless messages, from members and others, never raise out of a core."""
 
 import random
 
 import pytest
 
+from now.cluster.coin import Toss
 from now.cluster.wire import items, messages
+from tests.fuzz.senseless import play
+from tests.fuzz.shapes import MESSAGES
 from transport.codec import Malformed
 
 NUMBERS = [0, 1, 2, 3, 7, 255, 2**31, 2**40 - 1, 2**60 - 1, 2**62 - 1]
@@ -50,9 +53,8 @@ class Mutator:
         return dice.choice([value, "", "\x1b[2J"]) if isinstance(value, str) else value
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_the_network_goes_on(network, seed):
-    run = network(seed=seed)
+def test_the_network_goes_on(network):
+    run = network(seed=(seed := 1))
     world = run.world
     liar = world.found(14, ["equivocate"])[-1]
     mutator = Mutator(world, liar, seed)
@@ -67,6 +69,28 @@ def test_the_network_goes_on(network, seed):
     run.settle()
     assert mutator.sent > 2_000
     assert len(mutator.seen) > 15
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_every_kind_of_message_from_anyone_at_any_stage_does_no_harm(seed):
+    print(f"seed {seed}")
+    heckler = play(seed)
+    assert all(heckler.kinds[kind] > 50 for kind in MESSAGES)
+    for stage in ("founding", "joining", "seated", "moving"):
+        assert heckler.audiences[stage, "stranger"]
+        assert heckler.audiences[stage, "member"] + heckler.audiences[stage, "neighbour"]
+    assert min(heckler.audiences["seated", sender] for sender in ("member", "neighbour")) > 100
+    assert len(heckler.faults) >= 10  # Each reason is a check that lies behind the first ones.
+
+
+def test_a_missing_check_deep_in_the_core_is_found(monkeypatch):
+    def add_unchecked(toss, dealer, member, share):
+        return bool(toss._commitments[dealer]) and add(toss, dealer, member, share)
+
+    add = Toss.add
+    monkeypatch.setattr(Toss, "add", add_unchecked)
+    with pytest.raises(KeyError):
+        play(0)
 
 
 @pytest.mark.parametrize("packet", [b"", b"\xc1", b"\x01", b"\x91\x01", b"\x91\x92\x7f\x90"])

@@ -1,0 +1,9 @@
+"""Fuzz targets for every parser of untrusted bytes. docs/input.md describes them.
+
+A target is a module with `seeds()`, which gives its first inputs, and `check(data)`, which raises
+if the product mishandles `data`, and otherwise returns whether the product accepted it. `MAX_LEN`
+bounds an input, and `COVERS` names the source files that the target is meant to reach. It may have
+`mutate(data, dice)`, which knows the structure of an input.
+"""
+
+TARGETS = ("handshake", "stream", "credentials", "values", "core")

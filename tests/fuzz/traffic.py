@@ -1,0 +1,68 @@
+"""One short simulated run, recorded: the source of every seed corpus."""
+
+from collections import defaultdict
+from functools import cache
+from unittest.mock import patch
+
+from now.cluster.settings import Params
+from now.cluster.wire import messages
+from now.core import Core
+from now.lab.run import Run
+
+
+class Recorded(Core):
+    """Keeps all that is done to it, so that the same core can be made again."""
+
+    def __init__(self, *args, **options):
+        super().__init__(*args, **options)
+        self.made_with, self.calls = (args, options), []
+
+
+def _recording(name):
+    def call(self, *args):
+        self.calls.append((name, args))
+        return getattr(Core, name)(self, *args)
+
+    return call
+
+
+for _name in ("found", "join", "receive", "broadcast", "leave", "flush"):
+    setattr(Recorded, _name, _recording(_name))
+
+
+@cache
+def recorded():
+    """Eight founders in two clusters, a join, broadcasts, a crash and a leave."""
+    run = Run(1, Params(4), traffic=False)
+    world = run.world
+    with patch("now.lab.world.Core", Recorded):
+        world.found(8)
+        assert world.run_until(lambda: len(world.members()) == 8, 30_000)
+        run.delivery.broadcast(world.members()[0])
+        for _ in range(2):
+            world.join(world.members()[:1])
+            run.settle()
+    run.delivery.broadcast(world.members()[1])
+    world.run(500)
+    world.crash(max(world.members(), key=lambda host: len(host.core.status().members)))
+    run.settle()
+    world.leave(world.members()[0])
+    run.settle()
+    return world
+
+
+@cache
+def packets():
+    cores = [host.core for host in recorded().hosts.values()]
+    received = (args[2] for core in cores for name, args in core.calls if name == "receive")
+    return list(dict.fromkeys(received))
+
+
+@cache
+def samples():
+    """A few messages of each class, spread over the run."""
+    by_kind = defaultdict(list)
+    for packet in packets():
+        for message in messages.decode_bundle(packet):
+            by_kind[type(message)].append(message)
+    return [each for many in by_kind.values() for each in many[:: 1 + len(many) // 12]]

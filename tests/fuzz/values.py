@@ -1,0 +1,78 @@
+"""The codec, with every type of the protocol: bundles, items, and all that travels packed.
+
+That is blocks, batches, runs of broadcasts, handovers, snapshots and founders' records. The first
+byte of an input says which it is. Whatever is accepted must fit its declared type, by a check that
+shares no code with the codec, and must survive being encoded again.
+"""
+
+import contextlib
+import random
+from functools import cache
+
+from now.cluster.wire import items, messages
+from now.membership.state import State, _Snapshot
+from tests.fuzz import traffic
+from tests.fuzz.inventor import Inventor
+from tests.fuzz.shapes import ITEMS, MESSAGES, PACKED, fits, shape_of
+from transport.codec import Malformed, pack, unpack
+
+MAX_LEN = 8192
+COVERS = ["transport/codec.py"]
+
+_BUNDLE, _ITEM = 0, 1
+_KINDS = [_BUNDLE, _ITEM, *PACKED]
+
+
+@cache
+def _inventor():
+    inventor = Inventor(random.Random(0))
+    for message in traffic.samples():
+        inventor.learn(message)
+    return inventor
+
+
+def seeds():
+    inventor = _inventor()
+    inventor.dice = random.Random(0)
+    for kind in (*MESSAGES, *ITEMS, *PACKED):
+        # The run shows most classes. One that it lacks is invented.
+        for value in [*list(inventor.seen[kind])[::3], inventor.make(kind)]:
+            yield _input(value)[:MAX_LEN]
+
+
+def check(data):
+    try:
+        values = _decoded(data)
+    except Malformed as error:
+        assert str(error).isprintable()
+        return False
+    for value in values:
+        assert fits(shape_of(type(value)), value)
+        assert _decoded(_input(value)) == [value]
+        if isinstance(value, _Snapshot):
+            State.restore(data[1:]).snapshot()
+    return True
+
+
+def mutate(data, dice):
+    inventor = _inventor()
+    inventor.dice = dice
+    with contextlib.suppress(Malformed):
+        if (values := _decoded(data)) and dice.random() < 0.3:
+            return _input(inventor.vary(values[0]))
+    return None
+
+
+def _decoded(data):
+    kind = _KINDS[int.from_bytes(data[:1]) % len(_KINDS)]
+    if kind is _BUNDLE:
+        return messages.decode_bundle(data[1:])
+    return [items.decode(data[1:]) if kind is _ITEM else unpack(kind, data[1:])]
+
+
+def _input(value):
+    if type(value) in MESSAGES:
+        return bytes([_BUNDLE]) + messages.bundle([messages.encode(value)])
+    if type(value) in ITEMS:
+        return bytes([_ITEM]) + items.encode(value)
+    return bytes([_KINDS.index(type(value))]) + pack(value)
