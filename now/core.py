@@ -5,7 +5,7 @@ the output's writes durable before it sends the output's packets, and call `flus
 output's deadline. `Node` drives it on asyncio, and the simulator in virtual time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -15,6 +15,7 @@ from now.apps.notes import Event, EventKind, Message, Missed, Note
 from now.apps.sender import Sender
 from now.cluster.context import Context, Fault, Packet, Verify, Write
 from now.cluster.directory import Directory
+from now.cluster.memory import Memory, Path
 from now.cluster.roster import Roster
 from now.cluster.settings import Params, Timing
 from now.cluster.wire import messages
@@ -88,26 +89,28 @@ class Core:
         self._gossip = Gossip(ctx, self.directory, self.tenancy, self._deliver, self._miss)
         self._frontiers = Frontiers(ctx, self.directory, self.tenancy, self._gossip)
         self._place: tuple[Roster, list[bytes]] | None = None
+        self._stored: Mapping[Path, bytes] = {}
         self._leaving = False
         self._left = False
+
+    def restore(self, stored: Mapping[Path, bytes]) -> None:
+        """Have `found` or `join` go on from what this node's earlier writes have left."""
+        self._stored = stored
 
     def found(self, now: int, params: Params, certificate: Certificate | None) -> None:
         """Start as a founder. Without a certificate, as the only one."""
         params.check()
         if certificate and not 1 <= certificate.founders <= MAX_FOUNDERS:
             raise ValueError(f"a network has 1 to {MAX_FOUNDERS} founders: {certificate.founders}")
-        self._start(now)
-        self.tenancy.found(params, certificate)
+        self._start(now, lambda: self.tenancy.found(params, certificate))
 
     def join(self, now: int) -> None:
         """Start by joining through the seeds."""
-        self._start(now)
-        self.tenancy.join()
+        self._start(now, self.tenancy.join)
 
     def resume(self, now: int, state: State) -> None:
         """Start in a cluster that has just been founded."""
-        self._start(now)
-        self.tenancy.settle_in([state])
+        self._start(now, lambda: self.tenancy.settle_in([state]))
 
     def receive(self, now: int, peer: bytes, packet: bytes) -> None:
         """Take a packet from an authenticated, admitted peer."""
@@ -206,9 +209,19 @@ class Core:
     def has_delivered(self, mark: Mark) -> bool:
         return self._gossip.ledger.delivered(mark.origin) >= mark.number
 
-    def _start(self, now: int) -> None:
-        self._ctx.now = now
-        self._ctx.after(1 + self._ctx.dice.below(self._ctx.timing.beat), self._beat)
+    def _start(self, now: int, begin: Callable[[], None]) -> None:
+        ctx, stored, self._stored = self._ctx, self._stored, {}
+        ctx.now, ctx.memory = now, Memory(stored)
+        ctx.after(1 + ctx.dice.below(ctx.timing.beat), self._beat)
+        self.directory.resume()
+        self._sender.resume()
+        self.tenancy.resume()
+        for batch in self._gossip.ledger.resume():
+            for news in batch.news:
+                self.tenancy.on_news(news)
+        begin()
+        self._frontiers.resume()
+        ctx.writes = [write for write in ctx.writes if stored.get(write.path, ...) != write.value]
 
     def _beat(self) -> None:
         self._ctx.after(self._ctx.timing.beat, self._beat)

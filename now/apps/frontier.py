@@ -42,6 +42,10 @@ class Frontiers:
         ctx.on(Compare, self._on_compare)
         ctx.on(Frontier, self._on_frontier)
 
+    def resume(self) -> None:
+        if not self._ledger.started and (home := self._tenancy.home):
+            self.on_seated(home.roster)
+
     def on_seated(self, predecessor: Roster | None) -> None:
         if self._ledger.started:
             self._ctx.soon(self._compare)  # Hints went to other nodes while this one moved.

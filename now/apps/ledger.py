@@ -11,7 +11,7 @@ from now.cluster.context import Context
 from now.cluster.wire import Count, Id, digest
 from now.membership.records import Mark
 from now.membership.stream import MERGED, Batch
-from transport.codec import pack
+from transport.codec import pack, unpack
 
 _RETAINED_BYTES = 64 * 2**20
 _FINISHED_STREAMS = 4096
@@ -64,6 +64,24 @@ class Ledger:
         self._finished: deque[bytes] = deque()
         self._summary: bytes | None = None
 
+    def resume(self) -> list[Batch]:
+        """Returns the delivered batches that are still retained."""
+        memory = self._ctx.memory
+        self.started = memory.value("started") is not None
+        for data in memory.take("stream").values():
+            floor, delivered = unpack(tuple[Position, Position], data)
+            stream = self.streams[delivered.origin] = Stream(delivered)
+            stream.floor = floor
+            if delivered.final:
+                self._finished.append(delivered.origin)
+        retained = []
+        for _, data in sorted(memory.take("batch").items()):
+            batch = unpack(Batch, data)
+            self._hold(batch, Held(data, digest(data)))
+            if batch.number <= self.delivered(batch.origin):
+                retained.append(batch)
+        return retained
+
     def accepted(self, origin: bytes) -> int:
         stream = self.streams.get(origin)
         return stream.accepted if stream else 0
@@ -89,6 +107,7 @@ class Ledger:
     def start(self, frontier: list[Position]) -> None:
         """Deliver what comes after `frontier`."""
         self.started = True
+        self._ctx.persist(("started",), b"")
         for position in frontier:
             self._jump(position)
         self._deliver()
@@ -100,9 +119,17 @@ class Ledger:
         self._deliver()
 
     def accept(self, batch: Batch, held: Held) -> None:
+        if batch.number not in self._stream(batch.origin).held:
+            self._ctx.persist(("batch", *batch[:2]), held.data)
+            self._hold(batch, held)
+            self._deliver()
+
+    def beat(self) -> None:
+        self._prune()
+        self._deliver()
+
+    def _hold(self, batch: Batch, held: Held) -> None:
         stream = self._stream(batch.origin)
-        if batch.number in stream.held:
-            return
         stream.held[batch.number] = held
         if batch.number <= stream.delivered.number:
             self._retain(stream, batch)  # Others may need this node's word for it.
@@ -110,11 +137,10 @@ class Ledger:
         stream.waiting[batch.number] = batch, self._ctx.now
         self._blocked[batch.origin] = stream
         self._extend(stream)
-        self._deliver()
 
-    def beat(self) -> None:
-        self._prune()
-        self._deliver()
+    def _save(self, stream: Stream) -> None:
+        if self.streams.get(origin := stream.delivered.origin) is stream:
+            self._ctx.persist(("stream", origin), pack((stream.floor, stream.delivered)))
 
     def _stream(self, origin: bytes) -> Stream:
         if origin not in self.streams:
@@ -127,13 +153,14 @@ class Ledger:
 
     def _advance(self, stream: Stream, position: Position) -> None:
         stream.delivered, self._summary = position, None
+        self._save(stream)
         if position.final:
             self._finished.append(position.origin)
 
     def _jump(self, position: Position) -> None:
         stream = self._stream(position.origin)
-        self._advance(stream, position)
         stream.floor, stream.accepted = position, max(stream.accepted, position.number)
+        self._advance(stream, position)
         for number in [number for number in stream.waiting if number <= position.number]:
             self._retain(stream, stream.waiting.pop(number)[0])
         self._extend(stream)
@@ -162,7 +189,6 @@ class Ledger:
             return False
         del stream.waiting[batch.number]
         self._advance(stream, Position(*batch[:3], any(n.kind == MERGED for n in batch.news)))
-        self._ctx.persist(("delivered", origin), pack(stream.delivered))
         self._retain(stream, batch)
         self._on_batch(batch)
         return True
@@ -181,7 +207,9 @@ class Ledger:
             stream, position, _ = self._retained.popleft()
             self._retained_bytes -= len(stream.held.pop(position.number).data)
             stream.floor = max(stream.floor, position)
+            self._ctx.persist(("batch", *position[:2]), None)
+            self._save(stream)
         while len(self._finished) > _FINISHED_STREAMS:
             origin = self._finished.popleft()
             self.streams.pop(origin, None)
-            self._ctx.persist(("delivered", origin), None)
+            self._ctx.persist(("stream", origin), None)

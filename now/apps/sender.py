@@ -14,7 +14,7 @@ from now.cluster.roster import Roster
 from now.membership.records import Mark, Member
 from now.membership.stream import MAX_POST_BYTES, MAX_POST_MESSAGES, Body, Submit
 from now.membership.tenancy import Tenancy
-from transport.codec import pack
+from transport.codec import pack, unpack
 
 _FRAMING = 16
 
@@ -38,6 +38,14 @@ class Sender:
     def idle(self) -> bool:
         return self._flying is None and not self._queue
 
+    def resume(self) -> None:
+        """The last run that was signed is offered again, unless the node's record has it."""
+        if data := self._ctx.memory.value("sent"):
+            self._committed, self.last_mark = unpack(tuple[int, Mark], data)
+        if data := self._ctx.memory.value("submit"):
+            self._flying = unpack(Submit, data)
+            self.last_seq = self._flying.last
+
     def broadcast(self, topic: str, payload: bytes) -> int:
         self._queue.append((topic, payload))
         self._calls += 1
@@ -46,6 +54,7 @@ class Sender:
     def on_record(self, record: Member) -> None:
         if record.last and record.seq > self._committed:
             self._committed, self.last_mark = record.seq, record.last
+            self._ctx.persist(("sent",), pack((record.seq, record.last)))
         flying = self._flying
         if flying and record.ticket == flying.ticket and record.seq >= flying.last:
             self._land(committed=True)
@@ -89,4 +98,5 @@ class Sender:
     def _land(self, *, committed: bool) -> None:
         self._flying = self._offered_to = None
         self._resender.stop()
-        self._note(Sent(self._calls - len(self._queue), committed))
+        if call := self._calls - len(self._queue):  # A run from before a restart has no caller.
+            self._note(Sent(call, committed))

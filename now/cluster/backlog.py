@@ -1,6 +1,6 @@
 """A bounded waiting room for messages that came too early."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Generic, TypeVar
 
 from now.cluster.wire import messages
@@ -16,7 +16,8 @@ class Backlog(Generic[_K]):
     """What does not fit is dropped. Every message that matters is sent again."""
 
     def __init__(self) -> None:
-        self._held: dict[_K, list[tuple[bytes, object, int]]] = {}
+        # Encoded, because a message can take fourteen times as much memory as an object.
+        self._held: dict[_K, list[tuple[bytes, bytes, int]]] = {}
         self._since: dict[_K, int] = {}
         self._used: dict[bytes, int] = {}
         self._total = 0
@@ -25,15 +26,16 @@ class Backlog(Generic[_K]):
         return bool(self._held)
 
     def hold(self, awaited: _K, sender: bytes, message: object, now: int) -> None:
-        size = len(messages.encode(message)) + _OVERHEAD
+        data = messages.encode(message)
+        size = len(data) + _OVERHEAD
         used = self._used.get(sender, 0) + size
         if used <= _SENDER_BYTES and self._total + size <= _TOTAL_BYTES:
             self._used[sender] = used
             self._total += size
-            self._held.setdefault(awaited, []).append((sender, message, size))
+            self._held.setdefault(awaited, []).append((sender, data, size))
             self._since.setdefault(awaited, now)
 
-    def release(self, awaited: _K) -> list[tuple[bytes, object]]:
+    def release(self, awaited: _K) -> Iterator[tuple[bytes, object]]:
         held = self._held.pop(awaited, [])
         self._since.pop(awaited, None)
         for sender, _, size in held:
@@ -41,7 +43,7 @@ class Backlog(Generic[_K]):
             self._used[sender] -= size
             if not self._used[sender]:
                 del self._used[sender]
-        return [(sender, message) for sender, message, _ in held]
+        return ((sender, messages.decode(data)) for sender, data, _ in held)
 
     def senders(self) -> list[bytes]:
         return list(self._used)

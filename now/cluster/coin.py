@@ -15,9 +15,10 @@ from pydantic import Field
 
 from now.cluster import shamir
 from now.cluster.context import Context, Timer
+from now.cluster.memory import Records
 from now.cluster.roster import Roster
 from now.cluster.wire import MAX_MEMBERS, Count, Digest, Id, Index, Signature, digest, messages
-from transport.codec import pack
+from transport.codec import pack, unpack
 
 SECRETS = 4
 """Coins in one supply."""
@@ -106,8 +107,14 @@ class Supply:
     """`SECRETS` coins of one roster, from dealing to opening."""
 
     def __init__(
-        self, ctx: Context, roster: Roster, height: int, on_receipt: Callable[[], None]
+        self,
+        ctx: Context,
+        roster: Roster,
+        height: int,
+        on_receipt: Callable[[], None],
+        past: Records,
     ) -> None:
+        """`past` is what the log had stored before a restart. No supply is dealt twice."""
         self.roster = roster
         self.height = height
         self.left = 0
@@ -122,10 +129,20 @@ class Supply:
         self._fixed: dict[int, bytes] = {}
         self._proposal: Dealings | None = None
         self._grace = Timer()
-        secrets = [shamir.deal(ctx.dice, roster.size, roster.f) for _ in range(SECRETS)]
-        self._commitments = b"".join(shamir.commit(s) for shares in secrets for s in shares)
-        self._dealt = [b"".join(shares) for shares in zip(*secrets, strict=True)]
-        self._persist("dealt", pack(self._dealt))
+        if dealt := past.get((height, "coin", "dealt")):
+            self._dealt = unpack(tuple[bytes, ...], dealt)
+        else:
+            secrets = [shamir.deal(ctx.dice, roster.size, roster.f) for _ in range(SECRETS)]
+            self._dealt = tuple(b"".join(shares) for shares in zip(*secrets, strict=True))
+            self._persist("dealt", pack(self._dealt))
+        self._commitments = b"".join(
+            shamir.commit(_piece(shares, secret))
+            for secret in range(SECRETS)
+            for shares in self._dealt
+        )
+        for dealer in range(roster.size):
+            if deal := past.get((height, "coin", dealer)):
+                self.on_deal(dealer, unpack(Deal, deal))
         self.resend()
 
     def resend(self) -> None:

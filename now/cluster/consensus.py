@@ -135,6 +135,25 @@ class Consensus:
             self._resender.start()
             self._enter(0)
 
+    def resume(self, votes: list[Vote], lock: Polka | None) -> None:
+        """Go on after a restart, from this node's stored votes and lock."""
+        if lock:
+            self._valid, self._locked = lock, (lock.proof.round, digest(lock.block))
+        if not votes:
+            return
+        round = max(vote.round for vote in votes)
+        for vote in votes:
+            self._ctx.multicast(self._host.roster.peers(), vote)
+        # The votes that took this node out of the round before are lost, and others may still be
+        # in it. A nil vote where it had cast none helps them on, and can decide nothing.
+        if round:
+            self._round, self._cast = round - 1, sum(vote.round == round - 1 for vote in votes)
+            while self._cast < 2:
+                self._vote(NIL)
+        self.active = True
+        self._resender.start()
+        self._enter(round, cast=sum(vote.round == round for vote in votes))
+
     def stop(self) -> None:
         self._over = True
         self._resender.stop()
@@ -242,14 +261,14 @@ class Consensus:
             return False
         return locked is None or locked[0] <= polka.round or locked[1] == name
 
-    def _enter(self, round: int) -> None:
-        self._round, self._cast = round, 0
+    def _enter(self, round: int, cast: int = 0) -> None:
+        self._round, self._cast = round, cast
         self._cancel_timers()
         self._proposals = {r: p for r, p in self._proposals.items() if self._in_window(r)}
         self._ballots = {k: b for k, b in self._ballots.items() if self._in_window(k[0])}
         patience = self._ctx.timing.propose * (2 + round) // 2
         self._timers.append(self._ctx.after(patience, lambda: self._give_up(0)))
-        if self._leader(round) == self._ctx.key:
+        if self._leader(round) == self._ctx.key and not cast:
             if self._valid and self._valid.proof.round < round:
                 proposal = Proposal(*self._name, round, self._valid.block, self._valid.proof)
             else:

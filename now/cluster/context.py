@@ -9,21 +9,22 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
+from now.cluster.memory import Memory, Path
 from now.cluster.roster import Roster
 from now.cluster.settings import Timing
 from now.cluster.wire import messages
 from over import Dice
-from transport.codec import Malformed
+from transport.codec import MAX_BUNDLE, Malformed
 from transport.identity import Admission, Identity
 
+__all__ = ["Context", "Fault", "Packet", "Path", "Repeater", "Timer", "Verify", "Write"]
+
 Verify = Callable[[bytes, bytes, bytes, bytes, bytes], bool]
-Path = tuple[bytes | int | str, ...]
 
 _M = TypeVar("_M")
 
 # Messages are at most a block and a little more, so a packet stays under the transport's 8 MiB.
 _PACKET_BYTES = 2**20
-_PACKET_MESSAGES = 4096
 # A small request can ask for much, so replies have an allowance for each beat.
 _PEER_REPLY_BYTES = 16 * 2**20
 _REPLY_BYTES = 256 * 2**20
@@ -85,6 +86,7 @@ class Context:
         """This node's private randomness."""
         self.now = 0
         """Milliseconds on a monotonic clock."""
+        self.memory = Memory({})
         self.writes: list[Write] = []
         self.faults: list[Fault] = []
         self._handlers: dict[type, Callable[[bytes, Any], None]] = {}
@@ -236,7 +238,7 @@ def _bundles(queue: list[bytes]) -> list[bytes]:
     bundles, start, size = [], 0, 0
     for end, data in enumerate(queue, 1):
         size += len(data)
-        if size >= _PACKET_BYTES or end - start == _PACKET_MESSAGES or end == len(queue):
+        if size >= _PACKET_BYTES or end - start == MAX_BUNDLE or end == len(queue):
             bundles.append(messages.bundle(queue[start:end]))
             start, size = end, 0
     return bundles

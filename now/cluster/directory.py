@@ -2,6 +2,9 @@
 
 A roster gets here from the node's own replicated state, from a cluster that it believes, or by a
 certificate from the roster before it. A cluster is forgotten once it has long been unneeded.
+
+A node keeps the certificates of its own past epochs for much longer. Each names the members to ask
+for the next, so whoever has been cut off can follow a cluster through any change of members.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,10 +15,11 @@ from pydantic import Field
 from now.cluster.context import Context
 from now.cluster.roster import Certified, Handover, Roster
 from now.cluster.wire import Count, Id, messages
-from transport.codec import unpack
+from transport.codec import pack, unpack
 
 _CHAIN = 16
 _MAX_EPOCHS = 512
+_ARCHIVED = 512
 
 
 @messages.tag(20)
@@ -56,8 +60,21 @@ class Directory:
         self._ctx = ctx
         self._lineages: dict[bytes, _Lineage] = {}
         self._changed: dict[bytes, None] = {}
+        self._archive: dict[tuple[bytes, int], tuple[int, Certified]] = {}  # The oldest is first.
+        self._archived = 0
         ctx.on(Handovers, self._on_handovers)
         ctx.on(AskHandovers, lambda sender, ask: self.serve(sender, *ask))
+
+    def resume(self) -> None:
+        memory = self._ctx.memory
+        for _, data in sorted(memory.take("roster").items()):
+            self.trust(unpack(Roster, data))
+        for data in memory.take("ending").values():
+            certified = unpack(Certified, data)
+            self.record(unpack(Handover, certified.handover), certified)
+        archive = [unpack(tuple[int, Certified], data) for data in memory.take("archive").values()]
+        for self._archived, certified in sorted(archive):
+            self._archive[certified[:2]] = self._archived, certified
 
     def clusters(self) -> list[bytes]:
         return list(self._lineages)
@@ -109,12 +126,14 @@ class Directory:
         lineage.needed_at = self._ctx.now
         if roster.epoch not in lineage.rosters:
             lineage.rosters[roster.epoch] = roster
+            self._ctx.persist(("roster", *roster[:2]), pack(roster))
             if roster.epoch > lineage.latest.epoch:
                 lineage.latest, lineage.changed_at = roster, self._ctx.now
             self._announce(roster.cluster)
 
     def clear(self) -> None:
-        self._lineages.clear()
+        for cluster in list(self._lineages):
+            self._forget(cluster)
 
     def verify(self, roster: Roster, certified: Certified) -> Handover | None:
         """The handover in a certificate, if a quorum of `roster` signed it."""
@@ -136,11 +155,23 @@ class Directory:
         lineage = self._lineages.get(handover.cluster)
         if lineage and handover.epoch not in lineage.endings:
             lineage.endings[handover.epoch] = Ending(handover, certified, self._ctx.now)
+            self._ctx.persist(("ending", *certified[:2]), pack(certified))
             if heir := handover.heir:
                 needed_at = lineage.needed_at
                 self.trust(heir)
                 lineage.needed_at = needed_at  # Hearing of a cluster is not needing it.
             self._announce(handover.cluster)
+
+    def archive(self, certified: Certified) -> None:
+        """Keep the certificate that ends one of this node's own epochs."""
+        if certified[:2] not in self._archive:
+            self._archived += 1
+            entry = self._archive[certified[:2]] = self._archived, certified
+            self._ctx.persist(("archive", *certified[:2]), pack(entry))
+        if len(self._archive) > _ARCHIVED:
+            oldest = next(iter(self._archive))
+            del self._archive[oldest]
+            self._ctx.persist(("archive", *oldest), None)
 
     def chain(self, cluster: bytes, epoch: int) -> list[Certified]:
         chain: list[Certified] = []
@@ -149,7 +180,10 @@ class Directory:
         return chain
 
     def serve(self, peer: bytes, cluster: bytes, epoch: int) -> None:
-        if chain := self.chain(cluster, epoch):
+        chain = self.chain(cluster, epoch)
+        while len(chain) < _CHAIN and (entry := self._archive.get((cluster, epoch + len(chain)))):
+            chain.append(entry[1])
+        if chain:
             self._ctx.reply(peer, Handovers(tuple(chain)))
 
     def ask(self, roster: Roster) -> None:
@@ -179,7 +213,7 @@ class Directory:
             if cluster in needed:
                 lineage.needed_at = self._ctx.now
             elif lineage.needed_at < before:
-                del self._lineages[cluster]
+                self._forget(cluster)
                 continue
             if len(lineage.rosters) == 1:
                 continue
@@ -188,8 +222,17 @@ class Directory:
                 ending = lineage.endings.get(epoch)
                 stale = epoch < keep and (ending.at if ending else lineage.changed_at) < before
                 if stale or epoch < lineage.latest.epoch - _MAX_EPOCHS:
-                    del lineage.rosters[epoch]
-                    lineage.endings.pop(epoch, None)
+                    self._forget(cluster, epoch)
+
+    def _forget(self, cluster: bytes, *epoch: int) -> None:
+        """One epoch of a cluster, or all."""
+        if epoch:
+            del self._lineages[cluster].rosters[epoch[0]]
+            self._lineages[cluster].endings.pop(epoch[0], None)
+        else:
+            del self._lineages[cluster]
+        for kind in ("roster", "ending"):
+            self._ctx.persist((kind, cluster, *epoch), None)
 
     def _on_handovers(self, sender: bytes, message: Handovers) -> None:
         for certified in message.chain:

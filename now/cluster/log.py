@@ -77,7 +77,8 @@ class Log:
         self._entries: dict[int, _Entry] = {}
         self._early: Backlog[int] = Backlog()
         self._consensus = Consensus(ctx, self, height)
-        self._supply = Supply(ctx, roster, height, self._on_receipt)
+        self._past = ctx.memory.take(*roster[:2])
+        self._supply = Supply(ctx, roster, height, self._on_receipt, self._past)
         self._opening: tuple[Toss, Reveal] | None = None
         self._coin_resender = Repeater(ctx, self._resend_coin)
         self._lagging = Timer()
@@ -97,6 +98,19 @@ class Log:
         self._coin_resender.stop()
         self._lagging.cancel()
         self._early = Backlog()
+
+    def resume(self) -> None:
+        """Apply the blocks that were stored before a restart, and take up the open vote."""
+        past = self._past
+        while not (self.stopped or self._opening) and (block := past.get((self.height, "block"))):
+            self.commit(unpack(Decided, block))
+            if self._opening and (shares := past.get((self.height, "shares"))):
+                self._on_reveal(self._ctx.key, self._opening[0], unpack(Reveal, shares))
+        if not (self.stopped or self._opening):
+            votes = [unpack(Vote, v) for at, v in past.items() if at[:2] == (self.height, "vote")]
+            lock = past.get((self.height, "lock"))
+            self._consensus.resume(votes, unpack(Polka, lock) if lock else None)
+        self._past = {}
 
     def discover(self, roster: Roster) -> None:
         """Fill in more of the founders, whose number alone is known from the start."""
@@ -220,6 +234,7 @@ class Log:
             self._ctx.blame(sender, "revealed a false share")
         if coin := toss.outcome():
             self._opening = None
+            self._ctx.persist((*reveal[:3], "shares"), pack(reveal._replace(shares=toss.shares())))
             self._ctx.persist((*reveal[:3], "coin"), coin)
             self._machine.draw(coin)
             self._finish(used_up=not self._supply.left)
@@ -233,7 +248,7 @@ class Log:
         if self.stopped:
             return
         if used_up:
-            self._supply = Supply(self._ctx, self.roster, self.height, self._on_receipt)
+            self._supply = Supply(self._ctx, self.roster, self.height, self._on_receipt, self._past)
         self._consensus = Consensus(self._ctx, self, self.height)
         self._early.release(self.height - 1)
         self._ctx.soon(self._replay)

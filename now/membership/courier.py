@@ -30,7 +30,7 @@ from now.membership.records import (
 from now.membership.routes import Routes
 from now.membership.state import Effects, State
 
-_REFERRALS = 4
+_REFERRALS = 6
 _REASSURE_BEATS = 4
 
 

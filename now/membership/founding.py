@@ -97,8 +97,13 @@ class Founding:
         self._states: list[State] = []
         self._log: Log | None = None
         self._patience = Timer()
-        self._learn(pack(me._replace(signature=ctx.sign(b"founder", me.signed))))
+        self._replaying = False
         self._ticker = ctx.after(0, self._tick)
+        for record in ctx.memory.take("founder").values():
+            self._learn(record)
+        self._learn(pack(me._replace(signature=ctx.sign(b"founder", me.signed))))
+        if ctx.memory.peek(NO_ID, 0):
+            self._begin()
 
     def waiting_for(self) -> str:
         if self._log:
@@ -162,7 +167,8 @@ class Founding:
     def finish(self) -> None:
         if self._states:
             self.stop()
-            self._on_founded(self._states)
+            if not self._replaying:
+                self._on_founded(self._states)
 
     def _learn(self, data: bytes) -> bool:
         """Take a record. False means that it is not genuine."""
@@ -182,6 +188,7 @@ class Founding:
             self._dissenters.add(certificate.founder)
         elif certificate.founder not in self._known:
             self._known[certificate.founder] = founder, data
+            self._ctx.persist(("founder", certificate.founder), data)
             self._fresh.append(data)
             self._ctx.soon(self._spread)
         return True
@@ -204,6 +211,9 @@ class Founding:
 
     def _begin(self) -> None:
         self._log = self._seats.founding = Log(self._ctx, self._roster(), 1, self)
+        self._replaying = True
+        self._log.resume()
+        self._replaying = False
         self._seats.replay(self._log.roster)
         self._log.poke()
 

@@ -50,8 +50,8 @@ class Seat:
         self.member = state.members.get(ctx.key)
         """This node's record after the last complete block. `state` may be halfway through one."""
         self.retired_at: int | None = None
-        self.known_to: dict[bytes, int] = {}
-        """For each neighbour, the latest epoch of this cluster that it is heard to know."""
+        self.replaying = False
+        """While blocks are applied again after a restart."""
         self.pool = Pool(ctx, directory, state.roster, self._applicable, self.poke)
         self.courier = Courier(ctx, directory, acceptance, self.pool, state)
         self.detector = Detector(ctx, state.roster)
@@ -74,11 +74,6 @@ class Seat:
     def poke(self) -> None:
         self.log.poke()
 
-    def oldest_in_use(self) -> int:
-        """A neighbour that is cut off will need the certificates from this epoch on."""
-        epochs = (self.known_to.get(cluster, 0) for cluster in self.courier.neighbors)
-        return min(epochs, default=self.roster.epoch)
-
     def stay(self) -> None:
         """Go on into the epoch that the state has reached."""
         roster = self.courier.speaker = self.state.roster
@@ -96,7 +91,6 @@ class Seat:
 
     def beat(self) -> None:
         self._asked.clear()
-        self.known_to = {c: e for c, e in self.known_to.items() if c in self.state.contacts}
         self.pool.beat()
         if self.retired_at is None:
             self.detector.beat(self.log.height)
@@ -171,7 +165,8 @@ class Seat:
         self.member = self.state.members.get(self._ctx.key)
         for successor in outcome.successors or ():
             self._directory.trust(successor.roster)
-        self.courier.dispatch(effects)
+        # Nothing but these few repeats tells a joiner where it has been seated.
+        self.courier.dispatch(Effects(referrals=effects.referrals) if self.replaying else effects)
         if outcome.successors is not None:
             self.log.stop()
         self._on_block(self, effects, outcome)

@@ -83,6 +83,7 @@ class Seats:
         self._starts: dict[tuple[bytes, int], _Start] = {}
         self._early: Backlog[tuple[bytes, int]] = Backlog()
         self._early_parcels: list[tuple[bytes, bytes, int]] = []
+        self._stored: set[tuple[bytes, int]] | None = None
         self._beats = 0
         for kind in get_args(LogMessage):
             ctx.on(kind, self._to_log)
@@ -98,6 +99,18 @@ class Seats:
     def has_served(self, roster: Roster) -> bool:
         return roster[:2] in self._terms
 
+    def resume(self) -> None:
+        """Go through the stored epochs again, each from its snapshot."""
+        starts = [(State.restore(data), data) for data in self._ctx.memory.snapshots()]
+        self._stored = {state.roster[:2] for state, _ in starts}
+        for state, snapshot in sorted(starts, key=lambda start: start[0].roster[1::-1]):
+            self.take(state, snapshot)
+            term = self._terms[state.roster[:2]]
+            term.seat.replaying = True
+            term.log.resume()
+            term.seat.replaying = False
+        self._stored = None
+
     def neighbors(self, cluster: bytes) -> list[bytes]:
         """Of a cluster that this node is in or has just left."""
         seat = self._latest.get(cluster)
@@ -105,7 +118,7 @@ class Seats:
 
     def take(self, state: State, snapshot: bytes) -> None:
         """Sit down in a cluster, at the start of an epoch."""
-        if self.has_served(state.roster):
+        if not self._may_serve(state.roster):
             return
         self._keep_start(state, snapshot)
         seat = Seat(
@@ -160,6 +173,10 @@ class Seats:
         self._early_parcels = [held for held in self._early_parcels if held[2] >= early]
         self._sweep(self._ctx.now - self._ctx.timing.linger)
 
+    def _may_serve(self, roster: Roster) -> bool:
+        """A replayed handover may lead to an epoch whose votes have since been deleted."""
+        return not self.has_served(roster) and (self._stored is None or roster[:2] in self._stored)
+
     def _sweep(self, before: int) -> None:
         for name, term in list(self._terms.items()):
             # Without its certificate nobody outside could ever verify the next roster.
@@ -190,7 +207,8 @@ class Seats:
         roster = seat.roster
         if outcome.successors is not None:
             self._hand_over(seat, outcome.successors)
-        self._on_block(roster, effects, outcome)
+        if not seat.replaying:
+            self._on_block(roster, effects, outcome)
 
     def _hand_over(self, seat: Seat, successors: list[State]) -> None:
         roster, key = seat.roster, self._ctx.key
@@ -211,7 +229,7 @@ class Seats:
         for state, snapshot in starts:
             self._keep_start(state, snapshot)
         heir = handover.heir
-        if heir and key in heir.keys and not self.has_served(heir):
+        if heir and key in heir.keys and self._may_serve(heir):
             seat.stay()
             self._open_term(seat, starts[0][1])
             return
@@ -240,8 +258,7 @@ class Seats:
         contacts = list(seat.state.contacts)
         if contacts and (contact := self._directory.latest(contacts[self._beats % len(contacts)])):
             peer = contact.peer(self._ctx.dice.below(contact.size))
-            unsure = seat.known_to.get(contact.cluster, 0) < seat.roster.epoch
-            self._ctx.send(*peer, Pulse(*seat.roster[:2], *contact[:2], unsure))
+            self._ctx.send(*peer, Pulse(*seat.roster[:2], *contact[:2], False))
 
     def _replay_parcels(self) -> None:
         held, self._early_parcels = self._early_parcels, []
@@ -309,10 +326,8 @@ class Seats:
         self._directory.compare(sender, pulse.cluster, pulse.epoch)
         self._directory.serve(sender, pulse.target, pulse.known)
         seat, theirs = self._latest.get(pulse.target), self._directory.latest(pulse.cluster)
-        if seat and theirs and sender in theirs.keys:
-            seat.known_to[pulse.cluster] = min(pulse.known, seat.roster.epoch)
-            if pulse.answer:
-                self._ctx.reply(sender, Pulse(*seat.roster[:2], *theirs[:2], False))
+        if seat and theirs and sender in theirs.keys and pulse.answer:
+            self._ctx.reply(sender, Pulse(*seat.roster[:2], *theirs[:2], False))
 
     def _on_news_of(self, cluster: bytes) -> None:
         for seat in self.live:

@@ -1,5 +1,6 @@
 """One node's membership from start to leave: which record is its own, and what to do next."""
 
+from functools import partial
 from typing import Protocol
 
 from now.cluster.acceptance import NODE, Acceptance
@@ -7,16 +8,18 @@ from now.cluster.context import Context, Repeater
 from now.cluster.directory import Directory
 from now.cluster.roster import Roster
 from now.cluster.settings import Params
-from now.cluster.wire import ID_SIZE, items
+from now.cluster.wire import items
+from now.membership.door import Contact, Knock
 from now.membership.founding import Founder, Founders, Founding, first_clusters
 from now.membership.records import FOUNDING_TICKET, NO_ID, Leave, Mark, Member, Pending, Referral
 from now.membership.register import Register
 from now.membership.seat import Request, Seat
 from now.membership.seats import Seats
-from now.membership.seeker import Contact, Knock, Seeker
+from now.membership.seeker import Seeker
 from now.membership.state import Effects, State
 from now.membership.stream import DEFENDED, JOINED, Batch, News
 from now.membership.transition import Outcome
+from transport.codec import pack, unpack
 from transport.identity import Certificate
 
 
@@ -47,7 +50,6 @@ class Tenancy:
         seeds: list[str],
         listener: Listener,
     ) -> None:
-        self.nonce = ctx.dice.token(ID_SIZE)
         self.record: Member | None = None
         """The latest of this node's records that it has found seated."""
         self.home: Seat | None = None
@@ -59,29 +61,47 @@ class Tenancy:
         self._listener = listener
         self._acceptance = Acceptance(ctx, directory, self._on_parcel)
         self.seats = Seats(ctx, directory, self._acceptance, self._on_block, listener.has_delivered)
-        self.seeker = Seeker(
-            ctx, directory, self.seats, seeds, self.nonce, listener.last_sent, self._on_search
-        )
         self._register = Register(ctx)
+        announced = partial(self._register.attempt, ctx.key)
+        self.seeker = Seeker(
+            ctx, directory, self.seats, seeds, announced, listener.last_sent, self._on_search
+        )
+        self._restarted = False
         self._founding: Founding | None = None
         self._leave_resender = Repeater(ctx, self._ask_to_leave)
         self._leave_asked: Roster | None = None
-        ctx.persist(("nonce",), self.nonce)
         ctx.on(Knock, self._on_knock)
         ctx.on(Founders, self._on_founders)
 
+    @property
+    def nonce(self) -> bytes:
+        return self.seeker.nonce
+
+    def resume(self) -> None:
+        """Take up what was stored. `join`, `found` or `settle_in` follows."""
+        self._restarted = self.seeker.resume()
+        self.seats.resume()
+        if data := self._ctx.memory.value("record"):
+            self.record = unpack(Member, data)
+            self._listener.on_record(self.record)
+
     def join(self) -> None:
-        self.seeker.knock()
+        self._review()
 
     def found(self, params: Params, certificate: Certificate | None) -> None:
         ctx = self._ctx
-        if certificate is None or certificate.founders == 1:
+        if self._restarted and not ctx.memory.peek("founder"):
+            self.join()  # The founding is long over.
+        elif certificate is None or certificate.founders == 1:
             alone = Member(ctx.key, ctx.address, FOUNDING_TICKET, self.nonce)
             self.settle_in(first_clusters(params, [alone], ctx.dice.token()))
         else:
             me = Founder(certificate, ctx.address, self.nonce, params)
             self._founding = Founding(ctx, self.seats, me, self._seeds, self.settle_in)
-            self.seeker.knock(founder=True)
+            if self.record or self.seeker.searching or self._founding.finished_at is not None:
+                self._review()
+            else:
+                self.seeker.door.knock(founder=True)
 
     def settle_in(self, first: list[State]) -> None:
         """Take this node's seat in a newly founded network, or join it if it was left out."""
@@ -93,14 +113,13 @@ class Tenancy:
                 return
         for state in first[:1]:
             self._directory.trust(state.roster)
-        self.seeker.rejoin([])
+        self.seeker.door.knock(returning=True)
 
     def leave(self) -> None:
         self.leaving = True
         if self._founding:
             self._founding.stop()
-        if self.seeker.knocking:
-            self.seeker.stop()
+        self.seeker.door.stop()
         self._review()
 
     @property
@@ -166,6 +185,7 @@ class Tenancy:
         if finished_at is not None and ctx.now - finished_at > ctx.timing.linger:
             self._founding = self.seats.founding = None
             ctx.persist((NO_ID, 0), None)
+            ctx.persist(("founder",), None)
 
     def _mine(self, member: Member | None) -> bool:
         return member is not None and member.key == self._ctx.key and member.nonce == self.nonce
@@ -184,6 +204,7 @@ class Tenancy:
         for member in filter(self._mine, effects.released):
             self.seeker.release(member)
         for member in filter(self._mine, effects.removed):
+            self.seeker.doubt(member)
             self._listener.on_record(member)
         for member, destination in effects.departures:
             if self._mine(member):
@@ -208,25 +229,41 @@ class Tenancy:
             if (member := seat.member) is None:
                 continue
             self.seeker.reached(member)
-            for promise in seat.state.promises.values():
-                if member in promise.members:
-                    self.seeker.follow(member.moved(), promise.hop.origin)
             if self.record is None or member.rank >= self.record.rank:
+                if member != self.record:
+                    self._ctx.persist(("record",), pack(member))
                 self.record, self.home = member, seat
                 self._listener.on_record(member)
+        self._follow_promises()
         if self.home and self._founding:
             self._founding.stop()
         self._audit()
         if self.leaving:
             if self.home and self.home.roster is not self._leave_asked:
                 self._ask_to_leave()
-        elif (self.home is None or self.superseded) and not self.seeker.searching:
-            self._rejoin()
+        else:
+            self._seek()
         self._listener.on_change()
 
-    def _rejoin(self) -> None:
-        self.seeker.attempt = max(self.seeker.attempt, self._register.attempt(self._ctx.key))
-        self.seeker.rejoin([seat.state.cluster for seat in self.seats.live])
+    def _follow_promises(self) -> None:
+        for seat in self.seats.live:
+            for promise in seat.state.promises.values():
+                if seat.member and seat.member in promise.members and not self._hopeless(seat):
+                    self.seeker.follow(seat.member.moved(), promise.hop.origin)
+
+    def _seek(self) -> None:
+        """A seat that will not do is kept until this node has been admitted elsewhere."""
+        home, seeker = self.home, self.seeker
+        readdressed = self.record is not None and self.record.address != self._ctx.address
+        if home and not (self.superseded or readdressed or self._hopeless(home)):
+            seeker.door.stop()
+            seeker.drop_stale_leads()
+        elif not seeker.searching or (home and self._hopeless(home) and not seeker.asking):
+            seeker.door.knock(returning=self.record is not None)
+
+    def _hopeless(self, seat: Seat) -> bool:
+        since = seat.detector.stalled_since
+        return since is not None and self._ctx.now - since >= self._ctx.timing.join
 
     def _ask_to_leave(self) -> None:
         if self.home and self.record:
@@ -242,30 +279,30 @@ class Tenancy:
                 seat.pool.witness(objection)
 
     def _escape_stall(self) -> None:
-        """A seat without a quorum is kept until this node has been admitted elsewhere."""
-        for seat in list(self.seats.live):
-            since = seat.detector.stalled_since
-            if since is None or self._ctx.now - since < self._ctx.timing.join:
-                continue
-            if seat is not self.home:
-                self.seats.give_up(seat)
-            elif not self.leaving and not self.seeker.searching:
-                self._rejoin()
+        home = self.home
+        if self.leaving or (home and home.detector.stalled_since is None):
+            for seat in list(self.seats.live):
+                if seat is not home and self._hopeless(seat):
+                    self.seats.give_up(seat)
+        self._follow_promises()
+        if self.record and not self.leaving:
+            self._seek()
 
     def _sweep_directory(self) -> None:
         rosters = self.seeker.needed()
+        if self.seeker.knocking:  # These are its way back.
+            rosters += filter(None, map(self._directory.latest, self._directory.clusters()))
         for seat in self.seats.live:
             rosters += (seat.roster, *seat.state.contacts.values())
         needed: dict[bytes, int] = {}
         for cluster, epoch, _, _ in rosters:
             needed[cluster] = min(epoch, needed.get(cluster, epoch))
-        for seat in self.seats.live:
-            needed[seat.state.cluster] = min(needed[seat.state.cluster], seat.oldest_in_use())
         self._directory.sweep(needed)
 
     def _on_knock(self, sender: bytes, knock: Knock) -> None:
         # While the founders' log is kept, a late founder can learn from it whether it has a seat.
-        if self.home and not (knock.founder and self.seats.founding):
+        working = self.home and self.home.detector.stalled_since is None
+        if self.home and working and not (knock.founder and self.seats.founding):
             attempt = self._register.attempt(sender)
             self._ctx.reply(sender, Contact(knock.challenge, self.home.roster, attempt))
 

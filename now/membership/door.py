@@ -1,0 +1,125 @@
+"""How a node that needs a seat finds a working cluster to ask.
+
+A newcomer knocks at its seeds, and takes their word. A node that has been a member also knocks at
+members of the rosters that it knows, and believes of them only what it can verify. Only a member
+of a working cluster answers, so nobody gives up a seat for a cluster that is no better off.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from now.cluster.context import Context, Timer
+from now.cluster.directory import Directory
+from now.cluster.roster import Roster
+from now.cluster.wire import ID_SIZE, Id, messages
+from now.membership.records import NO_ID, Attempt
+from now.membership.seats import Seats
+
+_PEERS = 2
+# When a partition heals, others answer before this node has noticed that its own cluster is back.
+_HESITATION_BEATS = 3
+
+
+@messages.tag(50)
+class Knock(NamedTuple):
+    challenge: Id
+    founder: bool
+
+
+@messages.tag(51)
+class Contact(NamedTuple):
+    challenge: Id
+    roster: Roster
+    attempt: Attempt
+    """The greatest that the seed has lately heard of for the node that knocked."""
+
+
+class Door:
+    def __init__(
+        self,
+        ctx: Context,
+        directory: Directory,
+        seats: Seats,
+        seeds: list[str],
+        on_open: Callable[[bytes, int], None],
+    ) -> None:
+        """`on_open` is told a cluster, and an attempt of this node that a seed has heard of."""
+        self.knocking = False
+        self._ctx = ctx
+        self._directory = directory
+        self._seats = seats
+        self._on_open = on_open
+        self._seeds = {ctx.dice.token(ID_SIZE): seed for seed in seeds if seed != ctx.address}
+        self._founder = False
+        self._returning = False
+        self._answered: set[bytes] = set()
+        self._first_answer: int | None = None
+        self._seed_answer: int | None = None
+        self._ticker = Timer()
+        ctx.on(Contact, self._on_contact)
+
+    def waiting_for(self) -> str:
+        if self._seeds:
+            return f"a member to answer at {', '.join(self._seeds.values())}"
+        if self._returning:
+            return "a member of a working cluster to answer"
+        return "nothing: it has no seeds, and is no founder"
+
+    def knock(self, *, founder: bool = False, returning: bool = False) -> None:
+        """A founder stops founding only if most of its seeds are members."""
+        self.stop()
+        self.knocking, self._founder, self._returning = True, founder, returning
+        self._tick()
+
+    def stop(self) -> None:
+        self.knocking, self._first_answer, self._seed_answer = False, None, None
+        self._answered.clear()
+        self._ticker.cancel()
+
+    def _tick(self) -> None:
+        ctx = self._ctx
+        self._ticker = ctx.after(ctx.timing.resend, self._tick)
+        for challenge, seed in self._seeds.items():
+            ctx.send_to_seed(seed, Knock(challenge, self._founder))
+        for roster in ctx.dice.shuffled(self._known())[:_PEERS]:
+            ctx.send(*roster.peer(ctx.dice.below(roster.size)), Knock(NO_ID, False))
+            self._directory.ask(roster)
+
+    def _known(self) -> list[Roster]:
+        directory = self._directory
+        clusters = directory.clusters() if self._returning else []
+        rosters = (directory.latest(each) for each in clusters if not directory.dissolved(each))
+        return [roster for roster in rosters if roster]
+
+    def _on_contact(self, sender: bytes, contact: Contact) -> None:
+        ctx, roster, seed = self._ctx, contact.roster, contact.challenge in self._seeds
+        if not self.knocking:
+            return
+        if not roster.well_formed or sender not in roster.keys:
+            ctx.blame(sender, "named a roster that it is not in")
+            return
+        verified = self._returning and self._directory.latest(roster.cluster) == roster
+        if not verified:
+            self._directory.compare(sender, *roster[:2])
+            if not (seed and self._believes_seed(contact.challenge)):
+                return
+        if self._first_answer is None:
+            self._first_answer = ctx.now
+        stalled = any(seat.detector.stalled_since is not None for seat in self._seats.live)
+        if stalled and ctx.now - self._first_answer < _HESITATION_BEATS * ctx.timing.beat:
+            return
+        if not verified:
+            if not self._seats.live:
+                self._directory.clear()  # Nothing that an earlier seed has made up may stay.
+            self._directory.trust(roster)
+        self.stop()
+        self._on_open(roster.cluster, contact.attempt if seed else 0)
+
+    def _believes_seed(self, challenge: bytes) -> bool:
+        ctx = self._ctx
+        self._answered.add(challenge)
+        if self._seed_answer is None:
+            self._seed_answer = ctx.now
+        if self._known():  # A cluster that this node can verify has the first chance.
+            return ctx.now - self._seed_answer >= ctx.timing.join // 4
+        return not self._founder or 2 * len(self._answered) > len(self._seeds)
