@@ -3,10 +3,12 @@ SEEDS ?= 500
 CHURN_SEEDS ?= 200
 FUZZ_SECONDS ?= 600
 CLUSTER_SIZE ?= 4
+NODES ?= 32
+DURATION ?= 600
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint soak soak-churn soak-polynomial fuzz bench test-install clean
+.PHONY: demo test lint soak soak-churn soak-polynomial soak-processes fuzz bench test-install clean
 
 demo: $(READY)
 	$(BIN)/now demo
@@ -29,6 +31,9 @@ soak-churn: $(READY)
 soak-polynomial: $(READY)
 	$(BIN)/now sim --scenario polynomial --nodes 1024 --cluster-size $(CLUSTER_SIZE) --seed 1
 
+soak-processes: $(READY)
+	$(BIN)/python -m tests.endurance --nodes $(NODES) --seconds $(DURATION)
+
 fuzz: $(READY)
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[fuzz]'
 	$(BIN)/python -m tests.fuzz --seconds $(FUZZ_SECONDS)
@@ -38,6 +43,7 @@ bench: $(READY)
 	$(BIN)/python bench/costs.py
 	$(BIN)/python bench/overlay.py sizes
 	$(BIN)/python bench/bad_input.py
+	$(BIN)/python bench/storage.py
 
 test-install: $(READY)
 	PYTHON=$(BIN)/python bash tests/install.sh

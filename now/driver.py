@@ -1,13 +1,17 @@
 """The actor: one task and one timer that connect a core to a transport, a store and a clock."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable
 
 from now.core import Core, Output
+from now.errors import Error
 from now.store import Store
 from transport import Transport
+from transport.address import Address
 from transport.inbox import Inbox
+from transport.switchboard import PacketHandler
 
 # A turn takes packets for this long at most, and then lets the rest of the loop run.
 _TURN_SECONDS = 0.01
@@ -21,17 +25,28 @@ def clock() -> int:
 class Driver:
     def __init__(self, transport: Transport, store: Store, max_inbound_bytes: int) -> None:
         self._max_inbound_bytes = max_inbound_bytes
-        self.use(transport)
+        self._use(transport)
         self._store = store
         self._halted = False
         self._due = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_deadline = 0
 
-    def use(self, transport: Transport) -> None:
-        """The transport may be replaced until one has started."""
-        self.transport = transport
-        self._inbox = Inbox(transport, self._max_inbound_bytes)
+    async def listen(
+        self, listen: str, make: Callable[[str], Transport], on_packet: PacketHandler
+    ) -> str:
+        """Start a transport and return its address, which means nothing after a `halt`.
+
+        If any port will do, the last one is best: a seat is tied to its address.
+        """
+        host, port = Address.parse(listen)
+        if not port and self._store.port:
+            with contextlib.suppress(OSError):
+                return await self._start(make(str(Address(host, self._store.port))), on_packet)
+        try:
+            return await self._start(make(listen), on_packet)
+        except OSError as error:
+            raise Error(f"cannot listen on {listen}: {error}; change `listen`") from error
 
     def on_packet(self, peer: bytes, packet: bytes) -> None:
         self._inbox.put(peer, packet)
@@ -75,6 +90,23 @@ class Driver:
             self._inbox.clear()
             if self._timer:
                 self._timer.cancel()
+
+    def _use(self, transport: Transport) -> None:
+        self.transport = transport
+        self._inbox = Inbox(transport, self._max_inbound_bytes)
+
+    async def _start(self, transport: Transport, on_packet: PacketHandler) -> str:
+        if self._halted:
+            return ""
+        self._use(transport)
+        try:
+            await transport.start(on_packet)
+        except RuntimeError:
+            if self._halted:  # It was closed while it started.
+                return ""
+            raise
+        self._store.port = Address.parse(transport.address).port
+        return transport.address
 
     def _wake_by(self, deadline: int) -> None:
         # The timer is only ever moved earlier: an idle turn now and then is cheaper than moving

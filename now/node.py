@@ -13,14 +13,12 @@ from now.config import Config, admission_of, params_of
 from now.core import Core, Output, Status
 from now.deadline import within
 from now.driver import Driver, clock
-from now.errors import Error, LimitError, Stopped, StorageError
+from now.errors import Error, Stopped, StorageError
 from now.log import FaultLog, log
-from now.membership.stream import MAX_PAYLOAD, MAX_TOPIC
-from now.outbox import Outbox
+from now.outbox import Outbox, check_payload, check_topic
 from now.store import Recovered, Store
 from now.subscription import Feed, Subscription
 from transport import TcpTransport, Transport
-from transport.address import Address
 
 _REMINDER_SECONDS = 10
 
@@ -120,13 +118,8 @@ class Node:
 
         After a time-out, a cancellation or a stop, it may yet be delivered, but never twice.
         """
-        _check_topic(topic)
-        if not isinstance(payload, bytes):
-            raise TypeError(f"a payload is bytes, not {type(payload).__name__}")
-        if len(payload) > MAX_PAYLOAD:
-            raise LimitError(
-                f"a payload is at most {MAX_PAYLOAD} bytes, not {len(payload)}; send it in parts"
-            )
+        check_topic(topic)
+        check_payload(payload)
         self._running_task()
         if self._leaving:
             raise Stopped("the node is leaving, and takes no more broadcasts")
@@ -149,7 +142,7 @@ class Node:
 
         After a restart, the first subscription to a topic also gets what came during `start`.
         """
-        _check_topic(topic)
+        check_topic(topic)
         self._check_not_ended()
         return self._messages.subscribe(topic)
 
@@ -178,10 +171,8 @@ class Node:
         config = self._config
         self._started = True
         recovered = await self._store.open()
-        if recovered.entries:  # The core cannot go on from them yet.
-            await self._store.clear()
-            recovered = Recovered({}, founder=False)
-        address = await self._listen()
+        address = await self._driver.listen(config.listen, self._make_transport, self._on_packet)
+        self._check_not_ended()
         core = self._core = self._make_core(
             config.identity,
             admission_of(config),
@@ -195,31 +186,6 @@ class Node:
             self._events.keep()
         self._log.info("listening", id=self.id, address=address, resuming=bool(recovered.entries))
         self._task = asyncio.create_task(self._run(core, recovered), name=f"now-node-{self.id[:8]}")
-
-    async def _listen(self) -> str:
-        """If any port will do, the last one is best: a seat is tied to its address."""
-        listen = self._config.listen
-        host, port = Address.parse(listen)
-        if not port and self._store.port:
-            with contextlib.suppress(OSError):
-                return await self._listen_on(str(Address(host, self._store.port)))
-        try:
-            return await self._listen_on(listen)
-        except OSError as error:
-            raise Error(f"cannot listen on {listen}: {error}; change `listen`") from error
-
-    async def _listen_on(self, listen: str) -> str:
-        self._check_not_ended()
-        transport = self._make_transport(listen)
-        self._driver.use(transport)
-        try:
-            await transport.start(self._on_packet)
-        except RuntimeError:
-            self._check_not_ended()
-            raise
-        self._check_not_ended()
-        self._store.port = Address.parse(transport.address).port
-        return transport.address
 
     def _on_packet(self, peer: bytes, packet: bytes) -> None:
         self._driver.on_packet(peer, packet)
@@ -254,6 +220,8 @@ class Node:
             await self._release()
 
     def _begin(self, core: Core, recovered: Recovered) -> None:
+        if recovered.entries:
+            core.restore(recovered.entries)
         if recovered.founder:
             core.found(clock(), params_of(self._config), self._config.certificate)
         else:
@@ -335,14 +303,3 @@ class Node:
     def _explain_broadcast(self) -> str:
         cause = self.status().waiting_for or "its cluster"
         return f"the broadcast is not committed, though it may yet be: the node waits for {cause}"
-
-
-def _check_topic(topic: str) -> None:
-    if not isinstance(topic, str):
-        raise TypeError(f"a topic is str, not {type(topic).__name__}")
-    if len(topic) > MAX_TOPIC:
-        raise LimitError(f"a topic is at most {MAX_TOPIC} characters, not {len(topic)}")
-    try:
-        topic.encode()
-    except UnicodeEncodeError:
-        raise LimitError(f"a topic must be valid Unicode, not {topic!r}") from None

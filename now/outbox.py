@@ -5,6 +5,8 @@ from collections import OrderedDict, deque
 from collections.abc import Callable
 
 from now.apps.notes import Sent
+from now.errors import LimitError
+from now.membership.stream import MAX_PAYLOAD, MAX_TOPIC
 
 # About what a call costs in memory besides its payload, so that empty ones are bounded too.
 _OVERHEAD = 256
@@ -49,3 +51,23 @@ class Outbox:
                 receipt.set_result(False)
         self._submitted.clear()
         self.waiting.clear()
+
+
+def check_topic(topic: str) -> None:
+    if not isinstance(topic, str):
+        raise TypeError(f"a topic is str, not {type(topic).__name__}")
+    if len(topic) > MAX_TOPIC:
+        raise LimitError(f"a topic is at most {MAX_TOPIC} characters, not {len(topic)}")
+    try:
+        topic.encode()
+    except UnicodeEncodeError:
+        raise LimitError(f"a topic must be valid Unicode, not {topic!r}") from None
+
+
+def check_payload(payload: bytes) -> None:
+    if not isinstance(payload, bytes):
+        raise TypeError(f"a payload is bytes, not {type(payload).__name__}")
+    if len(payload) > MAX_PAYLOAD:
+        raise LimitError(
+            f"a payload is at most {MAX_PAYLOAD} bytes, not {len(payload)}; send it in parts"
+        )

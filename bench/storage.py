@@ -1,0 +1,77 @@
+"""What a directory costs: eight nodes in one process over TCP, with and without one.
+
+Set TMPDIR to measure another disk.
+"""
+
+import asyncio
+import contextlib
+import dataclasses
+import os
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+import uvloop
+
+from now.cluster.settings import Params, Timing
+from now.testnet.hosted import HostedNode
+from now.testnet.registrar import Registrar
+
+NODES = 8
+
+
+@contextlib.asynccontextmanager
+async def network(directory):
+    registrar, nodes, seeds = Registrar(Params(NODES), Timing()), [], []
+    async with contextlib.AsyncExitStack() as stack:
+        for place in range(NODES):
+            config = registrar.enrol(seeds, founder=place, founders=NODES)
+            home = directory and Path(directory, str(place))
+            nodes.append(HostedNode(dataclasses.replace(config, directory=home)))
+            stack.push_async_callback(nodes[-1].stop)
+            seeds.append(await nodes[-1].launch())
+        await asyncio.gather(*(node.become_member() for node in nodes))
+        yield nodes
+
+
+async def timed(work):
+    began = time.perf_counter()
+    await work
+    return time.perf_counter() - began
+
+
+async def measure(directory):
+    async with network(directory) as nodes:
+        send = nodes[0].broadcast
+        cpu = time.process_time()
+        latency = statistics.median([await timed(send(bytes(100))) for _ in range(200)])
+        cpu = (time.process_time() - cpu) / 200 / NODES
+        many = await timed(asyncio.gather(*(send(bytes(100)) for _ in range(50_000))))
+        large = await timed(asyncio.gather(*(send(bytes(1 << 20)) for _ in range(20))))
+    print(
+        f"| {'With' if directory else 'Without'} a directory | {latency * 1000:.0f} ms"
+        f" | {cpu * 1000:.1f} ms | {50_000 / many:,.0f} | {20 / large:.1f} |"
+    )
+
+
+def sync_time(directory):
+    times = []
+    with open(Path(directory, "probe"), "wb", buffering=0) as file:
+        for _ in range(200):
+            began = time.perf_counter()
+            file.write(bytes(4096))
+            os.fsync(file.fileno())
+            times.append(time.perf_counter() - began)
+    return statistics.median(times)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as directory:
+        print(f"Appending 4 KiB and syncing takes {sync_time(directory) * 1000:.1f} ms.\n")
+        print(
+            "| | One broadcast | Its CPU time, per node | 100 bytes, a second | 1 MiB, a second |"
+        )
+        print("|---|---|---|---|---|")
+        for home in (None, directory):
+            uvloop.run(measure(home))
