@@ -140,9 +140,19 @@ class Misleader(Faulty):
             return message
         founders = [unpack(Founder, record) for record in message.records]
         own = [founder for founder in founders if founder.certificate.key in self.coalition]
+        if self.dice.random() < 0.2:
+            own = [self._elsewhere(founder) for founder in own]
         other = self.dice.choice(founders)
         false = self.dice.choice([[], [other._replace(address="nowhere:1")], [self._sybil(other)]])
         return message._replace(records=tuple(map(pack, [*own, *false][: len(founders) + 1])))
+
+    def _elsewhere(self, founder: Founder) -> Founder:
+        """A second genuine record of a partner, with another address."""
+        twin, identity = (
+            founder._replace(address="nowhere:1"),
+            self.coalition.identities[founder.certificate.key],
+        )
+        return twin._replace(signature=identity.sign(self.network, b"founder", twin.signed))
 
     def _sybil(self, displaced: Founder) -> Founder:
         """A new key in a true founder's place, admitted by an authority of its own."""
