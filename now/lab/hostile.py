@@ -94,7 +94,10 @@ class Hostile:
         world.weather = bad_weather(world.random)
         size += "oust" in liars and size < params.max_size
         if clusters == 1:
-            self._anchor = world.found(size, liars)[0]
+            self._anchor, other, *_ = world.found(size, liars)
+            if world.random.random() < 0.5:
+                world.run(world.random.randrange(150))
+                world.restart(other)
             if not world.run_until(lambda: len(world.members()) == size - len(liars), 120_000):
                 raise Violation("the founders did not agree within two minutes")
         else:
@@ -118,8 +121,10 @@ class Hostile:
                 world.scheduler = Spite(world) if step and dice.random() < 0.7 else None
             if step in moments and (step == moments[0] or dice.random() < 0.4 or not self._leave()):
                 self._join()
-            if step > 4 and dice.random() < 0.1:
+            if step > 4 and dice.random() < 0.15:
                 self._mishap()
+            if step > 4 and dice.random() < 0.01:
+                self._blackout()
             for host in [host for host, until in self._down.items() if until <= world.now]:
                 self._revive(host)
             if step < 4 or dice.random() < 0.5:
@@ -167,7 +172,7 @@ class Hostile:
             return
         host = dice.choice(hosts)
         absence = dice.randrange(6_000, 9_000) if long else dice.randrange(1_500)
-        if dice.random() < 0.3 or not hasattr(host.core, "restore"):
+        if dice.random() < 0.3:
             world.pause(host, absence)
             return
         self._down[host] = world.now + absence
@@ -175,6 +180,15 @@ class Hostile:
             world.crash(host)
         else:
             world.crash_after_writing(host, dice.choice([_votes, lambda out: bool(out.writes)]))
+
+    def _blackout(self) -> None:
+        """Crash the attacked roster's honest members, or all honest nodes, as they next write."""
+        world, dice = self.run.world, self.run.world.random
+        target = dice.choice([world.coalition.target(), None])
+        for host in world.honest():
+            if not host.leaving and (target is None or host.key in target.keys):
+                self._down.setdefault(host, world.now + dice.randrange(1_500))
+                world.crash_after_writing(host)
 
     def _revive(self, host: Host) -> None:
         world, dice = self.run.world, self.run.world.random

@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from typing import Any, Protocol, cast
+from typing import Protocol
 
 import over
 from now.cluster.context import Path, Write
@@ -72,7 +72,7 @@ class Host:
         for path, value in writes:
             if value is not None:
                 self.disk[path] = value
-            else:
+            elif self.disk.pop(path, None) is None:  # A path with a value has none under it.
                 self.disk = {p: kept for p, kept in self.disk.items() if p[: len(path)] != path}
 
 
@@ -206,8 +206,7 @@ class World:
         host.restarts += 1
         host.absent += self.now - host.stopped_at
         host.inbox.clear()
-        if host.disk:
-            cast(Any, host.core).restore(dict(host.disk))
+        host.core.restore(dict(host.disk))
         if host.founder:
             host.core.found(self.now, self.params, host.founder)
         else:

@@ -80,13 +80,12 @@ def test_doubletalk_proposes_two_blocks_and_signs_one(network):
     assert len(set(votes)) == len({(*vote[:5], vote.voter) for vote in votes})
 
 
-def test_shares_are_withheld_of_exactly_the_coins_that_it_dislikes(network):
+def test_shares_are_withheld_of_the_coins_that_it_dislikes(network):
     run, liar, tap = attacked(network, "withhold", joins=2, blocks=0)
     run.settle()
     revealed = {reveal[:3] for reveal in tap.of(Reveal)}
-    assert revealed
-    assert all(likes(tap.coins[slot]) for slot in revealed)
-    assert liar.core.foreseen > len(revealed)
+    tossed = {slot for slot in tap.coins if liar.key in run.history.rosters[slot[:2]].keys}
+    assert set() < revealed <= {slot for slot in tossed if likes(tap.coins[slot])} < tossed
 
 
 def test_false_shares_are_noticed(network):

@@ -7,7 +7,7 @@ import pytest
 from now.cluster import quorum
 from now.cluster.backlog import Backlog
 from now.cluster.coin import Toss
-from now.cluster.consensus import PRECOMMIT, Consensus, Decided, Polka, Vote
+from now.cluster.consensus import PRECOMMIT, Consensus, Decided, Polka, Proposal, Vote
 from now.cluster.context import Context
 from now.cluster.log import Log
 from now.cluster.pool import Pool
@@ -113,6 +113,30 @@ def test_no_lock(caught, network):
         return judge(self, *proposal)
 
     caught(play, "disagree", (Consensus, "_judge", unlocked))
+
+
+def test_votes_are_forgotten_in_a_crash(caught, network):
+    """A member votes for a block and restarts. Nobody can decide, and it sees no block again."""
+
+    def play(seed):
+        run = network(4, size=4, seed=seed)
+        world = run.world
+        victim = world.hosts[world.members()[0].core.tenancy.home.roster.peer(0)[0]]
+
+        def scheduler(sender, receiver, packet):
+            kinds = set(map(type, opened(packet)))
+            if Proposal in kinds:
+                return None if victim.restarts else 0
+            return None if Vote in kinds else 0
+
+        world.scheduler = scheduler
+        run.delivery.broadcast(victim)
+        world.run(200)
+        world.restart(victim)
+        world.run(2_000)
+        run.settle()
+
+    caught(play, "cast two votes", (Consensus, "resume", lambda *_: None))
 
 
 def test_a_minority_is_believed(caught, attack):

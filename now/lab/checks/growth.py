@@ -43,8 +43,9 @@ def _kept(host: Host) -> Counter[str]:
             continue
         seen.add(id(each))
         if isinstance(each, bytes):
-            if len(each) > len(MARK) and each.startswith(MARK) and each[len(MARK)] < len(KINDS):
-                kept[KINDS[each[len(MARK)]]] += 1
+            # Anywhere in them, since a message may be kept as it was encoded.
+            if (kind := each.partition(MARK)[2][:1]) and kind[0] < len(KINDS):
+                kept[KINDS[kind[0]]] += 1
         elif isinstance(each, FunctionType):
             stack += each.__closure__ or ()
         else:

@@ -22,8 +22,8 @@ from transport.codec import Malformed, pack
 class Traffic:
     def __init__(self, history: History) -> None:
         self._history = history
+        # Kept through restarts and lost disks. Every vote that is sent must be the one in here.
         self._durable: defaultdict[bytes, dict[Path, bytes]] = defaultdict(dict)
-        self._votes: dict[tuple[bytes, Path], bytes] = {}  # Sent, in any life of the voter.
         # For each target and statement: by source cluster, who said it and in which epoch.
         self._said: defaultdict[tuple[bytes, object], dict[bytes, set[tuple[bytes, int]]]]
         self._said = defaultdict(dict)
@@ -48,13 +48,12 @@ class Traffic:
                 raise Violation(f"{name(host.key)} revealed a share before its block was committed")
 
     def _on_vote(self, host: Host, vote: Vote) -> None:
-        roster = self._history.rosters.get(vote[:2])
-        if roster is None or roster.keys[vote.voter] != host.key:
-            return
+        if roster := self._history.rosters.get(vote[:2]):
+            own = roster.keys[vote.voter] == host.key
+        else:
+            own = host.founder is not None and host.founder.founder == vote.voter
         path = (*vote[:3], "vote", vote.round, vote.kind)
-        if self._votes.setdefault((host.key, path), vote.block) != vote.block:
-            raise Violation(f"{name(host.key)} sent two votes at {path}")
-        if self._durable[host.key].get(path) != pack(vote):
+        if own and self._durable[host.key].get(path) != pack(vote):
             raise Violation(f"{name(host.key)} sent a vote that it had not persisted")
 
     def _on_envelope(self, host: Host, envelope: Envelope) -> None:

@@ -27,8 +27,6 @@ class Withholder(Faulty):
     listens = True
 
     def prepare(self) -> None:
-        self.foreseen = 0
-        """Coins that it knew while it still held its shares back."""
         self._held: dict[Slot, dict[bytes, Reveal]] = {}
         self._fed: dict[Reveal, None] = {}
         self._liked: dict[Slot, bool] = {}
@@ -72,7 +70,6 @@ class Withholder(Faulty):
         self._liked[slot] = liked
         trim(self._liked)
         held, roster = self._held.pop(slot, {}), self.roster(*slot[:2])
-        self.foreseen += bool(held)
         addresses = dict(roster.peers()) if roster else {}
         for peer, reveal in held.items():
             if sent := reveal if liked else self.spoil(reveal):

@@ -14,10 +14,10 @@ from now.cluster.log import Block
 from now.cluster.roster import Certified, Handover, Roster, Successor
 from now.cluster.wire import digest, items
 from now.lab.faulty.base import Faulty
+from now.membership.door import Contact
 from now.membership.founding import Founder, Founders
 from now.membership.records import JOIN, LINK, SWAP, UNLINK, Expire, Hop, Mark, Notice, Referral
 from now.membership.seat import Seat
-from now.membership.seeker import Contact
 from now.membership.state import State
 from now.membership.stream import MAX_PAYLOAD, Batch, Body, Post
 from transport.codec import pack, unpack
