@@ -16,8 +16,8 @@ from now.apps.gossip import Want
 from now.apps.ledger import Position
 from now.cluster.coin import Reveal
 from now.cluster.wire import messages
+from now.membership.door import Contact, Knock
 from now.membership.seats import Pulse
-from now.membership.seeker import Contact, Knock
 from transport import WIRE_VERSION, Admission, Identity
 from transport.address import Address
 from transport.codec import MAX_BUNDLE, pack

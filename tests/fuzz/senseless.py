@@ -15,7 +15,7 @@ from now.cluster.settings import Params
 from now.cluster.wire import messages
 from now.lab.checks import AssumptionBroken
 from now.lab.run import Run
-from now.membership.seeker import Knock
+from now.membership.door import Knock
 from tests.fuzz.inventor import Inventor, trusting
 from tests.fuzz.shapes import MESSAGES
 

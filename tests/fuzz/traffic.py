@@ -38,7 +38,8 @@ def recorded():
     with patch("now.lab.world.Core", Recorded):
         world.found(8)
         assert world.run_until(lambda: len(world.members()) == 8, 30_000)
-        run.delivery.broadcast(world.members()[0])
+        for host in {host.core.status().cluster: host for host in world.members()}.values():
+            run.delivery.broadcast(host)
         for _ in range(2):
             world.join(world.members()[:1])
             run.settle()

@@ -6,8 +6,10 @@ shares no code with the codec, and must survive being encoded again.
 """
 
 import contextlib
+import math
 import random
 from functools import cache
+from unittest.mock import patch
 
 from now.cluster.wire import items, messages
 from now.membership.state import State, _Snapshot
@@ -20,6 +22,7 @@ MAX_LEN = 8192
 COVERS = ["transport/codec.py"]
 
 _BUNDLE, _ITEM = 0, 1
+_FEW_VALUES = 40
 _KINDS = [_BUNDLE, _ITEM, *PACKED]
 
 
@@ -38,9 +41,12 @@ def seeds():
         # The run shows most classes. One that it lacks is invented.
         for value in [*list(inventor.seen[kind])[::3], inventor.make(kind)]:
             yield _input(value)[:MAX_LEN]
+        yield b"\xff" + pack(value)[: MAX_LEN - 1]
 
 
 def check(data):
+    if data[:1] >= b"\x80":
+        _check_count(data[1:])
     try:
         values = _decoded(data)
     except Malformed as error:
@@ -61,6 +67,23 @@ def mutate(data, dice):
         if (values := _decoded(data)) and dice.random() < 0.3:
             return _input(inventor.vary(values[0]))
     return None
+
+
+def _check_count(data):
+    """No input here is large enough to have its values counted, so the limit is lowered."""
+
+    def count():
+        try:
+            values = [unpack(object, data)]
+        except Malformed:
+            return math.inf
+        for value in values:
+            values += value if isinstance(value, tuple) else ()
+        return len(values)
+
+    truth = count()
+    with patch("transport.codec.MAX_VALUES", _FEW_VALUES):
+        assert count() == (truth if truth <= _FEW_VALUES else math.inf)
 
 
 def _decoded(data):
