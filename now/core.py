@@ -9,8 +9,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from now.apps.frontier import Frontiers
-from now.apps.gossip import Gossip
+from now.apps.frontier import Compare, Frontiers
+from now.apps.gossip import Gossip, Want
 from now.apps.notes import Event, EventKind, Message, Missed, Note
 from now.apps.sender import Sender
 from now.cluster.context import Context, Fault, Packet, Verify, Write
@@ -20,13 +20,14 @@ from now.cluster.roster import Roster
 from now.cluster.settings import Params, Timing
 from now.cluster.wire import messages
 from now.membership import stream
+from now.membership.door import Knock
 from now.membership.founding import MAX_FOUNDERS
-from now.membership.records import Mark, Member
+from now.membership.records import MISBEHAVED, Mark, Member
 from now.membership.state import State
 from now.membership.stream import MAX_PAYLOAD, MAX_TOPIC, Batch, Body
 from now.membership.tenancy import Tenancy
 from transport.codec import Malformed, unpack
-from transport.identity import Admission, Certificate, Identity, verify
+from transport.identity import Admission, Certificate, Identity, Revocation, verify
 
 _EVENTS: dict[int, EventKind] = {
     stream.JOINED: "joined",
@@ -34,6 +35,7 @@ _EVENTS: dict[int, EventKind] = {
     stream.FAILED: "failed",
     stream.SPLIT: "split",
     stream.MERGED: "merged",
+    MISBEHAVED: "misbehaved",
 }
 
 Phase = Literal["joining", "member", "stalled", "left"]
@@ -91,6 +93,7 @@ class Core:
         self._place: tuple[Roster, list[bytes]] | None = None
         self._stored: Mapping[Path, bytes] = {}
         self._leaving = False
+        self._departing = False
         self._left = False
 
     def restore(self, stored: Mapping[Path, bytes]) -> None:
@@ -123,6 +126,14 @@ class Core:
         except Malformed as error:
             ctx.blame(peer, f"sent a malformed packet: {error}")
             return
+        if self.is_barred(peer):
+            # Until its rosters are replaced, they may need its word. It reads no more broadcasts.
+            named = self.directory.names(peer)
+            received = [
+                message
+                for message in received
+                if isinstance(message, Knock) or (named and not isinstance(message, Want | Compare))
+            ]
         for message in received:
             ctx.handle(peer, message)
 
@@ -141,6 +152,14 @@ class Core:
         self._leaving = True
         self._ctx.soon(self._pump)
 
+    def revoke(self, revocation: Revocation) -> None:
+        """Have the network bar a key. Raises `ValueError` unless the authority signed this."""
+        self.tenancy.bans.revoke(revocation)
+
+    def is_barred(self, key: bytes) -> bool:
+        """Whether this node knows that a cluster has barred the key."""
+        return key in self.tenancy.bans.barred
+
     def flush(self, now: int) -> Output:
         ctx = self._ctx
         ctx.now = now
@@ -157,7 +176,7 @@ class Core:
         tenancy = self.tenancy
         if self._left:
             return "left"
-        if tenancy.home and tenancy.home.detector.stalled_since is not None:
+        if tenancy.home and (not tenancy.home.well or tenancy.home.state.marooned):
             return "stalled"
         return "member" if self._gossip.ledger.started and tenancy.seated else "joining"
 
@@ -165,7 +184,11 @@ class Core:
         tenancy, state = self.tenancy, self.state
         roster, neighbors = self._place if self._place and state != "left" else (None, [])
         waiting_for = None
-        if state == "stalled" and tenancy.home:
+        if state == "left":
+            waiting_for = tenancy.barred
+        elif state == "stalled" and tenancy.home and tenancy.home.well:
+            waiting_for = "the rest of the network: none of its cluster's neighbours works"
+        elif state == "stalled" and tenancy.home:
             silent, size = len(tenancy.home.detector.silent()), tenancy.home.roster.size
             waiting_for = f"a quorum: {silent} of its cluster's {size} members are silent"
         elif state == "joining":
@@ -236,7 +259,8 @@ class Core:
         if self._gossip.ledger.started:
             self._sender.pump()
         flushed = self._sender.idle or self.tenancy.seeker.knocking
-        if self._leaving and not self.tenancy.leaving and flushed:
+        if ((self._leaving and flushed) or self.tenancy.barred) and not self._departing:
+            self._departing = True
             self.tenancy.leave()
             self._watch_departure()
 
@@ -259,7 +283,6 @@ class Core:
                 for seq, (topic, payload) in enumerate(run, post.first)
             ]
         for news in batch.news:
-            self.tenancy.on_news(news)
-            if kind := _EVENTS.get(news.kind):
+            if self.tenancy.on_news(news) and (kind := _EVENTS.get(news.kind)):
                 node, other = (news.key.hex(), None) if news.key else (None, news.other.hex())
                 self._note(Event(kind, batch.origin.hex(), node, other))

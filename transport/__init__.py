@@ -1,7 +1,14 @@
 """Authenticated packets between admitted nodes, over TCP or within one process."""
 
 from transport.base import Transport
-from transport.identity import Admission, AdmissionError, Authority, Certificate, Identity
+from transport.identity import (
+    Admission,
+    AdmissionError,
+    Authority,
+    Certificate,
+    Identity,
+    Revocation,
+)
 from transport.limits import Limits
 from transport.memory import MemoryNetwork, MemoryTransport
 from transport.session import WIRE_VERSION
@@ -17,6 +24,7 @@ __all__ = [
     "Limits",
     "MemoryNetwork",
     "MemoryTransport",
+    "Revocation",
     "TcpTransport",
     "Transport",
 ]

@@ -7,7 +7,7 @@ keys are admitted. This module does no I/O: the synchronous protocol core uses i
 import hashlib
 import struct
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self, TypeVar
 
 from nacl import bindings
 from nacl.exceptions import CryptoError
@@ -17,12 +17,15 @@ from pydantic import Field
 from transport.codec import Malformed, pack, unpack
 
 CERTIFICATE_VERSION = 1
+REVOCATION_VERSION = 1
 KEY_SIZE = 32
 SIGNATURE_SIZE = 64
 MAX_FOUNDERS = 65_535
 
 Key = Annotated[bytes, Field(min_length=KEY_SIZE, max_length=KEY_SIZE)]
 Signature = Annotated[bytes, Field(min_length=SIGNATURE_SIZE, max_length=SIGNATURE_SIZE)]
+
+_T = TypeVar("_T")
 
 _LENGTHS = struct.Struct(">II")
 
@@ -86,15 +89,23 @@ class Certificate(NamedTuple):
     @classmethod
     def decode(cls, data: bytes) -> Self:
         """Parse a certificate, or raise `Malformed`. `Admission.check` says if it is genuine."""
-        try:
-            # The version comes first and alone, because a later one may have other fields.
-            fields = unpack(tuple[object, ...], data)
-            version = fields[0] if fields else None
-            if type(version) is not int or version == CERTIFICATE_VERSION:
-                return unpack(cls, data)
-        except Malformed as error:
-            raise Malformed(f"damaged certificate: {error}") from None
-        raise Malformed(_unknown_version(version))
+        return _decode(cls, data, "certificate", CERTIFICATE_VERSION)
+
+
+class Revocation(NamedTuple):
+    """An authority's word that `key` is admitted no longer, whatever certificates it holds."""
+
+    version: Annotated[int, Field(ge=0, le=255)]
+    key: Key
+    signature: Signature
+
+    def encode(self) -> bytes:
+        return pack(self)
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        """Parse a revocation, or raise `Malformed`. This does not check that it is genuine."""
+        return _decode(cls, data, "revocation", REVOCATION_VERSION)
 
 
 @dataclass(frozen=True, slots=True)
@@ -130,12 +141,22 @@ class Admission:
         if certificate is None:
             raise AdmissionError("this network requires a certificate, and none was given")
         if certificate.version != CERTIFICATE_VERSION:
-            raise AdmissionError(_unknown_version(certificate.version))
+            raise AdmissionError(_unknown("certificate", certificate.version, CERTIFICATE_VERSION))
         if certificate.key != key:
             raise AdmissionError("the certificate was issued for another key")
         claim = _claim(key, certificate.founder, certificate.founders)
         if not verify(self.authority, self.network, b"certificate", claim, certificate.signature):
             raise AdmissionError("the certificate was not signed by this network's authority")
+
+    def check_revocation(self, revocation: Revocation) -> None:
+        """Raise `AdmissionError` unless this network's authority has signed it."""
+        if self.authority is None:
+            raise AdmissionError("an open network has no authority, so nothing can be revoked")
+        if revocation.version != REVOCATION_VERSION:
+            raise AdmissionError(_unknown("revocation", revocation.version, REVOCATION_VERSION))
+        claim, signature = pack(revocation[:2]), revocation.signature
+        if not verify(self.authority, self.network, b"revocation", claim, signature):
+            raise AdmissionError("the revocation was not signed by this network's authority")
 
 
 class Authority:
@@ -161,6 +182,14 @@ class Authority:
         signature = self.identity.sign(self.admission.network, b"certificate", claim)
         return Certificate(CERTIFICATE_VERSION, key, founder, founders, signature)
 
+    def revoke(self, key: bytes) -> Revocation:
+        """Withdraw `key` for good. It takes effect once a member hands it to the network."""
+        if not _is_public_key(key):
+            raise ValueError("the key is not a valid Ed25519 public key")
+        claim = pack((REVOCATION_VERSION, key))
+        signature = self.identity.sign(self.admission.network, b"revocation", claim)
+        return Revocation(REVOCATION_VERSION, key, signature)
+
 
 def _statement(network: bytes, purpose: bytes, data: bytes) -> bytes:
     lengths = _LENGTHS.pack(len(network), len(purpose))
@@ -175,5 +204,17 @@ def _is_public_key(key: bytes) -> bool:
     return len(key) == KEY_SIZE and bindings.crypto_core_ed25519_is_valid_point(key)
 
 
-def _unknown_version(version: int) -> str:
-    return f"unknown certificate version {version}; this release reads {CERTIFICATE_VERSION}"
+def _decode(kind: type[_T], data: bytes, name: str, known: int) -> _T:
+    try:
+        # The version comes first and alone, because a later one may have other fields.
+        fields = unpack(tuple[object, ...], data)
+        version = fields[0] if fields else None
+        if type(version) is not int or version == known:
+            return unpack(kind, data)
+    except Malformed as error:
+        raise Malformed(f"damaged {name}: {error}") from None
+    raise Malformed(_unknown(name, version, known))
+
+
+def _unknown(name: str, version: int, known: int) -> str:
+    return f"unknown {name} version {version}; this release reads {known}"

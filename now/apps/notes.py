@@ -22,7 +22,8 @@ class Message:
 class Event:
     """A change of membership.
 
-    `joined`, `left` and `failed` name a node, and the cluster that admitted or removed it. `split`
+    `joined`, `left` and `failed` name a node, and the cluster that admitted or removed it;
+    `misbehaved` names one that is barred for signing two conflicting statements. `split`
     names a cluster and the `other` that split off it; `merged` names a cluster that is gone and the
     `other` that its members took over. Every member hears of all these. `moved` is about this node
     alone, now in `cluster` and before in `other`.

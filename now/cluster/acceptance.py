@@ -128,7 +128,8 @@ class Acceptance:
 
     def _charge(self, sender: bytes, size: int) -> bool:
         spent = self._spent.get(sender, 0) + size + _OVERHEAD
-        if spent > _SENDER_BYTES or self._spent_in_all > _TOTAL_BYTES:
+        crowded = self._spent_in_all > _TOTAL_BYTES and sender not in self._ctx.named
+        if spent > _SENDER_BYTES or crowded:
             return False
         self._spent[sender] = spent
         self._spent_in_all += size + _OVERHEAD

@@ -1,6 +1,6 @@
 """A bounded waiting room for messages that came too early."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Container, Hashable, Iterator
 from typing import Generic, TypeVar
 
 from now.cluster.wire import messages
@@ -15,7 +15,9 @@ _OVERHEAD = 2048  # Charged for each message, so that the byte bounds limit thei
 class Backlog(Generic[_K]):
     """What does not fit is dropped. Every message that matters is sent again."""
 
-    def __init__(self) -> None:
+    def __init__(self, named: Container[bytes]) -> None:
+        """Strangers cannot crowd out the `named` keys."""
+        self._named = named
         # Encoded, because a message can take fourteen times as much memory as an object.
         self._held: dict[_K, list[tuple[bytes, bytes, int]]] = {}
         self._since: dict[_K, int] = {}
@@ -29,7 +31,7 @@ class Backlog(Generic[_K]):
         data = messages.encode(message)
         size = len(data) + _OVERHEAD
         used = self._used.get(sender, 0) + size
-        if used <= _SENDER_BYTES and self._total + size <= _TOTAL_BYTES:
+        if used <= _SENDER_BYTES and (self._total + size <= _TOTAL_BYTES or sender in self._named):
             self._used[sender] = used
             self._total += size
             self._held.setdefault(awaited, []).append((sender, data, size))

@@ -5,7 +5,7 @@ driver persists that batch's writes before it sends its packets.
 """
 
 import heapq
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
@@ -87,6 +87,8 @@ class Context:
         self.now = 0
         """Milliseconds on a monotonic clock."""
         self.memory = Memory({})
+        self.named: Counter[bytes] = Counter()
+        """The keys in the rosters that this node holds. Strangers cannot use up their room."""
         self.writes: list[Write] = []
         self.faults: list[Fault] = []
         self._handlers: dict[type, Callable[[bytes, Any], None]] = {}
@@ -128,7 +130,9 @@ class Context:
     def reply(self, key: bytes, message: object) -> None:
         if key == self.key:
             self._to_self.append(message)
-        elif self._replied.get(key, 0) < _PEER_REPLY_BYTES and self._replied_in_all < _REPLY_BYTES:
+        elif self._replied.get(key, 0) < _PEER_REPLY_BYTES and (
+            self._replied_in_all < _REPLY_BYTES or key in self.named
+        ):
             data = messages.encode(message)
             self._replied[key] = self._replied.get(key, 0) + len(data)
             self._replied_in_all += len(data)

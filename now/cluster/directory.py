@@ -89,6 +89,10 @@ class Directory:
     def rosters(self, cluster: bytes) -> list[Roster]:
         return list(self._lineages[cluster].rosters.values())
 
+    def names(self, key: bytes) -> bool:
+        """Whether any roster that this node holds has this member."""
+        return key in self._ctx.named
+
     def latest(self, cluster: bytes) -> Roster | None:
         lineage = self._lineages.get(cluster)
         return lineage.latest if lineage else None
@@ -126,6 +130,7 @@ class Directory:
         lineage.needed_at = self._ctx.now
         if roster.epoch not in lineage.rosters:
             lineage.rosters[roster.epoch] = roster
+            self._ctx.named.update(roster.keys)
             self._ctx.persist(("roster", *roster[:2]), pack(roster))
             if roster.epoch > lineage.latest.epoch:
                 lineage.latest, lineage.changed_at = roster, self._ctx.now
@@ -206,13 +211,13 @@ class Directory:
             lineage.asked_at[peer] = self._ctx.now
             self._ctx.reply(peer, AskHandovers(cluster, known))
 
-    def sweep(self, needed: Mapping[bytes, int]) -> None:
+    def sweep(self, needed: Mapping[bytes, int], *, keep_clusters: bool = False) -> None:
         """Forget what has lingered enough. `needed` gives each cluster's oldest epoch in use."""
         before = self._ctx.now - self._ctx.timing.linger
         for cluster, lineage in list(self._lineages.items()):
             if cluster in needed:
                 lineage.needed_at = self._ctx.now
-            elif lineage.needed_at < before:
+            elif lineage.needed_at < before and not keep_clusters:
                 self._forget(cluster)
                 continue
             if len(lineage.rosters) == 1:
@@ -226,10 +231,14 @@ class Directory:
 
     def _forget(self, cluster: bytes, *epoch: int) -> None:
         """One epoch of a cluster, or all."""
-        if epoch:
-            del self._lineages[cluster].rosters[epoch[0]]
-            self._lineages[cluster].endings.pop(epoch[0], None)
-        else:
+        lineage, named = self._lineages[cluster], self._ctx.named
+        for each in epoch or list(lineage.rosters):
+            lineage.endings.pop(each, None)
+            for key in lineage.rosters.pop(each).keys:
+                named[key] -= 1
+                if not named[key]:
+                    del named[key]
+        if not epoch:
             del self._lineages[cluster]
         for kind in ("roster", "ending"):
             self._ctx.persist((kind, cluster, *epoch), None)

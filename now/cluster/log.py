@@ -12,6 +12,7 @@ from now.cluster.coin import Deal, Dealings, Dealt, Reveal, Supply, Toss
 from now.cluster.consensus import Consensus, Decided, Polka, Proposal, Vote
 from now.cluster.context import Context, Repeater, Timer
 from now.cluster.roster import Roster
+from now.cluster.scrutiny import Scrutiny
 from now.cluster.wire import Count, Id, messages
 from transport.codec import Malformed, pack, unpack
 
@@ -75,8 +76,11 @@ class Log:
         self._ctx = ctx
         self._machine = machine
         self._entries: dict[int, _Entry] = {}
-        self._early: Backlog[int] = Backlog()
+        self._early: Backlog[int] = Backlog(ctx.named)
         self._consensus = Consensus(ctx, self, height)
+        self._scrutiny = (
+            Scrutiny(ctx, roster) if any(roster.cluster) else None
+        )  # Not the founders'.
         self._past = ctx.memory.take(*roster[:2])
         self._supply = Supply(ctx, roster, height, self._on_receipt, self._past)
         self._opening: tuple[Toss, Reveal] | None = None
@@ -97,7 +101,7 @@ class Log:
         self._supply.stop()
         self._coin_resender.stop()
         self._lagging.cancel()
-        self._early = Backlog()
+        self._early = Backlog(self._ctx.named)
 
     def resume(self) -> None:
         """Apply the blocks that were stored before a restart, and take up the open vote."""
@@ -121,6 +125,8 @@ class Log:
     def receive(self, sender: bytes, message: LogMessage) -> None:
         if sender not in self.roster.keys:
             return
+        if self._scrutiny and isinstance(message, Vote):
+            self._scrutiny.see(sender, message, self.height)
         if isinstance(message, Behind):
             self.serve(sender, message.height)
         elif self.stopped:
@@ -180,6 +186,8 @@ class Log:
 
     def commit(self, decided: Decided) -> None:
         self._ctx.persist((*decided[:3], "block"), pack(decided))
+        if self._scrutiny:
+            self._scrutiny.decided(decided)
         block = unpack(Block, decided.block)
         if block.dealings:
             self._supply.fix(block.dealings)

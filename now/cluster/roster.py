@@ -62,6 +62,8 @@ class Handover(NamedTuple):
     cluster: Id
     epoch: Count
     successors: Annotated[tuple[Successor, ...], Field(max_length=2)]
+    undelivered: tuple[Id, ...] = ()
+    """Deals that a dissolved cluster had taken, but could not tell the other side of."""
 
     @property
     def heir(self) -> Roster | None:

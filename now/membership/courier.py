@@ -11,7 +11,7 @@ from now.cluster.context import Context, Timer
 from now.cluster.directory import Directory
 from now.cluster.pool import Pool
 from now.cluster.roster import Roster
-from now.cluster.wire import Id, digest, messages
+from now.cluster.wire import Id, digest, items, messages
 from now.membership import deals
 from now.membership.records import (
     FAREWELL,
@@ -20,6 +20,7 @@ from now.membership.records import (
     SWAP,
     Expire,
     Hop,
+    Mend,
     Notice,
     Offer,
     Pending,
@@ -58,6 +59,7 @@ class Courier:
         self._beats = 0
         self._gathered: list[Offer | Settled] = []
         self._gathering = Timer()
+        self._offers: dict[bytes, bytes] = {}
         self._first_seen: dict[object, int] = {}
 
     @property
@@ -73,7 +75,7 @@ class Courier:
             self._pass_back(parcel)
         elif isinstance(parcel, Settled) and parcel.phase != OFFER:
             self._gather(parcel)
-        elif isinstance(parcel, Notice | Settled):
+        elif isinstance(parcel, Notice | Settled | Mend):
             self._pool.witness(parcel)
 
     def on_poll(self, sender: bytes, poll: Poll) -> None:
@@ -99,17 +101,20 @@ class Courier:
         """Chase whatever has been waiting for too long."""
         state, now, timing = self._state, self._ctx.now, self._ctx.timing
         self._beats += 1
-        if self._beats % _REASSURE_BEATS == 0:
+        if self._beats % _REASSURE_BEATS == 0 and not state.marooned:
             self._reassure()
         questions = deals.questions(state)
         seen = self._first_seen = {
             name: self._first_seen.get(name, now) for name in (*state.walks, *questions)
         }
+        self._offers = {id: offer for id, offer in self._offers.items() if id in state.walks}
         for id, errand, _ in state.walks.values():
-            if now - seen[id] >= timing.walk << min(errand.failures, 2):
+            # Or else a few faulty leaders in a row could sit out an offer that they dislike.
+            answered = id in self._offers and self._pool.believes(self._offers[id])
+            if now - seen[id] >= timing.walk << min(errand.failures, 2) and not answered:
                 self._pool.witness(Expire(id))
         for question, cluster in questions.items():
-            if now == seen[question]:
+            if now == seen[question] or cluster in state.dormant:
                 continue
             if letter := state.outbox.get(question[:2]):
                 self._say(cluster, letter.notice)
@@ -127,7 +132,7 @@ class Courier:
             Pending(e.joiner) for e in state.errands(JOIN) if e.joiner
         ]
         words += [Referral(joiner, state.roster) for joiner in state.waiting]
-        for letter in state.outbox.values():
+        for letter in state.letters:
             if letter.target in state.contacts:
                 words += [Referral(m, state.contacts[letter.target]) for m in letter.notice.members]
         for word in words:
@@ -152,6 +157,8 @@ class Courier:
             self._say(trail[-1], Return(trail[:-1], back.offer))
             return
         walk = self._state.walks.get(back.offer.walk)
+        if walk:
+            self._offers[walk.id] = items.encode(back.offer)
         if walk and walk.errand.purpose == SWAP and back.offer.roster:
             self._gather(back.offer)
         else:

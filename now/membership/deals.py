@@ -10,6 +10,7 @@ by asking, and is released. Swaps, joins, links and merges all go this way.
 """
 
 import over
+from now.cluster.roster import Handover
 from now.cluster.wire import ID_SIZE
 from now.membership import moves
 from now.membership.records import (
@@ -49,7 +50,7 @@ def capacity(state: State) -> int:
 
 
 def launchable(state: State) -> list[Errand]:
-    if not state.queued or state.closing:
+    if not state.queued or state.closing or (state.marooned and not state.closed):
         return []
     # A cluster that is still being wired in is a poor start for a walk that must be uniform.
     wiring = state.errands(LINK) and len(state.neighbors) < state.params.overlay.floor
@@ -82,7 +83,8 @@ def is_futile(state: State, hop: Hop) -> bool:
         return state.closed
     origin = hop.origin.cluster
     promised = any(promise.hop.origin.cluster == origin for promise in state.promised(LINK))
-    return origin == state.cluster or origin in state.neighbors or promised
+    known = origin in state.neighbors or origin in state.dormant
+    return origin == state.cluster or known or promised
 
 
 def go_on(state: State, hop: Hop, seed: bytes) -> Hop:
@@ -126,6 +128,9 @@ def take(state: State, offer: Offer, effects: Effects) -> None:
     errand = walk.errand
     if partner is None:
         _give_up(state, walk.id)
+        return
+    if partner.cluster in state.dormant:
+        retry(state, walk.id)
         return
     del state.walks[walk.id]
     given: tuple[Member, ...] = ()
@@ -178,6 +183,7 @@ def heed(state: State, notice: Notice, effects: Effects) -> None:
         state.leaving.append(state.links[notice.deal].cluster)
         # It led nowhere new, as in an overlay so small that all are linked. Walks would be futile.
         if set(notice.neighbors) <= {state.cluster, *state.neighbors}.difference(state.leaving):
+            state.wide &= len(state.neighbors) > state.params.overlay.links
             return
     moves.mend_links(state)
 
@@ -212,14 +218,20 @@ def settle(state: State, answer: Settled, effects: Effects) -> None:
         del state.outbox[answer[:2]]
 
 
-def forget(state: State, dissolved: bytes, effects: Effects) -> None:
-    """A cluster empties its outbox before it dissolves, so it took none of the offers left here."""
+def forget(state: State, end: Handover, effects: Effects) -> None:
+    """A dissolved cluster took none of the offers left here, but those that it names."""
+    dissolved = end.cluster
+    for deal in end.undelivered:
+        if deal in state.promises:
+            for member in state.promises.pop(deal).members:
+                moves.expel(state, member, effects)
     for question, cluster in questions(state).items():
         if cluster == dissolved:
             settle(state, question, effects)
     unannounced = dissolved in state.neighbors and dissolved not in state.leaving
     state.links = {deal: link for deal, link in state.links.items() if link.cluster != dissolved}
     del state.contacts[dissolved]
+    state.dormant.pop(dissolved, None)
     if unannounced:
         moves.mend_links(state)
 
@@ -228,6 +240,7 @@ def _give_up(state: State, walk: bytes) -> None:
     """A walk has used all its legs. For a link those were its tries; other errands must be done."""
     if state.walks[walk].errand.purpose == LINK:
         del state.walks[walk]
+        state.wide &= len(state.neighbors) >= state.params.overlay.links
     else:
         retry(state, walk)
 
@@ -239,6 +252,8 @@ def _swappable(state: State, errand: Errand) -> Member | None:
 
 def _keeps(state: State, hop: Hop, dice: over.Dice, *, home: bool) -> bool:
     if is_futile(state, hop) or state.closing or len(state.promises) >= capacity(state):
+        return False
+    if hop.origin.cluster in state.dormant:
         return False
     if hop.purpose in (LINK, WIRE):
         return len(state.errands(LINK)) < capacity(state)
@@ -288,7 +303,7 @@ def _fulfil(state: State, promise: Promise, notice: Notice, effects: Effects) ->
     origin, purpose = promise.hop.origin.cluster, promise.hop.purpose
     effects.parcels.append((origin, Settled(ACCEPT, promise.deal, promise.since, NO_ID)))
     if purpose == SWAP:
-        _replace(state, promise.members[0], notice.members[0], effects)
+        _replace(state, promise.members[0], notice.members, effects)
         state.stirred |= notice.cascade
     elif purpose == JOIN:
         state.waiting += notice.members
@@ -305,9 +320,12 @@ def _fulfil(state: State, promise: Promise, notice: Notice, effects: Effects) ->
         effects.news.append(News(MERGED, other=origin))
 
 
-def _replace(state: State, old: Member, new: Member, effects: Effects) -> None:
+def _replace(state: State, old: Member, given: tuple[Member, ...], effects: Effects) -> None:
     """If the old member was due for a swap, the new one is: it was not drawn by this cluster."""
     moves.unseat(state, old, effects)
+    if not given:  # The origin had given this cluster up for a while.
+        return
+    new = given[0]
     moves.seat(state, new, effects)
 
     def inherit(errand: Errand) -> Errand:

@@ -34,6 +34,13 @@ class Contact(NamedTuple):
     """The greatest that the seed has lately heard of for the node that knocked."""
 
 
+@messages.tag(53)
+class Refusal(NamedTuple):
+    """The node that knocked is barred."""
+
+    challenge: Id
+
+
 class Door:
     def __init__(
         self,
@@ -45,6 +52,8 @@ class Door:
     ) -> None:
         """`on_open` is told a cluster, and an attempt of this node that a seed has heard of."""
         self.knocking = False
+        self.refused = False
+        self._refusers: set[bytes] = set()
         self._ctx = ctx
         self._directory = directory
         self._seats = seats
@@ -57,6 +66,7 @@ class Door:
         self._seed_answer: int | None = None
         self._ticker = Timer()
         ctx.on(Contact, self._on_contact)
+        ctx.on(Refusal, self._on_refusal)
 
     def waiting_for(self) -> str:
         if self._seeds:
@@ -74,6 +84,7 @@ class Door:
     def stop(self) -> None:
         self.knocking, self._first_answer, self._seed_answer = False, None, None
         self._answered.clear()
+        self._refusers.clear()
         self._ticker.cancel()
 
     def _tick(self) -> None:
@@ -105,7 +116,7 @@ class Door:
                 return
         if self._first_answer is None:
             self._first_answer = ctx.now
-        stalled = any(seat.detector.stalled_since is not None for seat in self._seats.live)
+        stalled = not all(seat.well for seat in self._seats.live)
         if stalled and ctx.now - self._first_answer < _HESITATION_BEATS * ctx.timing.beat:
             return
         if not verified:
@@ -114,6 +125,18 @@ class Door:
             self._directory.trust(roster)
         self.stop()
         self._on_open(roster.cluster, contact.attempt if seed else 0)
+
+    def _on_refusal(self, sender: bytes, refusal: Refusal) -> None:
+        """It takes as much to be turned away as to be led anywhere."""
+        if not self.knocking:
+            return
+        if known := self._known():
+            if self._directory.names(sender):
+                self._refusers.add(sender)
+                self.refused |= any(roster.among(self._refusers) > roster.f for roster in known)
+        elif refusal.challenge in self._seeds:
+            self._refusers.add(refusal.challenge)
+            self.refused |= 2 * len(self._refusers) > len(self._seeds)
 
     def _believes_seed(self, challenge: bytes) -> bool:
         ctx = self._ctx

@@ -18,7 +18,7 @@ from now.cluster.log import Log
 from now.cluster.roster import Roster
 from now.cluster.settings import Params
 from now.cluster.wire import ID_SIZE, Address, Id, Signature, digest, messages
-from now.membership.records import FOUNDING_TICKET, NO_ID, Link, Member
+from now.membership.records import FOUNDING_TICKET, NO_ID, Link, Member, Ticket
 from now.membership.seats import Seats
 from now.membership.state import State
 from transport.codec import Malformed, pack, unpack
@@ -59,7 +59,9 @@ def first_clusters(params: Params, members: list[Member], coin: bytes) -> list[S
     count = max(1, min(count, len(members) // params.min_size))
     count = max(count, -(-len(members) // params.max_size))
     dice = over.Dice(coin, "founding")
-    order = dice.shuffled(members)
+    # So that no broadcast signed in an earlier founding of the same network is good in this one.
+    ticket = Ticket(0, over.Dice(coin, "ticket").token(ID_SIZE), 0)
+    order = dice.shuffled(member._replace(ticket=ticket) for member in members)
     states = [State.new(params, dice.token(ID_SIZE), 0, order[i::count]) for i in range(count)]
     rosters = {state.cluster: state.roster for state in states}
     links = over.first_links(list(rosters), params.overlay, dice)

@@ -22,6 +22,14 @@ def unseat(state: State, member: Member, effects: Effects) -> None:
         effects.reseated = True
 
 
+def expel(state: State, member: Member, effects: Effects) -> None:
+    """Take a seat away at once, whatever else waits for the next exchange."""
+    if state.members.get(member.key) == member:
+        unseat(state, member, effects)
+        effects.removed.append(member)
+        state.stirred = True
+
+
 def post(state: State, letter: Letter, effects: Effects) -> None:
     state.outbox[letter.notice[:2]] = letter
     effects.parcels.append((letter.target, letter.notice))
@@ -34,15 +42,19 @@ def notify(state: State, phase: int, link: Link, effects: Effects) -> None:
 
 
 def add_link(state: State, new: Link, effects: Effects) -> None:
-    """Make a link, and shed others if that passes the cap."""
     state.links[new.deal] = new
-    keep = [new.cluster] + [
+    shed_links(state, new.cluster, new.deal, effects)
+
+
+def shed_links(state: State, newest: bytes, seed: bytes, effects: Effects) -> None:
+    """Come down to the cap."""
+    keep = [newest] + [
         link.cluster
         for link in state.links.values()
         if link.deal == link.cluster and state.height - link.since < _NURSING
     ]
     lasting = [cluster for cluster in state.neighbors if cluster not in state.leaving]
-    dice = over.Dice(new.deal, "shed", state.cluster)
+    dice = over.Dice(seed, "shed", state.cluster)
     surplus = over.surplus(state.params.overlay, lasting, keep, dice)
     for link in [link for link in state.links.values() if link.cluster in surplus]:
         del state.links[link.deal]

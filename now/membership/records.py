@@ -14,6 +14,12 @@ SWAP, JOIN, LINK, MERGE, WIRE = range(5)
 # The message of a deal that is in question. All but the first are notices.
 OFFER, ACCEPT, UNLINK, FAREWELL = range(4)
 
+# Why a key is barred. These are kinds of news too.
+MISBEHAVED, REVOKED = 6, 7
+
+MAX_BARRED = 4096
+"""For each cause."""
+
 Purpose = Annotated[int, Field(ge=SWAP, le=WIRE)]
 Phase = Annotated[int, Field(ge=OFFER, le=FAREWELL)]
 Attempt = Annotated[int, Field(ge=0, lt=2**40)]
@@ -187,6 +193,14 @@ class Pending(NamedTuple):
     member: Member
 
 
+@items.tag(17)
+class Mend(NamedTuple):
+    """A neighbour has woken a link, so walks may now find clusters that they could not before."""
+
+    cluster: Id
+    wakes: Count
+
+
 @items.tag(20)
 class Join(NamedTuple):
     key: Key
@@ -235,3 +249,30 @@ class Expire(NamedTuple):
     """Gives up on a walk, or on the answer to a farewell."""
 
     id: Id
+
+
+@items.tag(26)
+class Bar(NamedTuple):
+    """Keeps an identity out for good."""
+
+    key: Key
+    cause: Annotated[int, Field(ge=MISBEHAVED, le=REVOKED)]
+    announce: bool
+    """Its witnesses have seen the proof, and have not heard it from another cluster."""
+
+
+@items.tag(27)
+class Sever(NamedTuple):
+    """A contact has long shown no sign of a quorum."""
+
+    cluster: Id
+    wakes: Count
+    """This cluster's count, so that the item is good for nothing once that contact has woken."""
+
+
+@items.tag(28)
+class Wake(NamedTuple):
+    """A majority of a dormant contact says that it works."""
+
+    cluster: Id
+    since: Count

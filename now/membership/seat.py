@@ -11,10 +11,12 @@ from now.cluster.directory import Directory
 from now.cluster.log import Log
 from now.cluster.pool import Pool
 from now.cluster.roster import Certified, Roster
+from now.cluster.scrutiny import Conflict
 from now.cluster.wire import Count, Id, items, messages
 from now.membership import deals, transition, upkeep
 from now.membership.courier import Courier
 from now.membership.detector import Detector
+from now.membership.lookout import Lookout
 from now.membership.records import Evict, Join, Leave, Mark
 from now.membership.state import Effects, State
 from now.membership.stream import MAX_POST_BYTES, Body, Submit
@@ -55,6 +57,7 @@ class Seat:
         self.pool = Pool(ctx, directory, state.roster, self._applicable, self.poke)
         self.courier = Courier(ctx, directory, acceptance, self.pool, state)
         self.detector = Detector(ctx, state.roster)
+        self.lookout = Lookout(ctx, directory, self.pool, state)
         self.log = Log(ctx, state.roster, state.height + 1, self)
         self._ctx = ctx
         self._directory = directory
@@ -70,6 +73,11 @@ class Seat:
     def roster(self) -> Roster:
         """The last that has this node in it."""
         return self.log.roster
+
+    @property
+    def well(self) -> bool:
+        """Whether this node is a member, and hears a quorum."""
+        return self.retired_at is None and self.detector.stalled_since is None
 
     def poke(self) -> None:
         self.log.poke()
@@ -95,6 +103,7 @@ class Seat:
         if self.retired_at is None:
             self.detector.beat(self.log.height)
             self.courier.beat()
+            self.lookout.beat(well=self.well)
 
     def on_request(self, sender: bytes, request: Request) -> None:
         item = items.decode(request.item)
@@ -197,21 +206,32 @@ class Seat:
         if self.retired_at is not None or submit.sender not in self.roster.keys:
             return
         held = self._submits.get(submit.sender)
-        if held and held[0][:3] >= submit[:3]:
+        if held and held[0][:3] >= submit[:3] and not _rivals(held[0], submit):
             return
-        if self._genuine(submit):
+        if not self._genuine(submit):
+            self._ctx.blame(submit.sender, "sent a false broadcast")
+        elif not held or held[0][:3] < submit[:3]:
             self._submits.pop(submit.sender, None)  # The one that has waited longest goes first.
             self._submits[submit.sender] = submit, data
             self.poke()
-        else:
-            self._ctx.blame(submit.sender, "sent a false broadcast")
 
     def _genuine(self, submit: Submit) -> bool:
+        """One that conflicts with the one held here is genuine too, and gets its sender barred."""
         count = len(unpack(Body, submit.body).messages)
-        return submit.last - submit.first + 1 == count and self._ctx.verify(
+        if submit.last - submit.first + 1 != count or not self._ctx.verify(
             submit.sender, b"broadcast", submit.signed, submit.signature
-        )
+        ):
+            return False
+        held = self._submits.get(submit.sender)
+        if held and _rivals(held[0], submit):
+            one, other = ((each.signed, each.signature) for each in (held[0], submit))
+            self._ctx.reply(self._ctx.key, Conflict(submit.sender, "broadcast", one, other))
+        return True
 
     def _trust_contacts(self) -> None:
         for roster in (self.state.roster, *self.state.contacts.values()):
             self._directory.trust(roster)
+
+
+def _rivals(one: Submit, other: Submit) -> bool:
+    return one[:3] == other[:3] and one[3:5] != other[3:5]

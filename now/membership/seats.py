@@ -16,30 +16,21 @@ from now.cluster.handover import AskSnapshot, Endorse, Notary, Snapshot
 from now.cluster.log import Log, LogMessage
 from now.cluster.pool import Echo, Relay
 from now.cluster.roster import Certified, Handover, Roster, Successor
-from now.cluster.wire import Count, Id, digest, items, messages
+from now.cluster.wire import digest, items
 from now.membership.courier import Poll
 from now.membership.detector import Beat, Suspect
-from now.membership.records import Mark
+from now.membership.lookout import Pulse
+from now.membership.records import ACCEPT, Mark
 from now.membership.seat import Request, Seat
 from now.membership.state import Effects, State
 from now.membership.transition import Outcome
+
+__all__ = ["Pulse", "Seats"]
 
 _EARLY_BEATS = 10
 _EARLY_PARCELS = 1024
 
 _SeatMessage = Echo | Relay | Request | Suspect
-
-
-@messages.tag(43)
-class Pulse(NamedTuple):
-    """Lets neighbours that have nothing to say notice a handover that they have missed."""
-
-    cluster: Id
-    epoch: Count
-    target: Id
-    known: Count
-    answer: bool
-    """Asks for a pulse in return."""
 
 
 @dataclass(slots=True)
@@ -81,10 +72,9 @@ class Seats:
         self._latest: dict[bytes, Seat] = {}
         self._terms: dict[tuple[bytes, int], _Term] = {}
         self._starts: dict[tuple[bytes, int], _Start] = {}
-        self._early: Backlog[tuple[bytes, int]] = Backlog()
+        self._early: Backlog[tuple[bytes, int]] = Backlog(ctx.named)
         self._early_parcels: list[tuple[bytes, bytes, int]] = []
         self._stored: set[tuple[bytes, int]] | None = None
-        self._beats = 0
         for kind in get_args(LogMessage):
             ctx.on(kind, self._to_log)
         for kind in get_args(_SeatMessage):
@@ -163,11 +153,8 @@ class Seats:
         return None if self.live or None in times else max(filter(None, times), default=0)
 
     def beat(self) -> None:
-        self._beats += 1
         for seat in (*self.live, *self._retired):
             seat.beat()
-        for seat in self.live:
-            self._pulse(seat)
         early = self._ctx.now - _EARLY_BEATS * self._ctx.timing.beat
         self._early.expire(early)
         self._early_parcels = [held for held in self._early_parcels if held[2] >= early]
@@ -214,7 +201,8 @@ class Seats:
         roster, key = seat.roster, self._ctx.key
         starts = [(state, state.snapshot()) for state in successors]
         heirs = tuple(Successor(state.roster, digest(snapshot)) for state, snapshot in starts)
-        handover = Handover(roster.cluster, roster.epoch, heirs)
+        taken = tuple(deal for phase, deal in seat.state.outbox if phase == ACCEPT)
+        handover = Handover(roster.cluster, roster.epoch, heirs, () if heirs else taken)
         contacts = list(seat.state.contacts)
         term = self._terms[roster[:2]]
         term.ended_at = self._ctx.now
@@ -253,12 +241,6 @@ class Seats:
             if contact := self._directory.latest(cluster):
                 peers += list(contact.peers())[index :: roster.size]
         self._ctx.multicast(dict(peers).items(), Handovers((certified,)))
-
-    def _pulse(self, seat: Seat) -> None:
-        contacts = list(seat.state.contacts)
-        if contacts and (contact := self._directory.latest(contacts[self._beats % len(contacts)])):
-            peer = contact.peer(self._ctx.dice.below(contact.size))
-            self._ctx.send(*peer, Pulse(*seat.roster[:2], *contact[:2], False))
 
     def _replay_parcels(self) -> None:
         held, self._early_parcels = self._early_parcels, []
@@ -325,11 +307,14 @@ class Seats:
     def _on_pulse(self, sender: bytes, pulse: Pulse) -> None:
         self._directory.compare(sender, pulse.cluster, pulse.epoch)
         self._directory.serve(sender, pulse.target, pulse.known)
-        seat, theirs = self._latest.get(pulse.target), self._directory.latest(pulse.cluster)
-        if seat and theirs and sender in theirs.keys and pulse.answer:
-            self._ctx.reply(sender, Pulse(*seat.roster[:2], *theirs[:2], False))
+        if seat := self._latest.get(pulse.target):
+            seat.lookout.on_pulse(sender, pulse)
+            if pulse.answer:
+                self._ctx.reply(sender, Pulse(*seat.roster[:2], *pulse[:2], False, seat.well))
 
     def _on_news_of(self, cluster: bytes) -> None:
         for seat in self.live:
             if cluster in seat.state.contacts:
                 seat.poke()
+            if cluster in seat.state.dormant:  # It may be many epochs further still.
+                seat.lookout.sample(cluster)

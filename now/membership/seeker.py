@@ -276,14 +276,16 @@ class Seeker:
     def _on_snapshot(self, sender: bytes, snapshot: Snapshot) -> None:
         for rank, lead in self._leads.items():
             if lead.wanted and lead.wanted.roster[:2] == snapshot[:2]:
-                if digest(snapshot.state) == lead.wanted.state:
-                    self._open(rank, lead, snapshot.state)
-                else:
+                if digest(snapshot.state) != lead.wanted.state:
                     self._ctx.blame(sender, "served a false snapshot")
+                elif state := _opened(snapshot.state, lead.wanted.roster):
+                    self._sit(rank, lead, state, snapshot.state)
+                else:
+                    self._ctx.blame(sender, "served a senseless snapshot")
+                    lead.until = self._ctx.now
                 return
 
-    def _open(self, rank: Rank, lead: _Lead, snapshot: bytes) -> None:
-        state = State.restore(snapshot)
+    def _sit(self, rank: Rank, lead: _Lead, state: State, snapshot: bytes) -> None:
         member = state.members[self._ctx.key]
         if member.nonce == self.nonce and member.rank >= rank:
             del self._leads[rank]
@@ -292,3 +294,13 @@ class Seeker:
             self._on_change(lead.cursor)
         elif self._pass(rank, lead):
             self._advance()
+
+
+def _opened(snapshot: bytes, roster: Roster) -> State | None:
+    """A certified snapshot can be senseless only if a seed has made up the whole cluster."""
+    try:
+        state = State.restore(snapshot)
+        state.params.check()
+    except ValueError:
+        return None
+    return state if state.roster == roster else None

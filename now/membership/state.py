@@ -25,7 +25,7 @@ from now.membership.records import (
 from now.membership.stream import News, Post
 from transport.codec import pack, unpack
 
-SNAPSHOT_VERSION = 1
+SNAPSHOT_VERSION = 2
 
 _RECENT = 256
 
@@ -53,6 +53,10 @@ class _Snapshot(NamedTuple):
     closed: bool
     batches: int
     broadcasts: int
+    barred: tuple[tuple[bytes, int], ...]
+    dormant: tuple[tuple[bytes, int], ...]
+    wakes: int
+    wide: bool
 
 
 @dataclass(slots=True)
@@ -90,6 +94,13 @@ class State:
     """The members have moved to another cluster, and only wind this one up."""
     batches: int = 0
     broadcasts: int = 0
+    barred: dict[bytes, int] = field(default_factory=dict)
+    """Keys that may have no seat, each with the cause."""
+    dormant: dict[bytes, int] = field(default_factory=dict)
+    """Contacts that do not answer, each with the height from which it has counted as such."""
+    wakes: int = 0
+    wide: bool = False
+    """There are probably clusters that are no neighbours of this one."""
     epoch_blocks: int = 0
     epoch_bytes: int = 0
 
@@ -104,7 +115,23 @@ class State:
 
     @property
     def neighbors(self) -> list[bytes]:
-        return sorted({link.cluster for link in self.links.values()})
+        """Without the dormant ones."""
+        return sorted({link.cluster for link in self.links.values()}.difference(self.dormant))
+
+    @property
+    def marooned(self) -> bool:
+        """Cut off from clusters that may be going on. To go on too would make a second network."""
+        return self.wide and bool(self.dormant) and not self.neighbors
+
+    @property
+    def letters(self) -> list[Letter]:
+        """Those of the outbox that can be delivered."""
+        return [letter for letter in self.outbox.values() if letter.target not in self.dormant]
+
+    @property
+    def open_promises(self) -> list[Promise]:
+        """Those that can be settled."""
+        return [p for p in self.promises.values() if p.hop.origin.cluster not in self.dormant]
 
     @property
     def size(self) -> int:
@@ -179,6 +206,10 @@ class State:
                 self.closed,
                 self.batches,
                 self.broadcasts,
+                tuple(self.barred.items()),
+                tuple(self.dormant.items()),
+                self.wakes,
+                self.wide,
             )
         )
 
@@ -207,6 +238,10 @@ class State:
             saved.closed,
             saved.batches,
             saved.broadcasts,
+            dict(saved.barred),
+            dict(saved.dormant),
+            saved.wakes,
+            saved.wide,
         )
 
 

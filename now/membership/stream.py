@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from now.cluster.wire import Count, Id, Key, Signature, digest, items
-from now.membership.records import NO_ID, Mark, Ticket
+from now.membership.records import NO_ID, REVOKED, Mark, Ticket
 from transport.codec import pack
 
 MAX_PAYLOAD = 2**20
@@ -51,7 +51,7 @@ class Post(NamedTuple):
 
 
 class News(NamedTuple):
-    kind: Annotated[int, Field(ge=JOINED, le=DEFENDED)]
+    kind: Annotated[int, Field(ge=JOINED, le=REVOKED)]
     key: bytes = b""
     ticket: Ticket | None = None
     other: Id = NO_ID

@@ -9,9 +9,20 @@ from now.cluster.directory import Directory
 from now.cluster.roster import Roster
 from now.cluster.settings import Params
 from now.cluster.wire import items
-from now.membership.door import Contact, Knock
+from now.membership.bans import Bans
+from now.membership.door import Contact, Knock, Refusal
 from now.membership.founding import Founder, Founders, Founding, first_clusters
-from now.membership.records import FOUNDING_TICKET, NO_ID, Leave, Mark, Member, Pending, Referral
+from now.membership.records import (
+    FOUNDING_TICKET,
+    MISBEHAVED,
+    NO_ID,
+    REVOKED,
+    Leave,
+    Mark,
+    Member,
+    Pending,
+    Referral,
+)
 from now.membership.register import Register
 from now.membership.seat import Request, Seat
 from now.membership.seats import Seats
@@ -61,6 +72,7 @@ class Tenancy:
         self._listener = listener
         self._acceptance = Acceptance(ctx, directory, self._on_parcel)
         self.seats = Seats(ctx, directory, self._acceptance, self._on_block, listener.has_delivered)
+        self.bans = Bans(ctx, directory, self.seats)
         self._register = Register(ctx)
         announced = partial(self._register.attempt, ctx.key)
         self.seeker = Seeker(
@@ -140,15 +152,27 @@ class Tenancy:
         if self.home is None or len(self.seats.live) > 1 or self.seeker.searching:
             return True
         state = self.home.state
-        work = state.queued or state.walks or state.arrivals or state.promises or state.outbox
+        work = state.queued or state.walks or state.arrivals or state.open_promises or state.letters
         return bool(
             work
             or state.waiting
             or state.owed
-            or state.leaving
+            or set(state.leaving).difference(state.dormant)
+            or state.closing
+            or state.marooned
             or state.closed
             or len(state.members) > state.params.max_size
         )
+
+    @property
+    def barred(self) -> str | None:
+        """Why this node may have no seat, if it knows that."""
+        cause = self.bans.barred.get(self._ctx.key)
+        if cause == MISBEHAVED:
+            return "it has signed two conflicting statements, and is barred for good"
+        if cause == REVOKED:
+            return "its certificate has been revoked"
+        return "it is barred: revoked, or caught lying" if self.seeker.door.refused else None
 
     @property
     def gone(self) -> bool:
@@ -168,16 +192,21 @@ class Tenancy:
             roster = self.home.roster
             self._ctx.multicast(roster.peers(), Request(*roster[:2], items.encode(item)))
 
-    def on_news(self, news: News) -> None:
+    def on_news(self, news: News) -> bool:
+        """False if it only repeats earlier news."""
+        if news.kind in (MISBEHAVED, REVOKED):
+            return self.bans.hear(news.key, news.kind)
         if news.kind in (JOINED, DEFENDED) and news.ticket:
             self._register.hear(news.key, news.ticket)
             self._ctx.soon(self._audit)
+        return True
 
     def beat(self) -> None:
         ctx = self._ctx
         self._acceptance.beat()
         self.seats.beat()
         self._register.sweep()
+        self.bans.beat()
         self._audit()
         self._sweep_directory()
         self._escape_stall()
@@ -213,6 +242,8 @@ class Tenancy:
                     self.seeker.follow(member, destination)
                 else:
                     self.seeker.await_referral(member, roster.cluster)
+        for state in outcome.successors or ():  # The seat may have gone with this block.
+            self.bans.barred |= state.barred
         if outcome.batch:
             self._listener.on_batch(roster, outcome.batch)
         self._review()
@@ -238,7 +269,11 @@ class Tenancy:
         if self.home and self._founding:
             self._founding.stop()
         self._audit()
-        if self.leaving:
+        self.bans.audit()
+        if self.barred:
+            self.leaving = True
+            self.seeker.door.stop()
+        elif self.leaving:
             if self.home and self.home.roster is not self._leave_asked:
                 self._ask_to_leave()
         else:
@@ -263,10 +298,11 @@ class Tenancy:
 
     def _hopeless(self, seat: Seat) -> bool:
         since = seat.detector.stalled_since
-        return since is not None and self._ctx.now - since >= self._ctx.timing.join
+        stalled = since is not None and self._ctx.now - since >= self._ctx.timing.join
+        return stalled or seat.state.marooned
 
     def _ask_to_leave(self) -> None:
-        if self.home and self.record:
+        if self.home and self.record and not self.barred:
             self._leave_asked = self.home.roster
             self.request(Leave(self.record.key, self.record.ticket))
             self._leave_resender.start()
@@ -280,9 +316,9 @@ class Tenancy:
 
     def _escape_stall(self) -> None:
         home = self.home
-        if self.leaving or (home and home.detector.stalled_since is None):
+        if self.leaving or (home and home.well and not home.state.marooned):
             for seat in list(self.seats.live):
-                if seat is not home and self._hopeless(seat):
+                if (seat is not home or self.barred) and self._hopeless(seat):
                     self.seats.give_up(seat)
         self._follow_promises()
         if self.record and not self.leaving:
@@ -290,21 +326,23 @@ class Tenancy:
 
     def _sweep_directory(self) -> None:
         rosters = self.seeker.needed()
-        if self.seeker.knocking:  # These are its way back.
-            rosters += filter(None, map(self._directory.latest, self._directory.clusters()))
         for seat in self.seats.live:
             rosters += (seat.roster, *seat.state.contacts.values())
         needed: dict[bytes, int] = {}
         for cluster, epoch, _, _ in rosters:
             needed[cluster] = min(epoch, needed.get(cluster, epoch))
-        self._directory.sweep(needed)
+        # To a node without a working seat, the clusters that it has known are the way back.
+        lost = self.record is not None and not (self.home and self.home.well)
+        self._directory.sweep(needed, keep_clusters=lost)
 
     def _on_knock(self, sender: bytes, knock: Knock) -> None:
         # While the founders' log is kept, a late founder can learn from it whether it has a seat.
-        working = self.home and self.home.detector.stalled_since is None
-        if self.home and working and not (knock.founder and self.seats.founding):
+        home, founding = self.home, knock.founder and self.seats.founding
+        if sender in self.bans.barred:
+            self._ctx.reply(sender, Refusal(knock.challenge))
+        elif home and home.well and not (home.state.marooned or founding):
             attempt = self._register.attempt(sender)
-            self._ctx.reply(sender, Contact(knock.challenge, self.home.roster, attempt))
+            self._ctx.reply(sender, Contact(knock.challenge, home.roster, attempt))
 
     def _on_founders(self, sender: bytes, message: Founders) -> None:
         if self._founding:

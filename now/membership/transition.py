@@ -4,14 +4,18 @@ Consensus has checked that each item is genuine. Whether it still has an effect 
 at its turn in the block, so an item that is logged twice or late changes nothing.
 """
 
+from operator import countOf
 from typing import NamedTuple
 
 import over
 from now.cluster.roster import Certified, Handover
-from now.membership import deals, moves, upkeep
+from now.membership import deals, dormancy, moves, upkeep
 from now.membership.records import (
     FAREWELL,
     JOIN,
+    LINK,
+    MAX_BARRED,
+    Bar,
     Defend,
     Drop,
     Errand,
@@ -22,10 +26,13 @@ from now.membership.records import (
     Leave,
     Mark,
     Member,
+    Mend,
     Notice,
     Offer,
     Settled,
+    Sever,
     Ticket,
+    Wake,
 )
 from now.membership.state import Effects, State, roster_of
 from now.membership.stream import DEFENDED, FAILED, JOINED, LEFT, Batch, News, Post, Submit
@@ -63,7 +70,8 @@ def applicable(state: State, item: object) -> bool:
             room = len(state.errands(JOIN)) < deals.capacity(state)
             # Equal tickets would both keep their seats.
             twin = _is_joining(state, key, Ticket(attempt, state.cluster, state.height + 1))
-            return room and not (twin or state.closed or state.closing or state.is_recent(item))
+            shut = state.closed or state.closing or state.marooned or key in state.barred
+            return room and not (twin or shut or state.is_recent(item))
         case Leave(key, ticket):
             return _holder(state, key, ticket) is not None and upkeep.may_shrink(state)
         case Drop(key, ticket):
@@ -74,6 +82,16 @@ def applicable(state: State, item: object) -> bool:
         case Defend(key, ticket):
             held = _holder(state, key, ticket) is not None or _is_joining(state, key, ticket)
             return held and not state.is_recent(item)
+        case Bar(key, cause):
+            return key not in state.barred and countOf(state.barred.values(), cause) < MAX_BARRED
+        case Sever(cluster, wakes):
+            awake = cluster in state.contacts and cluster not in state.dormant
+            return awake and wakes == state.wakes
+        case Wake(cluster, since):
+            return state.dormant.get(cluster) == since
+        case Mend():
+            short = len(state.neighbors) + len(state.errands(LINK)) < state.params.overlay.floor
+            return short and not state.is_recent(item)
     return False
 
 
@@ -95,11 +113,12 @@ def apply(state: State, item: object, effects: Effects) -> None:
             deals.retry(state, id)
         case Expire(id):
             del state.outbox[FAREWELL, id]
-        case Certified(cluster):
-            if heir := unpack(Handover, item.handover).heir:
-                state.meet(heir)
+        case Certified():
+            handover = unpack(Handover, item.handover)
+            if handover.heir:
+                state.meet(handover.heir)
             else:
-                deals.forget(state, cluster, effects)
+                deals.forget(state, handover, effects)
         case Join(key, address, attempt, nonce, seq, last):
             state.remember(item)
             ticket = Ticket(attempt, state.cluster, state.height + 1)
@@ -117,6 +136,17 @@ def apply(state: State, item: object, effects: Effects) -> None:
         case Defend(key, ticket):
             state.remember(item)
             effects.news.append(News(DEFENDED, key, ticket))
+        case Bar(key, cause, announce):
+            state.barred[key] = cause
+            if announce:
+                effects.news.append(News(cause, key))
+        case Sever(cluster):
+            dormancy.sever(state, cluster, effects)
+        case Wake(cluster):
+            dormancy.wake(state, cluster, effects)
+        case Mend():
+            state.remember(item)
+            moves.mend_links(state)
 
 
 def wants_coin(state: State) -> bool:
@@ -136,16 +166,19 @@ def draw(state: State, coin: bytes, effects: Effects) -> None:
 def finish(state: State, effects: Effects) -> Outcome:
     state.height += 1
     state.epoch_blocks += 1
-    neighbors = state.neighbors
-    needed = {*neighbors, *deals.questions(state).values()}
+    linked = {link.cluster for link in state.links.values()}
+    needed = {*linked, *deals.questions(state).values()}
     state.contacts = {id: roster for id, roster in state.contacts.items() if id in needed}
-    state.leaving = [cluster for cluster in state.leaving if cluster in neighbors]
+    state.leaving = [cluster for cluster in state.leaving if cluster in linked]
+    state.dormant = {id: since for id, since in state.dormant.items() if id in needed}
     batch = None
     if effects.posts or effects.news:
         state.batches += 1
         parts = tuple(effects.after), tuple(effects.posts), tuple(effects.news)
         batch = Batch(state.cluster, state.batches, state.broadcasts, *parts)
-    if not state.members or (state.closed and not (state.queued or state.outbox or state.arrivals)):
+    if not state.members or (
+        state.closed and not (state.queued or state.letters or state.arrivals)
+    ):
         return Outcome(batch, [])
     full = state.epoch_blocks >= _EPOCH_BLOCKS or state.epoch_bytes >= _EPOCH_BYTES
     if not effects.reseated and not full:

@@ -5,7 +5,7 @@ from now.cluster.wire import ID_SIZE
 from now.membership import deals, moves
 from now.membership.records import JOIN, MERGE, SWAP, Errand, Link
 from now.membership.state import Effects, State
-from now.membership.stream import SPLIT, News
+from now.membership.stream import FAILED, SPLIT, News
 
 
 def sharing(state: State) -> int:
@@ -15,31 +15,40 @@ def sharing(state: State) -> int:
 
 def may_shrink(state: State) -> bool:
     """Whether a member may leave now. Evicting a member, or dropping its twin, does not ask."""
-    return not state.links or (state.owed < sharing(state) and state.size >= state.params.min_size)
+    return not state.neighbors or (
+        state.owed < sharing(state) and state.size >= state.params.min_size
+    )
 
 
 def oversized(state: State) -> bool:
-    return len(state.members) > state.params.max_size and not (state.closed or state.closing)
+    return len(state.members) > state.params.max_size and not (
+        state.closed or state.closing or state.marooned
+    )
 
 
 def tidy(state: State, effects: Effects) -> None:
     if state.closed:
         return
+    if state.barred:
+        _turn_out_barred(state, effects)
+    if state.marooned:
+        return
     if closing := state.closing:
-        if len(state.promises) == 1 and not closing.members:
+        if state.open_promises == [closing] and not closing.members:
             deals.offer(state, closing._replace(members=tuple(state.members.values())), effects)
         return
-    if not state.links:
+    alone = not state.neighbors
+    if alone:
         _end_walks_here(state, effects)
     while (
         state.waiting
         and not effects.exchanging  # Those who wait to leave get the next block's room first.
         and state.size <= state.params.max_size
-        and (state.owed < sharing(state) or not state.links)
+        and (state.owed < sharing(state) or alone)
     ):
         moves.seat(state, state.waiting.pop(0), effects)
         state.owed += 1
-    if state.links:
+    if not alone:
         _seek_merge(state)
         _begin_exchange(state, effects)
     else:  # There is nobody to exchange with, unless this cluster is about to split.
@@ -57,6 +66,8 @@ def split(state: State, dice: over.Dice, effects: Effects) -> None:
     sibling.stirred = state.stirred or any(
         errand.subject in sibling.members for errand in state.errands(SWAP)
     )
+    sibling.barred = dict(state.barred)
+    sibling.wide = state.wide = state.wide or len(state.neighbors) >= state.params.overlay.links
     # OVER's Add.
     moves.add_link(state, Link(sibling.cluster, sibling.cluster, sibling.height), effects)
     sibling.links[sibling.cluster] = Link(sibling.cluster, state.cluster, sibling.height)
@@ -64,6 +75,14 @@ def split(state: State, dice: over.Dice, effects: Effects) -> None:
     tidy(sibling, Effects())
     effects.sibling = sibling
     effects.news.append(News(SPLIT, other=sibling.cluster))
+
+
+def _turn_out_barred(state: State, effects: Effects) -> None:
+    for member in [member for member in state.free() if member.key in state.barred]:
+        effects.news.append(News(FAILED, member.key, member.ticket))
+        moves.expel(state, member, effects)
+    state.waiting = [joiner for joiner in state.waiting if joiner.key not in state.barred]
+    state.cancel(lambda errand: errand.joiner is not None and errand.joiner.key in state.barred)
 
 
 def _end_walks_here(state: State, effects: Effects) -> None:

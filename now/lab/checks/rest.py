@@ -38,6 +38,12 @@ def unrest(world: World) -> str | None:
         for other in state.neighbors:
             if other not in states or cluster not in states[other].neighbors:
                 return f"the link from {name(cluster)} to {name(other)} is not mutual"
+        if awake := states.keys() & state.dormant:
+            return f"{name(cluster)} has not noticed that {name(min(awake))} works"
+        if barred := state.barred.keys() & state.members:
+            return f"{name(min(barred))} is barred, but has a seat"
+    if len({frozenset(state.barred) for state in states.values()}) > 1:
+        return "the clusters differ on who is barred"
     return None
 
 
@@ -60,14 +66,17 @@ def check_overlay(states: dict[bytes, State]) -> float:
 
 
 def check_views(world: World) -> int:
-    """After lingering, nodes know no roster but those of their own cluster and its neighbours.
+    """After lingering, nodes know no roster but those of their own cluster and its contacts.
 
     Returns the most rosters that a node holds.
     """
     for host in world.honest():
-        status = host.core.status()
-        known = {cluster.hex() for cluster in host.core.directory.clusters()}
-        if known != {status.cluster, *status.neighbors} or host.core.tenancy.seats.founding:
+        state = host.core.tenancy.seats.live[0].state
+        known = set(host.core.directory.clusters())
+        if (
+            known != {state.cluster, *state.neighbors, *state.dormant}
+            or host.core.tenancy.seats.founding
+        ):
             raise Violation(f"{name(host.key)} knows of {len(known)} clusters, or of the founders")
     return max(host.core.directory.rosters_held() for host in world.honest())
 

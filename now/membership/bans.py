@@ -1,0 +1,114 @@
+"""Keeping out identities that have been caught lying, or whose certificates are revoked.
+
+A proof goes to the members of one cluster, which logs a `Bar` and announces it. Every other cluster
+then logs it too. So the list is in every snapshot, and reaches nodes that join later.
+"""
+
+from itertools import islice
+from typing import NamedTuple
+
+from now.cluster.context import Context
+from now.cluster.directory import Directory
+from now.cluster.scrutiny import Conflict
+from now.cluster.wire import messages
+from now.membership.records import MAX_BARRED, MISBEHAVED, NO_ID, REVOKED, Bar, Ticket
+from now.membership.seats import Seats
+from transport.codec import unpack
+from transport.identity import AdmissionError, Revocation
+
+_AT_ONCE = 64
+
+
+@messages.tag(44)
+class Revoke(NamedTuple):
+    revocation: Revocation
+
+
+class Bans:
+    def __init__(self, ctx: Context, directory: Directory, seats: Seats) -> None:
+        self.barred: dict[bytes, int] = {}
+        """The cause for each key that some cluster is known to have barred."""
+        self._ctx = ctx
+        self._directory = directory
+        self._seats = seats
+        self._proofs: dict[bytes, Conflict | Revoke] = {}
+        self._announced: set[bytes] = set()
+        ctx.on(Conflict, self._on_conflict)
+        ctx.on(Revoke, self._on_revoke)
+
+    def revoke(self, revocation: Revocation) -> None:
+        self._ctx.admission.check_revocation(revocation)
+        full = sum(cause == REVOKED for cause in self.barred.values()) >= MAX_BARRED
+        if full and revocation.key not in self.barred:
+            raise ValueError(f"this network holds {MAX_BARRED} revocations, and can take no more")
+        self._take(revocation.key, Revoke(revocation))
+
+    def hear(self, key: bytes, cause: int) -> bool:
+        """Take an announcement. Several clusters may make it, so False means a repeat."""
+        if key in self._announced or len(self._announced) >= 2 * MAX_BARRED:
+            return False
+        self._announced.add(key)
+        self.barred.setdefault(key, cause)
+        self._ctx.soon(self.audit)
+        return True
+
+    def audit(self) -> None:
+        """Learn from the seats, and have them log what they lack."""
+        for seat in self._seats.live:
+            self.barred |= seat.state.barred
+        self._proofs = {key: proof for key, proof in self._proofs.items() if key not in self.barred}
+        for seat in self._seats.live:
+            lacking = (key for key in self.barred if key not in seat.state.barred)
+            for key in sorted(lacking)[:_AT_ONCE]:
+                seat.pool.witness(Bar(key, self.barred[key], announce=False))
+
+    def beat(self) -> None:
+        self.audit()
+        for key, proof in islice(self._proofs.items(), _AT_ONCE):
+            self._press(key, proof)
+
+    def _on_conflict(self, sender: bytes, conflict: Conflict) -> None:
+        key, purpose, *statements = conflict
+        # Keys are free, so only a proof against a member may take up room.
+        if self._knows(key) or not self._directory.names(key):
+            return
+        if _contradict(purpose, *(data for data, _ in statements)) and all(
+            self._ctx.verify(key, purpose.encode(), *statement) for statement in statements
+        ):
+            self._ctx.blame(key, f"signed two conflicting {purpose}s")
+            self._take(key, conflict)
+        else:
+            self._ctx.blame(sender, "made a false accusation")
+
+    def _on_revoke(self, sender: bytes, revoke: Revoke) -> None:
+        if self._knows(revoke.revocation.key):
+            return
+        try:
+            self._ctx.admission.check_revocation(revoke.revocation)
+        except AdmissionError:
+            self._ctx.blame(sender, "sent a false revocation")
+        else:
+            self._take(revoke.revocation.key, revoke)
+
+    def _knows(self, key: bytes) -> bool:
+        return key in self.barred or key in self._proofs
+
+    def _take(self, key: bytes, proof: Conflict | Revoke) -> None:
+        if not self._knows(key) and len(self._proofs) < 2 * MAX_BARRED:
+            self._proofs[key] = proof
+            self._press(key, proof)
+
+    def _press(self, key: bytes, proof: Conflict | Revoke) -> None:
+        cause = REVOKED if isinstance(proof, Revoke) else MISBEHAVED
+        for seat in self._seats.live:
+            self._ctx.multicast(seat.roster.peers(), proof)
+            seat.pool.witness(Bar(key, cause, announce=True))
+
+
+def _contradict(purpose: str, *signed: bytes) -> bool:
+    if purpose == "vote":
+        one, other = (unpack(tuple[bytes, int, int, int, int, bytes], data) for data in signed)
+        # The founders' log has the same name each time that an authority's network is founded.
+        return one[:5] == other[:5] and one != other and one[0] != NO_ID
+    first, second = (unpack(tuple[Ticket, int, int, bytes], data) for data in signed)
+    return first[:2] == second[:2] and first != second

@@ -1,0 +1,100 @@
+"""Watching other clusters: whether they still work, and whether dormant ones work again.
+
+Each beat a member sends a pulse to one member of one contact. If that is not answered well, it asks
+all members of that contact until a majority says that the cluster works. A pulse also names both
+epochs, so neighbours with nothing to say notice a handover that they have missed.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from now.cluster.context import Context
+from now.cluster.directory import Directory
+from now.cluster.pool import Pool
+from now.cluster.roster import Roster
+from now.cluster.wire import Count, Id, messages
+from now.membership.records import Sever, Wake
+from now.membership.state import State
+
+_PROBE_BEATS = 2
+
+
+@messages.tag(43)
+class Pulse(NamedTuple):
+    cluster: Id
+    epoch: Count
+    target: Id
+    known: Count
+    answer: bool
+    """Asks for a pulse in return."""
+    well: bool = False
+    """The sender has a seat in `cluster`, and hears a quorum there."""
+
+
+@dataclass(slots=True)
+class _Doubt:
+    asked: bytes
+    beats: int = 0
+    well: set[bytes] = field(default_factory=set)
+
+
+class Lookout:
+    def __init__(self, ctx: Context, directory: Directory, pool: Pool, state: State) -> None:
+        self._ctx = ctx
+        self._directory = directory
+        self._pool = pool
+        self._state = state
+        self._doubts: dict[bytes, _Doubt] = {}
+        self._beats = ctx.dice.below(256)
+
+    def beat(self, *, well: bool) -> None:
+        """Silence is counted in beats, and only while this node's own cluster works."""
+        state, timing = self._state, self._ctx.timing
+        self._beats += 1
+        for cluster, doubt in list(self._doubts.items()):
+            doubt.beats += 1
+            dormant = cluster in state.dormant
+            overdue = doubt.beats > timing.join // timing.beat
+            if (
+                not well
+                or cluster not in state.contacts
+                or (dormant and (overdue or not doubt.well))
+            ):
+                del self._doubts[cluster]
+            elif doubt.beats % _PROBE_BEATS == 0:
+                self._probe(cluster)
+                if overdue:
+                    self._pool.witness(Sever(cluster, state.wakes))
+        awake = [cluster for cluster in state.contacts if cluster not in state.dormant]
+        for clusters in (awake, list(state.dormant)):
+            if clusters:
+                self.sample(clusters[self._beats % len(clusters)])
+
+    def sample(self, cluster: bytes) -> None:
+        if roster := self._directory.latest(cluster):
+            key, address = roster.peer(self._ctx.dice.below(roster.size))
+            self._doubts.setdefault(cluster, _Doubt(key))
+            self._ctx.send(key, address, self._pulse(roster))
+
+    def on_pulse(self, sender: bytes, pulse: Pulse) -> None:
+        cluster = pulse.cluster
+        doubt, roster = self._doubts.get(cluster), self._directory.latest(cluster)
+        if not (pulse.well and doubt and roster and sender in roster.keys):
+            return
+        since = self._state.dormant.get(cluster)
+        if since is not None and not doubt.well:
+            self._probe(cluster)
+        doubt.well.add(sender)
+        if roster.among(doubt.well) >= roster.majority:
+            del self._doubts[cluster]
+            if since is not None:
+                self._pool.witness(Wake(cluster, since))
+        elif since is None and sender == doubt.asked and doubt.beats < _PROBE_BEATS:
+            del self._doubts[cluster]
+
+    def _probe(self, cluster: bytes) -> None:
+        if roster := self._directory.latest(cluster):
+            self._ctx.multicast(roster.peers(), self._pulse(roster))
+
+    def _pulse(self, roster: Roster) -> Pulse:
+        return Pulse(*self._state.roster[:2], *roster[:2], answer=True)
