@@ -26,7 +26,7 @@ PRAGMA journal_mode = OFF;
 PRAGMA synchronous = OFF;
 PRAGMA auto_vacuum = FULL;
 PRAGMA user_version = {VERSION};
-CREATE TABLE header (version, key, network, lineage, founder, port, commits, seal);
+CREATE TABLE header (version, key, network, lineage, founder, port, commits, boot, news, seal);
 CREATE TABLE entries (path BLOB NOT NULL UNIQUE, tag INTEGER NOT NULL, value BLOB NOT NULL);
 """
 _SETTINGS = """
@@ -68,6 +68,10 @@ class Header(NamedTuple):
     port: int = 0
     """Where the node last listened."""
     commits: int = 0
+    boot: bytes = b""
+    """Names the machine's boot in which the last commit was made, if the system can tell."""
+    news: bytes = b""
+    """What the last commit counts as delivered."""
 
 
 def create(path: Path, header: Header) -> None:
@@ -76,7 +80,7 @@ def create(path: Path, header: Header) -> None:
     with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as sql:
         sql.executescript(_SCHEMA)
         row = VERSION, *header, _tag(*header)
-        sql.execute("INSERT INTO header VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
+        sql.execute("INSERT INTO header VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
 
 
 def read(path: Path) -> tuple[Header, Entries]:
@@ -128,8 +132,10 @@ class Database:
             else:
                 self._put(name, value)
         header = self.header = self.header._replace(commits=self.header.commits + 1)
-        row = header.founder, header.port, header.commits, self._tags ^ _tag(*header)
-        sql.execute("UPDATE header SET founder = ?, port = ?, commits = ?, seal = ?", row)
+        sql.execute(
+            "UPDATE header SET founder = ?, port = ?, commits = ?, boot = ?, news = ?, seal = ?",
+            (*header[3:], self._tags ^ _tag(*header)),
+        )
         sql.execute("COMMIT")
 
     def close(self) -> None:
@@ -164,9 +170,9 @@ def _verified(sql: sqlite3.Connection) -> tuple[Header, Entries]:
         raise Newer(version)
     if sql.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
         raise Damaged("fails SQLite's integrity check")
-    query = "SELECT key, network, lineage, founder, port, commits, seal FROM header"
-    key, network, lineage, founder, port, commits, seal = sql.execute(query).fetchone()
-    header = Header(key, network, lineage, bool(founder), port, commits)
+    *fields, seal = sql.execute(f"SELECT {', '.join(Header._fields)}, seal FROM header").fetchone()
+    header = Header(*fields)
+    header = header._replace(founder=bool(header.founder))
     entries = {}
     for name, tag, value in sql.execute("SELECT path, tag, value FROM entries"):
         if tag != _tag(name, value):

@@ -71,12 +71,14 @@ class Driver:
                 self._inbox.serve(lambda *packet: core.receive(clock(), *packet), _TURN_SECONDS)
                 before_flush()
                 output = core.flush(clock())
+                if self._store.pending:
+                    output = output._replace(notes=[*self._store.pending, *output.notes])
                 # Nobody may hear of what depends on these writes until they are durable. Packets
                 # and calls that come meanwhile share the next turn, and so its one sync.
-                await self._store.commit(output.writes)
+                await self._store.commit(output.writes, output.notes)
+                after_flush(output)
                 for peer, address, data in output.packets:
                     self.transport.send(peer, address, data)
-                after_flush(output)
                 if output.deadline is None:
                     return
                 self._wake_by(output.deadline)

@@ -2,7 +2,8 @@
 
 Beside the database lies a marker. That it exists says that a node has run here, which a lost
 database cannot say. It also counts commits, since SQLite takes a damaged or missing write-ahead
-log for a shorter one, and the node would then forget its latest votes without noticing.
+log for a shorter one, and the node would then forget its latest votes without noticing. And it
+tells whether the news of the last commit reached the application before a crash.
 """
 
 import contextlib
@@ -29,6 +30,7 @@ MARKER = "node.ran"
 
 _WAL = f"{STATE}-wal"
 _DRAFT = ".draft"
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 
 
 class Home:
@@ -39,12 +41,18 @@ class Home:
         self._key, self._network = config.identity.key, admission_of(config).network
         self._log = log
         self._sync = sync
+        self._boot = b""
         self._held = contextlib.ExitStack()
         self._database: Database
         self._marker: FileIO
 
     def open(self) -> tuple[Header, Entries]:
-        """Lock the directory, and return the state that the node may go on from."""
+        """Lock the directory, and return the state that the node may go on from.
+
+        The header has `news` only if it is certain that it was never handed over.
+        """
+        with contextlib.suppress(OSError):
+            self._boot = _BOOT_ID.read_bytes().strip()
         with self._reporting():
             self._path.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._lock()
@@ -53,14 +61,26 @@ class Home:
             self._database = Database(self._path / STATE, header, sync=self._sync)
             self._held.callback(self._database.close)
             self._marker = self._held.enter_context(FileIO(self._path / MARKER, "r+"))
-        return header, entries
+            # After a reboot, a marker that lags proves nothing: its last write may have been lost.
+            pending = (
+                self._boot and header.boot == self._boot and self._marked()[1] < header.commits
+            )
+        return header if pending else header._replace(news=b""), entries
 
-    def commit(self, writes: Iterable[Write], port: int) -> None:
+    def commit(self, writes: Iterable[Write], port: int, news: bytes = b"") -> None:
+        """If there is news, call `confirm` next, at the last moment before it is handed over."""
         with self._reporting():
-            self._database.header = self._database.header._replace(port=port)
+            self._database.header = self._database.header._replace(
+                port=port, boot=self._boot, news=news
+            )
             self._database.commit(writes)
-            # Written after the commit and never synced, so it may lag but is never ahead.
-            header = self._database.header
+        if not news:
+            self.confirm()
+
+    def confirm(self) -> None:
+        """The marker is never synced, so this is quick. It may lag, but is never ahead."""
+        header = self._database.header
+        with self._reporting():
             self._marker.seek(0)
             self._marker.write(_marking(header.lineage, header.commits))
 

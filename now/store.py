@@ -7,6 +7,8 @@ from typing import NamedTuple, TypeVar
 
 from structlog.stdlib import BoundLogger
 
+from now import pending
+from now.apps.notes import Note
 from now.cluster.context import Write
 from now.config import Config, founders_of
 from now.database import Entries
@@ -31,6 +33,8 @@ class Store:
     def __init__(self, config: Config, log: BoundLogger, *, sync: bool = True) -> None:
         self.port = 0
         """Where the node last listened. A change is stored with the next commit."""
+        self.pending: list[Note] = []
+        """Notes that a crash has kept from the application. They belong with the next commit."""
         self._founder = founders_of(config) > 0
         self._home = Home(config, log, sync=sync) if config.directory else None
         self._thread = ThreadPoolExecutor(1, "now-store") if self._home and sync else None
@@ -40,13 +44,19 @@ class Store:
         if self._home is None:
             return Recovered({}, self._founder)
         header, entries = await self._run(self._home.open)
-        self.port = header.port
+        self.port, self.pending = header.port, pending.decode(header.news)
         return Recovered(entries, header.founder and self._founder)
 
-    async def commit(self, writes: Sequence[Write]) -> None:
-        """Return once the writes are durable. After a `StorageError`, only `close` may follow."""
-        if writes and (home := self._home):
-            await self._run(lambda: home.commit(writes, self.port))
+    async def commit(self, writes: Sequence[Write], notes: Sequence[Note]) -> None:
+        """Return once the writes are durable. The notes then count as handed over.
+
+        After a `StorageError`, only `close` may follow.
+        """
+        if (writes or self.pending) and (home := self._home):
+            news, self.pending = pending.encode(notes), []
+            await self._run(lambda: home.commit(writes, self.port, news))
+            if news:
+                home.confirm()  # On the loop: a kill between here and the reader loses the news.
 
     async def clear(self) -> None:
         if self._home:

@@ -1,7 +1,7 @@
 """One node in a process of its own, which tells its parent at once of all that it does.
 
-It writes a line of JSON for each step. What is in the pipe outlasts a kill -9, so the parent knows
-how far the node's user had got. A line on stdin sets the broadcasts per second.
+It writes a line of JSON for each step to stdout, a file. That outlasts a kill -9, so the parent
+knows how far the node's user had got. A line on stdin sets the broadcasts per second.
 """
 
 import asyncio
@@ -18,7 +18,8 @@ import zlib
 import uvloop
 
 import now
-from now.core import Core
+from now import pending
+from now.home import Home
 
 PAYLOAD_BYTES = 256
 
@@ -32,18 +33,15 @@ def payload_of(run, number):
     return (b"%d %d " % (run, number)).ljust(PAYLOAD_BYTES, b".")
 
 
-class Watched(Core):
-    """Says which messages are on their way through the store, since a kill may take those."""
-
-    def flush(self, at):
-        output = super().flush(at)
-        if names := [(n.sender, n.seq) for n in output.notes if isinstance(n, now.Message)]:
-            tell("storing", names)
-        return output
+def confirm(home, confirm=Home.confirm):
+    """Name the messages that are about to count as delivered, since a kill may now take them."""
+    notes = pending.decode(home._database.header.news)
+    if names := [(note.sender, note.seq) for note in notes if isinstance(note, now.Message)]:
+        tell("handing", names)
+    confirm(home)
 
 
 class Child(now.Node):
-    _make_core = Watched
     rate = 0.0
 
     def obey(self):
@@ -114,6 +112,7 @@ async def main(directory, run):
 
 if __name__ == "__main__":
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    Home.confirm = confirm
     try:
         uvloop.run(main(sys.argv[1], int(sys.argv[2])))
     finally:

@@ -33,7 +33,7 @@ class Member:
         """Calls of this run that have not returned."""
         self.failure = None
         self.process = None
-        self._storing = set()
+        self._handing = set()
         self._reader = None
         config.save(directory)
 
@@ -43,18 +43,18 @@ class Member:
 
     async def start(self, rate=0):
         self.runs += 1
-        with self.log.open("ab") as log:
+        journal = self.directory.with_suffix(f".{self.runs}.jsonl")
+        with self.log.open("ab") as log, journal.open("wb") as stdout:
             self.process = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-m", "tests.endurance.child", self.directory, str(self.runs)),
                 stdin=asyncio.subprocess.PIPE,
-                stdout=asyncio.subprocess.PIPE,
+                stdout=stdout,
                 stderr=log,
                 cwd=ROOT,
-                limit=1 << 24,
                 # If the parent dies, the kernel wakes and ends a paused group that it has orphaned.
                 process_group=0,
             )
-        self._reader = asyncio.create_task(self._read(self.process))
+        self._reader = asyncio.create_task(self._read(self.process, journal))
         self.talk(rate)
 
     def talk(self, rate):
@@ -70,15 +70,20 @@ class Member:
         if self._reader:
             await asyncio.shield(self._reader)
 
-    async def _read(self, process):
-        async for line in process.stdout:
-            if line.endswith(b"\n"):
-                self._take(*json.loads(line))
+    async def _read(self, process, journal):
+        with journal.open("rb") as file:
+            rest, running = b"", True
+            while running:
+                await asyncio.sleep(0.05)
+                running = process.returncode is None
+                *lines, rest = (rest + file.read()).split(b"\n")
+                for line in lines:
+                    self._take(*json.loads(line))
         process.stdin.close()
         if (status := await process.wait()) != -signal.SIGKILL:
             self.failure = f"{self.directory.name} exited with status {status}; see {self.log}"
-        self.record.in_hand |= self._storing
-        self.status, self.pending, self._storing = None, set(), set()
+        self.record.in_hand |= self._handing
+        self.status, self.pending, self._handing = None, set(), set()
 
     def _take(self, kind, *fields):
         record = self.record
@@ -86,11 +91,11 @@ class Member:
             case "status", [status]:
                 lists = {name: tuple(status[name]) for name in ("members", "neighbors")}
                 self.status = now.Status(**status | lists)
-            case "storing", [names]:
-                self._storing.update(map(tuple, names))
+            case "handing", [names]:
+                self._handing.update(map(tuple, names))
             case "got", [sender, *rest]:
                 record.delivered.append(Delivery(sys.intern(sender), *rest))
-                self._storing.discard(record.delivered[-1][:2])
+                self._handing.discard(record.delivered[-1][:2])
             case "called", [number, checksum]:
                 record.called[record.id, self.runs, number] = checksum
                 self.pending.add(number)

@@ -25,7 +25,7 @@ class Record:
     committed: set = field(default_factory=set)
     delivered: list = field(default_factory=list)
     in_hand: set = field(default_factory=set)
-    """By sender and `seq`: what a kill caught between the core and the reader."""
+    """By sender and `seq`: what a kill caught between the store's last word and the reader."""
     gaps: int = 0
 
 

@@ -136,6 +136,37 @@ async def test_nothing_leaves_before_it_is_stored_and_the_loop_runs_meanwhile(co
         assert (await reading).payload == b"slow"
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it takes Linux's boot id")
+@pytest.mark.parametrize("rebooted", [False, True])
+async def test_a_crash_during_the_sync_loses_no_message(config, rebooted, monkeypatch, tmp_path):
+    """Unless the machine went down too. It may then have been delivered, so it is not again."""
+    commit = Database.commit
+
+    def fatal(database, writes):
+        commit(database, writes)
+        if database.header.news:
+            raise OSError("the process dies here")
+
+    settings = config("a")
+    with monkeypatch.context() as patch:
+        patch.setattr(Database, "commit", fatal)
+        async with now.Node(settings) as node:
+            with pytest.raises(now.Stopped, match="dies here"):
+                await node.broadcast(b"caught")
+        with pytest.raises(now.Stopped, match="dies here"):
+            await now.Node(settings).start()
+    if rebooted:
+        (tmp_path / "boot_id").write_text("another")
+        monkeypatch.setattr("now.home._BOOT_ID", tmp_path / "boot_id")
+    delivered = []
+    for _ in range(2):
+        async with now.Node(settings) as node:
+            inbox = node.subscribe()
+            await node.broadcast(b"later")
+        delivered += [message.seq async for message in inbox]
+    assert delivered == ([2, 3] if rebooted else [1, 2, 3])
+
+
 async def test_what_came_meanwhile_is_delivered_once_to_a_late_subscriber(founders):
     nodes, configs = founders
     async with nodes[0].subscribe() as inbox:
