@@ -13,12 +13,12 @@ from now.config import Config, admission_of, params_of
 from now.core import Core, Output, Status
 from now.deadline import within
 from now.driver import Driver, clock
-from now.errors import Error, Stopped, StorageError
+from now.errors import ConfigError, Error, Stopped, StorageError
 from now.log import FaultLog, log
 from now.outbox import Outbox, check_payload, check_topic
 from now.store import Recovered, Store
 from now.subscription import Feed, Subscription
-from transport import TcpTransport, Transport
+from transport import Revocation, TcpTransport, Transport
 
 _REMINDER_SECONDS = 10
 
@@ -47,6 +47,7 @@ class Node:
         self._start_over = asyncio.Event()  # The node has become a member, or never will.
         self._end: Stopped | None = None
         self._barred = False
+        self._revocations: dict[asyncio.Event, bytes] = {}
 
     async def __aenter__(self) -> Self:
         await self.start()
@@ -126,7 +127,7 @@ class Node:
         receipt = self._outbox.add(topic, payload)
         self._driver.wake()
         try:
-            async with within(timeout, self._explain_broadcast):
+            async with within(timeout, lambda: self._explain_commit("broadcast")):
                 committed = await receipt
         finally:
             self._outbox.waiting.pop(receipt, None)
@@ -136,6 +137,30 @@ class Node:
                 "the node lost its seat with this broadcast in flight, so it may or may not be"
                 " delivered; send it again if a duplicate does no harm"
             )
+
+    async def revoke(self, revocation: Revocation, *, timeout: float | None = None) -> None:
+        """Return once a cluster has barred the key that the authority has revoked.
+
+        The news then reaches every cluster, and that node loses its seat for good.
+        """
+        if not isinstance(revocation, Revocation):
+            raise TypeError(f"expected a transport.Revocation, not {type(revocation).__name__}")
+        self._running_task()
+        assert self._core
+        try:
+            self._core.revoke(revocation)
+        except ValueError as error:
+            raise ConfigError(f"revocation: {error}") from None
+        barred = asyncio.Event()
+        self._revocations[barred] = revocation.key
+        self._driver.wake()
+        try:
+            async with within(timeout, lambda: self._explain_commit("revocation")):
+                await barred.wait()
+        finally:
+            del self._revocations[barred]
+        if not self._core.is_barred(revocation.key) or self._failed:
+            self._check_not_ended()
 
     def subscribe(self, topic: str = "") -> Subscription[Message]:
         """The broadcasts on exactly this topic from now on. It may be called before `start`.
@@ -231,7 +256,7 @@ class Node:
         if reason := core.status().waiting_for:
             self._barred = True
             self._log.error("barred", reason=reason)
-            self._finish(f"the node is barred from the network, and needs a new key: {reason}")
+            self._finish(f"the node is out of the network, and needs a new key: {reason}")
         else:
             await self._store.clear()
             self._finish("the node has left the network")
@@ -240,6 +265,8 @@ class Node:
         """Only once no turn is under way: a reader gets all that the store counts as delivered."""
         self._start_over.set()
         self._outbox.abandon()
+        for barred in self._revocations:
+            barred.set()
         for feed in (self._messages, self._events):
             feed.end(self._end if self._failed or self._barred else None)
         try:
@@ -272,7 +299,10 @@ class Node:
         for fault in output.faults:
             if self._faults.record(clock(), fault):
                 cluster = core.status().cluster or ""
-                self._events.publish(Event("misbehaved", cluster, fault.peer.hex()))
+                self._events.publish(Event("misbehaved", cluster, fault.peer.hex(), self.id))
+        for barred, key in self._revocations.items():
+            if core.is_barred(key):
+                barred.set()
         if (state := core.state) != self._state:
             self._state = state
             self._log.info("state changed", state=state, cluster=core.status().cluster)
@@ -300,6 +330,6 @@ class Node:
     def _explain_wait(self) -> str:
         return f"the node is not a member: it waits for {self.status().waiting_for}"
 
-    def _explain_broadcast(self) -> str:
+    def _explain_commit(self, what: str) -> str:
         cause = self.status().waiting_for or "its cluster"
-        return f"the broadcast is not committed, though it may yet be: the node waits for {cause}"
+        return f"the {what} is not committed, though it may yet be: the node waits for {cause}"

@@ -28,7 +28,7 @@ def demo(
 ) -> None:
     """Run a checked tour of a real network: 24 nodes found it, it grows to 48 and shrinks to 16.
 
-    The nodes run in four processes over encrypted loopback TCP, and one of them lies.
+    The nodes run in four processes over encrypted loopback TCP, and one at a time lies.
     """
     if sys.platform == "win32":
         raise Error("the demo runs on uvloop, which Windows lacks; use WSL")

@@ -13,7 +13,8 @@ from now.testnet.tour import FOUNDERS, PEAK, PROCESSES, SURVIVORS, Scene
 
 _STAGES = {
     "found": f"{FOUNDERS} nodes in {PROCESSES} processes found a network. One of them lies.",
-    "grow": f"{PEAK - FOUNDERS} more join, and clusters split.",
+    "expel": "The liar signs two versions of one statement. It is caught, and expelled for good.",
+    "grow": f"{PEAK - FOUNDERS + 1} more join, and clusters split. One lies, and leaves no proof.",
     "crash": "One node crashes, and its cluster evicts it.",
     "shrink": f"All but {SURVIVORS} leave, and clusters merge.",
     "check": "The last broadcasts arrive, and all deliveries are compared.",
@@ -57,7 +58,8 @@ class Display:
             "Each of the {nodes} nodes left has one seat, in {clusters} clusters.",
             "Joins {joins}, leaves {leaves}, evictions {evictions},"
             " splits {splits}, merges {merges}.",
-            "The liar tampered with {lies} protocol messages.",
+            "The liars tampered with {lies} protocol messages.",
+            "The one that left proof was expelled, and every node was told.",
         ]
         self._console.print(f"\nOK in {seconds:.0f} s", style="bold green")
         self._console.print("\n".join(lines).format_map(counts), soft_wrap=True)

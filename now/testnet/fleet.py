@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import time
+from collections import defaultdict
 from collections.abc import Sequence
 
 from now.apps.notes import Event
@@ -22,6 +23,8 @@ class Fleet:
         """Of the running nodes."""
         self.events: set[Event] = set()
         """Those that any honest node has heard of."""
+        self.expelled: defaultdict[str, set[str]] = defaultdict(set)
+        """For each node that was expelled for lying, the honest nodes that have heard so."""
         self.lies: dict[str, int] = {}
         self._workers = workers
         self._turns = itertools.cycle(workers)
@@ -42,8 +45,8 @@ class Fleet:
     async def broadcast(self, node: str, payload: bytes) -> None:
         call = Call(payload, time.monotonic())
         self.histories[node].calls.append(call)
-        await self._homes[node].call("broadcast", node, payload)
-        call.committed = time.monotonic()
+        if await self._homes[node].call("broadcast", node, payload):
+            call.committed = time.monotonic()
 
     async def leave(self, node: str) -> None:
         await self._homes[node].call("leave", node)
@@ -63,5 +66,8 @@ class Fleet:
             history.gaps = report.gaps
             if history.honest:
                 self.events.update(report.events)
+                for event in report.events:
+                    if event.kind == "misbehaved" and event.node and event.other is None:
+                        self.expelled[event.node].add(report.id)
             else:
                 self.lies[report.id] = report.lies

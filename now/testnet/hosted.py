@@ -62,6 +62,9 @@ class HostedNode(Node):
     def lies(self) -> int:
         return getattr(self._core, "lies", 0)
 
+    def has_barred(self, node: "HostedNode") -> bool:
+        return self._core is not None and self._core.is_barred(node.config.identity.key)
+
     def check(self) -> None:
         """Raise `Stopped` if the node has failed."""
         if self._failed:

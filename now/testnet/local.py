@@ -122,6 +122,19 @@ class Testnet:
         await new.start(timeout=timeout)
         return new
 
+    async def revoke(self, node: Node | str, *, timeout: float | None = _PATIENCE_SECONDS) -> None:
+        """Revoke a node's certificate through another member. `settle` waits until it is out.
+
+        A faulty node is named by its id.
+        """
+        target = self._hosted.get(node) if isinstance(node, str) else self._latest(node)
+        if target is None:
+            raise Error(f"{node!r} is not a node of this testnet")
+        others = [member for member in self._members(side=0) if member is not target]
+        if not others:
+            raise Error("the testnet has no other honest member to hand the revocation to")
+        await others[0].revoke(self._registrar.revoke(target.config.identity.key), timeout=timeout)
+
     def partition(self, nodes: Iterable[Node]) -> None:
         """Lose every packet between these nodes and the others, until `heal`.
 
@@ -168,10 +181,12 @@ class Testnet:
             raise Error(f"{node!r} is not a node of this testnet")
         return self._hosted[node.id]
 
-    def _seeds(self, side: int) -> list[str]:
+    def _members(self, side: int) -> list[Node]:
         near = [n for n in self.nodes if self._sides.get(bytes.fromhex(n.id), 0) == side]
-        statuses = [node.status() for node in near]
-        return [status.address for status in statuses if status.state == "member"]
+        return [node for node in near if node.status().state == "member"]
+
+    def _seeds(self, side: int) -> list[str]:
+        return [node.status().address for node in self._members(side)]
 
     async def _shut_down(self) -> None:
         disk, self._disk = self._disk, None
@@ -191,8 +206,15 @@ class Testnet:
 
     def _problems(self) -> list[str]:
         self._check()
-        faulty = [node.id for node in self._hosted.values() if node.running and not node.honest]
-        return unsettled([node.status() for node in self.nodes], faulty, self._params)
+        running = [node for node in self._hosted.values() if node.running]
+        honest = [node for node in running if node.honest]
+        barred = {node.id for node in running if any(h.has_barred(node) for h in honest)}
+        # A barred liar may run on for as long as it likes, but not in a seat.
+        faulty = [node.id for node in running if not node.honest and node.id not in barred]
+        return [
+            *(f"node {n.id[:8]} is barred, and still runs" for n in honest if n.id in barred),
+            *unsettled([node.status() for node in honest], faulty, self._params),
+        ]
 
 
 def _behaviours(nodes: int, faulty: Mapping[str, int]) -> list[str | None]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from now.cluster.settings import Params, Timing
 from now.config import Config
-from transport import Authority, Identity
+from transport import Authority, Identity, Revocation
 
 _SEEDS = 3
 
@@ -16,6 +16,9 @@ class Registrar:
         self._timing = timing
         self._authority = Authority.generate()
         self._random = random.Random()
+
+    def revoke(self, key: bytes) -> Revocation:
+        return self._authority.revoke(key)
 
     def seeds(self, honest: Sequence[str]) -> list[str]:
         return self._random.sample(honest, min(_SEEDS, len(honest)))

@@ -52,7 +52,9 @@ class Tour:
         self._registrar = Registrar(_PARAMS, _TIMING)
         self._random = random.Random()
         self._fleet = Fleet([])
+        self._equivocator = ""
         self._liar = ""
+        """First the equivocator, and once that is expelled, one that leaves no proof."""
         self._victim = ""
         self._stage_name = ""
         self._peak = 0
@@ -81,7 +83,7 @@ class Tour:
         events = Counter(event.kind for event in fleet.events)
         calls = [call for history in fleet.histories.values() for call in history.calls]
         clusters = clusters_of(self._statuses())
-        liar = fleet.histories.get(self._liar, History(""))
+        lied = [call for h in fleet.histories.values() if not h.honest for call in h.calls]
         return {
             "processes": PROCESSES,
             "founders": FOUNDERS,
@@ -92,11 +94,12 @@ class Tour:
             "joins": len({event.node for event in fleet.events if event.kind == "joined"}),
             "leaves": events["left"],
             "evictions": events["failed"],
+            "expulsions": len(fleet.expelled),
             "splits": events["split"],
             "merges": events["merged"],
             "broadcasts": sum(call.committed < math.inf for call in calls),
             "deliveries": sum(len(history.delivered) for history in honest),
-            "liar_broadcasts": sum(call.committed < math.inf for call in liar.calls),
+            "liar_broadcasts": sum(call.committed < math.inf for call in lied),
             "lies": sum(fleet.lies.values()),
         }
 
@@ -104,6 +107,8 @@ class Tour:
         async with self._stage("found"):
             await self._found()
         chatter = self._in_background(self._chatter())
+        async with self._stage("expel"):
+            await self._until(self._unexpelled)
         async with self._stage("grow"):
             await self._grow()
         async with self._stage("crash"):
@@ -122,19 +127,21 @@ class Tour:
             config = self._registrar.enrol(honest, founder=place, founders=FOUNDERS)
             honest.append(await self._fleet.launch(config))
         config = self._registrar.enrol(honest, founder=FOUNDERS - 1, founders=FOUNDERS)
-        self._liar = config.identity.id
-        await self._fleet.launch(config, "equivocate")
+        self._liar = self._equivocator = config.identity.id
+        await self._fleet.launch(config, "contradict")
         await asyncio.gather(*map(self._fleet.become_member, self._fleet.histories))
 
     async def _grow(self) -> None:
         seeds = [status.address for status in self._statuses()]
 
-        async def join() -> None:
+        async def join(behaviour: str | None = None) -> None:
             config = self._registrar.enrol(seeds)
-            await self._fleet.launch(config)
+            if behaviour:
+                self._liar = config.identity.id
+            await self._fleet.launch(config, behaviour)
             await self._fleet.become_member(config.identity.id)
 
-        await asyncio.gather(*(join() for _ in range(PEAK - FOUNDERS)))
+        await asyncio.gather(*(join() for _ in range(PEAK - FOUNDERS)), join("rumour"))
 
     async def _crash(self) -> None:
         """A roster of six tolerates one fault, so the liar and the dead must not share one.
@@ -162,7 +169,8 @@ class Tour:
     async def _chatter(self) -> None:
         for number in itertools.count(1):
             members = [h.id for h in self._honest() if h.joined < math.inf and h.until == math.inf]
-            sender = self._random.choice(members) if number % _LIAR_SPEAKS_EVERY else self._liar
+            speaks = not number % _LIAR_SPEAKS_EVERY and self._liar in self._fleet.statuses
+            sender = self._liar if speaks else self._random.choice(members)
             self._in_background(self._fleet.broadcast(sender, b"message %d" % number))
             await asyncio.sleep(_BROADCAST_SECONDS)
 
@@ -209,17 +217,32 @@ class Tour:
     def _verdict(self) -> list[str]:
         """Whether the tour has shown what it set out to show."""
         counts = self.counts()
-        exactly = {"peak_nodes": PEAK, "nodes": SURVIVORS, "seats": SURVIVORS}
-        some = ("evictions", "splits", "merges", "broadcasts", "liar_broadcasts", "lies")
+        exactly = {"peak_nodes": PEAK, "nodes": SURVIVORS, "seats": SURVIVORS, "expulsions": 1}
+        evicted = {event.node for event in self._fleet.events if event.kind == "failed"}
+        some = ("splits", "merges", "broadcasts", "liar_broadcasts", "lies")
         return [
             *(f"{k} is {counts[k]}, not {n}" for k, n in exactly.items() if counts[k] != n),
             *(f"there were no {k}" for k in some if not counts[k]),
             *(
                 f"cluster {event.cluster[:8]} evicted node {event.node:.8}, which had not crashed"
                 for event in self._fleet.events
-                if event.kind == "failed" and event.node != self._victim
+                if event.kind == "failed" and event.node not in (self._victim, self._equivocator)
+            ),
+            *["the crashed node was not evicted"] * (self._victim not in evicted),
+            *(
+                f"honest node {history.id[:8]} was said to misbehave"
+                for history in self._honest()
+                if any(e.kind == "misbehaved" and e.node == history.id for e in self._fleet.events)
             ),
         ]
+
+    def _unexpelled(self) -> list[str]:
+        told = self._fleet.expelled.get(self._equivocator, ())
+        return [
+            f"node {history.id[:8]} has not heard that the liar is expelled"
+            for history in self._honest()
+            if history.id not in told
+        ] or ["the expelled liar still runs"] * (self._equivocator in self._fleet.statuses)
 
     def _obstacle(self) -> str:
         return summary(self._awaited or self._unsettled() or ["a call has not returned"])
@@ -228,7 +251,7 @@ class Tour:
         return omissions(self._fleet.histories.values(), nodes)
 
     def _unsettled(self) -> list[str]:
-        return unsettled(self._statuses(), [self._liar], _PARAMS)
+        return unsettled(self._statuses(), {self._liar} - self._fleet.expelled.keys(), _PARAMS)
 
     def _honest(self) -> list[History]:
         return [history for history in self._fleet.histories.values() if history.honest]

@@ -1,6 +1,7 @@
 """A process that hosts nodes for the demo. Requests come on stdin, and its log goes to stderr."""
 
 import asyncio
+import contextlib
 import logging
 import os
 import pickle
@@ -41,7 +42,7 @@ class _Reader(Generic[_T]):
                 return
             except Gap:
                 self.gaps += 1
-            except Stopped:  # The node has failed, which the next report raises.
+            except Stopped:  # It is barred, or has failed, which the next report raises.
                 return
 
 
@@ -50,6 +51,10 @@ class _Guest:
         self.node = node
         self._messages = _Reader(node.subscribe())
         self._events = _Reader(node.events())
+
+    def unless_expelled(self) -> contextlib.AbstractContextManager[None]:
+        """A liar's calls may fail. If that is for a bug, the next report raises it."""
+        return contextlib.nullcontext() if self.node.honest else contextlib.suppress(Error)
 
     def report(self) -> Report:
         node, messages = self.node, self._messages
@@ -73,10 +78,15 @@ class Host:
         return await node.launch()
 
     async def become_member(self, node: str) -> None:
-        await self._guests[node].node.become_member()
+        with self._guests[node].unless_expelled():
+            await self._guests[node].node.become_member()
 
-    async def broadcast(self, node: str, payload: bytes) -> None:
-        await self._guests[node].node.broadcast(payload)
+    async def broadcast(self, node: str, payload: bytes) -> bool:
+        """Whether it is known to be committed. For an honest node, it is or this raises."""
+        with self._guests[node].unless_expelled():
+            await self._guests[node].node.broadcast(payload)
+            return True
+        return False
 
     async def leave(self, node: str) -> None:
         await self._guests[node].node.leave(timeout=None)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 
 import now
+from transport import Authority
 
 both_transports = pytest.mark.parametrize("transport", ["memory", "tcp"])
 
@@ -101,9 +102,54 @@ async def test_a_partition_holds_a_broadcast_back_until_it_heals(transport, bris
         assert (await anext(near)).sender == lone.id
 
 
+async def test_a_liar_that_leaves_proof_is_expelled_and_everyone_is_told(brisk):
+    async with now.Testnet(4, timing=brisk, faulty={"contradict": 1}) as net:
+        watchers = [node.events() for node in net.nodes]
+        await net.nodes[0].broadcast(b"something to vote on")
+        for events in watchers:
+            while (event := await next_of(events, "misbehaved")).other:
+                assert [event.node] == net.faulty  # One node's own observation.
+            assert [event.node] == net.faulty
+        await net.settle()
+        assert set(net.nodes[0].status().members) == {node.id for node in net.nodes}
+
+
+@pytest.mark.parametrize("down", [False, True])
+async def test_a_revoked_node_is_out_for_good_and_says_why(down, brisk):
+    async with now.Testnet(5, timing=replace(brisk, suspect=60_000)) as net:
+        outcast, *others = net.nodes
+        events, inbox = others[-1].events(), outcast.subscribe()
+        if down:
+            await net.crash(outcast)
+        await net.revoke(outcast)
+        await net.settle()
+        assert net.nodes == others
+        assert (await next_of(events, "failed")).node == outcast.id
+        if not down:
+            assert outcast.status().state == "left"
+            for call in (anext(inbox), outcast.broadcast(b""), outcast.leave()):
+                with pytest.raises(now.Stopped, match="certificate has been revoked"):
+                    await call
+        with pytest.raises(now.Stopped, match=r"needs a new key: .*revoked"):
+            # One that was down believes in its old seat until it hears from its cluster.
+            await (await net.restart(outcast)).broadcast(b"")
+        await assert_all_hear_all(others)
+
+
+async def test_a_revocation_must_be_the_authoritys():
+    async with now.Testnet(1) as net:
+        (node,) = net.nodes
+        revocation = Authority.generate().revoke(bytes.fromhex(node.id))
+        with pytest.raises(now.ConfigError, match="not signed by this network's authority"):
+            await node.revoke(revocation)
+        with pytest.raises(TypeError, match="not bytes"):
+            await node.revoke(revocation.encode())
+        await node.broadcast(b"unharmed")
+
+
 async def test_only_its_own_nodes_are_accepted(founder):
     async with now.Testnet(1) as net:
-        for call in (net.crash, net.restart):
+        for call in (net.crash, net.restart, net.revoke):
             with pytest.raises(now.Error, match="not a node of this testnet"):
                 await call(founder())
         with pytest.raises(now.Error, match="not a node of this testnet"):
