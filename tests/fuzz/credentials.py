@@ -15,6 +15,7 @@ _ISSUED = [host.founder or _AUTHORITY.admit(host.key) for host in _HOSTS]
 
 def seeds():
     addresses = [_HOSTS[0].address, "192.0.2.1:7000", "[2001:db8::1]:1", "[::ffff:0.0.0.0]:0"]
+    addresses += ["node.example.:65535", "a" * 63 + ".example:1", "0x7f.1:80"]
     yield from (b"\0" + certificate.encode() for certificate in _ISSUED)
     yield from (b"\1" + address.encode() for address in addresses)
 
