@@ -37,6 +37,8 @@ def fuzz(name, home, seconds, seed):
         f"-seed={seed}",
         f"-artifact_prefix={home}/",
         "-timeout=120",
+        # Parsers written in C show no coverage, so libFuzzer would drop most seeds as alike.
+        "-keep_seed=1",
         "-print_final_stats=1",
     ]
     structured = {"custom_mutator": mutate} if hasattr(target, "mutate") else {}

@@ -1,7 +1,7 @@
 """Certificates, revocations and addresses. The first byte of an input says which it is."""
 
 from tests.fuzz import traffic
-from transport import AdmissionError, Certificate
+from transport import AdmissionError, Certificate, Revocation
 from transport.address import Address, advertisable, dialable
 from transport.codec import Malformed
 
@@ -11,6 +11,7 @@ COVERS = ["transport/identity.py", "transport/address.py"]
 _AUTHORITY = traffic.recorded().authority
 _HOSTS = list(traffic.recorded().hosts.values())
 _ISSUED = [host.founder or _AUTHORITY.admit(host.key) for host in _HOSTS]
+_REVOKED = [_AUTHORITY.revoke(host.key) for host in _HOSTS[:4]]
 
 
 def seeds():
@@ -18,6 +19,7 @@ def seeds():
     addresses += ["node.example.:65535", "a" * 63 + ".example:1", "0x7f.1:80"]
     yield from (b"\0" + certificate.encode() for certificate in _ISSUED)
     yield from (b"\1" + address.encode() for address in addresses)
+    yield from (b"\2" + revocation.encode() for revocation in _REVOKED)
 
 
 def check(data):
@@ -35,6 +37,17 @@ def _certificate(data):
     return True
 
 
+def _revocation(data):
+    try:
+        revocation = Revocation.decode(data)
+        _AUTHORITY.admission.check_revocation(revocation)
+    except (Malformed, AdmissionError) as error:
+        assert str(error).isprintable()
+        return False
+    assert revocation in _REVOKED
+    return True
+
+
 def _address(data):
     """Only parsed. Nothing is resolved or dialled."""
     text = data.decode(errors="replace")
@@ -47,4 +60,4 @@ def _address(data):
     return True
 
 
-_PARSERS = [_certificate, _address]
+_PARSERS = [_certificate, _address, _revocation]

@@ -16,8 +16,8 @@ from now.apps.gossip import Want
 from now.apps.ledger import Position
 from now.cluster.coin import Reveal
 from now.cluster.wire import messages
+from now.membership.detector import Beat
 from now.membership.door import Contact, Knock
-from now.membership.seats import Pulse
 from transport import WIRE_VERSION, Admission, Identity
 from transport.address import Address
 from transport.codec import MAX_BUNDLE, pack
@@ -170,7 +170,7 @@ async def costly_messages(target):
 
 
 async def many_messages(target):
-    await _packets(target, _bundle(Pulse(NOWHERE, 0, NOWHERE, 0, False), MAX_BUNDLE), 32)
+    await _packets(target, _bundle(Beat(NOWHERE, 0, 0), MAX_BUNDLE), 32)
 
 
 async def empty_packets(target):

@@ -18,6 +18,7 @@ from now.lab.run import Run
 from now.membership.door import Knock
 from tests.fuzz.inventor import Inventor, trusting
 from tests.fuzz.shapes import MESSAGES
+from transport import Identity
 
 FOUNDERS = 18
 """Two clusters of nine, each of which tolerates the liar and the stranger together."""
@@ -100,7 +101,7 @@ class Heckler:
 
 
 def play(seed, rate=0.25):
-    """One run: founding, joins, a leave and broadcasts under heckling, and then without."""
+    """Founding, joins, a revocation, a leave and broadcasts under heckling, and then rest."""
     run = Run(seed, Params(8), traffic=False)
     world, liars = run.world, set()
     world._verify = trusting(world._verify, liars)
@@ -119,6 +120,8 @@ def play(seed, rate=0.25):
             assert world.run_until(lambda: len(world.members()) >= FOUNDERS - 1, 60_000)
         elif step in (2, 4):
             world.join(world.members()[:2])
+        elif step == 5:
+            world.members()[0].core.revoke(world.authority.revoke(Identity(b"r" * 32).key))
         elif step == 6:
             world.leave(world.members()[-1])
         run.delivery.broadcast(world.random.choice(world.members()))

@@ -18,14 +18,19 @@ def _packed():
     root, found = Path(now.__file__).parents[1], {}
     for pattern in ("now/core.py", "now/apps/*.py", "now/cluster/*.py", "now/membership/*.py"):
         for path in sorted(root.glob(pattern)):
-            for name in re.findall(r"\bunpack\(\s*(_?[A-Z]\w+),", path.read_text()):
-                module = ".".join(path.relative_to(root).with_suffix("").parts)
-                found[getattr(importlib.import_module(module), name)] = None
-    return [kind for kind in found if hasattr(kind, "_fields")]
+            module = importlib.import_module(".".join(path.relative_to(root).with_suffix("").parts))
+            for name in re.findall(r"\bunpack\(\s*(_?[A-Z]\w+|tuple\[.+?\]),", path.read_text()):
+                found[eval(name, vars(module))] = None
+    # A tuple of fixed length packs as a class with those fields does, which the rest can handle.
+    rows = [get_args(kind) for kind in found if get_origin(kind) and ... not in get_args(kind)]
+    return [kind for kind in found if hasattr(kind, "_fields")] + [
+        NamedTuple("Row", [(f"part{place}", part) for place, part in enumerate(row)])
+        for row in rows
+    ]
 
 
 PACKED = _packed()
-"""Every class that the protocol unpacks from bytes, without a tag."""
+"""Every type that the protocol unpacks from bytes without a tag, be they a peer's or the disk's."""
 
 
 class Shape(NamedTuple):

@@ -4,10 +4,13 @@ from collections import defaultdict
 from functools import cache
 from unittest.mock import patch
 
+from now.cluster.scrutiny import Conflict
 from now.cluster.settings import Params
 from now.cluster.wire import messages
 from now.core import Core
 from now.lab.run import Run
+from transport import Identity
+from transport.codec import pack
 
 
 class Recorded(Core):
@@ -26,13 +29,13 @@ def _recording(name):
     return call
 
 
-for _name in ("found", "join", "receive", "broadcast", "leave", "flush"):
+for _name in ("found", "join", "receive", "broadcast", "leave", "revoke", "flush"):
     setattr(Recorded, _name, _recording(_name))
 
 
 @cache
 def recorded():
-    """Eight founders in two clusters, a join, broadcasts, a crash and a leave."""
+    """Eight founders in two clusters, a join, broadcasts, a crash, a leave and two bars."""
     run = Run(1, Params(4), traffic=False)
     world = run.world
     with patch("now.lab.world.Core", Recorded):
@@ -49,6 +52,17 @@ def recorded():
     run.settle()
     world.leave(world.members()[0])
     run.settle()
+    *_, witness, liar = world.members()
+    liar.honest = False
+    votes = [pack((b"\1" * 8, 0, 1, 0, 0, block)) for block in (b"", bytes(32))]
+    network = world.authority.admission.network
+    statements = [(vote, liar.identity.sign(network, b"vote", vote)) for vote in votes]
+    proof = messages.encode(Conflict(liar.key, "vote", *statements))
+    witness.inbox.append((liar.key, messages.bundle([proof])))
+    witness.core.revoke(world.authority.revoke(Identity(b"r" * 32).key))
+    world.wake(witness)
+    assert world.run_until(lambda: witness.core.is_barred(liar.key), 30_000)
+    world.run(1000)
     return world
 
 

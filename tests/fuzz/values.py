@@ -82,7 +82,7 @@ def _check_count(data):
         return len(values)
 
     truth = count()
-    with patch("transport.codec.MAX_VALUES", _FEW_VALUES):
+    with patch.multiple("transport.codec", MAX_VALUES=_FEW_VALUES, _SMALL=_FEW_VALUES):
         assert count() == (truth if truth <= _FEW_VALUES else math.inf)
 
 
