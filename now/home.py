@@ -10,6 +10,7 @@ import contextlib
 import errno
 import itertools
 import os
+import shutil
 import sqlite3
 import sys
 import zlib
@@ -228,7 +229,11 @@ class Home:
         code, number = database.code_of(error), getattr(error, "errno", None)
         if isinstance(error, BlockingIOError) or code == sqlite3.SQLITE_BUSY:
             return f"{self._path} is in use by another node; stop it, or choose another directory"
-        if code == sqlite3.SQLITE_FULL or number in (errno.ENOSPC, errno.EDQUOT):
+        full = code == sqlite3.SQLITE_FULL or number in (errno.ENOSPC, errno.EDQUOT)
+        if code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN):  # These hide their cause.
+            with contextlib.suppress(OSError):
+                full = shutil.disk_usage(self._path).free < 1 << 20
+        if full:
             return f"the disk that holds {self._path} is full; make room, and start the node again"
         return (
             f"cannot keep the node's state in {self._path}: {error}; check the permissions, the"

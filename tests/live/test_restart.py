@@ -2,10 +2,12 @@
 
 import asyncio
 import dataclasses
+import shutil
 import sqlite3
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import pytest
 
@@ -61,6 +63,15 @@ async def test_a_sole_founder_resumes_its_network_at_its_port(config):
             assert await anext(inbox) == now.Message(node.id, "", seq, b"%d" % seq)
             places.add((node.status().cluster, node.status().address))
     assert len(places) == 1
+
+
+async def test_a_node_resumes_from_a_released_directory(tmp_path):
+    """It was a sole founder, at an address that it cannot have here. Never regenerate the files."""
+    home = shutil.copytree(Path(__file__).parent / "golden" / "resumed", tmp_path / "node")
+    async with now.Node(now.Config.load(home)) as node, node.subscribe() as inbox:
+        await node.broadcast(b"third")
+        assert await anext(inbox) == now.Message(node.id, "", 3, b"third")
+        assert node.status().cluster == "b597efae4bcfef16"
 
 
 async def test_without_a_directory_nothing_is_kept(brisk, tmp_path, monkeypatch):
