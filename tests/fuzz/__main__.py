@@ -23,12 +23,17 @@ def fuzz(name, home, seconds, seed):
 
     with atheris.instrument_imports(include=["now", "over", "transport"]):
         target = load(name)
-    for data in target.seeds():
+    seeds = list(target.seeds())
+    for data in seeds:
         (home / "corpus" / hashlib.sha1(data).hexdigest()).write_bytes(data)
 
     def mutate(data, max_size, seed):
         dice = random.Random(seed)
-        changed = target.mutate(data, dice) if dice.random() < 0.7 else None
+        # Parsers written in C show no coverage, so libFuzzer drops most seeds as alike.
+        if dice.random() < 0.2:
+            data = dice.choice(seeds)[:max_size]
+        structured = hasattr(target, "mutate") and dice.random() < 0.7
+        changed = target.mutate(data, dice) if structured else None
         return (changed or atheris.Mutate(data, max_size))[:max_size]
 
     options = [
@@ -37,12 +42,9 @@ def fuzz(name, home, seconds, seed):
         f"-seed={seed}",
         f"-artifact_prefix={home}/",
         "-timeout=120",
-        # Parsers written in C show no coverage, so libFuzzer would drop most seeds as alike.
-        "-keep_seed=1",
         "-print_final_stats=1",
     ]
-    structured = {"custom_mutator": mutate} if hasattr(target, "mutate") else {}
-    atheris.Setup([name, str(home / "corpus"), *options], target.check, **structured)
+    atheris.Setup([name, str(home / "corpus"), *options], target.check, custom_mutator=mutate)
     atheris.Fuzz()
 
 

@@ -64,7 +64,9 @@ def shape_of(kind):
     if hasattr(kind, "_fields"):
         hints = get_type_hints(kind, include_extras=True)
         return Shape("record", kind, tuple(shape_of(hints[name]) for name in kind._fields))
-    if kind in (int, bool, bytes, str, NoneType):
+    if kind is int:
+        return Shape("int", int, (), -(2**63), 2**64 - 1)  # What msgpack can carry.
+    if kind in (bool, bytes, str, NoneType):
         return Shape(kind.__name__, kind)
     raise TypeError(f"{kind} is not a type of the wire")
 

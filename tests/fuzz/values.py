@@ -2,7 +2,7 @@
 
 That is blocks, batches, runs of broadcasts, handovers, snapshots and founders' records. The first
 byte of an input says which it is. Whatever is accepted must fit its declared type, by a check that
-shares no code with the codec, and must survive being encoded again.
+shares no code with the codec, be just what was sent, and survive being encoded again.
 """
 
 import contextlib
@@ -10,6 +10,8 @@ import math
 import random
 from functools import cache
 from unittest.mock import patch
+
+import msgpack
 
 from now.cluster.wire import items, messages
 from now.membership.state import State, _Snapshot
@@ -52,7 +54,10 @@ def check(data):
     except Malformed as error:
         assert str(error).isprintable()
         return False
-    for value in values:
+    sent, kind = msgpack.unpackb(data[1:], use_list=False), _KINDS[data[0] % len(_KINDS)]
+    tagged = sent if kind is _BUNDLE else [sent] if kind is _ITEM else [(None, sent)]
+    for value, (_, fields) in zip(values, tagged, strict=True):
+        assert _uncoerced(fields, value)
         assert fits(shape_of(type(value)), value)
         assert _decoded(_input(value)) == [value]
         if isinstance(value, _Snapshot):
@@ -67,6 +72,17 @@ def mutate(data, dice):
         if (values := _decoded(data)) and dice.random() < 0.3:
             return _input(inventor.vary(values[0]))
     return None
+
+
+def _uncoerced(sent, value):
+    if not (isinstance(sent, tuple) and isinstance(value, tuple)):
+        return type(sent) is type(value) and sent == value
+    omitted = getattr(value, "_fields", ())[len(sent) :]
+    return (
+        len(sent) + len(omitted) == len(value)
+        and all(map(_uncoerced, sent, value))
+        and all(getattr(value, name) == value._field_defaults[name] for name in omitted)
+    )
 
 
 def _check_count(data):
