@@ -191,6 +191,8 @@ class Core:
         elif state == "stalled" and tenancy.home:
             silent, size = len(tenancy.home.detector.silent()), tenancy.home.roster.size
             waiting_for = f"a quorum: {silent} of its cluster's {size} members are silent"
+            if size - silent >= tenancy.home.roster.quorum:
+                waiting_for += ", and others do not vote"
         elif state == "joining":
             waiting_for = "its first broadcast frontier" if tenancy.home else tenancy.waiting_for()
         return Status(
@@ -274,6 +276,7 @@ class Core:
 
     def _miss(self, broadcasts: int) -> None:
         self._note(Missed(broadcasts))
+        self.tenancy.on_gap()
 
     def _deliver(self, batch: Batch) -> None:
         for post in batch.posts:

@@ -64,6 +64,9 @@ class Handover(NamedTuple):
     successors: Annotated[tuple[Successor, ...], Field(max_length=2)]
     undelivered: tuple[Id, ...] = ()
     """Deals that a dissolved cluster had taken, but could not tell the other side of."""
+    legatee: Roster | None = None
+    bequeathed: tuple[Id, ...] = ()
+    """Links of a dissolved cluster that now end at the `legatee`, by their deals."""
 
     @property
     def heir(self) -> Roster | None:

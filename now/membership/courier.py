@@ -18,6 +18,8 @@ from now.membership.records import (
     JOIN,
     OFFER,
     SWAP,
+    Bar,
+    Bars,
     Expire,
     Hop,
     Mend,
@@ -32,6 +34,7 @@ from now.membership.routes import Routes
 from now.membership.state import Effects, State
 
 _REFERRALS = 6
+_BARS = 1024
 _REASSURE_BEATS = 4
 
 
@@ -75,12 +78,22 @@ class Courier:
             self._pass_back(parcel)
         elif isinstance(parcel, Settled) and parcel.phase != OFFER:
             self._gather(parcel)
+        elif isinstance(parcel, Bars):
+            lacking = [entry for entry in parcel.barred if entry[0] not in self._state.barred]
+            for key, cause in lacking:
+                self._pool.witness(Bar(key, cause, announce=False))
         elif isinstance(parcel, Notice | Settled | Mend):
             self._pool.witness(parcel)
 
     def on_poll(self, sender: bytes, poll: Poll) -> None:
         if deals.is_settled(self._state, poll.question):
             self._acceptance.answer(self.speaker, sender, poll.asker, poll.question)
+
+    def tell_bars(self, peer: bytes, cluster: bytes) -> None:
+        barred = sorted(self._state.barred.items()) if cluster in self.neighbors else []
+        for start in range(0, len(barred), _BARS):
+            bars = Bars(tuple(barred[start : start + _BARS]))
+            self._acceptance.answer(self.speaker, peer, cluster, bars)
 
     def dispatch(self, effects: Effects) -> None:
         # A hop in flight may now go two ways, neither with a majority, and its walk expires.

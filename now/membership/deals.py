@@ -12,7 +12,7 @@ by asking, and is released. Swaps, joins, links and merges all go this way.
 import over
 from now.cluster.roster import Handover
 from now.cluster.wire import ID_SIZE
-from now.membership import moves
+from now.membership import dormancy, moves
 from now.membership.records import (
     ACCEPT,
     FAREWELL,
@@ -25,6 +25,7 @@ from now.membership.records import (
     UNLINK,
     WIRE,
     Errand,
+    Heirloom,
     Hop,
     Letter,
     Link,
@@ -118,7 +119,7 @@ def keep_joiner(state: State, joiner: Member, effects: Effects) -> None:
 def offer(state: State, promise: Promise, effects: Effects) -> None:
     state.promises[promise.deal] = promise
     hop = promise.hop
-    terms = Offer(hop.walk, state.roster, promise.deal, promise.since, promise.members)
+    terms = Offer(hop.walk, state.roster, promise.deal, *promise[2:])
     effects.returns.append(Return(hop.trail, terms))
 
 
@@ -153,6 +154,8 @@ def take(state: State, offer: Offer, effects: Effects) -> None:
         moves.add_link(state, Link(offer.deal, partner.cluster, offer.since), effects)
     else:
         _make_way(state, effects)
+        for heirloom in offer.heirlooms:
+            dormancy.inherit(state, heirloom)
     for member in offer.members:
         moves.seat(state, member.moved(), effects)
     state.meet(partner)
@@ -191,7 +194,7 @@ def heed(state: State, notice: Notice, effects: Effects) -> None:
 def questions(state: State) -> dict[Settled, bytes]:
     """What this cluster waits to hear, and from whom."""
     asked = {letter.question: letter.target for letter in state.outbox.values()}
-    for deal, hop, _, _ in state.promises.values():
+    for deal, hop, *_ in state.promises.values():
         asked[Settled(OFFER, deal, hop.since, hop.walk)] = hop.origin.cluster
     return asked
 
@@ -228,6 +231,10 @@ def forget(state: State, end: Handover, effects: Effects) -> None:
     for question, cluster in questions(state).items():
         if cluster == dissolved:
             settle(state, question, effects)
+    for deal in end.bequeathed:
+        if deal in state.links and state.links[deal].cluster == dissolved and end.legatee:
+            link = state.links.pop(deal)._replace(cluster=end.legatee.cluster, since=0)
+            dormancy.inherit(state, Heirloom(link, end.legatee))
     unannounced = dissolved in state.neighbors and dissolved not in state.leaving
     state.links = {deal: link for deal, link in state.links.items() if link.cluster != dissolved}
     del state.contacts[dissolved]
@@ -312,6 +319,9 @@ def _fulfil(state: State, promise: Promise, notice: Notice, effects: Effects) ->
     else:
         # OVER's Remove: new links between random clusters make up for those that go.
         state.closed = True
+        state.legatee = state.contacts[origin]
+        state.bequeathed = tuple(heirloom.link.deal for heirloom in promise.heirlooms)
+        state.links = {d: link for d, link in state.links.items() if d not in state.bequeathed}
         rules = state.params.overlay
         tiny = len(state.neighbors) < rules.floor  # It has looked for more clusters in vain.
         state.queued = [] if tiny else [Errand(WIRE)] * rules.links

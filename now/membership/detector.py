@@ -31,11 +31,26 @@ class Suspect(NamedTuple):
 
 class Detector:
     def __init__(self, ctx: Context, roster: Roster) -> None:
-        self.stalled_since: int | None = None
+        self._deaf_since: int | None = None
+        self._stuck_since: int | None = None
+        self._height = 0
+        self._beats_at_height = 0
+        self._busy_beats = 0
         self._ctx = ctx
         self._roster = roster
         self._missed = dict.fromkeys(roster.keys, 0)
         self._suspicions: dict[bytes, dict[int, tuple[bytes, int]]] = {}
+
+    @property
+    def stalled_since(self) -> int | None:
+        """When this node ceased to hear a quorum, or to see those whom it hears decide."""
+        return self._stuck_since if self._deaf_since is None else self._deaf_since
+
+    @property
+    def wants_block(self) -> bool:
+        """A silent member is still here. An empty block shows whether the others really vote."""
+        overdue = self._beats_at_height > 2 * self._ctx.timing.suspect // self._ctx.timing.beat
+        return overdue and bool(self.silent())
 
     def enter(self, roster: Roster) -> None:
         self._roster = roster
@@ -51,8 +66,9 @@ class Detector:
         if key in self._missed:
             self._missed[key] = 0
 
-    def beat(self, height: int) -> None:
+    def beat(self, height: int, *, busy: bool) -> None:
         ctx, roster = self._ctx, self._roster
+        self._watch_progress(height, busy=busy)
         for key in self._missed:
             self._missed[key] += 1
         ctx.multicast(roster.peers(), Beat(roster.cluster, roster.epoch, height))
@@ -91,15 +107,27 @@ class Detector:
         """A leader could have saved up suspicions that their signers have long since dropped."""
         return len(self._suspicions.get(evict.key, ())) > self._roster.f
 
+    def _watch_progress(self, height: int, *, busy: bool) -> None:
+        timing, f = self._ctx.timing, self._roster.f
+        if height != self._height:
+            self._height, self._beats_at_height, self._busy_beats = height, 0, 0
+            self._stuck_since = None
+        self._beats_at_height += 1
+        self._busy_beats += busy and self._deaf_since is None
+        faulty_leaders = timing.propose * f * (f + 3) // 4
+        overdue = self._busy_beats > (timing.join + faulty_leaders) // timing.beat
+        if overdue and self._stuck_since is None:
+            self._stuck_since = self._ctx.now
+
     def _accuse(self) -> None:
         roster, silent = self._roster, self.silent()
         if roster.size - len(silent) < roster.quorum:
             # It may be this node that is cut off, and no eviction could be decided anyway.
-            if self.stalled_since is None:
-                self.stalled_since = self._ctx.now
+            if self._deaf_since is None:
+                self._deaf_since = self._ctx.now
             return
-        if self.stalled_since is not None:  # The rest may be about to come back as well.
-            self.stalled_since = None
+        if self._deaf_since is not None:  # The rest may be about to come back as well.
+            self._deaf_since = None
             self._missed = dict.fromkeys(roster.keys, 0)
             return
         for key in silent:

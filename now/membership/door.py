@@ -1,8 +1,9 @@
 """How a node that needs a seat finds a working cluster to ask.
 
 A newcomer knocks at its seeds, and takes their word. A node that has been a member also knocks at
-members of the rosters that it knows, and believes of them only what it can verify. Only a member
-of a working cluster answers, so nobody gives up a seat for a cluster that is no better off.
+members of the rosters that it knows, and believes of them only what it can verify. It goes back to
+its seeds' word as a last resort. Only a member of a working cluster answers, so nobody gives up a
+seat for a cluster that is no better off.
 """
 
 from collections.abc import Callable
@@ -61,7 +62,9 @@ class Door:
         self._seeds = {ctx.dice.token(ID_SIZE): seed for seed in seeds if seed != ctx.address}
         self._founder = False
         self._returning = False
-        self._answered: set[bytes] = set()
+        self._answered: set[bytes] = set()  # Seeds, by their challenges.
+        self._answers: dict[bytes, set[bytes]] = {}  # Members of verified rosters, by cluster.
+        self._canvassed: set[bytes] = set()
         self._first_answer: int | None = None
         self._seed_answer: int | None = None
         self._ticker = Timer()
@@ -84,11 +87,13 @@ class Door:
     def stop(self) -> None:
         self.knocking, self._first_answer, self._seed_answer = False, None, None
         self._answered.clear()
+        self._answers.clear()
         self._refusers.clear()
         self._ticker.cancel()
 
     def _tick(self) -> None:
         ctx = self._ctx
+        self._canvassed.clear()
         self._ticker = ctx.after(ctx.timing.resend, self._tick)
         for challenge, seed in self._seeds.items():
             ctx.send_to_seed(seed, Knock(challenge, self._founder))
@@ -109,22 +114,38 @@ class Door:
         if not roster.well_formed or sender not in roster.keys:
             ctx.blame(sender, "named a roster that it is not in")
             return
-        verified = self._returning and self._directory.latest(roster.cluster) == roster
-        if not verified:
-            self._directory.compare(sender, *roster[:2])
-            if not (seed and self._believes_seed(contact.challenge)):
-                return
-        if self._first_answer is None:
-            self._first_answer = ctx.now
-        stalled = not all(seat.well for seat in self._seats.live)
-        if stalled and ctx.now - self._first_answer < _HESITATION_BEATS * ctx.timing.beat:
+        if self._returning and self._directory.latest(roster.cluster) == roster:
+            if self._works(roster, sender) and self._resolved():
+                self.stop()
+                self._on_open(roster.cluster, 0)
             return
-        if not verified:
-            if not self._seats.live:
-                self._directory.clear()  # Nothing that an earlier seed has made up may stay.
+        self._directory.compare(sender, *roster[:2])
+        if seed and self._believes_seed(contact.challenge):
+            # The seed may have made it all up, so the node must be of no use to it in a real seat.
+            for seat in list(self._seats.live):
+                self._seats.give_up(seat)
+            self._directory.clear()
             self._directory.trust(roster)
-        self.stop()
-        self._on_open(roster.cluster, contact.attempt if seed else 0)
+            self.stop()
+            self._on_open(roster.cluster, contact.attempt)
+
+    def _works(self, roster: Roster, sender: bytes) -> bool:
+        """Whether more than `f` members, and so an honest one, have answered for this roster."""
+        if self._directory.dissolved(roster.cluster):
+            return False
+        answers = self._answers.setdefault(roster.cluster, set())
+        answers.intersection_update(roster.keys)
+        answers.add(sender)
+        if len(answers) <= roster.f and roster.cluster not in self._canvassed:
+            self._canvassed.add(roster.cluster)
+            self._ctx.multicast(roster.peers(), Knock(NO_ID, False))
+        return len(answers) > roster.f
+
+    def _resolved(self) -> bool:
+        if self._first_answer is None:
+            self._first_answer = self._ctx.now
+        waited = self._ctx.now - self._first_answer >= _HESITATION_BEATS * self._ctx.timing.beat
+        return waited or all(seat.well for seat in self._seats.live)
 
     def _on_refusal(self, sender: bytes, refusal: Refusal) -> None:
         """It takes as much to be turned away as to be led anywhere."""
@@ -141,8 +162,10 @@ class Door:
     def _believes_seed(self, challenge: bytes) -> bool:
         ctx = self._ctx
         self._answered.add(challenge)
-        if self._seed_answer is None:
+        most = 2 * len(self._answered) > len(self._seeds)
+        if not self._known():
+            return most or not self._founder
+        if most and self._seed_answer is None:
             self._seed_answer = ctx.now
-        if self._known():  # A cluster that this node can verify has the first chance.
-            return ctx.now - self._seed_answer >= ctx.timing.join // 4
-        return not self._founder or 2 * len(self._answered) > len(self._seeds)
+        # A cluster that this node can verify has a long start.
+        return self._seed_answer is not None and ctx.now - self._seed_answer >= ctx.timing.join

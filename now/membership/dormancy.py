@@ -6,8 +6,9 @@ the two sides of a partition when it heals.
 """
 
 from now.membership import moves
-from now.membership.records import LINK, Mend
+from now.membership.records import LINK, MAX_ATTEMPT, MERGE, Heirloom, Member, Mend, Ticket
 from now.membership.state import Effects, State
+from now.membership.stream import DEFENDED, News
 
 _KEPT = 32
 
@@ -39,16 +40,35 @@ def wake(state: State, cluster: bytes, effects: Effects) -> None:
         effects.parcels += [(each, Mend(state.cluster, state.wakes)) for each in state.neighbors]
 
 
+def heirlooms(state: State) -> tuple[Heirloom, ...]:
+    links = [link for link in state.links.values() if link.cluster in state.dormant]
+    return tuple(Heirloom(link, state.contacts[link.cluster]) for link in links[-_KEPT:])
+
+
+def inherit(state: State, heirloom: Heirloom) -> None:
+    """Take over one end of a link. It wakes once the other end knows of the change too."""
+    link, roster = heirloom
+    if link.cluster != state.cluster:
+        if link.cluster not in state.contacts:
+            state.dormant[link.cluster] = state.height + 1
+        state.links[link.deal] = link
+        state.meet(roster)
+
+
 def _abandon_promises(state: State, origin: bytes, effects: Effects) -> None:
-    """The origin may have seated a promised member, so it cannot stay. It joins again."""
-    for deal, hop, _, members in list(state.promises.values()):
-        everyone = len(members) == len(state.members)
-        # A link costs nothing to keep ready, and the last cluster must not empty itself.
-        if (
-            hop.origin.cluster == origin
-            and hop.purpose != LINK
-            and (state.neighbors or not everyone)
-        ):
-            del state.promises[deal]
-            for member in members:
+    """The origin may have seated a promised member, whose ticket therefore cannot stay here."""
+    for deal, hop, _, members, _ in list(state.promises.values()):
+        if hop.origin.cluster != origin or hop.purpose == LINK:  # A link costs nothing to keep.
+            continue
+        del state.promises[deal]
+        for member in members:
+            if hop.purpose == MERGE and not state.neighbors:  # They have nowhere else to join.
+                _readmit(state, member, effects)
+            else:
                 moves.expel(state, member, effects)
+
+
+def _readmit(state: State, member: Member, effects: Effects) -> None:
+    ticket = Ticket(min(member.ticket.attempt + 1, MAX_ATTEMPT), state.cluster, state.height + 1)
+    moves.seat(state, member._replace(ticket=ticket), effects)
+    effects.news.append(News(DEFENDED, member.key, ticket))

@@ -2,7 +2,8 @@
 
 Each beat a member sends a pulse to one member of one contact. If that is not answered well, it asks
 all members of that contact until a majority says that the cluster works. A pulse also names both
-epochs, so neighbours with nothing to say notice a handover that they have missed.
+epochs, so neighbours with nothing to say notice a handover that they have missed. And it shows who
+is barred, for a cluster that was away when that was announced.
 """
 
 from dataclasses import dataclass, field
@@ -12,8 +13,9 @@ from now.cluster.context import Context
 from now.cluster.directory import Directory
 from now.cluster.pool import Pool
 from now.cluster.roster import Roster
-from now.cluster.wire import Count, Id, messages
-from now.membership.records import Sever, Wake
+from now.cluster.wire import Count, Digest, Id, digest, messages
+from now.membership import deals
+from now.membership.records import LINK, Sever, Wake
 from now.membership.state import State
 
 _PROBE_BEATS = 2
@@ -28,7 +30,10 @@ class Pulse(NamedTuple):
     answer: bool
     """Asks for a pulse in return."""
     well: bool = False
-    """The sender has a seat in `cluster`, and hears a quorum there."""
+    """The sender has a seat in `cluster`, and has a quorum there."""
+    linked: bool = False
+    """To `target`. A link that only one side has is of no use, and stays dormant."""
+    barred: Digest = b""
 
 
 @dataclass(slots=True)
@@ -46,11 +51,22 @@ class Lookout:
         self._state = state
         self._doubts: dict[bytes, _Doubt] = {}
         self._beats = ctx.dice.below(256)
+        self._barred = 0, b""
+        self._comparing = False
+
+    @property
+    def barred(self) -> bytes:
+        """A digest of the barred keys."""
+        keys = self._state.barred
+        if len(keys) != self._barred[0]:  # None is ever removed.
+            self._barred = len(keys), digest(b"".join(sorted(keys)))[:8]
+        return self._barred[1]
 
     def beat(self, *, well: bool) -> None:
         """Silence is counted in beats, and only while this node's own cluster works."""
         state, timing = self._state, self._ctx.timing
         self._beats += 1
+        self._comparing = False
         for cluster, doubt in list(self._doubts.items()):
             doubt.beats += 1
             dormant = cluster in state.dormant
@@ -76,14 +92,24 @@ class Lookout:
             self._doubts.setdefault(cluster, _Doubt(key))
             self._ctx.send(key, address, self._pulse(roster))
 
+    def answer(self, sender: bytes, pulse: Pulse, *, well: bool) -> None:
+        own, linked = self._state.roster[:2], self._is_linked(pulse.cluster)
+        self._ctx.reply(sender, Pulse(*own, *pulse[:2], False, well, linked, self.barred))
+
     def on_pulse(self, sender: bytes, pulse: Pulse) -> None:
         cluster = pulse.cluster
         doubt, roster = self._doubts.get(cluster), self._directory.latest(cluster)
         if not (pulse.well and doubt and roster and sender in roster.keys):
             return
+        dealing = cluster in deals.questions(self._state).values()
+        if not (pulse.linked or dealing):
+            return
         since = self._state.dormant.get(cluster)
         if since is not None and not doubt.well:
             self._probe(cluster)
+        elif pulse.barred != self.barred and not self._comparing:
+            self._comparing = True
+            self._probe(cluster)  # All answer with their bars, and a majority is believed.
         doubt.well.add(sender)
         if roster.among(doubt.well) >= roster.majority:
             del self._doubts[cluster]
@@ -92,9 +118,14 @@ class Lookout:
         elif since is None and sender == doubt.asked and doubt.beats < _PROBE_BEATS:
             del self._doubts[cluster]
 
+    def _is_linked(self, cluster: bytes) -> bool:
+        state = self._state
+        promised = any(promise.hop.origin.cluster == cluster for promise in state.promised(LINK))
+        return promised or any(link.cluster == cluster for link in state.links.values())
+
     def _probe(self, cluster: bytes) -> None:
         if roster := self._directory.latest(cluster):
             self._ctx.multicast(roster.peers(), self._pulse(roster))
 
     def _pulse(self, roster: Roster) -> Pulse:
-        return Pulse(*self._state.roster[:2], *roster[:2], answer=True)
+        return Pulse(*self._state.roster[:2], *roster[:2], answer=True, barred=self.barred)

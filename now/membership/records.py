@@ -17,12 +17,14 @@ OFFER, ACCEPT, UNLINK, FAREWELL = range(4)
 # Why a key is barred. These are kinds of news too.
 MISBEHAVED, REVOKED = 6, 7
 
+MAX_ATTEMPT = 2**40 - 1
 MAX_BARRED = 4096
 """For each cause."""
 
 Purpose = Annotated[int, Field(ge=SWAP, le=WIRE)]
 Phase = Annotated[int, Field(ge=OFFER, le=FAREWELL)]
-Attempt = Annotated[int, Field(ge=0, lt=2**40)]
+Cause = Annotated[int, Field(ge=MISBEHAVED, le=REVOKED)]
+Attempt = Annotated[int, Field(ge=0, le=MAX_ATTEMPT)]
 
 
 class Ticket(NamedTuple):
@@ -95,6 +97,13 @@ class Link(NamedTuple):
     """A height of the other cluster at which it knew of this deal."""
 
 
+class Heirloom(NamedTuple):
+    """A dormant link, which a cluster that is merged away leaves to the one that it joins."""
+
+    link: Link
+    roster: Roster
+
+
 @items.tag(10)
 class Hop(NamedTuple):
     """A walk under way. In a block, it is that walk's arrival."""
@@ -121,6 +130,7 @@ class Promise(NamedTuple):
     hop: Hop
     since: Count
     members: Members = ()
+    heirlooms: tuple[Heirloom, ...] = ()
 
 
 @items.tag(11)
@@ -131,6 +141,7 @@ class Offer(NamedTuple):
     deal: Id = NO_ID
     since: Count = 0
     members: Members = ()
+    heirlooms: tuple[Heirloom, ...] = ()
 
 
 @items.tag(12)
@@ -201,6 +212,13 @@ class Mend(NamedTuple):
     wakes: Count
 
 
+@items.tag(18)
+class Bars(NamedTuple):
+    """Keys that a cluster has barred, with the causes, for a neighbour that missed the news."""
+
+    barred: tuple[tuple[Key, Cause], ...]
+
+
 @items.tag(20)
 class Join(NamedTuple):
     key: Key
@@ -256,7 +274,7 @@ class Bar(NamedTuple):
     """Keeps an identity out for good."""
 
     key: Key
-    cause: Annotated[int, Field(ge=MISBEHAVED, le=REVOKED)]
+    cause: Cause
     announce: bool
     """Its witnesses have seen the proof, and have not heard it from another cluster."""
 

@@ -76,7 +76,7 @@ class Seat:
 
     @property
     def well(self) -> bool:
-        """Whether this node is a member, and hears a quorum."""
+        """Whether this node is a member, and has a quorum."""
         return self.retired_at is None and self.detector.stalled_since is None
 
     def poke(self) -> None:
@@ -101,7 +101,9 @@ class Seat:
         self._asked.clear()
         self.pool.beat()
         if self.retired_at is None:
-            self.detector.beat(self.log.height)
+            self.detector.beat(self.log.height, busy=self.log.busy)
+            if self.detector.wants_block:
+                self.poke()
             self.courier.beat()
             self.lookout.beat(well=self.well)
 
@@ -118,7 +120,9 @@ class Seat:
             self.pool.witness(item)
 
     def has_work(self) -> bool:
-        return bool(self._ready()) or any(
+        if self._ready() or self.detector.wants_block:
+            return True
+        return any(
             len(chain) >= _UNLOGGED_HANDOVERS or self._directory.dissolved(chain[0].cluster)
             for chain in self._unlogged_handovers()
         )

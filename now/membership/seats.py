@@ -20,7 +20,7 @@ from now.cluster.wire import digest, items
 from now.membership.courier import Poll
 from now.membership.detector import Beat, Suspect
 from now.membership.lookout import Pulse
-from now.membership.records import ACCEPT, Mark
+from now.membership.records import Mark
 from now.membership.seat import Request, Seat
 from now.membership.state import Effects, State
 from now.membership.transition import Outcome
@@ -201,8 +201,7 @@ class Seats:
         roster, key = seat.roster, self._ctx.key
         starts = [(state, state.snapshot()) for state in successors]
         heirs = tuple(Successor(state.roster, digest(snapshot)) for state, snapshot in starts)
-        taken = tuple(deal for phase, deal in seat.state.outbox if phase == ACCEPT)
-        handover = Handover(roster.cluster, roster.epoch, heirs, () if heirs else taken)
+        handover = seat.state.ending(heirs)
         contacts = list(seat.state.contacts)
         term = self._terms[roster[:2]]
         term.ended_at = self._ctx.now
@@ -310,7 +309,9 @@ class Seats:
         if seat := self._latest.get(pulse.target):
             seat.lookout.on_pulse(sender, pulse)
             if pulse.answer:
-                self._ctx.reply(sender, Pulse(*seat.roster[:2], *pulse[:2], False, seat.well))
+                seat.lookout.answer(sender, pulse, well=seat.well)
+                if seat.well and pulse.barred != seat.lookout.barred:
+                    seat.courier.tell_bars(sender, pulse.cluster)
 
     def _on_news_of(self, cluster: bytes) -> None:
         for seat in self.live:

@@ -16,7 +16,7 @@ from now.cluster.handover import AskSnapshot, Snapshot
 from now.cluster.roster import Roster, Successor
 from now.cluster.wire import ID_SIZE, digest, items
 from now.membership.door import Contact, Door, Knock
-from now.membership.records import NO_ID, Join, Mark, Member, Rank, Ticket
+from now.membership.records import MAX_ATTEMPT, NO_ID, Join, Mark, Member, Rank, Ticket
 from now.membership.seat import Request
 from now.membership.seats import Seats
 from now.membership.state import State
@@ -26,7 +26,6 @@ __all__ = ["Contact", "Knock", "Seeker"]
 
 # How much longer than for a referral a node waits for the seat itself, which may have a queue.
 _LEAD_PATIENCE = 2
-_MAX_ATTEMPT = 2**40 - 1
 _RANKS_KEPT = 64
 
 
@@ -221,7 +220,7 @@ class Seeker:
         return join if self._request else _LEAD_PATIENCE * join
 
     def _ask(self, cluster: bytes, heard: int) -> None:
-        self.attempt = min(max(self.attempt, heard, self._announced()) + 1, _MAX_ATTEMPT)
+        self.attempt = min(max(self.attempt, heard, self._announced()) + 1, MAX_ATTEMPT)
         self._ctx.persist(("attempt",), self.attempt.to_bytes(8, "big"))
         key, address = self._ctx.key, self._ctx.address
         seq, last = self._last_sent()
@@ -231,6 +230,7 @@ class Seeker:
         self._request = Join(key, address, self.attempt, self.nonce, seq, last)
         self._awaited = Ticket(self.attempt, NO_ID, 0), 0
         self._referrer, self._since = cluster, self._ctx.now
+        self._ctx.soon(lambda: self._on_change(None))  # The door may have given up its seats.
         self._changed()
         self._tick()
 
@@ -287,7 +287,10 @@ class Seeker:
 
     def _sit(self, rank: Rank, lead: _Lead, state: State, snapshot: bytes) -> None:
         member = state.members[self._ctx.key]
-        if member.nonce == self.nonce and member.rank >= rank:
+        # The votes cast in a seat that this node has held before may have been deleted.
+        forgotten = len(self._reached) == _RANKS_KEPT and member.rank < min(self._reached)
+        new = member.rank not in self._reached and not forgotten
+        if member.nonce == self.nonce and member.rank >= rank and new:
             del self._leads[rank]
             self._changed()
             self._seats.take(state, snapshot)

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
-from now.cluster.roster import Roster
+from now.cluster.roster import Handover, Roster, Successor
 from now.cluster.settings import Params
 from now.cluster.wire import digest, items
 from now.membership.records import (
+    ACCEPT,
     JOIN,
     MERGE,
     SWAP,
@@ -57,6 +58,8 @@ class _Snapshot(NamedTuple):
     dormant: tuple[tuple[bytes, int], ...]
     wakes: int
     wide: bool
+    legatee: Roster | None = None
+    bequeathed: tuple[bytes, ...] = ()
 
 
 @dataclass(slots=True)
@@ -101,6 +104,9 @@ class State:
     wakes: int = 0
     wide: bool = False
     """There are probably clusters that are no neighbours of this one."""
+    legatee: Roster | None = None
+    bequeathed: tuple[bytes, ...] = ()
+    """The dormant links that this closed cluster has left to the `legatee`, by their deals."""
     epoch_blocks: int = 0
     epoch_bytes: int = 0
 
@@ -172,6 +178,13 @@ class State:
         if known is None or known.epoch < roster.epoch:
             self.contacts[roster.cluster] = roster
 
+    def ending(self, successors: tuple[Successor, ...]) -> Handover:
+        """Of the epoch before, if there are successors: `roster` has then moved on."""
+        if successors:
+            return Handover(self.cluster, self.roster.epoch - 1, successors)
+        taken = tuple(deal for phase, deal in self.outbox if phase == ACCEPT)
+        return Handover(*self.roster[:2], (), taken, self.legatee, self.bequeathed)
+
     def is_recent(self, item: object) -> bool:
         return _name(item) in self.recent
 
@@ -210,6 +223,8 @@ class State:
                 tuple(self.dormant.items()),
                 self.wakes,
                 self.wide,
+                self.legatee,
+                self.bequeathed,
             )
         )
 
@@ -242,6 +257,8 @@ class State:
             dict(saved.dormant),
             saved.wakes,
             saved.wide,
+            saved.legatee,
+            saved.bequeathed,
         )
 
 

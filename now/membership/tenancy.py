@@ -201,6 +201,9 @@ class Tenancy:
             self._ctx.soon(self._audit)
         return True
 
+    def on_gap(self) -> None:
+        self._register.on_gap()
+
     def beat(self) -> None:
         ctx = self._ctx
         self._acceptance.beat()

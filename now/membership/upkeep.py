@@ -2,7 +2,7 @@
 
 import over
 from now.cluster.wire import ID_SIZE
-from now.membership import deals, moves
+from now.membership import deals, dormancy, moves
 from now.membership.records import JOIN, MERGE, SWAP, Errand, Link
 from now.membership.state import Effects, State
 from now.membership.stream import FAILED, SPLIT, News
@@ -35,7 +35,8 @@ def tidy(state: State, effects: Effects) -> None:
         return
     if closing := state.closing:
         if state.open_promises == [closing] and not closing.members:
-            deals.offer(state, closing._replace(members=tuple(state.members.values())), effects)
+            members, heirlooms = tuple(state.members.values()), dormancy.heirlooms(state)
+            deals.offer(state, closing._replace(members=members, heirlooms=heirlooms), effects)
         return
     alone = not state.neighbors
     if alone:

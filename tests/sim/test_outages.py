@@ -2,9 +2,12 @@
 
 import pytest
 
+from now.cluster.consensus import Vote
 from now.cluster.settings import Timing
+from now.cluster.wire import messages
 from now.lab.checks import rest
 from now.lab.world import Weather
+from now.membership.detector import Beat
 
 # Few beats to each time-out, since an idle virtual second costs as much as a busy one.
 BRISK = Timing(join=16_000, linger=30_000)
@@ -129,3 +132,84 @@ def test_many_nodes_crash_at_once_in_the_middle_of_work(network, seed):
         world.crash(host)
     check_one_network(run)
     assert len(world.members()) == 31 - 8
+
+
+def test_a_dormant_link_outlives_the_merging_away_of_its_cluster(network):
+    run = network(size=4, timing=BRISK)
+    world = run.world
+    here, there = world.arrange([[None] * 4] * 2)
+    first = here[0].core.tenancy.home.roster.cluster.hex()
+    world.cut_off = {host.key for host in there}
+    world.run(25_000)
+    for _ in range(3):
+        here.append(world.join(here[:1]))
+        world.run(5_000)
+    while not run.history.counts["merged"]:
+        world.leave(next(h for h in here if h.running and h.core.status().cluster != first))
+        world.run(10_000)
+    assert first not in {host.core.status().cluster for host in here}
+    world.cut_off = set()
+    world.run(10_000)
+    check_one_network(run)
+
+
+def test_a_cluster_whose_members_beat_but_do_not_vote_is_given_up(network):
+    def beating(data):
+        return not any(isinstance(message, Vote) for message in messages.decode_bundle(data))
+
+    run = network(size=4, timing=BRISK)
+    world = run.world
+    (mute, crashed, *survivors), _ = world.arrange([[None] * 4] * 2)
+    excuse_all(run)
+    world.crash(crashed)
+    world.scheduler = lambda sender, _, data: 0 if sender is not mute or beating(data) else None
+    assert world.run_until(lambda: survivors[0].core.state == "stalled", 60_000)
+    assert "others do not vote" in survivors[0].core.status().waiting_for
+    assert world.run_until(lambda: run.history.counts["joined"] >= 2, 60_000)
+    check_one_network(run)
+
+
+def test_the_last_cluster_goes_on_when_the_one_that_it_was_merging_into_dies(network):
+    run = network(size=4, timing=BRISK)
+    world = run.world
+    small, large = world.arrange([[None] * 3, [None] * 5])
+    excuse_all(run)
+    world.leave(small[0])
+    state = large[0].core.tenancy.home.state
+    assert world.run_until(lambda: state.closing and state.closing.members, 10_000, every=5)
+    world.crash(small[1])
+    check_one_network(run)
+    assert len(world.members()) == 6
+
+
+def test_a_cluster_that_missed_the_news_learns_who_is_barred_and_who_sits_elsewhere(network):
+    run = network(size=4, timing=Timing(join=16_000, retention=10_000))
+    world = run.world
+    (member, *_), (twin, revoked, *others) = world.arrange([[None] * 4, [None] * 6])
+    world.run(100)
+    excuse_all(run)
+    for host in (twin, revoked, *others):
+        world.crash(host)
+    member.core.revoke(world.authority.revoke(revoked.key))
+    world.run(25_000)
+    world.restart(twin, lost=True)
+    world.run(20_000)
+    for host in (revoked, *others):
+        world.restart(host)
+    stale = [others[0].core.tenancy.home.state.members[host.key] for host in (twin, revoked)]
+
+    def held():
+        states = rest.clusters(world).values()
+        seats = {(m.key, m.ticket) for state in states for m in state.members.values()}
+        return any((member.key, member.ticket) in seats for member in stale)
+
+    while held():
+        assert world.now < 120_000
+        for host in world.honest():  # So that the twin is not evicted for silence.
+            if not (seat := host.core.tenancy.home) or host is twin:
+                continue
+            beat = messages.encode(Beat(*seat.roster[:2], seat.log.height))
+            host.inbox.append((twin.key, messages.bundle([beat])))
+        world.run(1_000)
+    check_one_network(run)
+    assert not revoked.running

@@ -38,8 +38,9 @@ def unrest(world: World) -> str | None:
         for other in state.neighbors:
             if other not in states or cluster not in states[other].neighbors:
                 return f"the link from {name(cluster)} to {name(other)} is not mutual"
-        if awake := states.keys() & state.dormant:
-            return f"{name(cluster)} has not noticed that {name(min(awake))} works"
+        for other in sorted(states.keys() & state.dormant):
+            if any(link.cluster == cluster for link in states[other].links.values()):
+                return f"{name(cluster)} has not noticed that {name(other)} works"
         if barred := state.barred.keys() & state.members:
             return f"{name(min(barred))} is barred, but has a seat"
     if len({frozenset(state.barred) for state in states.values()}) > 1:
