@@ -22,11 +22,13 @@ class Message:
 class Event:
     """A change of membership.
 
-    `joined`, `left` and `failed` name a node, and the cluster that admitted or removed it;
-    `misbehaved` names one that is barred for signing two conflicting statements. `split`
+    `joined`, `left` and `failed` name a node, and the cluster that admitted or removed it. `split`
     names a cluster and the `other` that split off it; `merged` names a cluster that is gone and the
-    `other` that its members took over. Every member hears of all these. `moved` is about this node
-    alone, now in `cluster` and before in `other`.
+    `other` that its members took over. `misbehaved` names a node that is barred for signing two
+    conflicting statements. Every member hears of all these.
+
+    `moved` is about this node alone, now in `cluster` and before in `other`. A `misbehaved` with
+    this node as `other` is a fault that it has seen for itself, which may not be provable.
     """
 
     kind: EventKind

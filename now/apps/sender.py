@@ -30,6 +30,7 @@ class Sender:
         self._note = note
         self._queue: deque[tuple[str, bytes]] = deque()
         self._calls = 0
+        self._unsure = False
         self._flying: Submit | None = None
         self._offered_to: Roster | None = None
         self._resender = Repeater(ctx, self._offer)
@@ -40,6 +41,7 @@ class Sender:
 
     def resume(self) -> None:
         """The last run that was signed is offered again, unless the node's record has it."""
+        self._unsure = bool(self._ctx.memory.peek("record"))
         if data := self._ctx.memory.value("sent"):
             self._committed, self.last_mark = unpack(tuple[int, Mark], data)
         if data := self._ctx.memory.value("submit"):
@@ -66,8 +68,11 @@ class Sender:
         home, record = self._tenancy.home, self._tenancy.record
         if home is None or record is None:
             return
+        # A restarted node may have been evicted meanwhile. What it signed for that seat would fail.
+        if self._unsure and len(home.detector.heard) >= home.roster.quorum:
+            self._unsure = False
         # The new ticket counts on from `last_seq`, so the old one must not use those numbers.
-        if self._flying is None and self._queue and not self._tenancy.superseded:
+        if self._flying is None and self._queue and not (self._unsure or self._tenancy.superseded):
             self._flying = self._sign(record)
         if self._flying and self._offered_to is not home.roster:
             self._resender.stop()

@@ -31,6 +31,8 @@ class Suspect(NamedTuple):
 
 class Detector:
     def __init__(self, ctx: Context, roster: Roster) -> None:
+        self.heard = {ctx.key}
+        """The members that have sent this seat a beat, which they send only to members."""
         self._deaf_since: int | None = None
         self._stuck_since: int | None = None
         self._height = 0
@@ -55,6 +57,7 @@ class Detector:
     def enter(self, roster: Roster) -> None:
         self._roster = roster
         self._missed = {key: self._missed.get(key, 0) for key in roster.keys}
+        self.heard.intersection_update(roster.keys)
         self._suspicions.clear()
         self._accuse()
 
@@ -65,6 +68,7 @@ class Detector:
     def hear(self, key: bytes) -> None:
         if key in self._missed:
             self._missed[key] = 0
+            self.heard.add(key)
 
     def beat(self, height: int, *, busy: bool) -> None:
         ctx, roster = self._ctx, self._roster
