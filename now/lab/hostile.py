@@ -9,7 +9,7 @@ from now.cluster import quorum
 from now.cluster.roster import Roster
 from now.cluster.settings import Params
 from now.core import Output
-from now.lab.checks import Violation
+from now.lab.checks import AssumptionBroken, Stall, Violation, name
 from now.lab.checks.growth import check_growth
 from now.lab.faulty import BEHAVIOURS
 from now.lab.run import Run
@@ -72,6 +72,7 @@ class Hostile:
         self.run = Run(seed, self.plan.params)
         self._anchor: Host | None = None
         self._down: dict[Host, int] = {}
+        self._revoked: list[Host] = []
 
     def play(self, progress: Callable[[str], None]) -> None:
         run, world, plan = self.run, self.run.world, self.plan
@@ -82,8 +83,13 @@ class Hostile:
         for host in list(self._down):
             self._revive(host)
         world.coalition.admissions = 0
-        run.settle()
+        try:
+            run.settle()
+        except Stall:
+            self._check_assumption()
+            raise
         self._make_progress()
+        self._check_bars()
         if "flood" in plan.liars:
             run.figures["flood_kept"] = check_growth(world)
         if "flood" in plan.liars or world.random.random() < 0.2:
@@ -125,6 +131,8 @@ class Hostile:
                 self._mishap()
             if step > 4 and dice.random() < 0.01:
                 self._blackout()
+            if step == _STEPS // 2 and dice.random() < 0.15:
+                self._revoke()
             for host in [host for host, until in self._down.items() if until <= world.now]:
                 self._revive(host)
             if step < 4 or dice.random() < 0.5:
@@ -136,10 +144,47 @@ class Hostile:
         run, world = self.run, self.run.world
         if self.plan.size < 10 or self.plan.clusters == 1:
             self._join()
+        self._announce_revocations()
         senders = world.members()
         for host in world.random.sample(senders, min(3, len(senders))):
             run.delivery.broadcast(host)
         run.settle()
+
+    def _check_assumption(self) -> None:
+        """Progress is owed only if the liars and the abandoned seats together are at most `f`."""
+        world = self.run.world
+        for seat in (seat for host in world.honest() for seat in host.core.tenancy.seats.live):
+            lost = sum(  # A seat is abandoned once its node has another address or memory.
+                not host.honest
+                or (host.address, host.core.tenancy.nonce) != (each.address, each.nonce)
+                for each in seat.state.members.values()
+                if (host := world.hosts[each.key])
+            )
+            if lost > seat.roster.f:
+                where = f"{seat.roster.size} in {name(seat.roster.cluster)}"
+                raise AssumptionBroken(f"{lost} of {where} are faulty or gone for good")
+
+    def _check_bars(self) -> None:
+        """Those who were revoked, or contradicted themselves for all to see, are out."""
+        world = self.run.world
+        blatant = [host for host in world.hosts.values() if host.behaviour == "contradict"]
+        for host in (*blatant, *self._revoked):
+            if not all(member.core.is_barred(host.key) for member in world.members()):
+                raise Violation(f"{name(host.key)} is not barred everywhere")
+
+    def _revoke(self) -> None:
+        world = self.run.world
+        liar = world.random.choice([host for host in world.hosts.values() if not host.honest])
+        self._revoked.append(liar)
+        self._announce_revocations()
+
+    def _announce_revocations(self) -> None:
+        """A node that crashes forgets one that is not logged yet, so the operator tries again."""
+        world = self.run.world
+        for liar in self._revoked:
+            for host in world.members()[:1]:
+                host.core.revoke(world.authority.revoke(liar.key))
+                world.wake(host)
 
     def _join(self) -> None:
         world = self.run.world
@@ -194,7 +239,9 @@ class Hostile:
         world, dice = self.run.world, self.run.world.random
         del self._down[host]
         # Without its disk or its address, a node is as good as down until it has been replaced.
-        fate = dice.random() if host in self._spare(host) else 1
+        rosters = [roster for roster in world.coalition.clusters() if host.key in roster.keys]
+        room = all(roster.among(world.coalition) < roster.f for roster in rosters)
+        fate = dice.random() if room and host in self._spare(host) else 1
         address = f"moved{host.restarts}.{host.address}" if 0.15 <= fate < 0.3 else None
         world.restart(host, lost=fate < 0.15, address=address)
 
@@ -227,7 +274,6 @@ class Hostile:
             if host is not also and (host.running or host.crashed) and host.key in roster.keys
         )  # fmt: skip
         liars = len(self.plan.liars)
-        # A node that is gone for good counts with the liars until the roster has replaced it.
         return not gone and quorum.tolerated(roster.size - 1) >= liars
 
 

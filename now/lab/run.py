@@ -1,7 +1,7 @@
 """A world with every checker attached."""
 
 from now.cluster.settings import Params, Timing
-from now.lab.checks import Violation, rest
+from now.lab.checks import Stall, rest
 from now.lab.checks.delivery import Delivery
 from now.lab.checks.history import History
 from now.lab.checks.traffic import Traffic
@@ -33,7 +33,7 @@ class Run:
         world = self.world
         world.weather, world.scheduler = Weather(), None
         if not world.run_until(lambda: self._unfinished() is None, limit, every=250):
-            raise Violation(f"no rest after {limit // 1000} s: {self._unfinished()}")
+            raise Stall(f"no rest after {limit // 1000} s: {self._unfinished()}")
         states = rest.clusters(world)
         self.history.check_rosters()
         self.history.check_evictions(self.excused)

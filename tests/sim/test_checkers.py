@@ -100,7 +100,7 @@ def test_a_broadcast_that_does_not_spread(network, monkeypatch):
 
 
 def test_rosters_that_are_never_forgotten(network, monkeypatch):
-    monkeypatch.setattr(Directory, "sweep", lambda self, needed: None)
+    monkeypatch.setattr(Directory, "sweep", lambda *_, **__: None)
     run = network(15, size=4)
     while not run.history.counts["merged"]:
         run.world.leave(run.world.members()[0])

@@ -18,9 +18,10 @@ NOTICED = {
     "counterfeit": "false snapshot",
     "misdeal": "had not committed to",
     "replay": "badly signed vote",
+    "accuse": "false revocation",
     "flood": "malformed packet",
 }
-PROOFLESS = ("doubletalk", "censor", "accuse", "withhold", "steer", "swallow")
+PROOFLESS = ("doubletalk", "censor", "withhold", "steer", "swallow")
 TESTED_APART = ("mislead", "oust", "squat", "multiply", "rejoin")
 
 
@@ -70,6 +71,10 @@ def test_it_lies_and_the_cluster_goes_on(network, kind):
     if kind in PROOFLESS:
         assert not run.history.blamed
         assert liar.core.state == "member"
+    if kind not in ("equivocate", "contradict", "mirror"):
+        assert not run.history.counts["misbehaved"]
+    if kind in ("equivocate", "contradict"):
+        assert all(host.core.is_barred(liar.key) for host in run.world.members())
 
 
 def test_doubletalk_proposes_two_blocks_and_signs_one(network):
@@ -91,6 +96,8 @@ def test_shares_are_withheld_of_the_coins_that_it_dislikes(network):
 def test_false_shares_are_noticed(network):
     run = network()
     honest = run.world.arrange([[None] * 5 + ["corrupt"] * 2, [None] * 7])[0][:5]
+    # A false share is looked at only if it comes before the true ones.
+    run.world.scheduler = lambda one, other, _: 30 * (one.honest and other.honest)
     run.world.join(honest)
     assert run.world.run_until(lambda: blamed(run, "false share"), 5_000)
 

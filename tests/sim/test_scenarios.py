@@ -60,26 +60,19 @@ def test_polynomial_change_in_small():
     assert report.figures["split"] == report.figures["merged"] > 0
 
 
-def test_a_seed_gives_one_digest_in_any_process():
-    def digest(seed, hash_seed):
-        done = subprocess.run(
-            [sys.executable, "-m", "now", "sim", "--json", "--seed", str(seed), "--nodes", "12"],
-            env=os.environ | {"PYTHONHASHSEED": hash_seed},
-            capture_output=True,
-            check=True,
-        )
-        report = json.loads(done.stdout)
-        assert report["ok"]
-        return report["digest"]
-
-    assert digest(1, "1") == digest(1, "2") == simulate("churn", 1, 12).digest != digest(3, "1")
-
-
-def test_a_hostile_run_replays_in_another_process():
-    flags = ["--scenario", "hostile", "--seed", "2", "--nodes", "6", "--faulty", "mirror"]
+@pytest.mark.parametrize(
+    ("scenario", "nodes", "size", "liars"), [("churn", 8, 4, None), ("hostile", 4, 4, "replay")]
+)
+def test_a_seed_gives_one_digest_in_any_process(scenario, nodes, size, liars):
+    flags = f"--scenario {scenario} --seed 1 --nodes {nodes} --cluster-size {size}".split()
+    flags += ["--faulty", liars] if liars else []
+    # This process has another, unless it was started with the very same.
+    hash_seed = "2" if os.environ.get("PYTHONHASHSEED") == "1" else "1"
     done = subprocess.run(
-        [sys.executable, "-m", "now", "sim", "--json", *flags], capture_output=True, check=True
+        [sys.executable, "-m", "now", "sim", "--json", *flags],
+        env=os.environ | {"PYTHONHASHSEED": hash_seed},
+        capture_output=True,
+        check=True,
     )
-    report = simulate("hostile", 2, 6, behaviour="mirror")
-    assert json.loads(done.stdout)["digest"] == report.digest
-    assert list(report.lies) == ["mirror"]
+    same, other = (simulate(scenario, seed, nodes, size, behaviour=liars) for seed in (1, 3))
+    assert json.loads(done.stdout)["digest"] == same.digest != other.digest

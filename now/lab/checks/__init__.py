@@ -8,6 +8,10 @@ class Violation(Exception):
     """A guarantee did not hold."""
 
 
+class Stall(Violation):
+    """The network did not come to rest."""
+
+
 class AssumptionBroken(Exception):
     """A roster had more faulty members than it tolerates, so the run shows nothing."""
 

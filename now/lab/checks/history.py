@@ -58,6 +58,9 @@ class History:
             if isinstance(note, Event) and note.kind != "moved" and note not in self._events:
                 self._events.add(note)
                 self.counts[note.kind] += 1
+                accused = note.kind == "misbehaved" and bytes.fromhex(note.node or "")
+                if accused and self._world.hosts[accused].honest:
+                    raise Violation(f"honest {name(accused)} was barred as a liar")
 
     def check_evictions(self, excused: set[bytes]) -> None:
         """Only nodes that were faulty, down, paused or `excused` have lost their seats."""
@@ -88,7 +91,7 @@ class History:
         for cluster, height in self._churned_at.items():
             state = states.get(cluster)
             walks = sum(since >= height for since in self._swaps[cluster].values())
-            if state and state.links and walks < state.params.min_size:
+            if state and state.neighbors and walks < state.params.min_size:
                 raise Violation(f"{name(cluster)} made {walks} swaps after a join or leave")
         self._churned_at.clear()
         self._swaps.clear()
@@ -146,5 +149,5 @@ class History:
                 self._admitted.add((member.key, member.ticket))
                 if roster.epoch:
                     self._churned_at[state.cluster] = state.height
-        if not state.links:
+        if not state.neighbors:
             self._churned_at.pop(state.cluster, None)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from now.cluster.consensus import Vote
 from now.cluster.context import Packet, Verify, Write
 from now.cluster.roster import Roster
+from now.cluster.scrutiny import Conflict
 from now.cluster.settings import Timing
 from now.cluster.wire import messages
 from now.core import Core, Output
@@ -148,7 +149,13 @@ class Faulty(Core):
 
     def _tampered(self, packet: Packet) -> Packet | None:
         honest = opened(packet.data)
-        sent = [self.tamper(packet.peer or b"", message) for message in honest]
+        sent = [
+            # The core would turn in a liar that it has caught, even itself.
+            None
+            if isinstance(message, Conflict) and message.key in self.coalition
+            else self.tamper(packet.peer or b"", message)
+            for message in honest
+        ]
         changed = sum(new is not old for new, old in zip(sent, honest, strict=True))
         if not changed:
             return packet

@@ -14,9 +14,9 @@ from now.core import Output
 from now.lab.faulty.base import Faulty
 from now.membership.courier import Poll
 from now.membership.door import Knock
+from now.membership.lookout import Pulse
 from now.membership.records import OFFER, Expire, Mark, Settled
 from now.membership.seat import Seat
-from now.membership.seats import Pulse
 
 MARK = b"\xf1\x00\xd5"
 """Begins every name and body in the flood, so that a checker can find what a node keeps of it."""

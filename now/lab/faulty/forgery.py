@@ -14,7 +14,7 @@ from now.cluster.log import Block
 from now.cluster.roster import Certified, Handover, Roster, Successor
 from now.cluster.wire import digest, items
 from now.lab.faulty.base import Faulty
-from now.membership.door import Contact
+from now.membership.door import Contact, Refusal
 from now.membership.founding import Founder, Founders
 from now.membership.records import JOIN, LINK, SWAP, UNLINK, Expire, Hop, Mark, Notice, Referral
 from now.membership.seat import Seat
@@ -129,12 +129,14 @@ class Rumourmonger(Faulty):
 
 
 class Misleader(Faulty):
-    """Lies in discovery: hides founders, invents and alters others, and misdirects joiners."""
+    """Lies in discovery: hides founders, invents and alters others, and fools joiners."""
 
     def tamper(self, peer: bytes, message: object) -> object | None:
         if peer in self.coalition:
             return message
         if isinstance(message, Contact):
+            if self.dice.random() < 0.3:
+                return Refusal(message.challenge)
             return message._replace(roster=self.own_roster(*message.roster[:2]))
         if not isinstance(message, Founders) or not message.records:
             return message

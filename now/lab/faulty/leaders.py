@@ -8,15 +8,18 @@ from now.cluster.consensus import Proposal, Vote
 from now.cluster.log import Block
 from now.cluster.pool import Echo, Relay
 from now.cluster.roster import Roster
+from now.cluster.scrutiny import Conflict
 from now.cluster.wire import digest, items
 from now.lab.faulty.base import Faulty
 from now.lab.faulty.coalition import trim
 from now.lab.faulty.forgery import false_certificate
+from now.membership.bans import Revoke
 from now.membership.detector import Suspect
-from now.membership.records import Drop, Evict, Leave
+from now.membership.records import MISBEHAVED, Bar, Drop, Evict, Leave, Sever
 from now.membership.seat import Seat
 from now.membership.stream import Body, Submit
 from transport.codec import pack, unpack
+from transport.identity import Authority
 
 
 class _Leader(Faulty):
@@ -117,7 +120,7 @@ class Replayer(_Leader):
 
 
 class Accuser(_Leader):
-    """Suspects every honest member, vouches that one has left, and as leader evicts that one."""
+    """Suspects every honest member. Of one it makes up worse, and as leader it evicts that one."""
 
     every = 500
     listens = True
@@ -130,9 +133,25 @@ class Accuser(_Leader):
         charges = [(roster.cluster, roster.epoch, key) for key in accused]
         made_up: list[object] = [Suspect(*c, self.sign(b"suspect", pack(c))) for c in charges]
         if victim := seat.state.members.get(min(accused, default=b"")):
-            item = items.encode(plot.choice([Leave, Drop])(victim.key, victim.ticket))
+            claims: list[object] = [kind(victim.key, victim.ticket) for kind in (Leave, Drop)]
+            claims.append(Bar(victim.key, MISBEHAVED, announce=True))
+            claims += [Sever(cluster, seat.state.wakes) for cluster in seat.state.neighbors[:1]]
+            item = items.encode(plot.choice(claims))
+            made_up += self._frame(roster, victim.key, plot)
             made_up += [Echo(*roster[:2], (digest(item),)), Relay(*roster[:2], roster.epoch, item)]
         self.lie(roster.peers(), *made_up)
+
+    def _frame(self, roster: Roster, key: bytes, plot: random.Random) -> list[object]:
+        """A revocation by no authority, and proofs made of the victim's real votes."""
+        frames: list[object] = [Revoke(Authority(self.coalition.identities[self.key]).revoke(key))]
+        place = (*roster[:2], roster.keys.index(key))
+        heard = self.coalition.heard[Vote]
+        if votes := [v for v in heard if isinstance(v, Vote) and (*v[:2], v.voter) == place]:
+            one = plot.choice(votes)
+            for other in (plot.choice(votes), one._replace(block=digest(one.block))):
+                statements = (one.signed, one.signature), (other.signed, other.signature)
+                frames.append(Conflict(key, "vote", *statements))
+        return frames
 
     def rewrite(self, block: Block, seat: Seat) -> Block:
         roster = seat.roster

@@ -4,6 +4,7 @@ from now.cluster.acceptance import Envelope
 from now.cluster.pool import Echo, Relay
 from now.cluster.wire import items
 from now.lab.faulty.base import Faulty
+from now.membership.lookout import Pulse
 from now.membership.records import Hop, Referral, Return
 
 
@@ -36,9 +37,11 @@ class Steerer(Faulty):
 
 
 class Swallower(Faulty):
-    """Passes on no walk, offer or notice, and bears witness to none."""
+    """Passes on no walk, offer or notice, and bears witness to none. Calls its cluster dead."""
 
     def tamper(self, peer: bytes, message: object) -> object | None:
+        if isinstance(message, Pulse) and message.well:
+            return message._replace(well=False)
         return None if isinstance(message, Envelope | Echo | Relay) else message
 
 
