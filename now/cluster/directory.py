@@ -165,6 +165,8 @@ class Directory:
                 needed_at = lineage.needed_at
                 self.trust(heir)
                 lineage.needed_at = needed_at  # Hearing of a cluster is not needing it.
+            elif handover.legatee:  # For a node that is lost, this may be the only way back.
+                self.trust(handover.legatee)
             self._announce(handover.cluster)
 
     def archive(self, certified: Certified) -> None:

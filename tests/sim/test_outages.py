@@ -108,7 +108,7 @@ def busy(run, steps):
         world.run(world.random.randrange(50, 700))
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [1, 33])
 def test_a_partition_in_the_middle_of_work_heals(network, seed):
     run = network(20, size=4, seed=seed, timing=BRISK)
     world = run.world
