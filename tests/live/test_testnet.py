@@ -102,6 +102,27 @@ async def test_a_partition_holds_a_broadcast_back_until_it_heals(transport, bris
         assert (await anext(near)).sender == lone.id
 
 
+@pytest.mark.parametrize("outage", ["crash", "partition"])
+async def test_an_evicted_node_comes_back_and_catches_up(outage, brisk):
+    async with now.Testnet(4, timing=replace(brisk, suspect=800)) as net:
+        node, *others = net.nodes
+        events, inbox = others[0].events(), node.subscribe()
+        if outage == "crash":
+            await net.crash(node)
+        else:
+            net.partition([node])
+        assert (await next_of(events, "failed")).node == node.id
+        await others[0].broadcast(b"meanwhile")
+        if outage == "crash":
+            node = await net.restart(node)
+            inbox = node.subscribe()
+        else:
+            net.heal()
+            await net.settle()
+        await node.broadcast(b"back")
+        assert [(await anext(inbox)).payload for _ in range(2)] == [b"meanwhile", b"back"]
+
+
 async def test_a_liar_that_leaves_proof_is_expelled_and_everyone_is_told(brisk):
     async with now.Testnet(4, timing=brisk, faulty={"contradict": 1}) as net:
         watchers = [node.events() for node in net.nodes]
