@@ -83,7 +83,11 @@ def is_futile(state: State, hop: Hop) -> bool:
     if hop.purpose != LINK or state.closed:
         return state.closed
     origin = hop.origin.cluster
-    promised = any(promise.hop.origin.cluster == origin for promise in state.promised(LINK))
+    # An older promise may be for a walk that has expired, and that this one replaces.
+    promised = any(
+        promise.hop.origin.cluster == origin and promise.hop.since >= hop.since
+        for promise in state.promised(LINK)
+    )
     known = origin in state.neighbors or origin in state.dormant
     return origin == state.cluster or known or promised
 
