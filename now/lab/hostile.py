@@ -15,6 +15,7 @@ from now.lab.faulty import BEHAVIOURS
 from now.lab.run import Run
 from now.lab.weather import Spite, bad_weather
 from now.lab.world import Host
+from now.membership.founding import MAX_FOUNDERS
 
 SIZES = (*range(4, 13), 16)
 """Of the attacked roster."""
@@ -98,7 +99,7 @@ class Hostile:
     def _start(self) -> None:
         world, (size, liars, clusters, params) = self.run.world, self.plan
         world.weather = bad_weather(world.random)
-        size += "oust" in liars and size < params.max_size
+        size += "oust" in liars and size < min(params.max_size, MAX_FOUNDERS)
         if clusters == 1:
             self._anchor, other, *_ = world.found(size, liars)
             if world.random.random() < 0.5:
