@@ -17,7 +17,7 @@ from now.core import Output
 from now.lab.run import Run
 from now.lab.world import Host
 from now.membership.detector import Beat
-from now.membership.seats import Pulse
+from now.membership.lookout import Pulse
 
 PARTS = {Have: "spread", Want: "spread", Vouch: "spread", Pruned: "spread", Frontier: "spread"}
 PARTS |= {Beat: "idle", Pulse: "idle", Compare: "idle"}

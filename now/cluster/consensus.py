@@ -156,7 +156,7 @@ class Consensus:
 
     def stop(self) -> None:
         self._over = True
-        self._resender.stop()
+        self._resender.close()
         self._cancel_timers()
 
     def on_proposal(self, sender: bytes, proposal: Proposal) -> None:

@@ -17,8 +17,6 @@ from over import Dice
 from transport.codec import MAX_BUNDLE, Malformed
 from transport.identity import Admission, Identity
 
-__all__ = ["Context", "Fault", "Packet", "Path", "Repeater", "Timer", "Verify", "Write"]
-
 Verify = Callable[[bytes, bytes, bytes, bytes, bytes], bool]
 
 _M = TypeVar("_M")
@@ -231,6 +229,11 @@ class Repeater:
     def stop(self) -> None:
         self._timer.cancel()
         self.runs = 0
+
+    def close(self) -> None:
+        """Stop for good. Its owner is then freed at once, and not by a rare full collection."""
+        self.stop()
+        self._action = lambda: None
 
     def _run(self) -> None:
         self.runs += 1

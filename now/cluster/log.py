@@ -103,6 +103,12 @@ class Log:
         self._lagging.cancel()
         self._early = Backlog(self._ctx.named)
 
+    def forget(self) -> None:
+        """A log is in reference cycles, so its blocks would outlast it until a full collection."""
+        self._entries.clear()
+        self._consensus = Consensus(self._ctx, self, self.height)
+        self._consensus.stop()
+
     def resume(self) -> None:
         """Apply the blocks that were stored before a restart, and take up the open vote."""
         past = self._past

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from now.cluster import quorum
-from now.cluster.context import Path
+from now.cluster.memory import Path
 from now.cluster.settings import Params
 from now.core import Output
 from now.lab.checks import Violation

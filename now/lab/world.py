@@ -14,7 +14,8 @@ from functools import lru_cache, partial
 from typing import Protocol
 
 import over
-from now.cluster.context import Path, Write
+from now.cluster.context import Write
+from now.cluster.memory import Path
 from now.cluster.roster import Roster
 from now.cluster.settings import Params, Timing
 from now.core import Core, Output

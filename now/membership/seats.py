@@ -25,8 +25,6 @@ from now.membership.seat import Request, Seat
 from now.membership.state import Effects, State
 from now.membership.transition import Outcome
 
-__all__ = ["Pulse", "Seats"]
-
 _EARLY_BEATS = 10
 _EARLY_PARCELS = 1024
 
@@ -170,6 +168,7 @@ class Seats:
             unsigned = term.notary is not None and term.notary.certified_at is None
             if term.log.stopped and term.ended_at < before and not unsigned:
                 del self._terms[name]
+                term.log.forget()
                 self._ctx.persist(name, None)
         for seat in [seat for seat in self._retired if seat.roster[:2] not in self._terms]:
             self._retired.remove(seat)

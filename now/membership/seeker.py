@@ -15,14 +15,12 @@ from now.cluster.directory import Directory
 from now.cluster.handover import AskSnapshot, Snapshot
 from now.cluster.roster import Roster, Successor
 from now.cluster.wire import ID_SIZE, digest, items
-from now.membership.door import Contact, Door, Knock
+from now.membership.door import Door
 from now.membership.records import MAX_ATTEMPT, NO_ID, Join, Mark, Member, Rank, Ticket
 from now.membership.seat import Request
 from now.membership.seats import Seats
 from now.membership.state import State
 from transport.codec import pack, unpack
-
-__all__ = ["Contact", "Knock", "Seeker"]
 
 # How much longer than for a referral a node waits for the seat itself, which may have a queue.
 _LEAD_PATIENCE = 2

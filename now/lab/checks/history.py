@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from now.apps.notes import Event
 from now.cluster.consensus import Decided
-from now.cluster.context import Path
 from now.cluster.log import Block
+from now.cluster.memory import Path
 from now.cluster.roster import Roster
 from now.cluster.wire import digest, items
 from now.core import Output

@@ -8,7 +8,7 @@ from collections import defaultdict
 from now.cluster.acceptance import Envelope
 from now.cluster.coin import Reveal
 from now.cluster.consensus import Vote
-from now.cluster.context import Path
+from now.cluster.memory import Path
 from now.cluster.wire import items
 from now.core import Output
 from now.lab.checks import Violation, name
