@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import msgpack
 
-from now.cluster import context
+from now.cluster import context, memory
 
 VERSION = 1
 """Of the tables, and of the paths and values that the core stores in them."""
 
-Entries = dict[context.Path, bytes]
+Entries = dict[memory.Path, bytes]
 
 _SCHEMA = f"""
 PRAGMA journal_mode = OFF;
@@ -189,7 +189,7 @@ def _tag(*fields: object) -> int:
     return int.from_bytes(digest, "big", signed=True)
 
 
-def _encode(path: context.Path) -> bytes:
+def _encode(path: memory.Path) -> bytes:
     """A path's name begins the names of just those under it, which go on with "/", before "0"."""
     return b"".join(b"/" + msgpack.packb(part) for part in path)
 
