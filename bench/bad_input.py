@@ -57,10 +57,10 @@ async def victim(pipe, cap):
             await node.broadcast(bytes(MIB))
         pipe.send(node.status())
         await order(pipe)
-        before = lines.count
+        before, worked = lines.count, time.process_time()
         await order(pipe)
         node.status()  # Raises if the node has failed.
-        pipe.send((peak_mib(), lines.count - before))
+        pipe.send((peak_mib(), lines.count - before, time.process_time() - worked))
 
 
 async def honest(pipe, seed):
@@ -117,14 +117,16 @@ def measure(flood, args):
         sender.send("end")
         latencies = answer(sender)
         flooded.send("end")
-        peak, lines = answer(flooded)
+        peak, lines, worked = answer(flooded)
     finally:
         for process in children:
             process.kill()
             process.join()
-    delay = f"{statistics.median(target.delays) * 1000:,.1f}" if target.delays else ""
+    cost = " | "
+    if rounds := len(target.delays):
+        cost = f"{statistics.median(target.delays) * 1000:,.1f} | {worked / rounds * 1000:,.1f}"
     median, worst = statistics.median(latencies) * 1000, max(latencies) * 1000
-    return f"{len(target.delays)} | {delay} | {peak:.0f} | {median:,.1f} | {worst:,.0f} | {lines}"
+    return f"{rounds} | {cost} | {peak:.0f} | {median:,.1f} | {worst:,.0f} | {lines}"
 
 
 def main():
@@ -136,8 +138,8 @@ def main():
     args = parser.parse_args()
     if unknown := set(args.floods).difference(floods):
         parser.error(f"no such flood: {', '.join(sorted(unknown))}")
-    print("| Flood | Rounds | Round, ms | Peak, MiB | Broadcast, ms | Slowest, ms | Log lines |")
-    print("|---" * 7 + "|")
+    print("| Flood | Rounds | Round, ms | CPU, ms | Peak, MiB | Broadcast, ms | Slowest | Lines |")
+    print("|---" * 8 + "|")
     failed = False
     for name in args.floods or floods:
         try:
