@@ -1,0 +1,1 @@
+"""A node's HTTP API, its metrics and its live page."""
