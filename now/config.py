@@ -20,6 +20,30 @@ _MIB = 1 << 20
 _PARAMS = Params()
 # The core cuts its packets to fit this, and a smaller limit would let a peer's block stop the node.
 _LEAST_MAX_PACKET = 8 * _MIB
+_MAX_TAGS = 32
+_MAX_TAG_BYTES = 512
+
+
+class _Tags(Mapping[str, str]):
+    """A read-only copy. Unlike a `MappingProxyType`, it can be hashed and pickled."""
+
+    def __init__(self, tags: Mapping[str, str]) -> None:
+        self._tags = dict(tags)
+
+    def __getitem__(self, name: str) -> str:
+        return self._tags[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tags)
+
+    def __len__(self) -> int:
+        return len(self._tags)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._tags.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._tags)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -52,6 +76,9 @@ class Config:
 
     seeds: Sequence[str] = ()
     """Addresses of members to join through, which must be honest; for a founder, of founders."""
+
+    tags: Mapping[str, str] = field(default_factory=dict)
+    """What a peer that samples this node learns of it: up to 32 entries, in 512 bytes of UTF-8."""
 
     cluster_size: int = _PARAMS.cluster_size
     """Rosters stay within a factor of 1.5 of this. Founders must agree; joiners ignore it."""
@@ -86,6 +113,9 @@ class Config:
             if not isinstance(value, kind) or (kind is int and isinstance(value, bool)):
                 raise ConfigError(f"{name} must be {wanted}, not {_shown(value)}")
         object.__setattr__(self, "seeds", tuple(self.seeds))
+        object.__setattr__(self, "tags", _Tags(self.tags))
+        with _naming("tags"):
+            _check_tags(self.tags)
         self._fix_directory()
         self._check_admission()
         self._check_addresses()
@@ -196,6 +226,26 @@ def params_of(config: Config) -> Params:
     return Params(config.cluster_size, config.cascade, config.overlay)
 
 
+def _check_tags(tags: Mapping[Any, Any]) -> None:
+    size = 0
+    for name, value in tags.items():
+        if not isinstance(name, str):
+            raise ValueError(f"a name must be text, not {_shown(name)}")
+        if not isinstance(value, str):
+            quoted = "a name with a dot" if isinstance(value, dict) else "it"
+            raise ValueError(
+                f"{_shown(name)} must be text, not {_shown(value)}; put {quoted} in quotes"
+            )
+        try:
+            size += len(name.encode()) + len(value.encode())
+        except UnicodeEncodeError:
+            raise ValueError(f"{_shown(name)} or its value is not valid Unicode") from None
+    if len(tags) > _MAX_TAGS:
+        raise ValueError(f"at most {_MAX_TAGS} are allowed, not {len(tags)}")
+    if size > _MAX_TAG_BYTES:
+        raise ValueError(f"names and values may take {_MAX_TAG_BYTES} bytes of UTF-8, not {size}")
+
+
 _TEXT, _FLAG, _WHOLE = (str | None, "text"), (bool, "true or false"), (int, "a whole number")
 _KINDS: dict[str, tuple[Any, str]] = {
     "identity": (Identity, "a transport.Identity"),
@@ -207,6 +257,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "listen": (str, 'text, as in "host:port"'),
     "advertise": _TEXT,
     "seeds": (list | tuple, 'a list, as in ["host:port"]'),
+    "tags": (Mapping, "a mapping, or a table headed [tags]"),
     "cluster_size": _WHOLE,
     "cascade": _FLAG,
     "overlay": (Rules, "an over.Rules"),
@@ -271,6 +322,7 @@ def _unparse(config: Config) -> dict[str, Any]:
         for name in _PLAIN
         if name in Params._fields or getattr(config, name) != defaults[name]
     }
+    settings["tags"] = dict(config.tags)
     for table, kind in _TABLES.items():
         ours, default = getattr(config, table), kind()
         settings[table] = {

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import json
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -21,6 +22,7 @@ CERTIFICATE = "node.cert"
 _VERSION = 1
 _KEY_LABEL = "now-secret-key"
 _CERTIFICATE_LABEL = "now-certificate"
+_BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -81,8 +83,15 @@ def write_certificate(path: Path, certificate: Certificate) -> None:
 
 
 def _assignments(values: Mapping[str, Any]) -> str:
-    # JSON and TOML spell printable strings, finite numbers, booleans and arrays alike.
-    return "".join(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in values.items())
+    return "".join(
+        f"{name if _BARE_KEY.fullmatch(name) else _literal(name)} = {_literal(value)}\n"
+        for name, value in values.items()
+    )
+
+
+def _literal(value: object) -> str:
+    """JSON and TOML spell strings, finite numbers, booleans and arrays alike, but for DEL."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def _labelled(label: str, data: bytes) -> str:

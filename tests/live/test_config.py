@@ -1,4 +1,5 @@
 import dataclasses
+import pickle
 import shutil
 import stat
 from pathlib import Path
@@ -40,6 +41,13 @@ RELEASED = {
         cluster_size=16,
         cascade=False,
         overlay=OVERLAY,
+    ),
+    "tagged": Config(
+        identity=IDENTITY,
+        open_network="tagged",
+        sole_founder=True,
+        overlay=OVERLAY,
+        tags={"role": "db", "app.example/zone": "Zürich", "": '\x7f\0\r\n"\\'},
     ),
 }
 
@@ -157,6 +165,12 @@ def test_a_missing_file_is_named(file, home):
         ("open", {"directory": ""}, "directory must be a path, not ''"),
         ("open", {"max_unread": 0}, "max_unread must be at least 1"),
         ("open", {"limits": Limits(max_packet=1000)}, "max_packet must be at least"),
+        ("open", {"tags": ["role"]}, "tags must be a mapping"),
+        ("open", {"tags": {"rack": 7}}, "tags: 'rack' must be text, not 7; put it in quotes"),
+        ("open", {"tags": {7: "rack"}}, "tags: a name must be text"),
+        ("open", {"tags": {"rack": "\ud800"}}, "not valid Unicode"),
+        ("open", {"tags": {"a": "é" * 256}}, "512 bytes of UTF-8, not 513"),
+        ("open", {"tags": dict.fromkeys(map(str, range(33)), "")}, "at most 32"),
         ("certified", {"open_network": "both"}, "set exactly one of authority"),
         ("certified", {"certificate": None}, "requires a certificate"),
         ("certified", {"identity": Identity(bytes(32))}, "issued for another key"),
@@ -169,6 +183,17 @@ def test_a_missing_file_is_named(file, home):
 def test_settings_that_cannot_work_are_refused(base, change, cause):
     with pytest.raises(ConfigError, match=cause):
         dataclasses.replace(RELEASED[base], **change)
+
+
+def test_tags_are_a_frozen_copy():
+    tags = {"ab": "é" * 255}
+    config = dataclasses.replace(RELEASED["open"], tags=tags)
+    tags.clear()
+    assert config.tags == pickle.loads(pickle.dumps(config)).tags == {"ab": "é" * 255}
+    assert hash(config) == hash(dataclasses.replace(config))
+    assert config != RELEASED["open"]
+    with pytest.raises(TypeError):
+        config.tags["more"] = ""
 
 
 def test_repr_keeps_the_secret():
