@@ -1,6 +1,7 @@
 PYTHON ?= python3
 SEEDS ?= 500
 CHURN_SEEDS ?= 200
+APP_SEEDS ?= 100
 FUZZ_SECONDS ?= 600
 CLUSTER_SIZE ?= 4
 NODES ?= 32
@@ -8,7 +9,7 @@ DURATION ?= 600
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint soak soak-churn soak-polynomial soak-processes fuzz bench test-install clean
+.PHONY: demo test lint soak soak-churn soak-apps soak-polynomial soak-processes fuzz bench test-install clean
 
 demo: $(READY)
 	$(BIN)/now demo
@@ -28,6 +29,10 @@ soak: $(READY)
 soak-churn: $(READY)
 	$(BIN)/python tests/soak.py --scenario churn --seeds $(CHURN_SEEDS)
 
+soak-apps: $(READY)
+	$(BIN)/python tests/soak.py --scenario applications --seeds $(APP_SEEDS)
+	$(BIN)/python -m tests.statistics
+
 soak-polynomial: $(READY)
 	$(BIN)/now sim --scenario polynomial --nodes 1024 --cluster-size $(CLUSTER_SIZE) --seed 1
 
@@ -44,6 +49,7 @@ bench: $(READY)
 	$(BIN)/python bench/overlay.py sizes
 	$(BIN)/python bench/bad_input.py
 	$(BIN)/python bench/storage.py
+	$(BIN)/python bench/applications.py
 
 test-install: $(READY)
 	PYTHON=$(BIN)/python bash tests/install.sh
