@@ -180,6 +180,11 @@ class Core:
             return "stalled"
         return "member" if self._gossip.ledger.started and tenancy.seated else "joining"
 
+    @property
+    def blocks(self) -> int:
+        """How many blocks this node has applied since it started."""
+        return self._ctx.blocks
+
     def status(self) -> Status:
         tenancy, state = self.tenancy, self.state
         roster, neighbors = self._place if self._place and state != "left" else (None, [])

@@ -15,6 +15,7 @@ from now.deadline import within
 from now.driver import Driver, clock
 from now.errors import ConfigError, Error, Stopped, StorageError
 from now.log import FaultLog, log
+from now.meters import Meters
 from now.outbox import Outbox, check_payload, check_topic
 from now.store import Recovered, Store
 from now.subscription import Feed, Subscription
@@ -33,6 +34,7 @@ class Node:
         self._config = config
         self._log = log.bind(node=config.identity.id[:8])
         self._faults = FaultLog(self._log)
+        self._meters = Meters()
         self._store = Store(config, self._log, sync=self._syncs)
         transport = self._make_transport(config.listen)
         self._driver = Driver(transport, self._store, config.max_inbound_bytes)
@@ -213,6 +215,7 @@ class Node:
         self._task = asyncio.create_task(self._run(core, recovered), name=f"now-node-{self.id[:8]}")
 
     def _on_packet(self, peer: bytes, packet: bytes) -> None:
+        self._meters.on_packet(packet)
         self._driver.on_packet(peer, packet)
 
     async def _become_member(self) -> None:
@@ -280,6 +283,7 @@ class Node:
             core.leave()  # Asking again changes nothing.
 
     def _take(self, core: Core, output: Output) -> None:
+        self._meters.on_turn(output, core.blocks)
         for note in output.notes:
             match note:
                 case Message():
@@ -299,7 +303,9 @@ class Node:
         for fault in output.faults:
             if self._faults.record(clock(), fault):
                 cluster = core.status().cluster or ""
-                self._events.publish(Event("misbehaved", cluster, fault.peer.hex(), self.id))
+                event = Event("misbehaved", cluster, fault.peer.hex(), self.id)
+                self._meters.on_event(event)
+                self._events.publish(event)
         for barred, key in self._revocations.items():
             if core.is_barred(key):
                 barred.set()
@@ -315,6 +321,7 @@ class Node:
             return
         self._end = Stopped(reason)
         self._end.__cause__ = failure
+        self._meters.stopped = True
         self._driver.halt()
 
     def _check_not_ended(self) -> None:

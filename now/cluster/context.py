@@ -89,6 +89,7 @@ class Context:
         """The keys in the rosters that this node holds. Strangers cannot use up their room."""
         self.writes: list[Write] = []
         self.faults: list[Fault] = []
+        self.blocks = 0
         self._handlers: dict[type, Callable[[bytes, Any], None]] = {}
         self._identity = identity
         self._verify = verify

@@ -198,6 +198,7 @@ class Log:
         if block.dealings:
             self._supply.fix(block.dealings)
         self._machine.apply(block.items)
+        self._ctx.blocks += 1
         if not (self._supply.left and self._machine.wants_coin()):
             self._entries[self.height] = _Entry(decided, None, self._ctx.now)
             self._finish()
