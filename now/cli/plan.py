@@ -1,0 +1,82 @@
+"""`now plan`: the cluster size that a risk takes, or the risk that a size leaves."""
+
+import dataclasses
+import json
+from typing import Annotated
+
+import typer
+
+
+def whole(text: str) -> int:
+    """A count, which may be written as 1e6."""
+    try:
+        if (number := float(text)).is_integer():
+            return int(number)
+    except ValueError:
+        pass
+    raise typer.BadParameter(f"{text!r} is not a whole number")
+
+
+def plan(
+    nodes: Annotated[
+        int, typer.Option(parser=whole, metavar="N", help="The most that the network will have.")
+    ],
+    faulty: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="The faulty share, such as 0.05.")
+    ] = None,
+    operations: Annotated[
+        int, typer.Option(parser=whole, metavar="K", help="Joins and leaves in the network's life.")
+    ] = 100_000,
+    risk: Annotated[
+        float, typer.Option(metavar="P", help="The acceptable chance that any roster is captured.")
+    ] = 1e-6,
+    cluster_size: Annotated[
+        int | None, typer.Option(metavar="M", help="Assess this size instead of choosing one.")
+    ] = None,
+    cascade: Annotated[bool, typer.Option("--cascade", help="With that setting on.")] = False,
+    burst: Annotated[
+        int,
+        typer.Option(
+            metavar="B", help="Joins or leaves that an adversary can aim at one cluster at once."
+        ),
+    ] = 1,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Choose a cluster size, or see what one tolerates and costs."""
+    from now import plan as planner
+    from now.cluster.settings import MAX_CLUSTER_SIZE
+
+    if faulty is None and cluster_size is None:
+        raise typer.BadParameter("give --faulty to choose a size, or --cluster-size to assess one")
+
+    def assess(size: int | None) -> planner.Plan:
+        return planner.plan(
+            nodes, faulty or 0, operations, risk, cluster_size=size, cascade=cascade, burst=burst
+        )
+
+    made = assess(cluster_size)
+    if as_json:
+        typer.echo(json.dumps(dataclasses.asdict(made)))
+        return
+    if not made.practical:
+        typer.echo(
+            f"No practical size will do. It would take about {made.cluster_size:,}, at"
+            f" {made.messages_per_join:.0e} messages a join. The largest that can be used gives:\n"
+        )
+        made = assess(MAX_CLUSTER_SIZE)
+    rows = {"cluster size": f"{made.cluster_size} ({made.min_size} to {made.max_size} members)"}
+    if faulty is not None:
+        bound = f"at most {made.risk:.2g}" if 0 < made.risk < 1 else "no bound"
+        rows["risk"] = (
+            f"{bound if made.risk else 'none'}, with {made.faulty_nodes:,} faulty nodes and"
+            f" {operations:,} joins and leaves{'' if made.acceptable else ': too high'}"
+        )
+    rows |= {
+        "tolerates": f"{made.tolerated_nodes:,} faulty ({100 * made.tolerated_share:.3g}%) at a"
+        f" risk of {risk:g}, and {made.certain_nodes:,} with certainty",
+        "connections": f"about {made.connections:,} for each node",
+        "a join": f"about {made.messages_per_join:,} messages,"
+        f" and {made.messages_per_announcement:,} to announce it",
+    }
+    for name, text in rows.items():
+        typer.echo(f"{name:<14}{text}")
