@@ -1,0 +1,108 @@
+"""The JSON of requests and replies. Names here are the API's, and outlive those of the library."""
+
+import base64
+import codecs
+from typing import Annotated, Any, Self
+
+from aiohttp import web
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from now.apps.notes import Event, Message
+from now.control.site import Invalid
+from now.core import Status
+from transport import Revocation
+from transport.codec import Malformed
+
+Json = dict[str, Any]
+
+_SHOWN = 3
+
+
+class Body(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid", defer_build=True)
+
+    @classmethod
+    async def of(cls, request: web.Request) -> Self:
+        """The body is JSON whatever its declared type, so that a plain `curl -d` works."""
+        check_query(request)
+        data = (await request.read()).removeprefix(codecs.BOM_UTF8)
+        try:
+            return cls.model_validate_json(data.strip() or b"{}")
+        except ValidationError as error:
+            problems = []
+            for problem in error.errors()[:_SHOWN]:
+                where = ".".join(map(str, problem["loc"]))[:80] or "the body"
+                if problem["type"] == "extra_forbidden" and len(problem["loc"]) == 1:
+                    problems.append(f"{where!r} is not one of {', '.join(cls.model_fields)}")
+                else:
+                    problems.append(f"{where}: {problem['msg']}")
+            raise Invalid("; ".join(problems)) from None
+
+
+class Call(Body):
+    timeout: Annotated[float, Field(gt=0, le=1e6)] | None = 60
+
+
+class Broadcast(Call):
+    payload: str | None = None
+    payload_base64: str | None = None
+    topic: str = ""
+
+    def data(self) -> bytes:
+        return _bytes("payload", self.payload, self.payload_base64)
+
+
+class Revoke(Call):
+    revocation: str
+
+    def decoded(self) -> Revocation:
+        try:
+            return Revocation.decode(bytes.fromhex(self.revocation))
+        except (Malformed, ValueError) as error:
+            raise Invalid(f"revocation: expected the hex of a revocation: {error}") from None
+
+
+def check_query(request: web.Request, *known: str) -> None:
+    """A misspelt parameter would otherwise be a subscription that stays silent."""
+    for name in request.query:
+        if name not in known:
+            takes = ", ".join(known) or "no parameter in its URL"
+            raise Invalid(f"this route takes {takes}, not {name[:80]!r}")
+        if len(request.query.getall(name)) > 1:
+            raise Invalid(f"give {name} once")
+
+
+def status(value: Status) -> Json:
+    place = "id", "state", "address", "cluster", "epoch", "members", "neighbors"
+    return _fields(value, *place, "tolerates", "waiting_for", "busy")
+
+
+def message(value: Message) -> Json:
+    return _fields(value, "sender", "topic", "seq", "direct") | _both("payload", value.payload)
+
+
+def event(value: Event) -> Json:
+    return _fields(value, "kind", "cluster", "node", "other")
+
+
+def _fields(value: object, *names: str) -> Json:
+    return {name: getattr(value, name) for name in names}
+
+
+def _bytes(name: str, text: str | None, encoded: str | None) -> bytes:
+    if text is not None and encoded is None:
+        return text.encode()
+    if text is not None or encoded is None:
+        raise Invalid(f"give exactly one of {name} and {name}_base64")
+    try:
+        return base64.b64decode("".join(encoded.split()), validate=True)  # `base64` wraps lines.
+    except ValueError as error:
+        raise Invalid(f"{name}_base64 is not standard base64: {error}") from None
+
+
+def _both(name: str, data: bytes) -> Json:
+    try:
+        text = data.decode()
+    except UnicodeDecodeError:
+        text = None
+    return {name: text, f"{name}_base64": base64.b64encode(data).decode()}

@@ -1,0 +1,118 @@
+"""A blocking client of the HTTP API. It needs only the standard library, so it loads quickly."""
+
+import base64
+import contextlib
+import json
+from collections.abc import Iterator
+from http.client import HTTPConnection, HTTPException, HTTPResponse
+from typing import Any
+from urllib.parse import urlencode, urlsplit
+
+from now.errors import ConfigError, Error
+
+Json = dict[str, Any]
+
+
+class Unreachable(Error):
+    """No node answered, or its answer was cut off. A call may still have taken effect."""
+
+
+class Refused(Error):
+    """The node answered with an error."""
+
+    def __init__(self, status: int, kind: str, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+        self.kind = kind
+
+
+class Client:
+    """It connects directly, whatever proxy the environment names: the token goes nowhere else."""
+
+    def __init__(self, url: str, token: str, *, timeout: float = 5) -> None:
+        """`timeout` bounds connecting, and `get`. A call or a stream takes as long as it takes."""
+        try:
+            parts = urlsplit(url)
+            if parts.scheme != "http" or not parts.hostname:
+                raise ValueError("expected http://host:port")
+            self._host, self._port = parts.hostname, parts.port or 80
+        except ValueError as error:
+            raise ConfigError(f"bad address of an API {url!r}: {error}") from None
+        self._url = url
+        self._headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+        self._timeout = timeout
+
+    def get(self, path: str) -> Json:
+        with self._request("GET", path, None, self._timeout) as response:
+            return self._read(response)
+
+    def post(self, path: str, /, **arguments: object) -> Json:
+        """An argument that is None is left out, and one that is bytes goes as base64."""
+        body: Json = {}
+        for name, value in arguments.items():
+            if isinstance(value, bytes):
+                body[f"{name}_base64"] = base64.b64encode(value).decode()
+            elif value is not None:
+                body[name] = value
+        with self._request("POST", path, json.dumps(body).encode(), None) as response:
+            return self._read(response)
+
+    @contextlib.contextmanager
+    def stream(self, path: str, /, **query: str) -> Iterator[Iterator[Json]]:
+        """The subscription collects from when the block is entered."""
+        target = f"{path}?{urlencode(query, errors='surrogatepass')}" if query else path
+        with self._request("GET", target, None, None) as response:
+            yield self._lines(response)
+
+    @contextlib.contextmanager
+    def _request(
+        self, method: str, target: str, body: bytes | None, patience: float | None
+    ) -> Iterator[HTTPResponse]:
+        connection = HTTPConnection(self._host, self._port, timeout=self._timeout)
+        with contextlib.closing(connection):
+            with self._reaching():
+                connection.request(method, target, body, self._headers)
+                connection.sock.settimeout(patience)
+                response = connection.getresponse()
+            with response:
+                if response.status != 200:
+                    raise self._refusal(response.status, self._read(response))
+                yield response
+
+    def _read(self, response: HTTPResponse) -> Json:
+        with self._reaching():
+            return self._parse(response.read())
+
+    def _lines(self, response: HTTPResponse) -> Iterator[Json]:
+        # Not `readline`, which takes a connection that is cut for the end of the stream.
+        rest = b""
+        with self._reaching():
+            while data := response.read1():
+                *lines, rest = (rest + data).split(b"\n")
+                for line in map(self._parse, lines):
+                    if line.get("type") == "error":
+                        raise self._refusal(503, line)
+                    yield line
+
+    def _parse(self, data: bytes) -> Json:
+        with contextlib.suppress(ValueError):
+            if isinstance(value := json.loads(data), dict):
+                return value
+        raise self._stranger()
+
+    def _refusal(self, status: int, body: Json) -> Error:
+        if not {"error", "message"} <= body.keys():
+            return self._stranger()
+        return Refused(status, str(body["error"]), str(body["message"]))
+
+    def _stranger(self) -> Unreachable:
+        return Unreachable(f"what answers at {self._url} is not the API of a node")
+
+    @contextlib.contextmanager
+    def _reaching(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise Unreachable(f"no answer from {self._url}: {error.strerror or error}") from error
+        except HTTPException as error:
+            raise Unreachable(f"the answer from {self._url} was cut off or garbled") from error

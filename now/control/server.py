@@ -1,0 +1,49 @@
+"""The HTTP server of one node."""
+
+import contextlib
+from collections.abc import AsyncIterator
+
+from aiohttp import web
+
+from now.control import bodies, site
+from now.control.api import Api
+from now.control.metrics import Metrics
+from now.node import Node
+
+
+@contextlib.asynccontextmanager
+async def serve(node: Node, *, token: str, listen: str = site.LISTEN) -> AsyncIterator[str]:
+    """Serve the node's API, probes, metrics and page within the block, and yield their URL.
+
+    It neither starts nor stops the node, and may be entered first. A client can make it leave.
+    """
+    api, metrics, meters = Api(node), Metrics(node), node._meters
+
+    async def healthz(_: web.Request) -> web.Response:
+        """A stalled node is healthy: it waits for others, and a restart would only add to that."""
+        return _probe(not meters.stopped, "stopped" if meters.stopped else "ok")
+
+    async def readyz(_: web.Request) -> web.Response:
+        state = "stopped" if meters.stopped else node.status().state
+        return _probe(state == "member", state)
+
+    async def view(request: web.Request) -> web.Response:
+        try:
+            after = float(request.query.get("after", 0))
+        except ValueError:
+            raise site.Invalid("after must be a Unix time") from None
+        events = [{"time": at, **bodies.event(event)} for at, event in meters.recent if at > after]
+        counts = {"delivered": meters.delivered, "faults": meters.faults}
+        return web.json_response({"status": api.status() | counts, "events": events})
+
+    public = {"/healthz": healthz, "/readyz": readyz, "/metrics": metrics.scrape}
+    app = site.application(token, public, metrics.measure)
+    app.add_routes(web.get(path, handler) for path, handler in public.items())
+    app.router.add_get(site.VIEW, view)
+    api.install(app)
+    async with site.listening(app, listen) as url:
+        yield url
+
+
+def _probe(well: bool, word: str) -> web.Response:
+    return web.Response(text=f"{word}\n", status=200 if well else 503)

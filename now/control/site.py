@@ -1,0 +1,141 @@
+"""What the servers of a node and of a testnet share: the socket, the token, errors and the page."""
+
+import contextlib
+import hmac
+import traceback
+from collections.abc import AsyncIterator, Collection
+from importlib import resources
+
+from aiohttp import web
+from aiohttp.typedefs import Handler, Middleware
+
+from now.control.token import FILE, check
+from now.errors import ConfigError, Error, LimitError, Stopped, Timeout
+from now.log import log
+from transport.address import Address
+
+LISTEN = "127.0.0.1:0"
+VIEW = "/page/view"
+"""What the page shows. It changes with the page, and is no part of the API."""
+
+# JSON can spell a byte of the largest payload with six.
+_MAX_BODY = 7 << 20
+_IDLE_SECONDS = 75
+_SHUTDOWN_SECONDS = 0.5
+_LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+_ASSETS = {
+    "/": ("index.html", "text/html"),
+    "/page/page.css": ("page.css", "text/css"),
+    "/page/page.js": ("page.js", "text/javascript"),
+    "/page/dom.js": ("dom.js", "text/javascript"),
+    "/page/overlay.js": ("overlay.js", "text/javascript"),
+}
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self';"
+        " img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none';"
+        " require-trusted-types-for 'script'"
+    ),
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
+_ERRORS: dict[type, tuple[int, str]] = {
+    ConfigError: (400, "invalid"),
+    Error: (409, "failed"),
+    LimitError: (413, "limit"),
+    Stopped: (503, "stopped"),
+    Timeout: (504, "timeout"),
+}
+
+
+class Invalid(ConfigError):
+    """A request that cannot be understood."""
+
+
+def application(token: str, public: Collection[str] = (), *outer: Middleware) -> web.Application:
+    """It serves the page. Any path that is not the page's, nor `public`, needs the token."""
+    guard = _guard(check(token), {*public, *_ASSETS})
+    app = web.Application(middlewares=[*outer, guard, _explain], client_max_size=_MAX_BODY)
+    app.on_response_prepare.append(_add_headers)
+    for path in _ASSETS:
+        app.router.add_get(path, _asset)
+    return app
+
+
+@contextlib.asynccontextmanager
+async def listening(app: web.Application, listen: str) -> AsyncIterator[str]:
+    """Yields the URL at which this host reaches the application."""
+    try:
+        host, port = Address.parse(listen)
+    except ValueError as error:
+        raise ConfigError(f"the HTTP API cannot listen: {error}") from None
+    runner = web.AppRunner(
+        app,
+        access_log=None,
+        handler_cancellation=True,  # A client that hangs up withdraws its call or subscription.
+        keepalive_timeout=_IDLE_SECONDS,
+        shutdown_timeout=_SHUTDOWN_SECONDS,
+    )
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, host, port).start()
+        except OSError as error:
+            reason = error.strerror or error
+            raise ConfigError(f"the HTTP API cannot listen on {listen}: {reason}") from error
+        host, port, *_ = runner.addresses[0]
+        yield f"http://{Address(_LOOPBACK.get(host, host), port)}"
+    finally:
+        await runner.cleanup()
+
+
+def _refuse(status: int, kind: str, message: str, **headers: str) -> web.Response:
+    return web.json_response({"error": kind, "message": message}, status=status, headers=headers)
+
+
+def _guard(token: str, public: Collection[str]) -> Middleware:
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
+        offered = offered.strip()
+        if request.path in public or (
+            scheme.lower() == "bearer" and offered.isascii() and hmac.compare_digest(offered, token)
+        ):
+            return await handler(request)
+        cause = "the token is wrong" if offered else "this needs a token"
+        remedy = f"send `Authorization: Bearer TOKEN`, with the token from {FILE}"
+        return _refuse(401, "unauthorized", f"{cause}; {remedy}", **{"WWW-Authenticate": "Bearer"})
+
+    return guard
+
+
+@web.middleware
+async def _explain(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except Error as error:
+        status, kind = next(_ERRORS[cls] for cls in type(error).__mro__ if cls in _ERRORS)
+        return _refuse(status, kind, str(error))
+    except web.HTTPNotFound:
+        return _refuse(404, "not_found", f"there is no route {request.path[:100]!r}")
+    except web.HTTPMethodNotAllowed as error:
+        allowed = ", ".join(sorted(error.allowed_methods))
+        return _refuse(405, "invalid", f"use {allowed}, not {request.method}", Allow=allowed)
+    except web.HTTPRequestEntityTooLarge:
+        return _refuse(413, "limit", f"a request's body is at most {_MAX_BODY} bytes")
+    except web.RequestPayloadError:
+        return _refuse(400, "invalid", "the body does not match its length or encoding")
+    except Exception:  # noqa: BLE001 - a bug in one route must not look like a dead node
+        log.error("request failed", traceback=traceback.format_exc())
+        return _refuse(500, "internal", "this is a bug in NOW; the log has the traceback")
+
+
+async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)
+
+
+async def _asset(request: web.Request) -> web.Response:
+    name, kind = _ASSETS[request.path]
+    body = (resources.files("now.control") / "page" / name).read_bytes()
+    return web.Response(body=body, content_type=kind, charset="utf-8")

@@ -1,0 +1,65 @@
+"""The secret that opens a node's HTTP API.
+
+The file is the token and nothing else, so that a shell can read it. A generated token carries the
+format's version in its prefix.
+"""
+
+import os
+import re
+import secrets
+import tempfile
+from pathlib import Path
+from urllib.parse import quote
+
+from now.errors import ConfigError
+
+FILE = "api.token"
+
+_TOKEN = re.compile(r"[!-~]{16,1024}")
+
+
+def new() -> str:
+    return f"now1_{secrets.token_hex(32)}"
+
+
+def check(text: str, source: str = "the token") -> str:
+    """Returns the token without the space around it. No error quotes it."""
+    if not _TOKEN.fullmatch(token := text.strip()):
+        raise ConfigError(f"{source} must be 16 to 1024 visible ASCII characters, with no spaces")
+    return token
+
+
+def read(directory: str | os.PathLike[str]) -> str:
+    path = Path(directory, FILE)
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from error
+    return check(data.decode("utf-8-sig", "replace"), f"the token in {path}")
+
+
+def ensure(directory: str | os.PathLike[str]) -> str:
+    """Read the directory's token, after making one that only its owner can read if it has none."""
+    path = Path(directory, FILE)
+    if not os.path.lexists(path):
+        try:
+            _create(path)
+        except FileExistsError:
+            pass  # Another process was first, and its token stands.
+        except OSError as error:
+            raise ConfigError(f"cannot write {path}: {error.strerror}") from error
+    return read(directory)
+
+
+def page_url(url: str, token: str) -> str:
+    """The live page's address. A browser sends a fragment to no server, so no log holds it."""
+    return f"{url}/#token={quote(token, safe='')}"
+
+
+def _create(path: Path) -> None:
+    """Neither a crash nor a reader ever finds half a token."""
+    with tempfile.NamedTemporaryFile("w", dir=path.parent, prefix=f".{FILE}.") as draft:
+        draft.write(new() + "\n")
+        draft.flush()
+        os.fsync(draft.fileno())
+        os.link(draft.name, path)
