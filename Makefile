@@ -1,4 +1,5 @@
 PYTHON ?= python3
+PYTHONS ?= python3.11 python3.12 python3.13
 SEEDS ?= 500
 CHURN_SEEDS ?= 200
 APP_SEEDS ?= 100
@@ -9,7 +10,8 @@ DURATION ?= 600
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint soak soak-churn soak-apps soak-polynomial soak-processes fuzz bench test-install clean
+.PHONY: demo test lint soak soak-churn soak-apps soak-polynomial soak-processes fuzz bench
+.PHONY: test-install test-pythons clean
 
 demo: $(READY)
 	$(BIN)/now demo
@@ -53,6 +55,9 @@ bench: $(READY)
 
 test-install: $(READY)
 	PYTHON=$(BIN)/python bash tests/install.sh
+
+test-pythons: $(READY)
+	PYTHON=$(BIN)/python bash tests/pythons.sh $(PYTHONS)
 
 clean:
 	rm -rf .venv dist .*_cache .hypothesis .fuzz

@@ -1,0 +1,48 @@
+"""The `now_testnet` fixture. pytest loads this in every project that has NOW installed.
+
+The fixture is synchronous, so it depends on no one way of running async tests, nor on the scope of
+their loop. Each network lives in a task on the loop that asked for it. If that loop outlasts the
+fixture, the fixture cancels the task; if it ends first, its runner has done so.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Iterator
+from typing import Any
+
+import pytest
+
+import now  # Its names load on first use, so a test run that needs no network pays nothing.
+
+
+@pytest.fixture
+def now_testnet() -> Iterator[Callable[..., Awaitable[now.Testnet]]]:
+    """`await now_testnet(...)` starts a `now.Testnet` with those arguments, until the test ends."""
+    with contextlib.ExitStack() as networks:
+
+        async def start(*args: Any, **settings: Any) -> now.Testnet:
+            network = now.Testnet(*args, **settings)
+            await network.__aenter__()
+            keeping = asyncio.Event()
+            networks.callback(_stop, asyncio.create_task(_keep(network, keeping)))
+            await keeping.wait()  # A task that is cancelled before its first step never cleans up.
+            return network
+
+        yield start
+
+
+async def _keep(network: now.Testnet, keeping: asyncio.Event) -> None:
+    keeping.set()
+    with contextlib.suppress(asyncio.CancelledError):
+        await asyncio.Future()
+    await network.__aexit__(None)
+
+
+def _stop(keeper: asyncio.Task[None]) -> None:
+    """Raises if a node of the network has failed."""
+    if not keeper.done():
+        keeper.cancel()
+        keeper.get_loop().run_until_complete(keeper)
+    keeper.result()
