@@ -4,6 +4,7 @@ The file is the token and nothing else, so that a shell can read it. A generated
 format's version in its prefix.
 """
 
+import codecs
 import os
 import re
 import secrets
@@ -35,7 +36,8 @@ def read(directory: str | os.PathLike[str]) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from error
-    return check(data.decode("utf-8-sig", "replace"), f"the token in {path}")
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return check(data.decode("utf-16" if wide else "utf-8-sig", "replace"), f"the token in {path}")
 
 
 def ensure(directory: str | os.PathLike[str]) -> str:

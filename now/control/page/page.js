@@ -1,0 +1,272 @@
+// Asks the server for its view once a second and shows it. The view is a node's or a testnet's.
+
+import { byId, html, short, show, tint } from "./dom.js";
+import { Overlay } from "./overlay.js";
+
+const REFRESH_MS = 1000;
+const PATIENCE_MS = 10_000;
+const overlay = new Overlay(byId("overlay"));
+const natural = new Intl.Collator("en", { numeric: true }).compare;
+const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
+const tagsOf = (status) => Object.entries(status.tags ?? {}).map((pair) => pair.join("="));
+
+// Views
+
+function showNode({ status, events }) {
+  const person = (id) => (id === status.id ? { ...stranger(id), look: "self" } : stranger(id));
+  const home = status.cluster ? [clusterOf(status, person)] : [];
+  const loose = status.cluster ? [] : [person(status.id)];
+  overlay.draw({ clusters: withNeighbors(home), loose, hub: status.cluster });
+  heading(`node ${short(status.id)}`, {
+    state: [status.state, status.state !== "member"],
+    members: [status.members.length],
+    tolerates: [status.tolerates, status.tolerates === 0],
+    neighbours: [status.neighbors.length],
+    delivered: [status.delivered],
+    "faults seen": [status.faults, status.faults > 0],
+  });
+  warn(status.waiting_for && `The node is ${status.state}: ${status.waiting_for}.`);
+  legend({ self: "this node", member: "member of its cluster" });
+  showEvents(events, person);
+  const facts = {
+    Id: html("code", {}, status.id),
+    Address: html("code", {}, status.address),
+    Tags: tagsOf(status).map((tag) => html("bdi", { class: "chip" }, tag)),
+    Cluster: status.cluster && [clusterChip(status.cluster), ` epoch ${status.epoch}`],
+    Members: status.members.map(person).map(nodeChip),
+    Neighbours: status.neighbors.map((id) => [clusterChip(id), " "]),
+  };
+  const rows = Object.entries(facts).map(([name, value]) =>
+    html("tr", {}, html("th", { scope: "row" }, name), html("td", {}, value)),
+  );
+  show(byId("details"), [html("h2", {}, "This node"), html("table", {}, html("tbody", {}, rows))]);
+}
+
+function showTestnet({ nodes, events }) {
+  const people = nodes.map(resident);
+  const known = new Map(people.map((node) => [node.key, node]));
+  const person = (id) => known.get(id) ?? stranger(id);
+  // Of each cluster, the view of the honest member that is furthest on.
+  const witnesses = nodes.filter((node) => node.cluster && !node.faulty);
+  const views = new Map(witnesses.sort((a, b) => a.epoch - b.epoch).map((n) => [n.cluster, n]));
+  const seen = [...views.values()].map((view) => clusterOf(view, person));
+  const clusters = withNeighbors(seen);
+  const seated = new Set(seen.flatMap((cluster) => cluster.members));
+  const loose = people.filter((node) => !seated.has(node));
+  overlay.draw({ clusters, loose });
+
+  const links = new Set(seen.flatMap((c) => c.neighbors.map((to) => [c.id, to].sort().join())));
+  const tally = (test) => [nodes.filter(test).length, nodes.some(test)];
+  heading("testnet", {
+    nodes: [nodes.length],
+    clusters: [clusters.length],
+    links: [links.size],
+    faulty: tally((node) => node.faulty),
+    down: tally((node) => node.state === "down"),
+  });
+  const beyond = seen.filter((cluster) => cluster.health === "beyond").map(({ id }) => short(id));
+  warn(beyond.length && `More members are faulty or down than is tolerated in ${beyond.join(", ")}.`);
+  legend({ member: "member", faulty: "faulty", waiting: "joining or stalled", down: "down or left" });
+  showEvents(events, person);
+
+  const row = (cell, values) => html("tr", {}, values.map((value) => html(cell, {}, value)));
+  const rows = clusters.map((cluster) =>
+    row("td", [
+      clusterChip(cluster.id),
+      cluster.epoch,
+      cluster.members.length
+        ? html("span", { class: cluster.health }, `${cluster.unwell} of ${cluster.tolerates}`)
+        : "no answer",
+      cluster.neighbors.length,
+      cluster.members.map(nodeChip),
+    ]),
+  );
+  if (loose.length) rows.push(row("td", ["no seat", null, null, null, loose.map(nodeChip)]));
+  const head = row("th", ["Cluster", "Epoch", "Tolerance used", "Links", "Members"]);
+  show(byId("details"), [html("table", {}, html("thead", {}, head), html("tbody", {}, rows))]);
+}
+
+// Nodes and clusters, as the picture and the tables take them
+
+function stranger(id) {
+  return { key: id, name: short(id), badge: id.slice(0, 2), look: "member", title: `node ${id}` };
+}
+
+function resident(node) {
+  const { id, name, state, faulty, cluster } = node;
+  const look = { member: "member", down: "down", left: "down" }[state] ?? "waiting";
+  const lines = [`${name}: ${state}`, faulty, node.waiting_for, id, node.address, ...tagsOf(node)];
+  return {
+    key: id ?? name,
+    name,
+    badge: name.replace(/^\D+(?=\d)/, "").slice(0, 3),
+    look: faulty ? `${look} faulty` : look,
+    title: lines.filter(Boolean).join("\n"),
+    unwell: Boolean(faulty) || look === "down",
+    faulty,
+    cluster,
+  };
+}
+
+function clusterOf({ cluster: id, epoch, tolerates, neighbors, members: ids }, person) {
+  const members = ids.map(person).sort((a, b) => natural(a.name, b.name));
+  const unwell = members.filter((node) => node.unwell).length;
+  const health = unwell > tolerates ? "beyond" : "within";
+  return { id, epoch, tolerates, neighbors, members, unwell, health };
+}
+
+/** Adds the clusters that are known only as the far end of a link. */
+function withNeighbors(clusters) {
+  const all = new Map(clusters.map((cluster) => [cluster.id, cluster]));
+  for (const id of clusters.flatMap((cluster) => cluster.neighbors)) {
+    if (!all.has(id)) all.set(id, { id, members: [], neighbors: [], health: "unknown" });
+  }
+  return [...all.values()].sort((a, b) => (a.id < b.id ? -1 : 1));
+}
+
+function nodeChip(node) {
+  const label = node.faulty ? `${node.name} ${node.faulty}` : node.name;
+  return html("bdi", { class: `chip ${node.look}`, title: node.title }, label);
+}
+
+function clusterChip(id) {
+  return html("code", { class: `cluster ${tint(id)}`, title: `cluster ${id}` }, short(id));
+}
+
+// Parts of the page
+
+function heading(subject, figures) {
+  document.title = `NOW ${subject}`;
+  show(byId("subject"), [subject]);
+  const figure = ([name, [value, alarming]]) =>
+    html("div", alarming ? { class: "alarming" } : {}, html("dt", {}, name), html("dd", {}, value));
+  show(byId("figures"), Object.entries(figures).map(figure));
+}
+
+function warn(text) {
+  byId("warning").hidden = !text;
+  show(byId("warning"), text ? [text] : []);
+}
+
+function legend(looks) {
+  const item = ([look, meaning]) => html("li", {}, html("i", { class: look }), meaning);
+  show(byId("legend"), Object.entries(looks).map(item));
+}
+
+/** One shuffle moves many nodes, and many see one liar. Each such run takes one row. */
+function showEvents(events, person) {
+  const runs = [];
+  for (const event of events.toReversed()) {
+    const last = runs.at(-1)?.[0];
+    const witnessed = event.kind === "misbehaved" && event.other && last?.other;
+    const joins = event.kind === "moved" || (witnessed && last.node === event.node);
+    if (joins && last?.kind === event.kind && last.time - event.time < 10) runs.at(-1).push(event);
+    else runs.push([event]);
+  }
+  const rows = runs.map((run) => {
+    const { time, kind } = run[0];
+    const at = new Date(time * 1000);
+    return html(
+      "li",
+      { class: kind },
+      html("time", { datetime: at.toISOString() }, at.toLocaleTimeString("en-GB")),
+      html("b", {}, kind),
+      html("span", {}, describe(run, (id) => html("bdi", { title: id }, person(id).name))),
+    );
+  });
+  show(byId("events"), rows.length ? rows : [html("li", { class: "none" }, "None yet.")]);
+}
+
+function describe(run, name) {
+  const { kind, node, other } = run[0];
+  const cluster = run[0].cluster && clusterChip(run[0].cluster);
+  const all = (role) => {
+    const ids = [...new Set(run.map((event) => event[role]))];
+    const names = ids.slice(0, 4).map((id, i) => [i ? ", " : "", name(id)]);
+    return ids.length > 4 ? [names, ` and ${count(ids.length - 4, "other")}`] : names;
+  };
+  switch (kind) {
+    case "joined":
+      return [name(node), " admitted by ", cluster];
+    case "left":
+      return [name(node), " released by ", cluster];
+    case "failed":
+      return [name(node), " evicted by ", cluster];
+    case "split":
+      return [clusterChip(other), " split off ", cluster];
+    case "merged":
+      return [cluster, " took over ", clusterChip(other)];
+    case "moved":
+      return run.length > 1 ? all("node") : [name(node), " to ", cluster];
+    default:
+      return [name(node), other ? [" seen by ", all("other")] : [" barred by ", cluster]];
+  }
+}
+
+// The token, and the loop
+
+function link(state, text) {
+  document.body.dataset.link = state;
+  show(byId("link"), [text]);
+}
+
+function askForToken(refusal) {
+  sessionStorage.removeItem("token");
+  document.querySelector("main").hidden = true;
+  byId("login").hidden = false;
+  show(byId("refusal"), [refusal]);
+  show(byId("figures"), []);
+  link("locked", "");
+  byId("token").focus();
+}
+
+let timer;
+let turn = 0;
+
+async function refresh() {
+  clearTimeout(timer);
+  const mine = ++turn;
+  const token = sessionStorage.getItem("token");
+  if (!token) return askForToken("");
+  if (!/^[!-~]+$/.test(token)) return askForToken("That is not a token.");
+  const { status, view } = await ask(token);
+  if (mine !== turn) return;
+  if (status === 401) return askForToken("That token is wrong.");
+  // A hidden tab asks nothing: a testnet's view costs a request to every node.
+  if (!document.hidden) timer = setTimeout(refresh, REFRESH_MS);
+  if (status !== 200) return link("lost", view?.message ?? "no answer, retrying");
+  byId("login").hidden = true;
+  document.querySelector("main").hidden = false;
+  (view.nodes ? showTestnet : showNode)(view);
+  link("live", "live");
+}
+
+async function ask(token) {
+  try {
+    const headers = { Authorization: `Bearer ${token}` };
+    const reply = await fetch("page/view", { headers, signal: AbortSignal.timeout(PATIENCE_MS) });
+    return { status: reply.status, view: await reply.json() };
+  } catch {
+    return {};
+  }
+}
+
+/** The token leaves the address bar at once, so that it is in no bookmark or screenshot. */
+function start() {
+  const token = new URLSearchParams(location.hash.slice(1)).get("token");
+  if (token) {
+    sessionStorage.setItem("token", token);
+    history.replaceState(null, "", location.pathname);
+  }
+  refresh();
+}
+
+byId("login").addEventListener("submit", (event) => {
+  event.preventDefault();
+  sessionStorage.setItem("token", byId("token").value.trim());
+  event.target.reset();
+  refresh();
+});
+document.addEventListener("visibilitychange", () => document.hidden || refresh());
+addEventListener("hashchange", start);
+start();
