@@ -1,0 +1,80 @@
+"""Runs the examples of docs/http.md as they are printed."""
+
+import asyncio
+import json
+import os
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+import now
+from now.control import site
+from now.control.api import Api
+
+MANUAL = (Path(__file__).parents[2] / "docs/http.md").read_text()
+EXAMPLES = [
+    tuple(example.strip().split("\n", 1))
+    for block in re.findall(r"```console\n(.*?)```", MANUAL, re.DOTALL)
+    for example in re.split(r"^\$ ", block, flags=re.MULTILINE)[1:]
+]
+
+
+def alike(shown, actual):
+    """An ellipsis marks a text or a list that differs from run to run."""
+    match shown:
+        case dict():
+            return shown.keys() == actual.keys() and all(alike(shown[k], actual[k]) for k in shown)
+        case [*_, "…"]:
+            return all(alike(shown[0], item) for item in actual)
+        case list():
+            return len(shown) == len(actual) and all(map(alike, shown, actual))
+        case str() if "…" in shown:
+            return isinstance(actual, str)
+    return type(shown) is type(actual) and shown == actual
+
+
+def test_every_route_has_an_example(founder):
+    app = site.application("x" * 16)
+    Api(founder()).install(app)
+    routes = {each.canonical for each in app.router.resources() if "/v1/" in each.canonical}
+    assert routes == {path for command, _ in EXAMPLES for path in re.findall(r"/v1/\w+", command)}
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl on PATH")
+async def test_the_examples_print_what_the_manual_shows(served, until):
+    async def run(command):
+        pipe = asyncio.subprocess.PIPE
+        shell = await asyncio.create_subprocess_shell(command, env=env, stdout=pipe, stderr=pipe)
+        output, errors = await shell.communicate()
+        assert shell.returncode == 0, (command, errors)
+        return output.decode()
+
+    async with now.Testnet(nodes=5, transport="tcp") as net:
+        node, *_, unwanted = net.nodes
+        api = await served(node)
+        env = {
+            "PATH": os.environ["PATH"],
+            "URL": api.url,
+            "AUTH": f"Authorization: Bearer {api.token}",
+            "REVOCATION": net._registrar.revoke(bytes.fromhex(unwanted.id)).encode().hex(),
+        }
+        streams = {c: asyncio.create_task(run(c)) for c, _ in EXAMPLES if " -N " in c}
+        feeds = node._messages, node._events
+        await until(lambda: all(feed._subscriptions() for feed in feeds))
+
+        calls = [example for example in EXAMPLES if example[0] not in streams]
+        for command, shown in sorted(calls, key=lambda example: "/v1/leave" in example[0]):
+            output = await run(command)
+            if shown.startswith("{"):
+                assert alike(json.loads(shown), json.loads(output)), (command, output)
+            else:
+                assert output.strip() == shown, command
+            await net.settle()
+        assert node.status().state == "left"
+        assert unwanted not in net.nodes
+
+        for command, stream in streams.items():
+            shown, lines = json.loads(dict(EXAMPLES)[command]), (await stream).splitlines()
+            assert any(alike(shown, json.loads(line)) for line in lines), (command, lines)
