@@ -4,7 +4,7 @@ import contextlib
 import difflib
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from now import files
 from now.cluster.settings import Params, Timing
 from now.errors import ConfigError
 from now.membership.founding import MAX_FOUNDERS
+from now.presets import preset
 from over import Rules
 from transport import Admission, Certificate, Identity, Limits
 from transport.address import Address, advertisable, dialable
@@ -80,6 +81,9 @@ class Config:
     tags: Mapping[str, str] = field(default_factory=dict)
     """What a peer that samples this node learns of it: up to 32 entries, in 512 bytes of UTF-8."""
 
+    api: str = "127.0.0.1:0"
+    """Where `now run` serves the HTTP API. A node that you embed serves none."""
+
     cluster_size: int = _PARAMS.cluster_size
     """Rosters stay within a factor of 1.5 of this. Founders must agree; joiners ignore it."""
 
@@ -114,7 +118,7 @@ class Config:
                 raise ConfigError(f"{name} must be {wanted}, not {_shown(value)}")
         object.__setattr__(self, "seeds", tuple(self.seeds))
         object.__setattr__(self, "tags", _Tags(self.tags))
-        with _naming("tags"):
+        with naming("tags"):
             _check_tags(self.tags)
         self._fix_directory()
         self._check_admission()
@@ -129,9 +133,9 @@ class Config:
         identity = files.read_key(home / files.KEY)
         certified = "authority" in settings and "open_network" not in settings
         certificate = files.read_certificate(home / files.CERTIFICATE) if certified else None
-        with _naming(str(home / files.SETTINGS)):
+        with naming(str(home / files.SETTINGS)):
             return cls(
-                identity=identity, directory=home, certificate=certificate, **_parse(settings)
+                identity=identity, directory=home, certificate=certificate, **parse(settings)
             )
 
     def save(self, directory: str | os.PathLike[str]) -> None:
@@ -165,9 +169,9 @@ class Config:
             raise ConfigError(
                 "sole_founder is for an open network; with an authority, certificates name founders"
             )
-        with _naming("authority"):
+        with naming("authority"):
             admission = admission_of(self)
-        with _naming("certificate"):
+        with naming("certificate"):
             admission.check(self.identity.key, self.certificate)
         if founders_of(self) > MAX_FOUNDERS:
             raise ConfigError(
@@ -176,11 +180,13 @@ class Config:
             )
 
     def _check_addresses(self) -> None:
-        with _naming("listen"):
+        with naming("listen"):
             Address.parse(self.listen)
-        with _naming("listen" if self.advertise is None else "advertise"):
+        with naming("api"):
+            Address.parse(self.api)
+        with naming("listen" if self.advertise is None else "advertise"):
             advertisable(self.listen if self.advertise is None else self.advertise)
-        with _naming("seeds"):
+        with naming("seeds"):
             for seed in self.seeds:
                 if not isinstance(seed, str):
                     raise ValueError(f'each must be text, as in "host:port", not {_shown(seed)}')
@@ -192,7 +198,7 @@ class Config:
             raise ConfigError(f"seeds is empty: name a member to join through, or {remedy}")
 
     def _check_bounds(self) -> None:
-        with _naming("overlay"):
+        with naming("overlay"):
             self.overlay.check()
         try:
             params_of(self).check()
@@ -258,6 +264,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "advertise": _TEXT,
     "seeds": (list | tuple, 'a list, as in ["host:port"]'),
     "tags": (Mapping, "a mapping, or a table headed [tags]"),
+    "api": (str, 'text, as in "host:port"'),
     "cluster_size": _WHOLE,
     "cascade": _FLAG,
     "overlay": (Rules, "an over.Rules"),
@@ -270,9 +277,18 @@ _KINDS: dict[str, tuple[Any, str]] = {
 }
 _TABLES: dict[str, Any] = {"overlay": Rules, "timing": Timing, "limits": Limits}
 _PLAIN = [name for name in _KINDS if name not in ("identity", "directory", "certificate", *_TABLES)]
+_TRIMMED = ("authority", "listen", "advertise", "api", "seeds")
 
 
-def _parse(settings: Mapping[str, Any]) -> dict[str, Any]:
+def schema() -> dict[tuple[str, ...], Any]:
+    """The type of each setting of `node.toml`, by its path."""
+    kinds: dict[tuple[str, ...], Any] = {(name,): _KINDS[name][0] for name in _PLAIN}
+    for table in _TABLES:
+        kinds |= {(table, name): kind for name, kind in _keys(table).items()}
+    return kinds
+
+
+def parse(settings: Mapping[str, Any]) -> dict[str, Any]:
     """The constructor's arguments for the contents of `node.toml`."""
     parsed = dict(settings)
     for name, value in settings.items():
@@ -280,26 +296,42 @@ def _parse(settings: Mapping[str, Any]) -> dict[str, Any]:
             parsed[name] = _parse_table(name, value)
         elif name not in _PLAIN:
             raise _unknown(name, None)
+        elif name in _TRIMMED:
+            parsed[name] = _trim(value)
     return parsed
+
+
+def _trim(value: object) -> object:
+    if isinstance(value, list):
+        return [_trim(item) for item in value]
+    return value.strip() if isinstance(value, str) else value
+
+
+def _keys(table: str) -> dict[str, Any]:
+    return {**_TABLES[table].__annotations__, **({"preset": str} if table == "timing" else {})}
 
 
 def _parse_table(table: str, values: object) -> object:
     if not isinstance(values, dict):
-        raise ValueError(f"{table} must be a table, headed [{table}], not {_shown(values)}")
-    kinds = _TABLES[table].__annotations__
+        hint = '; a preset goes there, as in preset = "wan"' if table == "timing" else ""
+        raise ValueError(f"{table} must be a table, headed [{table}], not {_shown(values)}{hint}")
+    kinds = _keys(table)
     for name, value in values.items():
         if name not in kinds:
             raise _unknown(name, table)
-        if type(value) not in (int, kinds[name]):
+        if name != "preset" and type(value) not in (int, kinds[name]):
             wanted = "a whole number" if kinds[name] is int else "a number"
             raise ValueError(f"{table}: {name} must be {wanted}, not {_shown(value)}")
-    with _naming(table):
+    with naming(table):
+        if "preset" in values:
+            changes = {name: value for name, value in values.items() if name != "preset"}
+            return replace(preset(values["preset"]), **changes)
         return _TABLES[table](**values)
 
 
 def _unknown(name: str, table: str | None) -> ValueError:
     homes: dict[str, str | None] = dict.fromkeys([*_PLAIN, *_TABLES])
-    homes |= {key: home for home, kind in _TABLES.items() for key in kind.__annotations__}
+    homes |= {key: home for home in _TABLES for key in _keys(home)}
     problem = f"unknown setting {name!r}" + (f" in [{table}]" if table else "")
     if name in ("identity", "certificate"):
         return ValueError(f"{problem}; that is read from {files.KEY} and {files.CERTIFICATE}")
@@ -334,7 +366,7 @@ def _unparse(config: Config) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def _naming(subject: str) -> Iterator[None]:
+def naming(subject: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from now.errors import ConfigError
-from transport import Certificate, Identity
+from transport import Certificate, Identity, Revocation
 from transport.codec import Malformed
 from transport.identity import KEY_SIZE
 
@@ -22,6 +22,7 @@ CERTIFICATE = "node.cert"
 _VERSION = 1
 _KEY_LABEL = "now-secret-key"
 _CERTIFICATE_LABEL = "now-certificate"
+_REVOCATION_LABEL = "now-revocation"
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -47,11 +48,15 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 
 def write_settings(path: Path, settings: Mapping[str, Any]) -> None:
+    replace(path, format_settings(settings))
+
+
+def format_settings(settings: Mapping[str, Any]) -> str:
     tables = {name: value for name, value in settings.items() if isinstance(value, dict)}
     plain = {name: value for name, value in settings.items() if name not in tables}
     sections = [_assignments({"version": _VERSION, **plain})]
     sections += [f"[{name}]\n{_assignments(table)}" for name, table in tables.items() if table]
-    _replace(path, "\n".join(sections))
+    return "\n".join(sections)
 
 
 def read_key(path: Path) -> Identity:
@@ -63,7 +68,7 @@ def read_key(path: Path) -> Identity:
 
 
 def write_key(path: Path, identity: Identity) -> None:
-    with _reporting("write", path):
+    with reporting("write", path):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with contextlib.suppress(FileExistsError):
             _create(path, _labelled(_KEY_LABEL, identity.seed + identity.key), 0o600)
@@ -79,7 +84,18 @@ def read_certificate(path: Path) -> Certificate:
 
 
 def write_certificate(path: Path, certificate: Certificate) -> None:
-    _replace(path, _labelled(_CERTIFICATE_LABEL, certificate.encode()))
+    replace(path, _labelled(_CERTIFICATE_LABEL, certificate.encode()))
+
+
+def format_revocation(revocation: Revocation) -> str:
+    return _labelled(_REVOCATION_LABEL, revocation.encode())
+
+
+def parse_revocation(data: bytes, source: str) -> Revocation:
+    try:
+        return Revocation.decode(_unlabel(_decode(data, source), _REVOCATION_LABEL, source))
+    except Malformed as error:
+        raise ConfigError(f"{source}: {error}") from None
 
 
 def _assignments(values: Mapping[str, Any]) -> str:
@@ -99,8 +115,12 @@ def _labelled(label: str, data: bytes) -> str:
 
 
 def _read_labelled(path: Path, label: str) -> bytes:
+    return _unlabel(_read_text(path), label, path)
+
+
+def _unlabel(text: str, label: str, path: Path | str) -> bytes:
     """The file may hold a secret, so no error quotes it."""
-    match _read_text(path).split():
+    match text.split():
         case [found, version, *digits] if found == label and version.isdecimal():
             _check_version(path, version)
             try:
@@ -110,7 +130,7 @@ def _read_labelled(path: Path, label: str) -> bytes:
     raise ConfigError(f"{path}: expected a line that starts with `{label} {_VERSION}`")
 
 
-def _check_version(path: Path, version: str) -> None:
+def _check_version(path: Path | str, version: str) -> None:
     if version != str(_VERSION):
         raise ConfigError(
             f"{path}: this release reads version {_VERSION}, not {version:.8}; upgrade now-over"
@@ -118,8 +138,11 @@ def _check_version(path: Path, version: str) -> None:
 
 
 def _read_text(path: Path) -> str:
-    with _reporting("read", path):
-        data = path.read_bytes()
+    with reporting("read", path):
+        return _decode(path.read_bytes(), path)
+
+
+def _decode(data: bytes, path: Path | str) -> str:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     try:
         text = data.decode(encoding)
@@ -131,10 +154,10 @@ def _read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _replace(path: Path, text: str) -> None:
+def replace(path: Path, text: str) -> None:
     """A crash leaves the old file or the new one."""
     draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}")
-    with _reporting("write", path):
+    with reporting("write", path):
         _create(draft, text, 0o644)
         try:
             draft.replace(path)
@@ -154,7 +177,7 @@ def _create(path: Path, text: str, mode: int) -> None:
 
 
 @contextlib.contextmanager
-def _reporting(verb: str, path: Path) -> Iterator[None]:
+def reporting(verb: str, path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

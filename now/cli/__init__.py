@@ -1,16 +1,31 @@
 """The `now` command. Each subcommand loads the protocol only when it runs, so help is quick."""
 
+import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
+from now.cli import admission, client
 from now.cli.demo import demo
+from now.cli.output import plain
+from now.cli.plan import plan
+from now.cli.run import run
 from now.cli.sim import sim
 from now.errors import Error
 
+_PANELS: dict[str, list[Callable[..., object]]] = {
+    "Try it": [demo],
+    "Set up a network": [admission.init, admission.keygen, admission.admit, admission.revoke, run],
+    "Use a running node": [client.status, client.broadcast, client.watch, client.leave],
+    "Study it": [plan, sim],
+}
+_POSIX_ONLY = ("fcntl", "uvloop")
+
 _app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-_app.command()(demo)
-_app.command()(sim)
+for _panel in _PANELS:
+    for _command in _PANELS[_panel]:
+        _app.command(rich_help_panel=_panel)(_command)
 
 
 def _print_version(asked: bool) -> None:
@@ -34,5 +49,9 @@ def _root(
 def main() -> None:
     try:
         _app(prog_name="now")
-    except Error as error:
-        raise SystemExit(f"now: {error}") from None
+    except (Error, OSError) as error:
+        raise SystemExit("\n".join(map(plain, f"now: {error}".split("\n")))) from None
+    except ModuleNotFoundError as error:
+        if error.name in _POSIX_ONLY and sys.platform == "win32":
+            raise SystemExit("now: this command needs Linux or macOS; use WSL") from None
+        raise

@@ -1,0 +1,26 @@
+"""A deadline for code that blocks."""
+
+import contextlib
+import signal
+from collections.abc import Iterator
+from typing import NoReturn
+
+_LONGEST_SECONDS = 10**8  # The most that every system's timer takes.
+
+
+class Rang(BaseException):
+    """Like `KeyboardInterrupt`, it must get past code that handles errors."""
+
+
+@contextlib.contextmanager
+def alarm(seconds: float | None) -> Iterator[None]:
+    def ring(*_: object) -> NoReturn:
+        raise Rang
+
+    previous = signal.signal(signal.SIGALRM, ring)
+    try:
+        signal.setitimer(signal.ITIMER_REAL, min(seconds or 0, _LONGEST_SECONDS))
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)

@@ -1,0 +1,189 @@
+"""The commands that act on a running node, through its HTTP API."""
+
+import json
+import os
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from now.cli.options import HERE, Json, NodeDir, Timeout, seconds
+from now.cli.output import aligned, count, remark, report
+from now.errors import Error, LimitError
+
+if TYPE_CHECKING:
+    from now.control.client import Client
+
+_POLL_SECONDS = 0.1
+_MAX_STDIN = 1 << 20
+_Topic = Annotated[str, typer.Option(help="Subscribers get exactly their topic.")]
+
+
+def connect(directory: Path) -> "Client":
+    from now.daemon import endpoint
+
+    return endpoint.connect(directory)
+
+
+def payload_of(argument: str) -> bytes:
+    """The bytes that were typed, or those of stdin for a dash."""
+    if argument != "-":
+        return os.fsencode(argument)
+    data = sys.stdin.buffer.read(_MAX_STDIN + 1)
+    if len(data) > _MAX_STDIN:
+        raise LimitError("stdin holds more than the 1 MiB that a payload may have; split it")
+    return data
+
+
+def text_of(record: dict[str, Any], name: str) -> str:
+    text = record[name]
+    return f"base64:{record[f'{name}_base64']}" if text is None else str(text)
+
+
+def status(
+    directory: NodeDir = HERE,
+    wait: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS", callback=seconds, help="Wait this long for it to be a member."
+        ),
+    ] = None,
+    page: Annotated[
+        bool, typer.Option("--page", help="Show the address of its live page, with the token.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Show a node's state, its cluster and its neighbours."""
+    from now.control import token
+    from now.daemon import endpoint
+
+    view = _await_member(directory, wait) if wait else connect(directory).get("/v1/status")
+    if found := endpoint.find(directory):
+        view |= {"api": found.url, "pid": found.pid}
+        if page:
+            view["page"] = token.page_url(found.url, token.read(directory))
+    rows: list[tuple[str, object]] = [
+        ("id", view["id"]),
+        ("state", view["state"]),
+        ("waits for", view["waiting_for"]),
+        ("address", view["address"] or None),
+        ("api", view.get("api")),
+        ("page", view.get("page")),
+        ("tags", format_tags(view["tags"]) or None),
+    ]
+    if view["cluster"]:
+        rows += [
+            ("cluster", f"{view['cluster'][:8]}, in epoch {view['epoch']}"),
+            ("members", f"{len(view['members'])}: {_short(view['members'])}"),
+            ("tolerates", count(view["tolerates"], "faulty member")),
+            ("neighbors", _short(view["neighbors"]) or "none"),
+        ]
+    report(view, as_json, *aligned(rows))
+
+
+def broadcast(
+    text: Annotated[str, typer.Argument(help="The payload; - reads it from stdin.")],
+    topic: _Topic = "",
+    directory: NodeDir = HERE,
+    timeout: Timeout = 60,
+    as_json: Json = False,
+) -> None:
+    """Send a message to every member. Returns once the node's cluster has committed it."""
+    payload = payload_of(text)
+    connect(directory).post("/v1/broadcast", payload=payload, topic=topic, timeout=timeout)
+    result = {"committed": True, "topic": topic, "bytes": len(payload)}
+    report(result, as_json, f"Committed {count(len(payload), 'byte')}.")
+
+
+def watch(
+    topic: _Topic = "",
+    events: Annotated[
+        bool, typer.Option("--events", help="Changes of membership, in place of messages.")
+    ] = False,
+    limit: Annotated[
+        int | None, typer.Option("--count", min=1, metavar="N", help="Exit after this many.")
+    ] = None,
+    directory: NodeDir = HERE,
+    timeout: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS", callback=seconds, help="Exit after this long; fail if short of N."
+        ),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
+) -> None:
+    """Print the messages on a topic as they are delivered."""
+    from now.cli.alarm import Rang, alarm
+
+    if events and topic:
+        raise typer.BadParameter("events have no topic", param_hint="--topic")
+    client, seen = connect(directory), 0
+    stream = client.stream("/v1/events") if events else client.stream("/v1/messages", topic=topic)
+    try:
+        with alarm(timeout), stream as items:
+            subject = "events" if events else f"topic {json.dumps(topic, ensure_ascii=False)}"
+            remark(f"watching {subject}")
+            for item in items:
+                report(item, as_json, _describe(item))
+                seen += item["type"] != "gap"
+                if seen == limit:
+                    return
+    except Rang:
+        if limit:
+            raise Error(f"after {timeout:g} s, {seen} of {limit} have come") from None
+    else:
+        raise Error(f"the node in {directory} has stopped")
+
+
+def leave(directory: NodeDir = HERE, timeout: Timeout = 60, as_json: Json = False) -> None:
+    """Give up the node's seat, and stop it."""
+    from now.daemon import endpoint
+
+    before = endpoint.find(directory)
+    connect(directory).post("/v1/leave", timeout=timeout)
+    deadline = time.monotonic() + timeout
+    while endpoint.find(directory) == before and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)  # So that the directory is free for the next command.
+    report({"state": "left"}, as_json, "The node has left.")
+
+
+def format_tags(tags: dict[str, str]) -> str:
+    return " ".join(f"{name}={value}" for name, value in tags.items())
+
+
+def _await_member(directory: Path, wait: float) -> dict[str, Any]:
+    from now.control.client import Unreachable
+
+    deadline = time.monotonic() + wait
+    while True:
+        try:
+            view = connect(directory).get("/v1/status")
+        except Unreachable as error:
+            problem = str(error)
+        else:
+            if view["state"] == "member":
+                return view
+            problem = f"the node is {view['state']}, and waits for {view['waiting_for']}"
+        if time.monotonic() >= deadline:
+            raise Error(f"after {wait:g} s, {problem}")
+        time.sleep(_POLL_SECONDS)
+
+
+def _short(ids: list[str]) -> str:
+    return " ".join(id[:8] for id in ids)
+
+
+def _describe(item: dict[str, Any]) -> str:
+    match item["type"]:
+        case "message":
+            mark = "direct" if item["direct"] else f"#{item['seq']}"
+            return f"{item['sender'][:8]} {mark}  {text_of(item, 'payload')}"
+        case "event":
+            ids = (
+                f"{name} {item[name][:8]}" for name in ("node", "cluster", "other") if item[name]
+            )
+            return f"{item['kind']:<12}{', '.join(ids)}"
+        case _:
+            return f"gap: missed {item['missed']}"

@@ -1,0 +1,1 @@
+"""What the commands do to directories and processes: admit nodes, run them, and host testnets."""
