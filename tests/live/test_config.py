@@ -42,6 +42,13 @@ RELEASED = {
         cascade=False,
         overlay=OVERLAY,
     ),
+    "served": Config(
+        identity=IDENTITY,
+        open_network="served",
+        sole_founder=True,
+        overlay=OVERLAY,
+        api="[::1]:7001",
+    ),
     "tagged": Config(
         identity=IDENTITY,
         open_network="tagged",
