@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from now.cli import admission, client
+from now.cli import admission, client, testnet
 from now.cli.demo import demo
 from now.cli.output import plain
 from now.cli.plan import plan
@@ -26,6 +26,7 @@ _app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions
 for _panel in _PANELS:
     for _command in _PANELS[_panel]:
         _app.command(rich_help_panel=_panel)(_command)
+_app.add_typer(testnet.app, name="testnet", rich_help_panel="Try it")
 
 
 def _print_version(asked: bool) -> None:

@@ -36,10 +36,12 @@ async def serving(node: Node, config: Config) -> AsyncIterator[str]:
 async def follow(events: Subscription[Event]) -> AsyncIterator[Event]:
     """Ends when the node does. Raises `Stopped` if it has failed or is barred."""
     while True:
-        with contextlib.suppress(Gap):
+        try:
             async for event in events:
                 yield event
-            return
+        except Gap:
+            continue
+        return
 
 
 async def run(config: Config) -> None:

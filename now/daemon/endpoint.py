@@ -18,6 +18,8 @@ from now.control.client import Client, Unreachable
 from now.errors import ConfigError, StorageError
 
 FILE = "node.api"
+TESTNET = "testnet.api"
+"""The same, for the supervisor of a testnet."""
 
 _VERSION = 1
 _ATTEMPTS = 20
@@ -30,14 +32,14 @@ class Endpoint(NamedTuple):
 
 
 @contextlib.contextmanager
-def claim(directory: Path) -> Iterator[Callable[[str], None]]:
+def claim(directory: Path, name: str = FILE) -> Iterator[Callable[[str], None]]:
     """Take the file, and give a function that publishes a URL in it until the block ends."""
-    path = directory / FILE
+    path = directory / name
     with contextlib.ExitStack() as stack:
         with _writing(path):
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
             file = stack.enter_context(open(descriptor, "ab", buffering=0))
-            _lock(file, directory)
+            _lock(file, directory, "node" if name == FILE else "testnet")
             file.truncate(0)
         stack.callback(file.truncate, 0)
 
@@ -49,9 +51,9 @@ def claim(directory: Path) -> Iterator[Callable[[str], None]]:
         yield publish
 
 
-def find(directory: Path) -> Endpoint | None:
+def find(directory: Path, name: str = FILE) -> Endpoint | None:
     """None unless a node runs there, and has got as far as serving."""
-    path = directory / FILE
+    path = directory / name
     try:
         with path.open("rb") as file:
             if _try_lock(file, fcntl.LOCK_SH):
@@ -86,14 +88,14 @@ def connect(directory: Path) -> Client:
     raise Unreachable(f"no node is running in {directory}; {remedy}")
 
 
-def _lock(file: IO[bytes], directory: Path) -> None:
+def _lock(file: IO[bytes], directory: Path, holder: str) -> None:
     """`find` holds the lock too, but only for a moment."""
     for _ in range(_ATTEMPTS):
         if _try_lock(file, fcntl.LOCK_EX):
             return
         time.sleep(_PAUSE_SECONDS)
     raise StorageError(
-        f"{directory} is in use by another node; stop it, or choose another directory"
+        f"{directory} is in use by another {holder}; stop it, or choose another directory"
     )
 
 

@@ -45,7 +45,7 @@ class Testnet:
     ) -> None:
         if transport not in ("memory", "tcp"):
             raise ConfigError(f'transport must be "memory" or "tcp", not {transport!r}')
-        self._behaviours = _behaviours(nodes, faulty or {})
+        self._behaviours = behaviours(nodes, faulty or {})
         self._params = Params(cluster_size, cascade)
         self._registrar = Registrar(self._params, timing or Timing())
         self._memory = MemoryNetwork() if transport == "memory" else None
@@ -217,7 +217,7 @@ class Testnet:
         ]
 
 
-def _behaviours(nodes: int, faulty: Mapping[str, int]) -> list[str | None]:
+def behaviours(nodes: int, faulty: Mapping[str, int]) -> list[str | None]:
     """One for each founder. The honest come first, to be the seeds of the rest."""
     if not 1 <= nodes <= MAX_FOUNDERS:
         raise ConfigError(f"nodes must be from 1 to {MAX_FOUNDERS}, not {nodes}; add() any more")

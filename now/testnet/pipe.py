@@ -1,4 +1,4 @@
-"""What the demo and its worker processes say to each other.
+"""What a launcher and its worker processes say to each other.
 
 Frames are pickles, which is safe only because the pipes join a process to its own children.
 """

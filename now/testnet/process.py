@@ -1,4 +1,4 @@
-"""The demo's end of one worker process."""
+"""The parent's end of one worker process."""
 
 import asyncio
 import contextlib
@@ -25,6 +25,10 @@ class Worker:
         self._pending: dict[int, asyncio.Future[Reply | None]] = {}
         self._reader = asyncio.create_task(self._read())
 
+    @property
+    def alive(self) -> bool:
+        return not self._reader.done()
+
     async def call(self, method: str, *arguments: object) -> Any:
         """Run a method of the worker's `Host`. Calls start there in the order they were made."""
         reply = None
@@ -40,7 +44,7 @@ class Worker:
         return reply.result
 
     async def kill(self) -> None:
-        """Its nodes keep nothing on disk, and its log is flushed line by line."""
+        """SIGKILL. A node's state is made to survive that, and the log is flushed line by line."""
         with contextlib.suppress(ProcessLookupError):
             self._process.kill()
         self._requests.close()
@@ -61,20 +65,29 @@ class Worker:
 
 @contextlib.asynccontextmanager
 async def spawn(log: Path) -> AsyncIterator[Worker]:
-    """A fresh interpreter, which lasts no longer than the block or than this process."""
-    with log.open("wb") as stderr:
-        process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", "now.testnet.worker"),
-            stdin=asyncio.subprocess.PIPE,
-            stdout=asyncio.subprocess.PIPE,
-            stderr=stderr,
-            # It imports the very code that this process runs, wherever that is installed.
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)},
-            # Ctrl-C is for the parent alone, which then ends its workers.
-            start_new_session=True,
-        )
-    worker = Worker(process, log.stem)
+    """A worker of the demo, which lasts no longer than the block."""
+    worker = await start("now.testnet.worker", log)
     try:
         yield worker
     finally:
         await worker.kill()
+
+
+async def start(module: str, log: Path) -> Worker:
+    """A fresh interpreter, which lasts no longer than this process."""
+    with log.open("ab") as stderr:
+        process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", module),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            stderr=stderr,
+            env=environment(),
+            # Ctrl-C is for the parent alone, which then ends its workers.
+            start_new_session=True,
+        )
+    return Worker(process, log.stem)
+
+
+def environment() -> dict[str, str]:
+    """For a child to import the very code that this process runs, wherever that is installed."""
+    return {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}

@@ -11,10 +11,10 @@ _SEEDS = 3
 
 
 class Registrar:
-    def __init__(self, params: Params, timing: Timing) -> None:
+    def __init__(self, params: Params, timing: Timing, authority: Authority | None = None) -> None:
         self._params = params
         self._timing = timing
-        self._authority = Authority.generate()
+        self._authority = authority or Authority.generate()
         self._random = random.Random()
 
     def revoke(self, key: bytes) -> Revocation:

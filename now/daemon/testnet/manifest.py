@@ -1,0 +1,86 @@
+"""`testnet.json`: how a testnet was made, and which nodes it has."""
+
+import json
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, Field, ValidationError
+
+from now import files
+from now.errors import ConfigError
+
+FILE = "testnet.json"
+LOGS = "logs"
+NODE_NAME = re.compile(r"^n[0-9]+$")
+
+
+class Shape(BaseModel):
+    """The options of `now testnet up`."""
+
+    nodes: int
+    procs: Annotated[int, Field(ge=1)]
+    cluster_size: int = 8
+    cascade: bool = False
+    faulty: dict[str, int] = {}
+    timing: Literal["local", "lan", "wan"] = "lan"
+
+
+class Listed(BaseModel):
+    name: Annotated[str, Field(pattern=NODE_NAME)]
+    id: str
+    process: int
+    faulty: str | None = None
+    ended: str | None = None
+    """Why it is not running."""
+    how: Literal["killed", "left", "died"] | None = None
+
+
+class Manifest(BaseModel):
+    version: Literal[1] = 1
+    shape: Shape
+    launched: bool = False
+    """Whether every founder has been started. Until then there is nothing worth keeping."""
+    nodes: list[Listed] = []
+
+    @classmethod
+    def read(cls, directory: Path) -> Self:
+        path = directory / FILE
+        if not path.exists():
+            raise ConfigError(
+                f"there is no testnet in {directory}; give --dir, or run `now testnet up`"
+            )
+        with files.reporting("read", path):
+            data = path.read_bytes()
+        try:
+            return cls.model_validate_json(data)
+        except ValidationError as error:
+            first = error.errors()[0]
+            if first["loc"] == ("version",):
+                raise ConfigError(f"{path}: a later release wrote it; upgrade now-over") from None
+            cause = ": ".join([*map(str, first["loc"]), first["msg"]])
+            raise ConfigError(f"{path} is damaged ({cause}); use another directory") from None
+
+    def write(self, directory: Path) -> None:
+        files.replace(directory / FILE, json.dumps(self.model_dump(), indent=2) + "\n")
+
+    def find(self, name: str) -> Listed:
+        for node in self.nodes:
+            if node.name == name:
+                return node
+        raise ConfigError(f"there is no node {name!r:.80}; they are n0 to n{len(self.nodes) - 1}")
+
+
+def log_of(directory: Path, process: int | None) -> Path:
+    return directory / LOGS / ("supervisor.log" if process is None else f"p{process}.log")
+
+
+def last_words(log: Path, lines: int = 8) -> str:
+    """The end of a log, to follow a message."""
+    try:
+        with log.open("rb") as file:
+            file.seek(max(0, log.stat().st_size - 4096))
+            tail = file.read().decode(errors="replace").splitlines()[-lines:]
+    except OSError as error:
+        return f"Cannot read {log}: {error.strerror}"
+    return "\n  ".join([f"{log} ends with:", *tail]) if tail else f"{log} is empty."
