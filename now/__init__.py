@@ -3,17 +3,29 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from now.errors import ConfigError, Error, Gap, LimitError, Stopped, StorageError, Timeout
+from now.errors import (
+    ConfigError,
+    Error,
+    Forgotten,
+    Gap,
+    LimitError,
+    Stopped,
+    StorageError,
+    Timeout,
+)
 
 __all__ = [
+    "Aggregate",
     "Config",
     "ConfigError",
     "Error",
     "Event",
+    "Forgotten",
     "Gap",
     "LimitError",
     "Message",
     "Node",
+    "Peer",
     "Status",
     "Stopped",
     "StorageError",
@@ -24,7 +36,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from now.apps.notes import Event, Message
+    from now.apps.notes import Aggregate, Event, Message, Peer
     from now.cluster.settings import Timing
     from now.config import Config
     from now.core import Status
@@ -34,10 +46,12 @@ if TYPE_CHECKING:
 else:
     # Loaded on first use: `now --help` imports this package too, and needs none of the protocol.
     _HOMES = {
+        "Aggregate": "now.apps.notes",
         "Config": "now.config",
         "Event": "now.apps.notes",
         "Message": "now.apps.notes",
         "Node": "now.node",
+        "Peer": "now.apps.notes",
         "Status": "now.core",
         "Subscription": "now.subscription",
         "Testnet": "now.testnet.local",

@@ -12,7 +12,10 @@ from typing import Literal, NamedTuple
 from now.apps.frontier import Compare, Frontiers
 from now.apps.gossip import Gossip, Want
 from now.apps.notes import Event, EventKind, Message, Missed, Note
+from now.apps.pleading import Wish
 from now.apps.sender import Sender
+from now.apps.suite import Suite
+from now.apps.whispers import Whisper
 from now.cluster.context import Context, Fault, Packet, Verify, Write
 from now.cluster.directory import Directory
 from now.cluster.memory import Memory, Path
@@ -23,7 +26,8 @@ from now.membership import stream
 from now.membership.door import Knock
 from now.membership.founding import MAX_FOUNDERS
 from now.membership.records import MISBEHAVED, Mark, Member
-from now.membership.state import State
+from now.membership.seat import Seat
+from now.membership.state import Effects, State
 from now.membership.stream import MAX_PAYLOAD, MAX_TOPIC, Batch, Body
 from now.membership.tenancy import Tenancy
 from transport.codec import Malformed, unpack
@@ -37,6 +41,8 @@ _EVENTS: dict[int, EventKind] = {
     stream.MERGED: "merged",
     MISBEHAVED: "misbehaved",
 }
+
+_PRIVILEGES = Want | Compare | Whisper | Wish
 
 Phase = Literal["joining", "member", "stalled", "left"]
 
@@ -90,6 +96,7 @@ class Core:
         self._sender = Sender(ctx, self.tenancy, self._note)
         self._gossip = Gossip(ctx, self.directory, self.tenancy, self._deliver, self._miss)
         self._frontiers = Frontiers(ctx, self.directory, self.tenancy, self._gossip)
+        self.apps = Suite(ctx, self.tenancy, self._note)
         self._place: tuple[Roster, list[bytes]] | None = None
         self._stored: Mapping[Path, bytes] = {}
         self._leaving = False
@@ -132,7 +139,7 @@ class Core:
             received = [
                 message
                 for message in received
-                if isinstance(message, Knock) or (named and not isinstance(message, Want | Compare))
+                if isinstance(message, Knock) or (named and not isinstance(message, _PRIVILEGES))
             ]
         for message in received:
             ctx.handle(peer, message)
@@ -178,7 +185,8 @@ class Core:
             return "left"
         if tenancy.home and (not tenancy.home.well or tenancy.home.state.marooned):
             return "stalled"
-        return "member" if self._gossip.ledger.started and tenancy.seated else "joining"
+        ready = self._gossip.ledger.started and tenancy.seated and self.apps.sampler.labelled
+        return "member" if ready else "joining"
 
     @property
     def blocks(self) -> int:
@@ -198,6 +206,8 @@ class Core:
             waiting_for = f"a quorum: {silent} of its cluster's {size} members are silent"
             if size - silent >= tenancy.home.roster.quorum:
                 waiting_for += ", and others do not vote"
+        elif state == "joining" and tenancy.home and self._gossip.ledger.started:
+            waiting_for = "its cluster to record its tags"
         elif state == "joining":
             waiting_for = "its first broadcast frontier" if tenancy.home else tenancy.waiting_for()
         return Status(
@@ -218,6 +228,15 @@ class Core:
     def on_batch(self, roster: Roster, batch: Batch) -> None:
         self._gossip.publish(roster, batch)
 
+    def on_effects(self, roster: Roster, effects: Effects) -> None:
+        if effects.coins or effects.scouts or effects.found:
+            seat = self.tenancy.seats.latest(roster.cluster)
+            assert seat
+            self.apps.sampler.on_effects(seat, effects)
+
+    def on_parcel(self, seat: Seat | None, parcel: object) -> None:
+        self.apps.desk.route(seat, parcel)
+
     def on_record(self, record: Member) -> None:
         self._sender.on_record(record)
 
@@ -232,6 +251,7 @@ class Core:
                 me = self._ctx.key.hex()
                 self._note(Event("moved", home.roster.cluster.hex(), me, before.hex()))
         self._ctx.soon(self._pump)
+        self._ctx.soon(self.apps.review)
 
     def last_sent(self) -> tuple[int, Mark | None]:
         return self._sender.last_seq, self._sender.last_mark
@@ -245,6 +265,7 @@ class Core:
         ctx.after(1 + ctx.dice.below(ctx.timing.beat), self._beat)
         self.directory.resume()
         self._sender.resume()
+        self.apps.whispers.resume()
         self.tenancy.resume()
         for batch in self._gossip.ledger.resume():
             for news in batch.news:
@@ -259,6 +280,7 @@ class Core:
         self.tenancy.beat()
         self._gossip.beat()
         self._frontiers.beat()
+        self.apps.beat()
         self._pump()
 
     def _pump(self) -> None:
@@ -291,6 +313,8 @@ class Core:
                 for seq, (topic, payload) in enumerate(run, post.first)
             ]
         for news in batch.news:
-            if self.tenancy.on_news(news) and (kind := _EVENTS.get(news.kind)):
+            if news.kind == stream.ANNOUNCED:
+                self.apps.on_announcement(news.key)
+            elif self.tenancy.on_news(news) and (kind := _EVENTS.get(news.kind)):
                 node, other = (news.key.hex(), None) if news.key else (None, news.other.hex())
                 self._note(Event(kind, batch.origin.hex(), node, other))

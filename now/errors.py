@@ -25,6 +25,10 @@ class Timeout(Error, TimeoutError):
     """A call's `timeout` ran out. The message says what it was waiting for."""
 
 
+class Forgotten(Error):
+    """A name was decided, and never will be again, but its value is no longer kept."""
+
+
 class Gap(Error):
     """A subscription has lost items at this point. Reading on gives those that came after."""
 

@@ -8,7 +8,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
-from now.apps.notes import Event, Message, Missed, Sent
+from now.apps.notes import Aggregate, Answer, Event, Message, Missed, Sent
+from now.apps.suite import Suite
+from now.calls import Calls
 from now.config import Config, admission_of, params_of
 from now.core import Core, Output, Status
 from now.deadline import within
@@ -24,13 +26,14 @@ from transport import Revocation, TcpTransport, Transport
 _REMINDER_SECONDS = 10
 
 
-class Node:
+class Node(Calls):
     """One participant. It runs once, on the loop that starts it, and is used from that loop."""
 
     _make_core: Callable[..., Core] = Core
     _syncs = True
 
     def __init__(self, config: Config) -> None:
+        super().__init__()
         self._config = config
         self._log = log.bind(node=config.identity.id[:8])
         self._faults = FaultLog(self._log)
@@ -41,6 +44,7 @@ class Node:
         self._outbox = Outbox(config.max_unsent_bytes)
         self._messages = Feed[Message](config.max_unread, config.max_unread_bytes)
         self._events = Feed[Event](config.max_unread, config.max_unread_bytes)
+        self._aggregates = Feed[Aggregate](config.max_unread, config.max_unread_bytes)
         self._core: Core | None = None
         self._task: asyncio.Task[None] | None = None
         self._state = "joining"
@@ -165,7 +169,7 @@ class Node:
             self._check_not_ended()
 
     def subscribe(self, topic: str = "") -> Subscription[Message]:
-        """The broadcasts on exactly this topic from now on. It may be called before `start`.
+        """The messages on exactly this topic from now on. It may be called before `start`.
 
         After a restart, the first subscription to a topic also gets what came during `start`.
         """
@@ -177,6 +181,17 @@ class Node:
         """The changes of membership from now on. It may be called before `start`."""
         self._check_not_ended()
         return self._events.subscribe()
+
+    def aggregates(self) -> Subscription[Aggregate]:
+        """The result of every `aggregate` from now on, whoever asked for it."""
+        self._check_not_ended()
+        return self._aggregates.subscribe()
+
+    def _apps(self) -> Suite:
+        self._running_task()
+        assert self._core
+        self._driver.wake()
+        return self._core.apps
 
     @property
     def _failed(self) -> bool:
@@ -208,6 +223,8 @@ class Node:
             timing=config.timing,
             entropy=os.urandom(32),
         )
+        core.apps.sampler.tags = tuple(sorted(config.tags.items()))
+        core.apps.enumerator.contributions = self._contributions
         if recovered.entries:
             self._messages.keep()
             self._events.keep()
@@ -268,9 +285,10 @@ class Node:
         """Only once no turn is under way: a reader gets all that the store counts as delivered."""
         self._start_over.set()
         self._outbox.abandon()
+        self._abandon_calls()
         for barred in self._revocations:
             barred.set()
-        for feed in (self._messages, self._events):
+        for feed in (self._messages, self._events, self._aggregates):
             feed.end(self._end if self._failed or self._barred else None)
         try:
             await self._driver.transport.close()
@@ -296,10 +314,15 @@ class Node:
                     if note.node == self.id:
                         self._log.info(note.kind, cluster=note.cluster)
                     self._events.publish(note)
+                case Answer():
+                    self._on_answer(note)
+                case Aggregate():
+                    self._aggregates.publish(note)
                 case Missed():
                     self._log.warning("fell behind the network", missed=note.broadcasts)
                     self._messages.miss(note.broadcasts)
                     self._events.miss(note.broadcasts)
+                    self._aggregates.miss(note.broadcasts)
         for fault in output.faults:
             if self._faults.record(clock(), fault):
                 cluster = core.status().cluster or ""

@@ -54,14 +54,18 @@ class Outbox:
 
 
 def check_topic(topic: str) -> None:
-    if not isinstance(topic, str):
-        raise TypeError(f"a topic is str, not {type(topic).__name__}")
-    if len(topic) > MAX_TOPIC:
-        raise LimitError(f"a topic is at most {MAX_TOPIC} characters, not {len(topic)}")
+    check_text("topic", topic, MAX_TOPIC)
+
+
+def check_text(what: str, text: str, limit: int) -> None:
+    if not isinstance(text, str):
+        raise TypeError(f"a {what} is str, not {type(text).__name__}")
+    if len(text) > limit:
+        raise LimitError(f"a {what} is at most {limit} characters, not {len(text)}")
     try:
-        topic.encode()
+        text.encode()
     except UnicodeEncodeError:
-        raise LimitError(f"a topic must be valid Unicode, not {topic!r}") from None
+        raise LimitError(f"a {what} must be valid Unicode, not {text!r}") from None
 
 
 def check_payload(payload: bytes) -> None:

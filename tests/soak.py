@@ -15,14 +15,16 @@ from functools import partial
 
 from now.cluster import quorum
 from now.lab import uniformity
-from now.lab.faulty import BEHAVIOURS
+from now.lab.faulty import AGAINST_APPLICATIONS, AGAINST_CLUSTERS
 from now.lab.hostile import SIZES
 from now.lab.scenarios import simulate
 
 TOTALS = (
     *("joined", "left", "failed", "misbehaved", "split", "merged", "restarts"),
     *("faults", "broadcasts", "blocks"),
+    *("agree", "claim", "aggregate", "incomplete", "sample", "random", "send"),
 )
+LIARS = {"hostile": AGAINST_CLUSTERS, "churn": (), "applications": AGAINST_APPLICATIONS}
 MOST_BROKEN = 0.25
 """The share of runs that may break the assumption."""
 FULL = 100
@@ -105,13 +107,14 @@ class Tally:
             gaps.append(f"{self.broken} runs broke the assumption")
         if self.scenario == "hostile":
             gaps += [f"no roster of {m} had f liars" for m in SIZES if not self.sizes[m]]
-            gaps += [f"nobody acted as {kind}" for kind in BEHAVIOURS if not self.behaviours[kind]]
+        liars = LIARS[self.scenario]
+        gaps += [f"nobody acted as {kind}" for kind in liars if not self.behaviours[kind]]
         return gaps
 
     def summary(self):
         sizes = (f"{quorum.tolerated(m)} of {m}: {n}" for m, n in sorted(self.sizes.items()))
         return [
-            ", ".join(f"{count:,} {name}" for name, count in self.totals.items()),
+            ", ".join(f"{count:,} {name}" for name, count in self.totals.items() if count),
             f"runs with a block decided by a roster with f liars: {', '.join(sizes)}",
             "runs in which a behaviour acted: "
             + ", ".join(f"{kind} {runs}" for kind, runs in sorted(self.behaviours.items())),
@@ -121,7 +124,7 @@ class Tally:
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scenario", choices=["hostile", "churn"], default="hostile")
+    parser.add_argument("--scenario", choices=list(LIARS), default="hostile")
     parser.add_argument("--seeds", type=int, default=500, help="runs within the assumption")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--procs", type=int, help="default: one for each core")

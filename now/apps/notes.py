@@ -1,19 +1,22 @@
 """What the core has to tell the program that embeds it."""
 
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, get_args
 
 EventKind = Literal["joined", "left", "failed", "moved", "split", "merged", "misbehaved"]
+Method = Literal["exact", "estimate", "private"]
+METHODS: tuple[Method, ...] = get_args(Method)
 
 
 @dataclass(frozen=True, slots=True)
 class Message:
-    """A delivered broadcast."""
+    """A delivered broadcast, or a `direct` message to this node alone."""
 
     sender: str
     topic: str
     seq: int
-    """Counts the sender's broadcasts over all topics, from 1."""
+    """Counts the sender's broadcasts over all topics, from 1. It is 0 in a direct message."""
     payload: bytes
     direct: bool = False
 
@@ -37,6 +40,55 @@ class Event:
     other: str | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class Peer:
+    """A member, with the tags of its configuration. A faulty one chooses its address and tags."""
+
+    id: str
+    address: str
+    tags: Mapping[str, str] = field(default_factory=dict, hash=False)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Aggregate:
+    """The members' inputs to `name`, combined. Every node gets the same."""
+
+    name: str
+    method: Method
+    low: int
+    high: int
+    sum: float
+    """An `int`, unless it is estimated."""
+    count: int
+    """Of the inputs. It is exact in every method."""
+    mean: float | None
+    """None without inputs."""
+    min: int | None
+    max: int | None
+    """Only `exact` has these two."""
+    error: float
+    """The expected error of an estimated `sum`, as one standard deviation. Otherwise 0."""
+    clusters: int
+    """How many were counted."""
+    absent: int
+    """Members of those that gave no answer in time: down, faulty, or between two clusters."""
+    unreached: int
+    """Links over which a cluster gave up waiting for an answer."""
+    dormant: int
+    """Links to clusters that were already known to be down."""
+
+    @property
+    def complete(self) -> bool:
+        """False if clusters may be missing."""
+        return not (self.unreached or self.dormant)
+
+
+class Answer(NamedTuple):
+    call: int
+    result: object
+    """An `Error` is to be raised."""
+
+
 class Missed(NamedTuple):
     """Batches are lost to this node for good. They may have held events too."""
 
@@ -51,4 +103,4 @@ class Sent(NamedTuple):
     """False means unknown: the node lost its seat while they were in flight."""
 
 
-Note = Message | Event | Missed | Sent
+Note = Message | Event | Missed | Sent | Answer | Aggregate

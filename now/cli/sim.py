@@ -12,6 +12,7 @@ class Scenario(StrEnum):
     CHURN = "churn"
     POLYNOMIAL = "polynomial"
     HOSTILE = "hostile"
+    APPLICATIONS = "applications"
 
 
 def sim(
@@ -20,7 +21,7 @@ def sim(
         int | None,
         typer.Option(
             min=1,
-            help="churn: the founders, up to 128. polynomial: the peak. hostile: about all.",
+            help="churn: the founders, up to 128. polynomial: the peak. Otherwise about all.",
         ),
     ] = None,
     cluster_size: Annotated[
@@ -33,7 +34,7 @@ def sim(
     ] = None,
     scenario: Annotated[Scenario, typer.Option(help="What happens.")] = Scenario.CHURN,
     faulty: Annotated[
-        str | None, typer.Option(help="hostile: the liars' behaviour. By default the seed picks.")
+        str | None, typer.Option(help="hostile, applications: how the liars behave.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
@@ -45,8 +46,10 @@ def sim(
     most = MAX_FOUNDERS if scenario is Scenario.CHURN else MAX_FOUNDERS**2
     if nodes and nodes > most:
         raise typer.BadParameter(f"{scenario} takes at most {most}", param_hint="--nodes")
-    if faulty is not None and scenario is not Scenario.HOSTILE:
-        raise typer.BadParameter("it needs --scenario hostile", param_hint="--faulty")
+    if faulty is not None and scenario not in (Scenario.HOSTILE, Scenario.APPLICATIONS):
+        raise typer.BadParameter(
+            "it needs --scenario hostile or applications", param_hint="--faulty"
+        )
     if faulty is not None and faulty not in BEHAVIOURS:
         known = ", ".join(sorted(BEHAVIOURS))
         raise typer.BadParameter(f"choose from {known}", param_hint="--faulty")

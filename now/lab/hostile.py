@@ -11,7 +11,7 @@ from now.cluster.settings import Params
 from now.core import Output
 from now.lab.checks import AssumptionBroken, Stall, Violation, name
 from now.lab.checks.growth import check_growth
-from now.lab.faulty import BEHAVIOURS
+from now.lab.faulty import AGAINST_CLUSTERS
 from now.lab.run import Run
 from now.lab.weather import Spite, bad_weather
 from now.lab.world import Host
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
 
 def plan(seed: int, nodes: int | None, size: int | None, behaviour: str | None) -> Plan:
     """Consecutive seeds go through every pair of a size and a behaviour."""
-    dice, names = random.Random(f"hostile {seed}"), list(BEHAVIOURS)
+    dice, names = random.Random(f"hostile {seed}"), list(AGAINST_CLUSTERS)
     size = size or SIZES[seed % len(SIZES)]
     first = behaviour or names[(seed + seed // math.lcm(len(SIZES), len(names))) % len(names)]
     liars = [first] * quorum.tolerated(size)

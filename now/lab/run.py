@@ -2,6 +2,7 @@
 
 from now.cluster.settings import Params, Timing
 from now.lab.checks import Stall, rest
+from now.lab.checks.applications import Applications
 from now.lab.checks.delivery import Delivery
 from now.lab.checks.history import History
 from now.lab.checks.traffic import Traffic
@@ -21,12 +22,13 @@ class Run:
         self.world = World(seed, params, timing, disks=disks)
         self.history = History(self.world)
         self.delivery = Delivery(self.world)
+        self.applications = Applications(self.world)
         self.figures: dict[str, float] = {}
         self.excused: set[bytes] = set()
         """Honest nodes that the scenario has made unresponsive."""
         if traffic:
             self.world.observers.append(Traffic(self.history))
-        self.world.observers += [self.history, self.delivery]
+        self.world.observers += [self.history, self.delivery, self.applications]
 
     def settle(self, limit: int = 180_000, *, check_walks: bool = True) -> None:
         """Heal the network, demand that it comes to rest, and check it there."""
@@ -51,4 +53,8 @@ class Run:
         self.figures["rosters_held"] = max(held, self.figures.get("rosters_held", 0))
 
     def _unfinished(self) -> str | None:
-        return rest.unrest(self.world) or self.delivery.outstanding()
+        return (
+            rest.unrest(self.world)
+            or self.delivery.outstanding()
+            or self.applications.outstanding()
+        )

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from now.cluster import quorum
 from now.cluster.settings import Params
+from now.lab.applications import Workload
 from now.lab.checks import AssumptionBroken, Violation
 from now.lab.faulty import Faulty
 from now.lab.hostile import Hostile
@@ -126,10 +127,11 @@ class Polynomial:
         return staying != target
 
 
-SCENARIOS: dict[str, type[Churn | Polynomial | Hostile]] = {
+SCENARIOS: dict[str, type[Churn | Polynomial | Hostile | Workload]] = {
     "churn": Churn,
     "polynomial": Polynomial,
     "hostile": Hostile,
+    "applications": Workload,
 }
 
 
@@ -141,13 +143,13 @@ def simulate(
     progress: Progress = lambda _: None,
     behaviour: str | None = None,
 ) -> Report:
-    if behaviour and scenario != "hostile":
-        raise ValueError(f"only the hostile scenario takes a behaviour, and {scenario} does not")
-    player = (
-        Hostile(seed, nodes, cluster_size, behaviour)
-        if behaviour
-        else SCENARIOS[scenario](seed, nodes, cluster_size)
-    )
+    kind = SCENARIOS[scenario]
+    if not behaviour:
+        player = kind(seed, nodes, cluster_size)
+    elif issubclass(kind, Hostile | Workload):
+        player = kind(seed, nodes, cluster_size, behaviour)
+    else:
+        raise ValueError(f"the {scenario} scenario takes no behaviour")
     run, problem, in_assumption = player.run, None, True
     try:
         player.play(progress)
@@ -162,6 +164,7 @@ def simulate(
         "broadcasts": run.delivery.sent,
         "deliveries": run.delivery.delivered,
         **dict(sorted(run.history.counts.items())),
+        **dict(sorted(run.applications.counts.items())),
         **run.figures,
     }
     lies: Counter[str] = Counter()

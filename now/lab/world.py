@@ -153,6 +153,7 @@ class World:
         made = [State.new(self.params, dice.token(8), 0, _records(members)) for members in hosts]
         states = {state.cluster: state for state in made}
         for cluster, others in over.first_links(list(states), self.params.overlay, dice).items():
+            states[cluster].books.arbiter = made[0].cluster
             for other in others:
                 deal = over.Dice(min(cluster, other), max(cluster, other)).token(8)
                 states[cluster].links[deal] = Link(deal, other, 0)

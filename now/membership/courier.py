@@ -53,12 +53,12 @@ class Courier:
     ) -> None:
         self.speaker = state.roster
         """The last roster of this cluster that has this node in it."""
+        self.routes = Routes(state.neighbors)
         self._ctx = ctx
         self._directory = directory
         self._acceptance = acceptance
         self._pool = pool
         self._state = state
-        self._routes = Routes(state.neighbors)
         self._beats = 0
         self._gathered: list[Offer | Settled] = []
         self._gathering = Timer()
@@ -68,7 +68,7 @@ class Courier:
     @property
     def neighbors(self) -> list[bytes]:
         """After the last complete block."""
-        return self._routes.neighbors
+        return self.routes.neighbors
 
     def on_parcel(self, parcel: object) -> None:
         """Act on what a majority of another cluster has said to this one."""
@@ -99,7 +99,7 @@ class Courier:
         # A hop in flight may now go two ways, neither with a majority, and its walk expires.
         # Passing it on again would fork the walk, and forks multiply while links keep changing.
         if (neighbors := self._state.neighbors) != self.neighbors:
-            self._routes = Routes(neighbors)
+            self.routes = Routes(neighbors)
         for target, parcel in effects.parcels:
             self._say(target, parcel)
         for hop in effects.hops:
@@ -156,8 +156,8 @@ class Courier:
 
     def _pass_on(self, hop: Hop) -> None:
         state = self._state
-        trail = self._shorten(hop.trail)
-        while not (move := self._routes.move(hop.seed, hop.hops, hop.time_left)):
+        trail = self.shorten(hop.trail)
+        while not (move := self.routes.move(hop.seed, hop.hops, hop.time_left)):
             if not deals.is_futile(state, hop) or not deals.may_go_on(state, hop):
                 self._pool.witness(hop._replace(trail=trail))
                 return
@@ -166,7 +166,7 @@ class Courier:
         self._say(move.target, Hop(*hop[:6], move.hops, move.time_left, (*trail, state.cluster)))
 
     def _pass_back(self, back: Return) -> None:
-        if trail := self._shorten(back.trail):
+        if trail := self.shorten(back.trail):
             self._say(trail[-1], Return(trail[:-1], back.offer))
             return
         walk = self._state.walks.get(back.offer.walk)
@@ -177,7 +177,7 @@ class Courier:
         else:
             self._pool.witness(back.offer)
 
-    def _shorten(self, trail: tuple[bytes, ...]) -> tuple[bytes, ...]:
+    def shorten(self, trail: tuple[bytes, ...]) -> tuple[bytes, ...]:
         """Cut a trail at the first cluster that is one link from here."""
         for place, cluster in enumerate(trail):
             if cluster == self._state.cluster:

@@ -102,6 +102,8 @@ def arrive(state: State, hop: Hop, dice: over.Dice, effects: Effects) -> None:
     home = hop.origin.cluster == state.cluster
     if home and hop.purpose != WIRE and hop.walk not in state.walks:
         return
+    if hop.purpose == MERGE and state.books.arbiter == state.cluster:
+        state.books.absorbing |= state.neighbors == [hop.origin.cluster]
     if not _keeps(state, hop, dice, home=home):
         if may_go_on(state, hop):
             effects.hops.append(go_on(state, hop, dice.token(16)))
@@ -269,9 +271,11 @@ def _keeps(state: State, hop: Hop, dice: over.Dice, *, home: bool) -> bool:
     if hop.purpose in (LINK, WIRE):
         return len(state.errands(LINK)) < capacity(state)
     if hop.purpose == MERGE:
-        # Of two small clusters that find each other, the one with the greater id gives way.
-        rival = state.errands(MERGE) and hop.origin.cluster > state.cluster
-        return not (home or rival or state.joiners() or any(state.promised(JOIN)))
+        # Of two clusters that seek a merge, the greater id gives way. The arbiter never does.
+        origin, arbiter = hop.origin.cluster, state.books.arbiter
+        rival = state.errands(MERGE) and origin > state.cluster and origin != arbiter
+        stays = home or rival or state.cluster == arbiter
+        return not (stays or state.joiners() or any(state.promised(JOIN)))
     if not over.accepts(dice, state.size, state.params.max_size):
         return False
     if hop.purpose == JOIN:
@@ -307,7 +311,7 @@ def _make_way(state: State, effects: Effects) -> None:
         moves.unseat(state, member, effects)
         state.queued.append(Errand(JOIN, joiner=member.moved()))
         effects.departures.append((member.moved(), None))
-    state.stirred = True
+    state.stirred, state.books.absorbing = True, False
 
 
 def _fulfil(state: State, promise: Promise, notice: Notice, effects: Effects) -> None:

@@ -66,6 +66,7 @@ def first_clusters(params: Params, members: list[Member], coin: bytes) -> list[S
     rosters = {state.cluster: state.roster for state in states}
     links = over.first_links(list(rosters), params.overlay, dice)
     for state in states:
+        state.books.arbiter = states[0].cluster
         for other in links[state.cluster]:
             deal = digest(b"".join(sorted((state.cluster, other))))[:ID_SIZE]
             state.links[deal] = Link(deal, other, 0)

@@ -20,11 +20,13 @@ MISBEHAVED, REVOKED = 6, 7
 MAX_ATTEMPT = 2**40 - 1
 MAX_BARRED = 4096
 """For each cause."""
+MAX_STAMPS = 32
 
 Purpose = Annotated[int, Field(ge=SWAP, le=WIRE)]
 Phase = Annotated[int, Field(ge=OFFER, le=FAREWELL)]
 Cause = Annotated[int, Field(ge=MISBEHAVED, le=REVOKED)]
 Attempt = Annotated[int, Field(ge=0, le=MAX_ATTEMPT)]
+Tags = Annotated[tuple[tuple[str, str], ...], Field(max_length=32)]
 
 
 class Ticket(NamedTuple):
@@ -60,6 +62,11 @@ class Member(NamedTuple):
     """Of its last broadcast."""
     last: Mark | None = None
     """The batch that holds its last broadcast."""
+    revision: Count = 0
+    """Of its tags."""
+    tags: Tags = ()
+    counted: Annotated[tuple[Count, ...], Field(max_length=MAX_STAMPS)] = ()
+    """The stamps of the censuses that may not count it again."""
 
     @property
     def rank(self) -> Rank:

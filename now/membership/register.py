@@ -9,7 +9,7 @@ A cluster that has missed announcements makes its own again, so that their rival
 from typing import NamedTuple
 
 from now.cluster.context import Context
-from now.membership.records import NO_ID, Defend, Drop, Ticket
+from now.membership.records import NO_ID, Defend, Drop, Member, Ticket
 from now.membership.state import State
 
 _CAPACITY = 65_536
@@ -38,6 +38,9 @@ class Register:
         greatest = max(known.greatest, ticket) if known else ticket
         self._heard[key] = _Heard(greatest, ticket, self._ctx.now)
         self.sweep()
+
+    def supersedes(self, member: Member) -> bool:
+        return member.key in self._heard and self._heard[member.key].greatest > member.ticket
 
     def on_gap(self) -> None:
         self._gap_at = self._ctx.now

@@ -13,7 +13,7 @@ from now.cluster.pool import Pool
 from now.cluster.roster import Certified, Roster
 from now.cluster.scrutiny import Conflict
 from now.cluster.wire import Count, Id, items, messages
-from now.membership import deals, transition, upkeep
+from now.membership import deals, transition
 from now.membership.courier import Courier
 from now.membership.detector import Detector
 from now.membership.lookout import Lookout
@@ -54,7 +54,7 @@ class Seat:
         self.retired_at: int | None = None
         self.replaying = False
         """While blocks are applied again after a restart."""
-        self.pool = Pool(ctx, directory, state.roster, self._applicable, self.poke)
+        self.pool = Pool(ctx, directory, state.roster, self.applicable, self.poke)
         self.courier = Courier(ctx, directory, acceptance, self.pool, state)
         self.detector = Detector(ctx, state.roster)
         self.lookout = Lookout(ctx, directory, self.pool, state)
@@ -163,7 +163,7 @@ class Seat:
                 elif not isinstance(item, Submit | Evict):
                     self.pool.logged(data)
                 transition.apply(self.state, item, self._effects)
-        upkeep.tidy(self.state, self._effects)
+        transition.tidy(self.state, self._effects)
 
     def wants_coin(self) -> bool:
         return transition.wants_coin(self.state)
@@ -184,12 +184,12 @@ class Seat:
             self.log.stop()
         self._on_block(self, effects, outcome)
 
-    def _applicable(self, item: object) -> bool:
+    def applicable(self, item: object) -> bool:
         return transition.applicable(self.state, item)
 
     def _ready(self) -> list[bytes]:
-        evictions = [items.encode(e) for e in self.detector.evictions() if self._applicable(e)]
-        submits = [data for submit, data in self._submits.values() if self._applicable(submit)]
+        evictions = [items.encode(e) for e in self.detector.evictions() if self.applicable(e)]
+        submits = [data for submit, data in self._submits.values() if self.applicable(submit)]
         # A broadcast goes before the swap that would move its sender, unless it crowds it out.
         small = sum(map(len, submits)) <= MAX_POST_BYTES
         others = evictions + self.pool.ready()

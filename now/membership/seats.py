@@ -57,6 +57,7 @@ class Seats:
         directory: Directory,
         acceptance: Acceptance,
         on_block: Callable[[Roster, Effects, Outcome], None],
+        on_parcel: Callable[[Seat, object], None],
         has_delivered: Callable[[Mark], bool],
     ) -> None:
         self.live: list[Seat] = []
@@ -65,6 +66,7 @@ class Seats:
         self._directory = directory
         self._acceptance = acceptance
         self._on_block = on_block
+        self._on_parcel = on_parcel
         self._has_delivered = has_delivered
         self._retired: list[Seat] = []
         self._latest: dict[bytes, Seat] = {}
@@ -98,6 +100,10 @@ class Seats:
             term.log.resume()
             term.seat.replaying = False
         self._stored = None
+
+    def latest(self, cluster: bytes) -> Seat | None:
+        """In a cluster that this node is in or has lately left."""
+        return self._latest.get(cluster)
 
     def neighbors(self, cluster: bytes) -> list[bytes]:
         """Of a cluster that this node is in or has just left."""
@@ -141,7 +147,9 @@ class Seats:
 
     def on_parcel(self, target: bytes, parcel: bytes) -> None:
         if seat := self._latest.get(target):
-            seat.courier.on_parcel(items.decode(parcel))
+            said = items.decode(parcel)
+            seat.courier.on_parcel(said)
+            self._on_parcel(seat, said)
         elif len(self._early_parcels) < _EARLY_PARCELS:
             self._early_parcels.append((target, parcel, self._ctx.now))
 

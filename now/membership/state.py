@@ -7,6 +7,8 @@ from typing import NamedTuple, Self
 from now.cluster.roster import Handover, Roster, Successor
 from now.cluster.settings import Params
 from now.cluster.wire import digest, items
+from now.membership.duties.books import Books, SavedBooks
+from now.membership.duties.records import Found, Scouts
 from now.membership.records import (
     ACCEPT,
     JOIN,
@@ -23,10 +25,10 @@ from now.membership.records import (
     Return,
     Walk,
 )
-from now.membership.stream import News, Post
+from now.membership.stream import ANNOUNCED, News, Post
 from transport.codec import pack, unpack
 
-SNAPSHOT_VERSION = 2
+SNAPSHOT_VERSION = 3
 
 _RECENT = 256
 
@@ -60,6 +62,7 @@ class _Snapshot(NamedTuple):
     wide: bool
     legatee: Roster | None = None
     bequeathed: tuple[bytes, ...] = ()
+    books: SavedBooks = SavedBooks()
 
 
 @dataclass(slots=True)
@@ -107,6 +110,7 @@ class State:
     legatee: Roster | None = None
     bequeathed: tuple[bytes, ...] = ()
     """The dormant links that this closed cluster has left to the `legatee`, by their deals."""
+    books: Books = field(default_factory=Books)
     epoch_blocks: int = 0
     epoch_bytes: int = 0
 
@@ -195,7 +199,7 @@ class State:
 
     def snapshot(self) -> bytes:
         """The state at the start of an epoch."""
-        return pack(
+        return _pack(
             _Snapshot(
                 SNAPSHOT_VERSION,
                 self.params,
@@ -225,6 +229,7 @@ class State:
                 self.wide,
                 self.legatee,
                 self.bequeathed,
+                self.books.saved(),
             )
         )
 
@@ -259,6 +264,7 @@ class State:
             saved.wide,
             saved.legatee,
             saved.bequeathed,
+            Books.restore(saved.books),
         )
 
 
@@ -284,11 +290,32 @@ class Effects:
     reseated: bool = False
     exchanging: bool = False
     sibling: State | None = None
+    scouts: list[Scouts] = field(default_factory=list)
+    found: list[Found] = field(default_factory=list)
+    coins: list[tuple[bytes, bytes, bytes]] = field(default_factory=list)
+    """Each with the key and the nonce of the member that asked."""
+
+    def announce(self, item: object) -> None:
+        """Tell every node of the network."""
+        self.news.append(News(ANNOUNCED, items.encode(item)))
 
 
 def roster_of(cluster: bytes, epoch: int, members: dict[bytes, Member]) -> Roster:
     keys = tuple(sorted(members))
     return Roster(cluster, epoch, keys, tuple(members[key].address for key in keys))
+
+
+def _pack(snapshot: _Snapshot) -> bytes:
+    """As version 2 if that can hold it: blocks stored then must replay to the certified bytes."""
+    if snapshot.books != SavedBooks():
+        return pack(snapshot)
+    return pack((2, *map(_without_new_fields, snapshot[1:-1])))
+
+
+def _without_new_fields(value: object) -> object:
+    if isinstance(value, Member) and not any(value[7:]):
+        return value[:7]
+    return tuple(map(_without_new_fields, value)) if isinstance(value, tuple) else value
 
 
 def _name(item: object) -> bytes:

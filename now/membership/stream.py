@@ -15,6 +15,7 @@ MAX_POST_MESSAGES = 4096
 MAX_POST_BYTES = MAX_PAYLOAD + 2048
 
 JOINED, LEFT, FAILED, SPLIT, MERGED, DEFENDED = range(6)
+ANNOUNCED = REVOKED + 1
 
 Topic = Annotated[str, Field(max_length=MAX_TOPIC)]
 Payload = Annotated[bytes, Field(max_length=MAX_PAYLOAD)]
@@ -51,8 +52,9 @@ class Post(NamedTuple):
 
 
 class News(NamedTuple):
-    kind: Annotated[int, Field(ge=JOINED, le=REVOKED)]
+    kind: Annotated[int, Field(ge=JOINED, le=ANNOUNCED)]
     key: bytes = b""
+    """The node concerned. For `ANNOUNCED`, an application's encoded item."""
     ticket: Ticket | None = None
     other: Id = NO_ID
     """The cluster split off, or the one merged into."""

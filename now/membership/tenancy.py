@@ -38,6 +38,12 @@ class Listener(Protocol):
     def on_batch(self, roster: Roster, batch: Batch) -> None:
         """A roster that this node is in has committed a batch."""
 
+    def on_effects(self, roster: Roster, effects: Effects) -> None:
+        """A roster that this node is in has completed a block."""
+
+    def on_parcel(self, seat: Seat | None, parcel: object) -> None:
+        """A cluster has said this to the cluster of `seat`, or else to this node."""
+
     def on_record(self, record: Member) -> None:
         """This node's record, as a cluster has committed it. It may be an old one."""
 
@@ -70,11 +76,18 @@ class Tenancy:
         self._directory = directory
         self._seeds = seeds
         self._listener = listener
-        self._acceptance = Acceptance(ctx, directory, self._on_parcel)
-        self.seats = Seats(ctx, directory, self._acceptance, self._on_block, listener.has_delivered)
+        self.acceptance = Acceptance(ctx, directory, self._on_parcel)
+        self.seats = Seats(
+            ctx,
+            directory,
+            self.acceptance,
+            self._on_block,
+            listener.on_parcel,
+            listener.has_delivered,
+        )
         self.bans = Bans(ctx, directory, self.seats)
-        self._register = Register(ctx)
-        announced = partial(self._register.attempt, ctx.key)
+        self.register = Register(ctx)
+        announced = partial(self.register.attempt, ctx.key)
         self.seeker = Seeker(
             ctx, directory, self.seats, seeds, announced, listener.last_sent, self._on_search
         )
@@ -197,18 +210,18 @@ class Tenancy:
         if news.kind in (MISBEHAVED, REVOKED):
             return self.bans.hear(news.key, news.kind)
         if news.kind in (JOINED, DEFENDED) and news.ticket:
-            self._register.hear(news.key, news.ticket)
+            self.register.hear(news.key, news.ticket)
             self._ctx.soon(self._audit)
         return True
 
     def on_gap(self) -> None:
-        self._register.on_gap()
+        self.register.on_gap()
 
     def beat(self) -> None:
         ctx = self._ctx
-        self._acceptance.beat()
+        self.acceptance.beat()
         self.seats.beat()
-        self._register.sweep()
+        self.register.sweep()
         self.bans.beat()
         self._audit()
         self._sweep_directory()
@@ -231,6 +244,8 @@ class Tenancy:
             self.seeker.follow(*word)
         elif isinstance(word, Pending) and self._mine(word.member):
             self.seeker.keep_waiting(word.member)
+        else:
+            self._listener.on_parcel(None, word)
 
     def _on_block(self, roster: Roster, effects: Effects, outcome: Outcome) -> None:
         for member in filter(self._mine, effects.released):
@@ -249,6 +264,7 @@ class Tenancy:
             self.bans.barred |= state.barred
         if outcome.batch:
             self._listener.on_batch(roster, outcome.batch)
+        self._listener.on_effects(roster, effects)
         self._review()
 
     def _on_search(self, predecessor: Roster | None) -> None:
@@ -314,7 +330,7 @@ class Tenancy:
 
     def _audit(self) -> None:
         for seat in self.seats.live:
-            for objection in self._register.objections(seat.state):
+            for objection in self.register.objections(seat.state):
                 seat.pool.witness(objection)
 
     def _escape_stall(self) -> None:
@@ -344,7 +360,7 @@ class Tenancy:
         if sender in self.bans.barred:
             self._ctx.reply(sender, Refusal(knock.challenge))
         elif home and home.well and not (home.state.marooned or founding):
-            attempt = self._register.attempt(sender)
+            attempt = self.register.attempt(sender)
             self._ctx.reply(sender, Contact(knock.challenge, home.roster, attempt))
 
     def _on_founders(self, sender: bytes, message: Founders) -> None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import over
 from now.cluster.roster import Certified, Handover
 from now.membership import deals, dormancy, moves, upkeep
+from now.membership.duties import dispatch
 from now.membership.records import (
     FAREWELL,
     JOIN,
@@ -92,7 +93,7 @@ def applicable(state: State, item: object) -> bool:
         case Mend():
             short = len(state.neighbors) + len(state.errands(LINK)) < state.params.overlay.floor
             return short and not state.is_recent(item)
-    return False
+    return dispatch.applicable(state, item)
 
 
 def apply(state: State, item: object, effects: Effects) -> None:
@@ -147,10 +148,18 @@ def apply(state: State, item: object, effects: Effects) -> None:
         case Mend():
             state.remember(item)
             moves.mend_links(state)
+        case _:
+            dispatch.apply(state, item, effects)
+
+
+def tidy(state: State, effects: Effects) -> None:
+    upkeep.tidy(state, effects)
+    dispatch.tidy(state, effects)
 
 
 def wants_coin(state: State) -> bool:
-    return bool(state.arrivals or upkeep.oversized(state) or deals.launchable(state))
+    own = state.arrivals or upkeep.oversized(state) or deals.launchable(state)
+    return bool(own) or dispatch.wants_coin(state)
 
 
 def draw(state: State, coin: bytes, effects: Effects) -> None:
@@ -161,6 +170,7 @@ def draw(state: State, coin: bytes, effects: Effects) -> None:
         deals.arrive(state, hop, over.Dice(coin, "arrival", number), effects)
     upkeep.tidy(state, effects)
     deals.launch(state, over.Dice(coin, "launch"), effects)
+    dispatch.draw(state, coin, effects)
 
 
 def finish(state: State, effects: Effects) -> Outcome:

@@ -39,6 +39,7 @@ def tidy(state: State, effects: Effects) -> None:
             deals.offer(state, closing._replace(members=members, heirlooms=heirlooms), effects)
         return
     alone = not state.neighbors
+    state.books.absorbing &= len(state.neighbors) == 1
     if alone:
         _end_walks_here(state, effects)
     while (
@@ -47,7 +48,11 @@ def tidy(state: State, effects: Effects) -> None:
         and state.size <= state.params.max_size
         and (state.owed < sharing(state) or alone)
     ):
-        moves.seat(state, state.waiting.pop(0), effects)
+        joiner = state.waiting.pop(0)
+        if state.books.clock and not joiner.moves:
+            # A census that has begun may have counted this node under an earlier ticket.
+            joiner = joiner._replace(counted=(state.books.clock,))
+        moves.seat(state, joiner, effects)
         state.owed += 1
     if not alone:
         _seek_merge(state)
@@ -67,7 +72,7 @@ def split(state: State, dice: over.Dice, effects: Effects) -> None:
     sibling.stirred = state.stirred or any(
         errand.subject in sibling.members for errand in state.errands(SWAP)
     )
-    sibling.barred = dict(state.barred)
+    sibling.barred, sibling.books = dict(state.barred), state.books.offspring()
     sibling.wide = state.wide = state.wide or len(state.neighbors) >= state.params.overlay.links
     # OVER's Add.
     moves.add_link(state, Link(sibling.cluster, sibling.cluster, sibling.height), effects)
@@ -95,7 +100,7 @@ def _end_walks_here(state: State, effects: Effects) -> None:
 
 def _seek_merge(state: State) -> None:
     coming = len(state.waiting) + len(list(state.promised(JOIN)))
-    if state.size + coming >= state.params.min_size:
+    if state.size + coming >= state.params.min_size and not state.books.absorbing:
         state.cancel(lambda errand: errand.purpose == MERGE)
         return
     # Those whom the last merge unseated may yet come back and fill this cluster.

@@ -5,7 +5,7 @@ import pytest
 from now.cluster.coin import Deal, Reveal
 from now.cluster.consensus import Proposal, Vote
 from now.cluster.settings import Params
-from now.lab.faulty import BEHAVIOURS
+from now.lab.faulty import AGAINST_CLUSTERS
 from now.lab.faulty.coalition import opened
 from now.lab.faulty.coin import likes
 from now.lab.run import Run
@@ -59,7 +59,7 @@ def blamed(run, reason):
     return any(reason in each for each in run.history.blamed)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in BEHAVIOURS if kind not in TESTED_APART])
+@pytest.mark.parametrize("kind", [kind for kind in AGAINST_CLUSTERS if kind not in TESTED_APART])
 def test_it_lies_and_the_cluster_goes_on(network, kind):
     run, liar, _ = attacked(network, kind)
     run.settle()

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from now.cluster import quorum
-from now.lab.faulty import BEHAVIOURS
+from now.lab.faulty import AGAINST_CLUSTERS
 from now.lab.hostile import SIZES, plan
 from now.lab.scenarios import simulate
 from tests import soak
@@ -32,7 +32,7 @@ def test_hostile(seed):
 
 
 def test_the_soak_tries_every_behaviour_at_every_size_with_f_liars():
-    plans = [plan(seed, None, None, None) for seed in range(len(SIZES) * len(BEHAVIOURS))]
+    plans = [plan(seed, None, None, None) for seed in range(len(SIZES) * len(AGAINST_CLUSTERS))]
     assert len({(each.size, each.liars[0]) for each in plans}) == len(plans)
     assert all(len(each.liars) == quorum.tolerated(each.size) for each in plans)
     assert {(p.size, p.clusters > 1) for p in plans} == {(m, b) for m in SIZES for b in (0, 1)}

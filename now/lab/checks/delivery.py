@@ -51,7 +51,7 @@ class Delivery:
         if reader.since is None and host.core.state == "member":
             reader.since = self._world.now
         for note in output.notes:
-            if isinstance(note, Message):
+            if isinstance(note, Message) and not note.direct:
                 self._on_message(host, reader, note)
             elif isinstance(note, Missed):
                 if host.key not in self.may_miss and 2 * host.absent < self._world.timing.retention:

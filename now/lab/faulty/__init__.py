@@ -1,12 +1,12 @@
 """Nodes that misbehave. Each runs an honest core, and tampers with what that core sends."""
 
-from now.lab.faulty import coin, equivocation, flood, forgery, leaders, seating, walks
+from now.lab.faulty import applications, coin, equivocation, flood, forgery, leaders, seating, walks
 from now.lab.faulty.base import Faulty, Silent
 from now.lab.faulty.coalition import Coalition
 
-__all__ = ["BEHAVIOURS", "Coalition", "Faulty"]
+__all__ = ["AGAINST_APPLICATIONS", "AGAINST_CLUSTERS", "BEHAVIOURS", "Coalition", "Faulty"]
 
-BEHAVIOURS: dict[str, type[Faulty]] = {
+AGAINST_CLUSTERS: dict[str, type[Faulty]] = {
     "silent": Silent,
     "equivocate": equivocation.Equivocator,
     "contradict": equivocation.Contradictor,
@@ -31,3 +31,10 @@ BEHAVIOURS: dict[str, type[Faulty]] = {
     "rejoin": seating.Rejoiner,
     "flood": flood.Flooder,
 }
+AGAINST_APPLICATIONS: dict[str, type[Faulty]] = {
+    "sway": applications.Swayer,
+    "inflate": applications.Inflater,
+    "lure": applications.Lurer,
+    "hog": applications.Hog,
+}
+BEHAVIOURS = AGAINST_CLUSTERS | AGAINST_APPLICATIONS

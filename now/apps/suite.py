@@ -1,0 +1,46 @@
+"""The applications besides broadcast, as one part of the core.
+
+A call returns its number, and an `Answer` note with that number follows.
+"""
+
+from collections.abc import Callable
+
+from now.apps.aggregator import Aggregator
+from now.apps.agreement import Agreement
+from now.apps.desk import Desk
+from now.apps.enumerator import Enumerator
+from now.apps.notes import Note
+from now.apps.sampler import Sampler
+from now.apps.whispers import Whispers
+from now.cluster.context import Context
+from now.cluster.wire import items
+from now.membership.duties.records import Result, Ruling
+from now.membership.tenancy import Tenancy
+
+
+class Suite:
+    def __init__(self, ctx: Context, tenancy: Tenancy, note: Callable[[Note], None]) -> None:
+        desk = self.desk = Desk(ctx, tenancy, note)
+        self.sampler = Sampler(ctx, tenancy, desk)
+        self.whispers = Whispers(ctx, desk)
+        self.agreement = Agreement(ctx, tenancy, desk)
+        self.aggregator = Aggregator(ctx, tenancy, desk)
+        self.enumerator = Enumerator(ctx, tenancy, desk)
+
+    def beat(self) -> None:
+        self.desk.beat()
+        for part in (self.sampler, self.whispers, self.agreement, self.aggregator, self.enumerator):
+            part.beat()
+
+    def review(self) -> None:
+        """After a block, or a change of seat."""
+        for part in (self.sampler, self.agreement, self.aggregator, self.enumerator):
+            part.review()
+
+    def on_announcement(self, data: bytes) -> None:
+        match item := items.decode(data):
+            case Ruling():
+                self.agreement.on_ruling(item)
+            case Result():
+                self.enumerator.on_result(item)
+                self.aggregator.on_result(item)
