@@ -17,6 +17,7 @@ _STAGES = {
     "grow": f"{PEAK - FOUNDERS + 1} more join, and clusters split. One lies, and leaves no proof.",
     "crash": "One node crashes, and its cluster evicts it.",
     "shrink": f"All but {SURVIVORS} leave, and clusters merge.",
+    "use": "They agree, elect a leader, add up inputs in three ways, and write to a sampled peer.",
     "check": "The last broadcasts arrive, and all deliveries are compared.",
 }
 _TALLIES = ("nodes", "splits", "merges", "broadcasts", "deliveries", "lies")

@@ -5,8 +5,9 @@ import itertools
 import time
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
-from now.apps.notes import Event
+from now.apps.notes import Event, Message
 from now.config import Config
 from now.core import Status
 from now.testnet.audit import Call, History
@@ -47,6 +48,15 @@ class Fleet:
         self.histories[node].calls.append(call)
         if await self._homes[node].call("broadcast", node, payload):
             call.committed = time.monotonic()
+
+    async def ask(self, node: str, call: str, *arguments: object, **options: object) -> Any:
+        """Make any other call of `Node`."""
+        return await self._homes[node].call("ask", node, call, arguments, options)
+
+    async def letter(self, node: str) -> Message:
+        """The next message that a node has had on the topic `LETTERS`."""
+        message: Message = await self._homes[node].call("letter", node)
+        return message
 
     async def leave(self, node: str) -> None:
         await self._homes[node].call("leave", node)

@@ -11,6 +11,8 @@ from now.apps.notes import Event, Message
 from now.core import Status
 
 LENGTH = struct.Struct(">I")
+LETTERS = "letters"
+"""The topic of direct messages, which reports leave out."""
 
 
 class Request(NamedTuple):

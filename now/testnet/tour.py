@@ -17,6 +17,7 @@ from now.deadline import within
 from now.errors import Error
 from now.testnet import descriptors
 from now.testnet.audit import History, omissions, violations
+from now.testnet.errands import run_errands
 from now.testnet.fleet import Fleet
 from now.testnet.process import spawn
 from now.testnet.registrar import Registrar
@@ -115,6 +116,8 @@ class Tour:
             await self._crash()
         async with self._stage("shrink"):
             await self._shrink()
+        async with self._stage("use"):
+            await run_errands(self._fleet, [status.id for status in self._statuses()])
         chatter.cancel()
         async with self._stage("check"):
             await self._until(lambda: _uncommitted(self._honest()) + self._omissions())

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import inspect
 import logging
 import os
 import pickle
@@ -12,12 +13,13 @@ from typing import Generic, TypeVar
 
 import uvloop
 
+from now.apps.notes import Message
 from now.config import Config
 from now.errors import Error, Gap, Stopped
 from now.log import log
 from now.subscription import Subscription
 from now.testnet.hosted import Cast, HostedNode
-from now.testnet.pipe import LENGTH, Reply, Report, Request, frame
+from now.testnet.pipe import LENGTH, LETTERS, Reply, Report, Request, frame
 
 _T = TypeVar("_T")
 
@@ -49,6 +51,7 @@ class _Reader(Generic[_T]):
 class _Guest:
     def __init__(self, node: HostedNode) -> None:
         self.node = node
+        self.letters = node.subscribe(LETTERS)
         self._messages = _Reader(node.subscribe())
         self._events = _Reader(node.events())
 
@@ -87,6 +90,15 @@ class Host:
             await self._guests[node].node.broadcast(payload)
             return True
         return False
+
+    async def ask(
+        self, node: str, call: str, arguments: tuple[object, ...], options: dict[str, object]
+    ) -> object:
+        answer = getattr(self._guests[node].node, call)(*arguments, **options)
+        return await answer if inspect.isawaitable(answer) else answer
+
+    async def letter(self, node: str) -> Message:
+        return await anext(self._guests[node].letters)
 
     async def leave(self, node: str) -> None:
         await self._guests[node].node.leave(timeout=None)

@@ -137,7 +137,7 @@ def test_many_nodes_crash_at_once_in_the_middle_of_work(network, seed):
 def test_a_dormant_link_outlives_the_merging_away_of_its_cluster(network):
     run = network(size=4, timing=BRISK)
     world = run.world
-    here, there = world.arrange([[None] * 4] * 2)
+    there, here = world.arrange([[None] * 4] * 2)  # The first is the arbiter, and never merges.
     first = here[0].core.tenancy.home.roster.cluster.hex()
     world.cut_off = {host.key for host in there}
     world.run(25_000)

@@ -95,9 +95,9 @@ class Inflater(Faulty):
             and isinstance(own := items.decode(message.item), Input)
         ):
             census = seat.state.books.censuses.get(own.stamp)
-            # To those who refuse the lies it also gives a true input, and that one twice.
-            for lie in self._false_inputs(seat, census, message) if census else ():
-                self.lie([(peer, None)], lie)
+            if census:  # The true input comes last, and twice, for those who refuse the lies.
+                self.lie([(peer, None)], *self._false_inputs(seat, census, message), message)
+                return None
         return _rewritten(message, _inflated)
 
     def scheme(self, seat: Seat, plot: random.Random) -> None:
