@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from aiohttp import web
 
+from now.apps.notes import Peer
 from now.control import bodies
 from now.control.bodies import Json
 from now.errors import Gap, Stopped
@@ -30,7 +31,15 @@ class Api:
                 web.get("/v1/status", self._status),
                 web.get("/v1/messages", self._messages, allow_head=False),
                 web.get("/v1/events", self._events, allow_head=False),
+                web.get("/v1/aggregates", self._aggregates, allow_head=False),
                 _call("/v1/broadcast", bodies.Broadcast, self._broadcast),
+                _call("/v1/sample", bodies.Sample, self._sample),
+                _call("/v1/send", bodies.Send, self._send),
+                _call("/v1/random", bodies.Call, self._random),
+                _call("/v1/agree", bodies.Agree, self._agree),
+                _call("/v1/claim", bodies.Claim, self._claim),
+                _call("/v1/contribute", bodies.Contribute, self._contribute),
+                _call("/v1/aggregate", bodies.Combine, self._aggregate),
                 _call("/v1/revoke", bodies.Revoke, self._revoke),
                 _call("/v1/leave", bodies.Call, self._leave),
             ]
@@ -54,8 +63,44 @@ class Api:
         bodies.check_query(request)
         return await self._stream(request, self._node.events(), "event", bodies.event)
 
+    async def _aggregates(self, request: web.Request) -> web.StreamResponse:
+        bodies.check_query(request)
+        return await self._stream(request, self._node.aggregates(), "aggregate", bodies.aggregate)
+
     async def _broadcast(self, body: bodies.Broadcast) -> None:
         await self._node.broadcast(body.data(), body.topic, timeout=body.timeout)
+
+    async def _sample(self, body: bodies.Sample) -> Json:
+        peers = await self._node.sample(body.count, timeout=body.timeout)
+        return {"peers": [bodies.peer(peer) for peer in peers]}
+
+    async def _send(self, body: bodies.Send) -> None:
+        peer = Peer(body.peer.id, body.peer.address)
+        await self._node.send(peer, body.data(), body.topic, timeout=body.timeout)
+
+    async def _random(self, body: bodies.Call) -> Json:
+        return {"random": (await self._node.random(timeout=body.timeout)).hex()}
+
+    async def _agree(self, body: bodies.Agree) -> Json:
+        value = await self._node.agree(body.name, body.proposal(), timeout=body.timeout)
+        return bodies.decision(value)
+
+    async def _claim(self, body: bodies.Claim) -> Json:
+        return bodies.decision(await self._node.claim(body.name, body.data(), timeout=body.timeout))
+
+    async def _contribute(self, body: bodies.Contribute) -> None:
+        self._node.contribute(body.name, body.value, body.private)
+
+    async def _aggregate(self, body: bodies.Combine) -> Json:
+        result = await self._node.aggregate(
+            body.name,
+            low=body.low,
+            high=body.high,
+            method=body.method,
+            r=body.r,
+            timeout=body.timeout,
+        )
+        return bodies.aggregate(result)
 
     async def _revoke(self, body: bodies.Revoke) -> None:
         await self._node.revoke(body.decoded(), timeout=body.timeout)

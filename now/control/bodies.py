@@ -5,12 +5,13 @@ import codecs
 from typing import Annotated, Any, Self
 
 from aiohttp import web
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from now.apps.notes import Event, Message
+from now.apps.notes import Aggregate, Event, Message, Method, Peer
 from now.control.site import Invalid
 from now.core import Status
 from transport import Revocation
+from transport.address import Address
 from transport.codec import Malformed
 
 Json = dict[str, Any]
@@ -52,6 +53,63 @@ class Broadcast(Call):
         return _bytes("payload", self.payload, self.payload_base64)
 
 
+class Addressee(Body):
+    """As `sample` gives it."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    id: Annotated[str, Field(pattern="^[0-9a-fA-F]{64}$")]
+    address: str
+
+    @field_validator("address")
+    @classmethod
+    def _well_formed(cls, address: str) -> str:
+        Address.parse(address)
+        return address
+
+
+class Send(Broadcast):
+    peer: Addressee
+
+
+class Sample(Call):
+    count: int = 1
+
+
+class Claim(Call):
+    name: str
+    value: str | None = None
+    value_base64: str | None = None
+
+    def data(self) -> bytes:
+        return _bytes("value", self.value, self.value_base64)
+
+
+class Agree(Call):
+    name: str
+    value: bool | str | None = None
+    value_base64: str | None = None
+
+    def proposal(self) -> bool | bytes:
+        if isinstance(self.value, bool) and self.value_base64 is None:
+            return self.value
+        return _bytes("value", self.value, self.value_base64)
+
+
+class Contribute(Body):
+    name: str
+    value: int
+    private: bool = False
+
+
+class Combine(Call):
+    name: str
+    low: int
+    high: int
+    method: Method = "exact"
+    r: int = 256
+
+
 class Revoke(Call):
     revocation: str
 
@@ -85,12 +143,29 @@ def event(value: Event) -> Json:
     return _fields(value, "kind", "cluster", "node", "other")
 
 
+def peer(value: Peer) -> Json:
+    return _fields(value, "id", "address") | {"tags": dict(value.tags)}
+
+
+def decision(value: bool | bytes | None) -> Json:
+    if isinstance(value, bytes):
+        return _both("value", value)
+    return {"value": value, "value_base64": None}
+
+
+def aggregate(value: Aggregate) -> Json:
+    terms = "name", "method", "low", "high"
+    figures = "sum", "count", "mean", "min", "max", "error"
+    coverage = "complete", "clusters", "absent", "unreached", "dormant"
+    return _fields(value, *terms, *figures, *coverage)
+
+
 def _fields(value: object, *names: str) -> Json:
     return {name: getattr(value, name) for name in names}
 
 
-def _bytes(name: str, text: str | None, encoded: str | None) -> bytes:
-    if text is not None and encoded is None:
+def _bytes(name: str, text: object, encoded: str | None) -> bytes:
+    if isinstance(text, str) and encoded is None:
         return text.encode()
     if text is not None or encoded is None:
         raise Invalid(f"give exactly one of {name} and {name}_base64")

@@ -10,7 +10,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from now.control.token import FILE, check
-from now.errors import ConfigError, Error, LimitError, Stopped, Timeout
+from now.errors import ConfigError, Error, Forgotten, LimitError, Stopped, Timeout
 from now.log import log
 from transport.address import Address
 
@@ -43,6 +43,7 @@ _HEADERS = {
 _ERRORS: dict[type, tuple[int, str]] = {
     ConfigError: (400, "invalid"),
     Error: (409, "failed"),
+    Forgotten: (410, "forgotten"),
     LimitError: (413, "limit"),
     Stopped: (503, "stopped"),
     Timeout: (504, "timeout"),

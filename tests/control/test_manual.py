@@ -32,7 +32,7 @@ def alike(shown, actual):
             return len(shown) == len(actual) and all(map(alike, shown, actual))
         case str() if "…" in shown:
             return isinstance(actual, str)
-    return type(shown) is type(actual) and shown == actual
+    return isinstance(shown, bool) == isinstance(actual, bool) and shown == actual
 
 
 def test_every_route_has_an_example(founder):
@@ -52,17 +52,20 @@ async def test_the_examples_print_what_the_manual_shows(served, until):
         return output.decode()
 
     async with now.Testnet(nodes=5, transport="tcp") as net:
-        node, *_, unwanted = net.nodes
+        node, *others, unwanted = net.nodes
         api = await served(node)
         env = {
             "PATH": os.environ["PATH"],
             "URL": api.url,
             "AUTH": f"Authorization: Bearer {api.token}",
+            "ID": others[0].id,
+            "ADDRESS": others[0].status().address,
             "REVOCATION": net._registrar.revoke(bytes.fromhex(unwanted.id)).encode().hex(),
         }
         streams = {c: asyncio.create_task(run(c)) for c, _ in EXAMPLES if " -N " in c}
-        feeds = node._messages, node._events
+        feeds = node._messages, node._events, node._aggregates
         await until(lambda: all(feed._subscriptions() for feed in feeds))
+        votes = asyncio.gather(*(other.agree("upgrade", True) for other in others))
 
         calls = [example for example in EXAMPLES if example[0] not in streams]
         for command, shown in sorted(calls, key=lambda example: "/v1/leave" in example[0]):
@@ -72,6 +75,7 @@ async def test_the_examples_print_what_the_manual_shows(served, until):
             else:
                 assert output.strip() == shown, command
             await net.settle()
+        assert await votes == [True] * 3
         assert node.status().state == "left"
         assert unwanted not in net.nodes
 
