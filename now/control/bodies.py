@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
+from now import files
 from now.apps.notes import Aggregate, Event, Message, Method, Peer
 from now.control.site import Invalid
 from now.core import Status
@@ -114,10 +115,14 @@ class Revoke(Call):
     revocation: str
 
     def decoded(self) -> Revocation:
+        """The line that `now revoke` prints, or its hex alone."""
+        if "revocation" in self.revocation:
+            return files.parse_revocation(self.revocation.encode(), "revocation")
         try:
             return Revocation.decode(bytes.fromhex(self.revocation))
         except (Malformed, ValueError) as error:
-            raise Invalid(f"revocation: expected the hex of a revocation: {error}") from None
+            expected = "the line that `now revoke` prints, or the hex of a revocation"
+            raise Invalid(f"revocation: expected {expected}: {error}") from None
 
 
 def check_query(request: web.Request, *known: str) -> None:

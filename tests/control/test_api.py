@@ -196,6 +196,7 @@ BAD = [
     ("/v1/revoke", b"{}", "revocation: .*required"),
     ("/v1/revoke", b'{"revocation": "xyz"}', "hex of a revocation"),
     ("/v1/revoke", b'{"revocation": "00"}', "hex of a revocation"),
+    ("/v1/revoke", b'{"revocation": "now-revocation 2 00"}', "reads version 1"),
     ("/v1/leave", b'{"force": true}', "'force' is not one of timeout"),
     ("/v1/messages?topik=a", None, "takes topic, not 'topik'"),
     ("/v1/messages?topic=a&topic=b", None, "once"),

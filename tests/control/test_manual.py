@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import now
+from now import files
 from now.control import site
 from now.control.api import Api
 
@@ -45,6 +46,8 @@ def test_every_route_has_an_example(founder):
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl on PATH")
 async def test_the_examples_print_what_the_manual_shows(served, until):
     async def run(command):
+        # If the shell split a value, curl would take each further word for a host, token and all.
+        assert not re.search(r"'\$", command), f"quote the variable in {command}"
         pipe = asyncio.subprocess.PIPE
         shell = await asyncio.create_subprocess_shell(command, env=env, stdout=pipe, stderr=pipe)
         output, errors = await shell.communicate()
@@ -54,13 +57,15 @@ async def test_the_examples_print_what_the_manual_shows(served, until):
     async with now.Testnet(nodes=5, transport="tcp") as net:
         node, *others, unwanted = net.nodes
         api = await served(node)
+        revocation = net._registrar.revoke(bytes.fromhex(unwanted.id))
+        bare = revocation.encode().hex()
         env = {
             "PATH": os.environ["PATH"],
             "URL": api.url,
             "AUTH": f"Authorization: Bearer {api.token}",
             "ID": others[0].id,
             "ADDRESS": others[0].status().address,
-            "REVOCATION": net._registrar.revoke(bytes.fromhex(unwanted.id)).encode().hex(),
+            "REVOCATION": files.format_revocation(revocation).strip(),
         }
         streams = {c: asyncio.create_task(run(c)) for c, _ in EXAMPLES if " -N " in c}
         feeds = node._messages, node._events, node._aggregates
@@ -70,6 +75,8 @@ async def test_the_examples_print_what_the_manual_shows(served, until):
         calls = [example for example in EXAMPLES if example[0] not in streams]
         for command, shown in sorted(calls, key=lambda example: "/v1/leave" in example[0]):
             output = await run(command)
+            if "/v1/revoke" in command:
+                assert await api.post("/v1/revoke", revocation=bare) == (200, {})
             if shown.startswith("{"):
                 assert alike(json.loads(shown), json.loads(output)), (command, output)
             else:
