@@ -6,6 +6,7 @@ import json
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -34,10 +35,11 @@ _MARKS = {
 
 
 def read_settings(path: Path) -> dict[str, Any]:
+    text = _read_text(path)
     try:
-        settings = tomllib.loads(_read_text(path))
+        settings = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise ConfigError(f"{path}: not valid TOML: {error}") from None
+        raise ConfigError(f"{path}: not valid TOML: {error}{_hint(text, str(error))}") from None
     if "version" not in settings:
         raise ConfigError(f"{path}: version is missing; make `version = {_VERSION}` the first line")
     version = settings.pop("version")
@@ -96,6 +98,23 @@ def parse_revocation(data: bytes, source: str) -> Revocation:
         return Revocation.decode(_unlabel(_decode(data, source), _REVOCATION_LABEL, source))
     except Malformed as error:
         raise ConfigError(f"{source}: {error}") from None
+
+
+def _hint(text: str, error: str) -> str:
+    """The parser gives only a position, and what is there may be invisible."""
+    if not (position := re.search(r"line (\d+), column (\d+)", error)):
+        return ""
+    line, column = text.split("\n")[int(position[1]) - 1], int(position[2]) - 1
+    key = re.match(r"\s*([\w.-]{1,40})\s*=", line)
+    hint = f", in {key[1]}" if key else ""
+    if not (character := line[column : column + 1]).isascii():
+        name = unicodedata.name(character, f"U+{ord(character):04X}").lower()
+        return f"{hint}; retype the {name} there"
+    if line.startswith("```"):
+        return "; remove the ``` lines"
+    if key and error.startswith(("Invalid value", "Expected newline")):
+        return f'{hint}; text goes in "quotes", and true and false in lower case'
+    return hint
 
 
 def _assignments(values: Mapping[str, Any]) -> str:
