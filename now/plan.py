@@ -2,8 +2,8 @@
 
 A roster is captured when a third of it is faulty. The risk is a union bound: the rosters that the
 operations can draw, times the hypergeometric tail of the size that is most easily captured. It
-takes rosters to be uniform draws, which the adversary can then change by `burst` joins or leaves
-before the exchange. That is an assumption; `now.lab.models` tests it against adversaries.
+takes rosters to be uniform draws, with two allowances for an adversary that joins and leaves: see
+`roster_risk`. That these are enough is not proved; `now.lab.models` tests it against adversaries.
 """
 
 import math
@@ -73,7 +73,9 @@ def plan(
     count = faulty_nodes(nodes, faulty)
 
     def risk_of(size: int, liars: int) -> float:
-        return _risk(Params(size, cascade), nodes, liars, operations, burst)
+        params = Params(size, cascade)
+        drawn = rosters(params, nodes, operations)
+        return min(1.0, drawn * roster_risk(params, nodes, liars, burst))
 
     def will_do(size: int) -> bool:
         return risk_of(size, count) <= risk
@@ -158,16 +160,19 @@ def rosters(params: Params, nodes: int, operations: int) -> int:
     return founded + math.ceil(operations * (leave + merge / leaves_per_merge))
 
 
-def _risk(params: Params, nodes: int, faulty: int, operations: int, burst: int) -> float:
+def roster_risk(params: Params, nodes: int, faulty: int, burst: int = 1) -> float:
+    """The chance that one roster is captured, or can be by `burst` joins or leaves aimed at it."""
     if faulty <= _certain(params, nodes, burst):
         return 0.0
     if _lone(params, nodes):
         return 1.0
-    # A cluster is one under `min_size` until it has merged. Tails fall with every third member.
-    sizes = range(params.min_size - 1, params.min_size + 2)
+    # An adversary that keeps rejoining puts a faulty node into every second exchange. The clusters
+    # that it leaves alone then draw from a richer pool, however few the faulty nodes are.
+    pool = min(nodes, faulty + math.ceil(nodes / (2 * params.min_size)))
+    # Tails fall with every third member, so one of the three smallest sizes is the worst.
+    sizes = range(params.min_size, params.min_size + 3)
     # Capture is 3 * faulty >= size. A faulty join gains two on that, and an honest leave one.
-    worst = max(tail(nodes, faulty, size, -((2 * burst - size) // 3)) for size in sizes)
-    return min(1.0, worst * rosters(params, nodes, operations))
+    return max(tail(nodes, pool, size, -((2 * burst - size) // 3)) for size in sizes)
 
 
 def _lone(params: Params, nodes: int) -> bool:

@@ -77,6 +77,8 @@ def plan(
         "connections": f"about {made.connections:,} for each node",
         "a join": f"about {made.messages_per_join:,} messages,"
         f" and {made.messages_per_announcement:,} to announce it",
+        "assumes": f"at most {burst} of an adversary's joins or leaves in any one exchange"
+        " (--burst)",
     }
     for name, text in rows.items():
         typer.echo(f"{name:<14}{text}")

@@ -47,11 +47,12 @@ def test_the_size_chosen_is_the_smallest_that_will_do(nodes, share):
         assert plan(nodes, share, 10**5, 1e-6, cluster_size=size).risk > 1e-6
 
 
-@pytest.mark.parametrize("size", range(40, 50))
+@pytest.mark.parametrize("size", range(50, 60))
 def test_the_risk_covers_every_size_that_a_roster_can_have(size):
     made = plan(4096, 0.01, 100, cluster_size=size)
-    sizes = range(made.min_size - 1, made.max_size + 2)
-    after_a_faulty_join = max(exact(4096, 40, m, m // 3) for m in sizes)
+    pool = 40 + math.ceil(4096 / made.min_size / 2)
+    sizes = range(made.min_size, made.max_size + 2)
+    after_a_faulty_join = max(exact(4096, pool, m, m // 3) for m in sizes)
     assert made.risk == pytest.approx(made.rosters * after_a_faulty_join)
     assert made.rosters > 100 * 2 * made.max_size
 
