@@ -10,8 +10,6 @@ It comes from the Laplacian's eigenvectors, not from sampling.
 import argparse
 import os
 from collections import defaultdict
-from collections.abc import Iterator
-from itertools import count
 from statistics import fmean
 from typing import NamedTuple
 
@@ -19,9 +17,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
+from now.lab.models.overlay import TARGET_ERROR, Spectrum, life
 from over import TICKS, Dice, Overlay, Rules
-
-TARGET_ERROR = 0.001
 
 
 class Snapshot(NamedTuple):
@@ -35,18 +32,8 @@ class Snapshot(NamedTuple):
 
 
 def measure(overlay: Overlay[int]) -> Snapshot:
-    index = {v: i for i, v in enumerate(overlay)}
-    n = len(index)
-    adjacency = np.zeros((n, n))
-    for v, i in index.items():
-        adjacency[i, [index[u] for u in overlay.neighbors(v)]] = 1
-    degrees = adjacency.sum(axis=1)
-    rates, modes = np.linalg.eigh(np.diag(degrees) - adjacency)
-
-    def error(time: float) -> float:
-        ends = (modes * np.exp(-rates * time)) @ modes.T
-        return float(np.abs(ends - 1 / n).sum(axis=1).max() / 2)
-
+    graph = Spectrum(overlay)
+    degrees, error = graph.degrees, graph.error
     low, high = 0.0, 16.0
     while high - low > 0.01:
         middle = (low + high) / 2
@@ -55,27 +42,10 @@ def measure(overlay: Overlay[int]) -> Snapshot:
         min_degree=int(degrees.min()),
         mean_degree=float(degrees.mean()),
         max_degree=int(degrees.max()),
-        gap=float(rates[1]),
+        gap=graph.gap,
         error=error(overlay.rules.walk_time / TICKS),
         time_needed=high if high < 16 else np.inf,
     )
-
-
-def life(overlay: Overlay[int], dice: Dice, peak: int, churn: int, crash: bool) -> Iterator[str]:
-    """Grow to `peak`, replace `churn` vertices and shrink to 2. Yield the phase at each step."""
-    names = count(len(overlay))
-    depart = overlay.crash if crash else overlay.remove
-    yield "grow"
-    while len(overlay) < peak:
-        overlay.add(next(names), dice.choice(list(overlay)))
-        yield "grow"
-    for _ in range(churn):
-        depart(dice.choice(list(overlay)))
-        overlay.add(next(names), dice.choice(list(overlay)))
-        yield "churn"
-    while len(overlay) > 2:
-        depart(dice.choice(list(overlay)))
-        yield "shrink"
 
 
 def sizes(rules: Rules, seeds: int, peak: int, crash: bool) -> None:

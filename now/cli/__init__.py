@@ -8,6 +8,7 @@ import typer
 
 from now.cli import admission, client, testnet
 from now.cli.demo import demo
+from now.cli.model import model
 from now.cli.output import plain
 from now.cli.plan import plan
 from now.cli.run import run
@@ -27,6 +28,7 @@ for _panel in _PANELS:
     for _command in _PANELS[_panel]:
         _app.command(rich_help_panel=_panel)(_command)
 _app.add_typer(testnet.app, name="testnet", rich_help_panel="Try it")
+_app.add_typer(model, name="model", rich_help_panel="Study it")
 
 
 def _print_version(asked: bool) -> None:
