@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from now.cli import admission, client, testnet
+from now.cli import admission, calls, client, testnet
 from now.cli.demo import demo
 from now.cli.model import model
 from now.cli.output import plain
@@ -19,6 +19,15 @@ _PANELS: dict[str, list[Callable[..., object]]] = {
     "Try it": [demo],
     "Set up a network": [admission.init, admission.keygen, admission.admit, admission.revoke, run],
     "Use a running node": [client.status, client.broadcast, client.watch, client.leave],
+    "Sample, agree and aggregate": [
+        calls.sample,
+        calls.send,
+        calls.random,
+        calls.agree,
+        calls.claim,
+        calls.contribute,
+        calls.aggregate,
+    ],
     "Study it": [plan, sim],
 }
 _POSIX_ONLY = ("fcntl", "uvloop")
@@ -26,7 +35,9 @@ _POSIX_ONLY = ("fcntl", "uvloop")
 _app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for _panel in _PANELS:
     for _command in _PANELS[_panel]:
-        _app.command(rich_help_panel=_panel)(_command)
+        # Or a negative number would be taken for an option.
+        _settings = {"ignore_unknown_options": _command is calls.contribute}
+        _app.command(rich_help_panel=_panel, context_settings=_settings)(_command)
 _app.add_typer(testnet.app, name="testnet", rich_help_panel="Try it")
 _app.add_typer(model, name="model", rich_help_panel="Study it")
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _POLL_SECONDS = 0.1
 _MAX_STDIN = 1 << 20
-_Topic = Annotated[str, typer.Option(help="Subscribers get exactly their topic.")]
+Topic = Annotated[str, typer.Option(help="Subscribers get exactly their topic.")]
 
 
 def connect(directory: Path) -> "Client":
@@ -85,7 +85,7 @@ def status(
 
 def broadcast(
     text: Annotated[str, typer.Argument(help="The payload; - reads it from stdin.")],
-    topic: _Topic = "",
+    topic: Topic = "",
     directory: NodeDir = HERE,
     timeout: Timeout = 60,
     as_json: Json = False,
@@ -98,7 +98,7 @@ def broadcast(
 
 
 def watch(
-    topic: _Topic = "",
+    topic: Topic = "",
     events: Annotated[
         bool, typer.Option("--events", help="Changes of membership, in place of messages.")
     ] = False,

@@ -27,12 +27,8 @@ class Shell:
 
     def run(self, *arguments):
         self._monkeypatch.setattr(sys, "argv", ["now", *map(str, arguments)])
-        handler = signal.getsignal(signal.SIGTERM)
-        try:
-            with pytest.raises(SystemExit) as ended:
-                main()
-        finally:
-            signal.signal(signal.SIGTERM, handler)
+        with pytest.raises(SystemExit) as ended:
+            main()
         out, err = self._capsys.readouterr()
         code = ended.value.code
         return Result(1, out, err + code) if isinstance(code, str) else Result(code or 0, out, err)
@@ -66,6 +62,7 @@ def now(capsys, monkeypatch, tmp_path):
         monkeypatch.delenv(name)
     monkeypatch.chdir(tmp_path)
     with contextlib.ExitStack() as stack:
+        stack.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
         yield Shell(capsys, monkeypatch, stack)
 
 

@@ -177,7 +177,7 @@ class Crew:
             return await worker.call(method, *arguments)
         except Error as error:
             if worker.alive:
-                raise
+                raise Error(str(error).removeprefix(f"{method} in p{place}: ")) from None
             raise Error(f"{error}\n{last_words(log_of(self._directory, place))}") from None
 
     async def _launch(self, node: Listed, seeds: Sequence[str] = ()) -> str:
