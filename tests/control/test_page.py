@@ -114,6 +114,7 @@ async def test_a_testnets_page_follows_a_split_and_a_merge(page, served):
             for node in net.nodes[1:3]:
                 await node.leave()
                 await net.settle()
-            await expect(page.locator("#events .merged")).to_have_count(1)
+            remaining = net.nodes[0].status().cluster[:8]
+            await expect(page.locator("#events .merged")).to_contain_text(f"into {remaining}")
             await shows(net)
             await expect(page.locator("#overlay .down")).to_have_count(2)

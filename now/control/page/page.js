@@ -195,7 +195,7 @@ function describe(run, name) {
     case "split":
       return [clusterChip(other), " split off ", cluster];
     case "merged":
-      return [cluster, " took over ", clusterChip(other)];
+      return [cluster, " into ", clusterChip(other)];
     case "moved":
       return run.length > 1 ? all("node") : [name(node), " to ", cluster];
     default:
