@@ -92,6 +92,9 @@ class Calls(ABC):
             f"{name!r} is not decided, though it may yet be",
             "more members of one cluster to call, or for the arbiter cluster",
         )
+        if isinstance(decision, bool) != isinstance(value, bool):
+            kind = "a bool" if isinstance(decision, bool) else "bytes"
+            raise Error(f"{name!r} was decided among callers that proposed {kind}; do so too")
         return decision
 
     async def claim(self, name: str, value: bytes, *, timeout: float | None = None) -> bytes:

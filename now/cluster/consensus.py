@@ -4,8 +4,8 @@ Safe with at most `f` faulty members, whatever the delays. It ends once messages
 
 Tendermint assumes a gossip layer that shows every vote to everyone. Here votes go straight to each
 member, so the evidence travels when it is needed instead: a proposal that repeats an earlier block
-carries its polka, and a member that is stuck passes on the votes and the polka that it holds.
-No timer runs until some member has work.
+carries its polka, and a member that is stuck passes on the votes and the polka that it holds,
+to a few of the others in turn. No timer runs until some member has work.
 """
 
 from typing import Annotated, NamedTuple, Protocol
@@ -22,6 +22,7 @@ PREVOTE, PRECOMMIT = 0, 1
 NIL = b""
 
 _ROUNDS_AHEAD = 2
+_PASSED_ON = 64  # Copies of one ballot's votes that a member passes on at a time.
 
 BlockBytes = Annotated[bytes, Field(max_length=MAX_BLOCK_BYTES)]
 
@@ -303,16 +304,18 @@ class Consensus:
 
     def _resend(self) -> None:
         others = [peer for peer in self._host.roster.peers() if peer[0] != self._ctx.key]
-        stuck = self._resender.runs > 1
+        # Members that are stuck may only be overloaded, and all votes to all is m³ messages.
+        count = max(1, _PASSED_ON // self._host.roster.size) * (self._resender.runs > 1)
+        start = self._index + count * self._resender.runs
+        few = [others[(start + n) % len(others)] for n in range(min(count, len(others)))]
         if self._leader(self._round) == self._ctx.key and self._round in self._proposals:
             self._ctx.multicast(others, self._proposals[self._round][0])
-        if self._valid and stuck:
-            self._ctx.multicast(others, self._valid)
+        if self._valid:
+            self._ctx.multicast(few, self._valid)
         for (round, _), ballot in self._ballots.items():
-            for vote in ballot.votes.values():
-                # A vote passed on also tells of this node's round, so none from a later one goes.
-                if round <= self._round and (stuck or vote.voter == self._index):
-                    self._ctx.multicast(others, vote)
+            # A vote passed on also tells of this node's round, so none from a later one goes.
+            for vote in ballot.votes.values() if round <= self._round else ():
+                self._ctx.multicast(others if vote.voter == self._index else few, vote)
         self._host.catch_up([])
 
     def _proves(self, proof: Proof, kind: int, block: bytes) -> bool:

@@ -355,8 +355,9 @@ class Tenancy:
         self._directory.sweep(needed, keep_clusters=lost)
 
     def _on_knock(self, sender: bytes, knock: Knock) -> None:
-        # While the founders' log is kept, a late founder can learn from it whether it has a seat.
-        home, founding = self.home, knock.founder and self.seats.founding
+        # While the founders' log is kept, a founder that it names can learn its seat from it.
+        home, log = self.home, self.seats.founding
+        founding = knock.founder and log is not None and sender in log.roster.keys
         if sender in self.bans.barred:
             self._ctx.reply(sender, Refusal(knock.challenge))
         elif home and home.well and not (home.state.marooned or founding):

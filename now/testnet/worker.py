@@ -4,22 +4,15 @@ import asyncio
 import contextlib
 import inspect
 import logging
-import os
-import pickle
-import sys
-import threading
-from collections.abc import Callable
 from typing import Generic, TypeVar
-
-import uvloop
 
 from now.apps.notes import Message
 from now.config import Config
 from now.errors import Error, Gap, Stopped
-from now.log import log
 from now.subscription import Subscription
+from now.testnet import child
 from now.testnet.hosted import Cast, HostedNode
-from now.testnet.pipe import LENGTH, LETTERS, Reply, Report, Request, frame
+from now.testnet.pipe import LETTERS, Report
 
 _T = TypeVar("_T")
 
@@ -110,44 +103,10 @@ class Host:
         return [guest.report() for guest in self._guests.values()]
 
 
-async def _answer(host: Host, request: Request) -> None:
-    try:
-        reply = Reply(request.number, await getattr(host, request.method)(*request.arguments), None)
-    except Error as error:
-        reply = Reply(request.number, None, str(error))
-    sys.stdout.buffer.write(frame(reply))
-    sys.stdout.buffer.flush()
-
-
-def _listen(deliver: Callable[[Request], object]) -> None:
-    """Stdin ends however the parent dies, and a thread sees that even if the loop is stuck."""
-    try:
-        # Not `sys.stdin`, whose lock this thread would hold while the interpreter shuts down.
-        with open(sys.stdin.fileno(), "rb", closefd=False) as pipe:
-            while len(header := pipe.read(LENGTH.size)) == LENGTH.size:
-                deliver(pickle.loads(pipe.read(*LENGTH.unpack(header))))
-    finally:
-        os._exit(0)
-
-
-async def _serve() -> None:
-    loop, host = asyncio.get_running_loop(), Host()
-    requests = asyncio.Queue[Request]()
-
-    def deliver(request: Request) -> None:
-        loop.call_soon_threadsafe(requests.put_nowait, request)
-
-    threading.Thread(target=_listen, args=(deliver,), daemon=True).start()
-    log.info("worker started", pid=os.getpid(), loop=type(loop).__module__)
-    async with asyncio.TaskGroup() as tasks:
-        while True:
-            tasks.create_task(_answer(host, await requests.get()))
-
-
 if __name__ == "__main__":
     logging.basicConfig(
         level=logging.INFO,
         format="time=%(asctime)s.%(msecs)03d level=%(levelname)s logger=%(name)s %(message)s",
         datefmt="%Y-%m-%dT%H:%M:%S",
     )
-    uvloop.run(_serve())
+    child.serve(Host())

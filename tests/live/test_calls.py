@@ -96,3 +96,5 @@ async def test_bad_arguments_name_their_cause(founder):
         assert await node.sample(0) == []
         assert await node.sample(2) == [me, me]
         assert await node.agree("x", b"") == b""
+        with pytest.raises(now.Error, match="proposed bytes"):
+            await node.agree("x", False)

@@ -60,6 +60,16 @@ def test_a_late_founder_joins_like_any_other_node(network, late):
     assert run.history.counts["joined"] == 1
 
 
+def test_a_founder_that_nobody_found_does_not_wait_until_the_founding_is_forgotten(network):
+    run = network()
+    hosts = run.world.found(8, neighbors=4)
+    run.world.cut_off = {hosts[0].key}
+    run.world.run(6_000)
+    run.world.cut_off = set()
+    run.settle(limit=15_000)
+    assert sizes(run) == [8]
+
+
 def test_one_founder_tolerates_nothing_until_it_has_grown(network):
     run = network(size=4)
     (founder,) = run.world.found(1)
