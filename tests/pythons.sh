@@ -11,6 +11,7 @@ git clone --quiet "$checkout" "$scratch/source"
 rm -r "$scratch"/source/{now,over,transport}
 wheel=$(echo "$scratch"/dist/*.whl)
 bin=$scratch/env/bin
+tools=(fastapi hypothesis mypy noiseprotocol pytest pytest-asyncio pytest-timeout uvicorn)
 export PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 
 run_pytest() {
@@ -30,7 +31,7 @@ run_tests() {
 
 for python in "$@"; do
     "$python" -m venv --clear "$scratch/env"
-    "$bin/pip" install "$wheel" fastapi hypothesis mypy pytest pytest-asyncio pytest-timeout uvicorn
+    "$bin/pip" install "$wheel" "${tools[@]}"
     (cd "$scratch/source/examples/pytest_project" && "$bin/mypy")
     run_tests "with uvloop" tests/transport/test_tcp.py # That file runs on both loops by itself.
     "$bin/pip" uninstall --yes uvloop
