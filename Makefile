@@ -11,7 +11,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 
 .PHONY: demo test lint soak soak-churn soak-apps soak-polynomial soak-processes fuzz bench
-.PHONY: test-install test-pythons clean
+.PHONY: bench-peers bench-scaling test-install test-pythons test-hosts clean
 
 demo: $(READY)
 	$(BIN)/now demo
@@ -46,18 +46,27 @@ fuzz: $(READY)
 	$(BIN)/python -m tests.fuzz --seconds $(FUZZ_SECONDS)
 	$(BIN)/python -m tests.fuzz.senseless --seconds $(FUZZ_SECONDS)
 
-bench: $(READY)
+bench: $(READY) bench-peers bench-scaling
 	$(BIN)/python bench/costs.py
 	$(BIN)/python bench/overlay.py sizes
 	$(BIN)/python bench/bad_input.py
 	$(BIN)/python bench/storage.py
 	$(BIN)/python bench/applications.py
 
+bench-peers: $(READY)
+	$(BIN)/python -m bench.peers
+
+bench-scaling: $(READY)
+	$(BIN)/python -m bench.scaling
+
 test-install: $(READY)
 	PYTHON=$(BIN)/python bash tests/install.sh
 
 test-pythons: $(READY)
 	PYTHON=$(BIN)/python bash tests/pythons.sh $(PYTHONS)
+
+test-hosts: $(READY)
+	$(BIN)/pytest --verbose --capture=no tests/hosts
 
 clean:
 	rm -rf .venv dist .*_cache .hypothesis .fuzz
