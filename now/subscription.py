@@ -3,7 +3,7 @@
 import asyncio
 from collections import deque
 from typing import Generic, Self, TypeVar
-from weakref import WeakSet
+from weakref import ref
 
 from now.errors import Gap, Stopped
 
@@ -112,7 +112,8 @@ class Feed(Generic[_T]):
         self.ended = False
         self.failure: Stopped | None = None
         self._bounds = max_items, max_bytes
-        self._topics: dict[str, WeakSet[Subscription[_T]]] = {}
+        # Not a WeakSet, whose iteration would cost more than all else that `publish` does.
+        self._topics: dict[str, list[ref[Subscription[_T]]]] = {}
         self._backlog: _Backlog[_T] | None = None
         self._expiry: asyncio.TimerHandle | None = None
 
@@ -128,20 +129,21 @@ class Feed(Generic[_T]):
 
     def subscribe(self, topic: str = "") -> Subscription[_T]:
         subscription = Subscription(self, topic, *self._bounds)
-        self._topics.setdefault(topic, WeakSet()).add(subscription)
+        self._topics[topic] = [*map(ref, self._readers(topic)), ref(subscription)]
         if self._backlog:
             self._backlog.hand_over(subscription)
         return subscription
 
     def remove(self, subscription: Subscription[_T]) -> None:
-        if (readers := self._topics.get(subscription._topic)) is not None:
-            readers.discard(subscription)
-            if not readers:
-                del self._topics[subscription._topic]
+        topic = subscription._topic
+        self._topics[topic] = [ref(s) for s in self._readers(topic) if s is not subscription]
+        if not self._topics[topic]:
+            del self._topics[topic]
 
     def publish(self, item: _T, topic: str = "", size: int = 0) -> None:
-        for subscription in self._topics.get(topic, ()):
-            subscription._put(item, size)
+        for reader in self._topics.get(topic, ()):
+            if subscription := reader():
+                subscription._put(item, size)
         if self._backlog:
             self._backlog.put(item, topic, size)
 
@@ -163,4 +165,7 @@ class Feed(Generic[_T]):
             self._expiry.cancel()
 
     def _subscriptions(self) -> list[Subscription[_T]]:
-        return [subscription for readers in self._topics.values() for subscription in readers]
+        return [subscription for topic in self._topics for subscription in self._readers(topic)]
+
+    def _readers(self, topic: str) -> list[Subscription[_T]]:
+        return [alive for reader in self._topics.get(topic, ()) if (alive := reader())]

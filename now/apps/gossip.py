@@ -4,6 +4,10 @@ A node that accepts a batch hints at it to one member of each neighbouring clust
 lacks it asks the hinting cluster, accepts the digest for which a majority vouches, and takes the
 bytes from one member. Every link carries hints, so a dead cluster cuts nobody off, yet a node
 receives the bytes once. Nodes fetch for themselves, so moving between clusters loses them nothing.
+
+A node that fetches from one origin time and again *follows* it: it asks the majority that answered
+first for the next batches in advance. Those then come a round trip sooner, in a quarter of the
+messages. If a hint shows that they are late, it asks the hinting cluster as before.
 """
 
 from collections import Counter
@@ -25,7 +29,8 @@ from transport.codec import pack, unpack
 _WINDOW = 32
 _MARKS = 1024
 _BODY_BYTES = 4 * 2**20
-_WANTS_PER_BEAT = 4096  # Kept for one peer.
+_WANT_BEATS = 10  # A want is kept for at least this long after it was last answered.
+_WANTS = 4096  # Kept for one peer in that time.
 _RUMOURS = 8  # Unknown origins chased on one peer's word.
 _UNVOUCHED_BYTES = 16 * 2**20  # Held from one peer.
 _TRIES_UNANSWERED = 4
@@ -73,6 +78,7 @@ class _Need:
         "asked",
         "bodies",
         "floors",
+        "followed",
         "hint",
         "last",
         "source",
@@ -93,6 +99,8 @@ class _Need:
         self.vouches: dict[int, dict[bytes, bytes]] = {}
         self.bodies: dict[int, Held] = {}
         self.floors: dict[bytes, Position] = {}
+        self.followed: dict[bytes, str] = {}
+        """The members of the last asked roster that hold a want for batches still to come."""
 
 
 class Gossip:
@@ -112,6 +120,8 @@ class Gossip:
         self._wants: dict[bytes, dict[bytes, Want]] = {}
         self._old_wants: dict[bytes, dict[bytes, Want]] = {}
         self._spent: Counter[bytes] = Counter()
+        self._beats = 0
+        self._fetched: dict[bytes, int] = {}  # The beat of each origin's last fetch, if recent.
         self._rumours: dict[bytes, bytes] = {}
         self._hints: dict[tuple[Roster, bytes], dict[bytes, int]] = {}
         ctx.on(Have, self._on_have)
@@ -138,21 +148,27 @@ class Gossip:
             self._ctx.soon(self._ask_all)
         need.target = max(need.target, mark.number)
         need.hint = need.hint or hint
+        if need.followed and not need.timer.pending:
+            self._await(mark.origin, need)
 
     def beat(self) -> None:
-        self._wants, self._old_wants = {}, self._wants
-        self._spent.clear()
+        self._beats += 1
+        if self._beats % _WANT_BEATS == 0:
+            self._wants, self._old_wants = {}, self._wants
+            self._spent.clear()
+        before = self._beats - _WANT_BEATS
+        self._fetched = {origin: at for origin, at in self._fetched.items() if at > before}
+        for origin, need in list(self._needs.items()):
+            if need.followed and not need.timer.pending and origin not in self._fetched:
+                del self._needs[origin]
         self.ledger.beat()
-
-    def _charge(self, peer: bytes) -> bool:
-        self._spent[peer] += 1
-        return self._spent[peer] <= _WANTS_PER_BEAT
 
     def _accept(self, batch: Batch, held: Held, speaker: Roster | None, source: bytes) -> None:
         self.ledger.accept(batch, held)
         for wants in (self._wants, self._old_wants):
-            for peer, want in wants.pop(batch.origin, {}).items():
-                self._answer(peer, want)
+            waiting = wants.get(batch.origin, {})
+            for peer in [peer for peer, want in waiting.items() if want.first <= batch.number]:
+                self._answer(peer, waiting.pop(peer))
         if speaker:
             self._hints.setdefault((speaker, source), {})[batch.origin] = batch.number
             self._ctx.soon(self._send_hints)
@@ -180,7 +196,8 @@ class Gossip:
 
     def _on_want(self, sender: bytes, want: Want) -> None:
         if want.first <= want.last < want.first + _WINDOW:
-            self._old_wants.get(want.origin, {}).pop(sender, None)
+            for wants in (self._wants, self._old_wants):
+                wants.get(want.origin, {}).pop(sender, None)
             self._answer(sender, want)
         else:
             self._ctx.blame(sender, "asked for too many batches")
@@ -206,12 +223,14 @@ class Gossip:
             return
         if stream and first <= stream.floor.number:
             self._ctx.reply(peer, Pruned(stream.floor))
-        elif self._charge(peer):
-            self._wants.setdefault(want.origin, {})[peer] = want._replace(first=first)
+            return
+        self._spent[peer] += not run
+        if self._spent[peer] <= _WANTS:
+            self._wants.setdefault(want.origin, {})[peer] = Want(want.origin, first, *want[2:])
 
     def _ask_all(self) -> None:
         for origin, need in list(self._needs.items()):
-            if not need.timer.pending:
+            if not (need.timer.pending or need.followed):
                 self._ask(origin, need)
 
     def _ask(self, origin: bytes, need: _Need) -> None:
@@ -224,10 +243,11 @@ class Gossip:
             del self._needs[origin]  # Comparing frontiers brings it back if it is real.
             self._rumours.pop(origin, None)
             return
-        delay = ctx.timing.resend // 2 << min(need.tries // 2, 3)
+        delay = ctx.patience(ctx.timing.resend // 2 << min(need.tries // 2, 3))
         need.timer = ctx.after(delay, lambda: self._ask(origin, need))
         need.tries += 1
-        need.last = min(need.target, first + _WINDOW - 1, ledger.delivered(origin) + 2 * _WINDOW)
+        need.last = min(need.target, self._horizon(origin))
+        peers, need.followed = need.followed, {}  # The new want replaces theirs.
         if first > need.last:
             return
         if need.hint and need.tries == 1:
@@ -240,9 +260,17 @@ class Gossip:
         need.hint = None
         need.bodies = {first: need.bodies[first]} if first in need.bodies else {}
         need.asked = [*(r for r in need.asked if r not in rosters), *rosters][-8 * _ROSTERS :]
-        peers = {key: address for roster in rosters for key, address in roster.peers()}
+        peers |= {key: address for roster in rosters for key, address in roster.peers()}
+        self._request(origin, need, peers)
+
+    def _horizon(self, origin: bytes) -> int:
+        ledger = self.ledger
+        return min(ledger.accepted(origin) + _WINDOW, ledger.delivered(origin) + 2 * _WINDOW)
+
+    def _request(self, origin: bytes, need: _Need, peers: dict[bytes, str]) -> None:
+        ctx = self._ctx
         peers.pop(ctx.key, None)
-        want = Want(origin, first, need.last, True)
+        want = Want(origin, self.ledger.accepted(origin) + 1, need.last, True)
         if address := peers.pop(need.source, None):
             ctx.send(need.source, address, want)
         else:
@@ -280,12 +308,47 @@ class Gossip:
             need.tries = 0
             speaker = home.roster if home else None
             self._accept(unpack(Batch, held.data), held, speaker, roster.cluster)
-            if number + 1 not in need.bodies and number >= min(need.last, need.target):
-                need.timer.cancel()
-                need.hint, need.asked = need.hint or (roster, need.source), [roster]
-                need.vouches.clear()
-                self._ask(origin, need)
+            if need.followed and number < need.last:
+                self._fetched[origin] = self._beats
+                self._await(origin, need)
+            elif number + 1 not in need.bodies and number >= min(need.last, need.target):
+                self._go_on(origin, need, roster, voters)
                 return
+
+    def _go_on(self, origin: bytes, need: _Need, roster: Roster, voters: list[bytes]) -> None:
+        """All that was asked for has come, on the word of these voters."""
+        need.timer.cancel()
+        need.asked = [roster]
+        need.vouches.clear()
+        again, self._fetched[origin] = origin in self._fetched, self._beats
+        caught_up = need.target <= self.ledger.accepted(origin) < self._horizon(origin)
+        if not (again and caught_up and need.source in voters and self._leads(roster, origin)):
+            need.hint = need.hint or (roster, need.source)
+            self._ask(origin, need)
+            return
+        members = dict(roster.peers())
+        quickest = [key for key in dict.fromkeys([need.source, *voters]) if key in members]
+        need.followed = {key: members[key] for key in quickest[: roster.majority]}
+        need.hint, need.last = None, self._horizon(origin)
+        self._request(origin, need, dict(need.followed))
+
+    def _leads(self, roster: Roster, origin: bytes) -> bool:
+        """Whether a roster is current, and can be expected to have the origin's batches early."""
+        home, latest = self._tenancy.home, self._directory.latest(roster.cluster)
+        if home is None or latest is None or latest.keys != roster.keys:
+            return False
+        neighbors = self._tenancy.seats.neighbors(home.roster.cluster)
+        return roster.cluster in neighbors and (roster.cluster == origin or origin not in neighbors)
+
+    def _await(self, origin: bytes, need: _Need) -> None:
+        """Give the followed members a moment for what has been hinted at."""
+        ctx = self._ctx
+        need.timer.cancel()
+        if need.target <= self.ledger.accepted(origin):
+            need.hint = None
+        else:
+            delay = ctx.patience(ctx.timing.grace) if self._leads(need.asked[0], origin) else 1
+            need.timer = ctx.after(delay, lambda: self._ask(origin, need))
 
     def _on_pruned(self, sender: bytes, pruned: Pruned) -> None:
         need = self._needs.get(pruned.floor.origin)

@@ -267,7 +267,7 @@ class Consensus:
         self._cancel_timers()
         self._proposals = {r: p for r, p in self._proposals.items() if self._in_window(r)}
         self._ballots = {k: b for k, b in self._ballots.items() if self._in_window(k[0])}
-        patience = self._ctx.timing.propose * (2 + round) // 2
+        patience = self._ctx.patience(self._ctx.timing.propose * (2 + round) // 2)
         self._timers.append(self._ctx.after(patience, lambda: self._give_up(0)))
         if self._leader(round) == self._ctx.key and not cast:
             if self._valid and self._valid.proof.round < round:
@@ -347,7 +347,7 @@ class Consensus:
         return self._round - 1 <= round <= self._round + _ROUNDS_AHEAD
 
     def _stretch(self) -> int:
-        return self._ctx.timing.grace * (1 + self._round)
+        return self._ctx.patience(self._ctx.timing.grace * (1 + self._round))
 
     def _cancel_timers(self) -> None:
         for timer in self._timers:

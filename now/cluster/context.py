@@ -26,6 +26,9 @@ _PACKET_BYTES = 2**20
 # A small request can ask for much, so replies have an allowance for each beat.
 _PEER_REPLY_BYTES = 16 * 2**20
 _REPLY_BYTES = 256 * 2**20
+# An answer takes some turns here and at the peer, each of which may be as late as a timer was.
+_LAG_TURNS = 8
+_MAX_LAG = 500
 
 
 class Packet(NamedTuple):
@@ -95,6 +98,7 @@ class Context:
         self._verify = verify
         self._timers: list[tuple[int, int, Timer]] = []
         self._timers_made = 0
+        self._lag = 0
         self._soon: dict[Callable[[], None], None] = {}
         self._to_self: deque[object] = deque()
         self._outgoing: dict[bytes, list[bytes]] = {}
@@ -139,6 +143,7 @@ class Context:
 
     def beat(self) -> None:
         self._replied, self._replied_in_all = {}, 0
+        self._lag = self._lag * 3 // 4
 
     def send_to_seed(self, address: str, message: object) -> None:
         self._to_seeds.append(Packet(None, address, messages.bundle([messages.encode(message)])))
@@ -174,6 +179,13 @@ class Context:
         heapq.heappush(self._timers, (self.now + delay, self._timers_made, timer))
         return timer
 
+    def patience(self, delay: int) -> int:
+        """Stretch a time-out by how late this node's timers have lately run, as Lifeguard does.
+
+        A busy node would otherwise take its own delay for loss, and ask again, adding to its load.
+        """
+        return delay + _LAG_TURNS * self._lag
+
     def soon(self, action: Callable[[], None]) -> None:
         """Run `action` once before this turn ends, however often it is asked for."""
         self._soon[action] = None
@@ -182,9 +194,10 @@ class Context:
         """Run the timers that are due, then all that this turn has put off."""
         timers = self._timers
         while timers and timers[0][0] <= self.now:
-            timer = heapq.heappop(timers)[2]
+            due, _, timer = heapq.heappop(timers)
             action, timer.action = timer.action, None
             if action:
+                self._lag = max(self._lag, min(self.now - due, _MAX_LAG))
                 action()
         while self._to_self or self._soon:
             while self._to_self:
@@ -225,7 +238,8 @@ class Repeater:
 
     def start(self) -> None:
         if not self._timer.pending:
-            self._timer = self._ctx.after(self._ctx.timing.resend << min(self.runs, 3), self._run)
+            delay = self._ctx.patience(self._ctx.timing.resend << min(self.runs, 3))
+            self._timer = self._ctx.after(delay, self._run)
 
     def stop(self) -> None:
         self._timer.cancel()

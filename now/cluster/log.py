@@ -281,9 +281,8 @@ class Log:
     def _watch_lag(self) -> None:
         """Others are ahead. That is usually over in a moment, so ask only if it is not."""
         if self._early and not self._lagging.pending:
-            self._lagging = self._ctx.after(
-                self._ctx.timing.grace, lambda: self.catch_up(self._early.senders())
-            )
+            delay = self._ctx.patience(self._ctx.timing.grace)
+            self._lagging = self._ctx.after(delay, lambda: self.catch_up(self._early.senders()))
 
     def _resend_coin(self) -> None:
         if self._opening:
