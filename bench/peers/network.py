@@ -1,0 +1,163 @@
+"""A network of NOW, and the measurements of its membership."""
+
+import asyncio
+import contextlib
+import random
+import sys
+import tempfile
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+
+from bench.peers.crew import Crew, Worker
+from bench.peers.rivals import PROCESSES
+from now.cluster.settings import Params, Timing
+from now.membership.founding import MAX_FOUNDERS
+from now.testnet import descriptors
+from now.testnet.registrar import Registrar
+
+CLUSTER_SIZE = 16
+
+_POLL_SECONDS = 0.05
+_CHURN_BROADCASTS = 2  # A second.
+
+
+class Minute(NamedTuple):
+    """Of churn."""
+
+    joined: int
+    left: int
+    unfinished: int
+    """Joins and leaves still under way at its end."""
+    latency: float
+    memory: float
+
+
+class Network(Crew):
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self._folder = folder
+        self._registrar = Registrar(Params(CLUSTER_SIZE), Timing())
+        self._addresses: dict[int, str] = {}
+        self._enrolled = 0
+
+    async def found(self, nodes: int, faulty: Sequence[str]) -> None:
+        founders = min(nodes, MAX_FOUNDERS)
+        for place, behaviour in enumerate([*[None] * (founders - len(faulty)), *faulty]):
+            index, _ = self._enrol(founder=place, founders=founders)
+            address = await self._launch(self.home(index), index, behaviour)
+            if behaviour is None:
+                self._addresses[index] = address
+        await asyncio.gather(*map(self._admit, list(self._addresses)))
+        while len(self.senders) + len(faulty) < nodes:
+            wave = min(CLUSTER_SIZE, nodes - len(faulty) - len(self.senders))
+            await asyncio.gather(*(self._join() for _ in range(wave)))
+
+    async def settle(self) -> None:
+        for _ in range(3):  # Work may be on its way from one cluster to another.
+            await self._watch(lambda busy, _: not busy, pause=0.5)
+            await asyncio.sleep(0.5)
+
+    async def join_and_kill(self) -> tuple[float, float]:
+        """The seconds until a new process has its seat, and from its SIGKILL until it has none."""
+        async with self.spawn(sys.executable, "now_worker") as worker:
+            index, key = self._enrol()
+            await worker.call("views")
+            began = time.monotonic()
+            await self._launch(worker, index)
+            await worker.call("become_member", index)
+            seated = time.monotonic() - began
+            await self.settle()
+            worker.kill()
+            began = time.monotonic()
+            await self._watch(lambda _, members: key not in members)
+        evicted = time.monotonic() - began
+        await self.settle()
+        return seated, evicted
+
+    async def churn(self, share: float, minutes: int, size: int) -> list[Minute]:
+        """Start joins and leaves by turns, on schedule however long the earlier ones take."""
+        each = round(share * len(self.senders))
+        history, dice, began = [], random.Random(1), time.monotonic()
+        joins: list[asyncio.Task[None]] = []
+        leaves: list[asyncio.Task[None]] = []
+        chatter = asyncio.create_task(self._chatter(size))
+        for minute in range(minutes):
+            self.latencies = []
+            for step in range(2 * each):
+                if step % 2:
+                    leaves.append(asyncio.create_task(self._leave(dice.choice(self.senders))))
+                else:
+                    joins.append(asyncio.create_task(self._join()))
+                await asyncio.sleep(began + 60 * minute + 30 * (step + 1) / each - time.monotonic())
+            joined, left = (sum(task.done() for task in tasks) for tasks in (joins, leaves))
+            unfinished = len(joins + leaves) - joined - left
+            latency = 1000 * median(self.latencies or [float("inf")])
+            history.append(Minute(joined, left, unfinished, latency, self.memory()))
+            print(history[-1], file=sys.stderr)
+        chatter.cancel()
+        await asyncio.wait_for(asyncio.gather(*joins, *leaves), 300)
+        return history
+
+    async def _chatter(self, size: int) -> None:
+        while True:
+            self.publish(1, size)
+            await asyncio.sleep(1 / _CHURN_BROADCASTS)
+
+    def _enrol(self, **founding: int) -> tuple[int, str]:
+        index, self._enrolled = self._enrolled, self._enrolled + 1
+        config = self._registrar.enrol(list(self._addresses.values()), **founding)
+        config.save(self._folder / str(index))
+        return index, config.identity.id
+
+    async def _launch(self, worker: Worker, index: int, behaviour: str | None = None) -> str:
+        address: str = await worker.call("launch", index, str(self._folder / str(index)), behaviour)
+        return address
+
+    async def _admit(self, index: int) -> None:
+        await self.home(index).call("become_member", index)
+        self.home(index).tell(None, "listen", index, self.issued)
+        self.senders.append(index)
+
+    async def _join(self) -> None:
+        index, _ = self._enrol()
+        address = await self._launch(self.home(index), index)
+        await self._admit(index)
+        self._addresses[index] = address
+
+    async def _leave(self, index: int) -> None:
+        self.senders.remove(index)
+        del self._addresses[index]
+        await self.home(index).call("leave", index)
+
+    async def _watch(
+        self, holds: Callable[[bool, list[str]], bool], pause: float = _POLL_SECONDS
+    ) -> None:
+        """Until it holds for every node's `busy` and `members`."""
+        async with asyncio.timeout(600):
+            while not all(holds(*v) for w in await self._views() for v in w):  # noqa: ASYNC110
+                await asyncio.sleep(pause)
+
+    async def _views(self) -> list[list[tuple[bool, list[str]]]]:
+        return await asyncio.gather(*(worker.call("views") for worker in self.workers))
+
+
+@contextlib.asynccontextmanager
+async def now_network(
+    nodes: int, faulty: Sequence[str] = (), *, settled: bool = True
+) -> AsyncIterator[Network]:
+    descriptors.reserve(nodes // PROCESSES + CLUSTER_SIZE, nodes)
+    async with contextlib.AsyncExitStack() as stack:
+        # Not in the temporary directory, which may be in memory and so make syncs free.
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=".bench-", dir=Path.cwd()))
+        network = Network(Path(folder))
+        for _ in range(PROCESSES):
+            worker = await stack.enter_async_context(network.spawn(sys.executable, "now_worker"))
+            network.workers.append(worker)
+            network.pids.append(worker.process.pid)
+        await network.found(nodes, faulty)
+        if settled:
+            await network.settle()
+        yield network

@@ -1,0 +1,57 @@
+"""Some nodes of NOW, as users get them: TCP, a synced directory each, and the default timing."""
+
+import asyncio
+from pathlib import Path
+
+import uvloop
+
+import now
+from bench.peers.report import Audience, payload
+from bench.peers.serve import serve
+from now.testnet.hosted import Cast, HostedNode
+
+
+class Host:
+    def __init__(self) -> None:
+        self._nodes: dict[int, HostedNode] = {}
+        self._audience = Audience()
+        self._cast = Cast()
+        self._readers: list[asyncio.Task[None]] = []
+
+    async def launch(self, index: int, directory: str, behaviour: str | None) -> str:
+        config = now.Config.load(Path(directory))
+        node = self._nodes[index] = HostedNode(config, self._cast.core(behaviour))
+        self._readers.append(asyncio.create_task(self._read(index, node.subscribe())))
+        return await node.launch()
+
+    async def become_member(self, index: int) -> None:
+        await self._nodes[index].become_member()
+
+    async def listen(self, index: int, since: int) -> None:
+        self._audience.add(index, since)
+
+    async def publish(self, size: int, broadcasts: list[tuple[int, int]]) -> None:
+        calls = (self._nodes[index].broadcast(payload(n, size)) for index, n in broadcasts)
+        await asyncio.gather(*calls)
+
+    async def leave(self, index: int) -> None:
+        self._audience.remove(index)
+        self._audience.flush()
+        await self._nodes[index].leave(timeout=None)
+        del self._nodes[index]
+
+    async def views(self) -> list[tuple[bool, tuple[str, ...]]]:
+        statuses = (node.status() for node in self._nodes.values() if node.honest)
+        return [(status.busy, status.members) for status in statuses]
+
+    async def _read(self, index: int, inbox: now.Subscription[now.Message]) -> None:
+        audience = self._audience
+        async for message in inbox:
+            idle = not audience.finished
+            audience.hear(index, message.payload)
+            if idle and audience.finished:
+                asyncio.get_running_loop().call_soon(audience.flush)
+
+
+if __name__ == "__main__":
+    uvloop.run(serve(Host()))
