@@ -22,6 +22,7 @@ SECONDS = 20
 
 _TRIALS = 3
 _LIBP2P = Path(".bench-libp2p")
+_LIBP2P_PAYLOAD = 2**20 - 1024  # It drops a message that exceeds 1 MiB with its envelope.
 
 
 async def headline() -> None:
@@ -97,7 +98,7 @@ async def payloads() -> None:
     _head("Payload, KiB", "System", "Latency, ms", f"A second, {FEW} in flight")
     for size in (2**16, 2**20):
         async with gossipsub(NODES, libp2p_python(_LIBP2P)) as peer:
-            _row(size // 1024, "GossipSub", *await _light(peer, size))
+            _row(size // 1024, "GossipSub", *await _light(peer, min(size, _LIBP2P_PAYLOAD)))
         async with now_network(NODES) as net:
             _row(size // 1024, "NOW", *await _light(net, size))
 
