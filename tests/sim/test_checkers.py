@@ -54,6 +54,14 @@ def test_no_exchange(network, monkeypatch):
         run.settle()
 
 
+def test_no_exchange_after_a_leave(network, monkeypatch):
+    monkeypatch.setattr(upkeep, "_begin_exchange", lambda state, _: setattr(state, "owed", 0))
+    run = network(16)
+    run.world.leave(run.world.members()[0])
+    with pytest.raises(Violation, match="0 swaps"):
+        run.settle()
+
+
 def test_no_merge(network, monkeypatch):
     monkeypatch.setattr(upkeep, "_seek_merge", lambda state: None)
     run = network(6, size=4)

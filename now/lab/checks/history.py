@@ -13,7 +13,7 @@ from now.core import Output
 from now.lab.checks import AssumptionBroken, Violation, name
 from now.lab.world import Host, World
 from now.membership import upkeep
-from now.membership.records import NO_ID, SWAP, Drop, Evict, Expire, Hop, Leave, Ticket
+from now.membership.records import NO_ID, SWAP, Drop, Evict, Expire, Hop, Leave, Member, Ticket
 from now.membership.state import State
 from transport.codec import pack, unpack
 
@@ -31,7 +31,9 @@ class History:
         self._world = world
         self._agreed: dict[Path, bytes] = {}
         self._next_height: dict[tuple[bytes, Path], int] = {}
-        self._admitted: set[tuple[bytes, Ticket]] = set()
+        self._moves: dict[tuple[bytes, Ticket], int] = {}
+        self._members: dict[bytes, dict[bytes, Member]] = {}
+        self._departed: defaultdict[bytes, list[tuple[int, Member]]] = defaultdict(list)
         self._churned_at: dict[bytes, int] = {}
         self._swaps: defaultdict[bytes, dict[bytes, int]] = defaultdict(dict)
         self._removals: defaultdict[tuple[bytes, int], set[bytes]] = defaultdict(set)
@@ -88,11 +90,17 @@ class History:
 
     def check_shuffling(self, states: dict[bytes, State]) -> None:
         """At rest, each cluster has sent out walks for a whole roster since it last changed."""
+        for cluster, departed in self._departed.items():
+            for height, member in departed:
+                # A swap in the same block may have moved the member before its leave could count.
+                if self._moves[member.key, member.ticket] == member.moves:
+                    self._churned_at[cluster] = max(height, self._churned_at.get(cluster, 0))
         for cluster, height in self._churned_at.items():
             state = states.get(cluster)
             walks = sum(since >= height for since in self._swaps[cluster].values())
             if state and state.neighbors and walks < state.params.min_size:
                 raise Violation(f"{name(cluster)} made {walks} swaps after a join or leave")
+        self._departed.clear()
         self._churned_at.clear()
         self._swaps.clear()
 
@@ -140,14 +148,15 @@ class History:
         if state.owed > upkeep.sharing(state) + self._evictions:
             raise Violation(f"{state.owed} joins and leaves share one exchange")
         # A faulty leader may log a leave that is long past, so only those count that took effect.
-        if before := self.rosters.get((state.cluster, roster.epoch - 1)):
-            removals = self._removals.pop((state.cluster, state.height), set())
-            if removals.intersection(before.keys).difference(roster.keys):
-                self._churned_at[state.cluster] = state.height
+        before, self._members[state.cluster] = self._members.get(state.cluster, {}), state.members
+        for key in self._removals.pop((state.cluster, state.height), ()):
+            if key in before and key not in state.members:
+                self._departed[state.cluster].append((state.height, before[key]))
         for member in state.members.values():
-            if (member.key, member.ticket) not in self._admitted:
-                self._admitted.add((member.key, member.ticket))
-                if roster.epoch:
-                    self._churned_at[state.cluster] = state.height
+            admission = member.key, member.ticket
+            if admission not in self._moves and roster.epoch:
+                self._churned_at[state.cluster] = state.height
+            self._moves[admission] = max(member.moves, self._moves.get(admission, 0))
         if not state.neighbors:
+            self._departed.pop(state.cluster, None)
             self._churned_at.pop(state.cluster, None)
