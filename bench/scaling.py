@@ -70,7 +70,7 @@ def main() -> None:
     parser.add_argument("--nodes", type=int, nargs="+", default=[256, 1024, 4096])
     parser.add_argument("--joins", type=int, default=6, choices=range(2, 100), metavar="2..99")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--plot", type=Path, default=Path("docs/scaling.png"))
+    parser.add_argument("--plot", type=Path, default=Path("docs/plots/scaling.png"))
     args = parser.parse_args()
     print("| Nodes | Broadcast, bytes a node | Join, messages |\n|--:|--:|--:|")
     points = []
