@@ -8,6 +8,7 @@ worst case, since one party can then hold any number of keys.
 import asyncio
 import contextlib
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -39,6 +40,8 @@ class Target:
     """How many handshakes are left half open. At least half must be over `max_handshakes`."""
     packets: int = 80
     """The most packets that one key sends in a round."""
+    enough: Callable[[], bool] = lambda: True
+    """Until then, callers that do not read go on asking."""
     delays: list[float] = field(default_factory=list)
     """For each round, the seconds from its first byte until it was over."""
 
@@ -209,9 +212,13 @@ async def unread_replies(target):
     async with target.callers_in(target.keys + 1) as callers:
         for caller in callers[:-1]:
             caller.writer.transport.pause_reading()
-            await caller.send(packet)
-        # A node that has spent its allowance for replies answers a knock only in its next beat.
-        await callers[-1].worked_off(again=True)
+        while True:
+            for caller in callers[:-1]:
+                await caller.send(packet)
+            # A node that has spent its allowance for replies answers a knock only in its next beat.
+            await callers[-1].worked_off(again=True)
+            if target.enough():
+                return
 
 
 BEFORE_AUTHENTICATION = [oversized_handshake, nested_handshake, half_open_handshakes]

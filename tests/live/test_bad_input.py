@@ -52,19 +52,15 @@ async def test_bad_input_is_refused_and_honest_traffic_goes_on(founder, joiner, 
             if flood.done():
                 return
 
-    async def play():
-        await FLOODS[name](target)
-        for _ in range(20):  # Replies back up only once the sockets' buffers are full.
-            if cause and cause not in caplog.text:
-                await FLOODS[name](target)
-
     async with founder(limits=LIMITS) as node, node.subscribe() as inbox:
         await node.broadcast(bytes(MIB), topic="large")
         async with joiner(node.status().address) as peer, asyncio.timeout(120):
             target = Target.of(node.status(), "test", keys=4, callers=100, packets=1)
+            # A channel is cut only once it has been stuck for a while, and another needs its room.
+            target.enough = lambda: cause in caplog.text
             caplog.clear()
             async with asyncio.TaskGroup() as group:
-                flood = group.create_task(play())
+                flood = group.create_task(FLOODS[name](target))
                 group.create_task(talk())
             assert [(await anext(inbox)).payload for _ in sent] == sent
             assert cause is None or cause in caplog.text
