@@ -253,6 +253,9 @@ class Core:
         self._ctx.soon(self._pump)
         self._ctx.soon(self.apps.review)
 
+    def is_behind(self, record: Member) -> bool:
+        return record.seq < self._sender.committed
+
     def last_sent(self) -> tuple[int, Mark | None]:
         return self._sender.last_seq, self._sender.last_mark
 

@@ -24,7 +24,7 @@ class Sender:
         self.last_seq = 0
         """The greatest number that this node has signed for."""
         self.last_mark: Mark | None = None
-        self._committed = 0
+        self.committed = 0
         self._ctx = ctx
         self._tenancy = tenancy
         self._note = note
@@ -43,7 +43,7 @@ class Sender:
         """The last run that was signed is offered again, unless the node's record has it."""
         self._unsure = bool(self._ctx.memory.peek("record"))
         if data := self._ctx.memory.value("sent"):
-            self._committed, self.last_mark = unpack(tuple[int, Mark], data)
+            self.committed, self.last_mark = unpack(tuple[int, Mark], data)
         if data := self._ctx.memory.value("submit"):
             self._flying = unpack(Submit, data)
             self.last_seq = self._flying.last
@@ -54,8 +54,8 @@ class Sender:
         return self._calls
 
     def on_record(self, record: Member) -> None:
-        if record.last and record.seq > self._committed:
-            self._committed, self.last_mark = record.seq, record.last
+        if record.last and record.seq > self.committed:
+            self.committed, self.last_mark = record.seq, record.last
             self._ctx.persist(("sent",), pack((record.seq, record.last)))
         flying = self._flying
         if flying and record.ticket == flying.ticket and record.seq >= flying.last:

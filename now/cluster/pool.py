@@ -62,12 +62,15 @@ class Pool:
         directory: Directory,
         roster: Roster,
         applicable: Callable[[object], bool],
+        is_repeat: Callable[[object], bool],
         on_change: Callable[[], None],
     ) -> None:
+        """`is_repeat` knows of items that were logged before this node had its seat."""
         self._ctx = ctx
         self._directory = directory
         self._roster = roster
         self._applicable = applicable
+        self._is_repeat = is_repeat
         self._on_change = on_change
         self._entries: dict[bytes, _Entry] = {}
         self._open: dict[bytes, _Entry] = {}  # Believed, at hand, and not logged.
@@ -96,6 +99,10 @@ class Pool:
     def believes(self, data: bytes) -> bool:
         entry = self._entries.get(digest(data))
         return entry is not None and entry.believed
+
+    def has_logged(self, data: bytes) -> bool:
+        entry = self._entries.get(digest(data))
+        return entry is not None and entry.logged
 
     def ready(self) -> list[bytes]:
         roster = self._roster
@@ -163,6 +170,9 @@ class Pool:
     def _believe(self, name: bytes, entry: _Entry) -> None:
         if entry.logged:
             entry.data = entry.item = None
+        elif entry.data and self._is_repeat(entry.item):
+            # Left open, it would pass from roster to roster until the state had forgotten it.
+            self.logged(entry.data)
         elif self._retired:
             entry.believed = True
             if entry.data:

@@ -54,7 +54,7 @@ class Seat:
         self.retired_at: int | None = None
         self.replaying = False
         """While blocks are applied again after a restart."""
-        self.pool = Pool(ctx, directory, state.roster, self.applicable, self.poke)
+        self.pool = Pool(ctx, directory, state.roster, self.applicable, state.is_recent, self.poke)
         self.courier = Courier(ctx, directory, acceptance, self.pool, state)
         self.detector = Detector(ctx, state.roster)
         self.lookout = Lookout(ctx, directory, self.pool, state)
@@ -145,6 +145,8 @@ class Seat:
                         verdict = None
                 case Certified():
                     genuine = self._follow(contacts, item)
+                case Join() if self.pool.has_logged(data):
+                    return None  # The state may have forgotten it, and would admit the node again.
                 case _:
                     genuine = True
                     if not self.pool.believes(data):

@@ -56,6 +56,9 @@ class Listener(Protocol):
     def last_sent(self) -> tuple[int, Mark | None]:
         """The number of this node's last broadcast, and the last batch known to hold one."""
 
+    def is_behind(self, record: Member) -> bool:
+        """Whether this node has had broadcasts committed that the record does not count."""
+
     def has_delivered(self, mark: Mark) -> bool: ...
 
 
@@ -157,8 +160,14 @@ class Tenancy:
 
     @property
     def superseded(self) -> bool:
-        """Whether the node has asked for a new ticket, which ends the one that it holds."""
-        return self.record is not None and self.seeker.attempt > self.record.ticket.attempt
+        """Whether the node has asked for a new ticket, which ends the one that it holds, or must.
+
+        It must if an old request of its own was logged again: that seat would repeat its numbers.
+        """
+        record = self.record
+        return record is not None and (
+            self.seeker.attempt > record.ticket.attempt or self._listener.is_behind(record)
+        )
 
     @property
     def busy(self) -> bool:
