@@ -44,12 +44,13 @@ class Relay(NamedTuple):
 
 
 class _Entry:
-    __slots__ = ("beats", "believed", "data", "item", "logged", "voters")
+    __slots__ = ("beats", "believed", "data", "item", "logged", "voters", "witnessed")
 
     def __init__(self) -> None:
         self.data: bytes | None = None
         self.item: object = None
         self.voters: set[bytes] = set()
+        self.witnessed = False
         self.believed = False
         self.logged = False
         self.beats = 0
@@ -83,7 +84,7 @@ class Pool:
         data = items.encode(item)
         name = digest(data)
         entry = self._entries.setdefault(name, _Entry())
-        entry.data, entry.item = data, item
+        entry.data, entry.item, entry.witnessed = data, item, True
         self._believe(name, entry)
 
     def on_echo(self, sender: bytes, echo: Echo) -> None:
@@ -123,7 +124,7 @@ class Pool:
     def hand_over(self, heir: Roster) -> None:
         """Go on in the next roster, and show its newcomers what is not logged yet."""
         newcomers = [peer for peer in heir.peers() if peer[0] not in self._roster.keys]
-        for entry in self._open.values():
+        for entry in self._heritage().values():
             self._relay(heir, newcomers, entry)
         self._roster = heir
 
@@ -131,7 +132,7 @@ class Pool:
         """This node is not in the next roster. Pass on what is not logged, now and from now on."""
         self._send_echoes()
         self._retired, self._heir = True, heir
-        for name, entry in list(self._open.items()):
+        for name, entry in self._heritage().items():
             self._believe(name, entry)
 
     def beat(self) -> None:
@@ -144,6 +145,14 @@ class Pool:
                 self._open.pop(name, None)
             elif entry.beats % 2 == 0 and name in self._open and self._applicable(entry.item):
                 self._relay(self._roster, self._roster.peers(), entry)
+
+    def _heritage(self) -> dict[bytes, _Entry]:
+        """An item is new to whoever inherits it, so one that never applies must not go on twice."""
+        return {
+            name: entry
+            for name, entry in self._open.items()
+            if entry.witnessed or self._applicable(entry.item)
+        }
 
     def _count(self, sender: bytes, roster: Roster, name: bytes, data: bytes | None) -> None:
         entry = self._entries.get(name)

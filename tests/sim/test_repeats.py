@@ -1,8 +1,8 @@
-"""A request for a seat that is heard again after its node has been seated."""
+"""Items that are heard again, or are still about, after their time."""
 
 from now.cluster.wire import items, messages
 from now.membership import state
-from now.membership.records import Join
+from now.membership.records import NO_ID, Join, Leave, Ticket
 from now.membership.seat import Request
 
 
@@ -86,3 +86,20 @@ def test_a_node_that_is_admitted_twice_repeats_no_number(network, monkeypatch):
     run.delivery.broadcast(joiner)
     run.settle()
     assert tenancy.record.seq == 2
+
+
+def test_an_item_that_never_applies_is_not_handed_on_for_ever(network):
+    run = network(12, size=6)
+    world = run.world
+    anchor = world.members()[0]
+    dead = Leave(anchor.key, Ticket(9, NO_ID, 0))
+    for seat in seats_in(world, anchor.core.tenancy.home.roster.cluster).values():
+        seat.pool.witness(dead)
+    for _ in range(7):
+        visitor = world.join([anchor])
+        world.run(5_000)
+        world.leave(visitor)
+        world.run(5_000)
+    run.settle()
+    homes = [host.core.tenancy.home for host in world.members()]
+    assert not any(home.pool.believes(items.encode(dead)) for home in homes)
