@@ -67,11 +67,11 @@ async def churn() -> None:
     _head("Share", "Minute", "Joined", "Left", "Under way", "Latency, ms", "MiB a node")
     for share in (1 / 4, 1 / 16):
         async with now_network(NODES) as net:
-            history = await net.churn(share, 5, SIZE)
+            history, unfinished = await net.churn(share, 5, SIZE)
             lost = await net.drain(120)
         for number, minute in enumerate(history, 1):
             _row(f"{share:.0%}", number, *minute)
-        _row(f"{share:.0%}", f"{lost} of {net.issued} broadcasts lost")
+        _row(f"{share:.0%}", f"{unfinished} never finished; {lost} of {net.issued} broadcasts lost")
 
 
 async def steady() -> None:

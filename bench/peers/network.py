@@ -77,8 +77,11 @@ class Network(Crew):
         await self.settle()
         return seated, evicted
 
-    async def churn(self, share: float, minutes: int, size: int) -> list[Minute]:
-        """Start joins and leaves by turns, on schedule however long the earlier ones take."""
+    async def churn(self, share: float, minutes: int, size: int) -> tuple[list[Minute], int]:
+        """Start joins and leaves by turns, on schedule however long the earlier ones take.
+
+        Also returns how many have not finished two minutes after the last began.
+        """
         each = round(share * len(self.senders))
         history, dice, began = [], random.Random(1), time.monotonic()
         joins: list[asyncio.Task[None]] = []
@@ -98,8 +101,11 @@ class Network(Crew):
             history.append(Minute(joined, left, unfinished, latency, self.memory()))
             print(history[-1], file=sys.stderr)
         chatter.cancel()
-        await asyncio.wait_for(asyncio.gather(*joins, *leaves), 300)
-        return history
+        done, pending = await asyncio.wait([*joins, *leaves], timeout=120)
+        for task in pending:
+            task.cancel()
+        await asyncio.gather(*done)
+        return history, len(pending)
 
     async def _chatter(self, size: int) -> None:
         while True:
