@@ -32,7 +32,8 @@ async def headline() -> None:
         peer_memory = peer.memory()
     async with serf(NODES) as agents:
         serf_idle = await agents.idle(SECONDS)
-        serf_join, serf_kill = _medians([await serf_join_and_kill(agents) for _ in range(_TRIALS)])
+        trials = [await serf_join_and_kill(agents, trial) for trial in range(_TRIALS)]
+        serf_join, serf_kill = _medians(trials)
     async with now_network(NODES) as net:
         idle, latency = await net.idle(SECONDS), await net.latency(SIZE)
         few, few_memory = await net.load(SIZE, FEW, SECONDS), net.memory()

@@ -62,9 +62,12 @@ async def serf(nodes: int) -> AsyncIterator[Crew]:
         yield crew
 
 
-async def serf_join_and_kill(crew: Crew) -> tuple[float, float]:
-    """The seconds until all agents list a new one as alive, and then, once killed, as failed."""
-    (worker,), index = crew.workers, len(crew.senders)
+async def serf_join_and_kill(crew: Crew, trial: int) -> tuple[float, float]:
+    """The seconds until all agents list a new one as alive, and then, once killed, as failed.
+
+    Each trial needs a name of its own: Serf is slow to take back one that has failed.
+    """
+    (worker,), index = crew.workers, len(crew.senders) + trial
     await worker.call("launch", index, False)
     began = time.monotonic()
     await worker.call("join", index)
