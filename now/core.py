@@ -7,11 +7,13 @@ output's deadline. `Node` drives it on asyncio, and the simulator in virtual tim
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 from typing import Literal, NamedTuple
 
 from now.apps.frontier import Compare, Frontiers
 from now.apps.gossip import Gossip, Want
-from now.apps.notes import Event, EventKind, Message, Missed, Note
+from now.apps.notes import Broadcasts, Event, EventKind, Missed, Note
 from now.apps.pleading import Wish
 from now.apps.sender import Sender
 from now.apps.suite import Suite
@@ -310,11 +312,11 @@ class Core:
 
     def _deliver(self, batch: Batch) -> None:
         for post in batch.posts:
-            sender, run = post.sender.hex(), unpack(Body, post.body).messages
-            self._notes += [
-                Message(sender, topic, seq, payload)
-                for seq, (topic, payload) in enumerate(run, post.first)
-            ]
+            sender, seq = post.sender.hex(), post.first
+            for topic, run in groupby(unpack(Body, post.body).messages, itemgetter(0)):
+                payloads = tuple(map(itemgetter(1), run))
+                self._note(Broadcasts(sender, topic, seq, payloads))
+                seq += len(payloads)
         for news in batch.news:
             if news.kind == stream.ANNOUNCED:
                 self.apps.on_announcement(news.key)

@@ -3,7 +3,7 @@
 import time
 from collections import Counter, deque
 
-from now.apps.notes import Event, Message, Missed
+from now.apps.notes import Broadcasts, Event, Message, Missed
 from now.core import Output
 
 _RECENT_EVENTS = 256
@@ -35,6 +35,8 @@ class Meters:
         self.faults += len(output.faults)
         for note in output.notes:
             match note:
+                case Broadcasts():
+                    self.delivered += len(note.payloads)
                 case Message():
                     self.delivered += 1
                 case Missed():

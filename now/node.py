@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
-from now.apps.notes import Aggregate, Answer, Event, Message, Missed, Sent
+from now.apps.notes import Aggregate, Answer, Broadcasts, Event, Message, Missed, Sent
 from now.apps.suite import Suite
 from now.calls import Calls
 from now.config import Config, admission_of, params_of
@@ -304,6 +304,8 @@ class Node(Calls):
         self._meters.on_turn(output, core.blocks)
         for note in output.notes:
             match note:
+                case Broadcasts():
+                    self._messages.publish_all(note, note.topic, [*map(len, note.payloads)])
                 case Message():
                     self._messages.publish(note, note.topic, len(note.payload))
                 case Sent():

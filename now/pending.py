@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import msgpack
 
-from now.apps.notes import Event, Message, Missed, Note
+from now.apps.notes import Broadcasts, Event, Message, Missed, Note
 
 _KINDS = Message, Event, Missed
 
@@ -14,6 +14,9 @@ def encode(notes: Iterable[Note]) -> bytes:
     rows: list[tuple[object, ...]] = []
     for note in notes:
         match note:
+            case Broadcasts(sender, topic, first, payloads):
+                numbered = enumerate(payloads, first)
+                rows += [(0, sender, topic, seq, payload, False) for seq, payload in numbered]
             case Message():
                 rows.append((0, note.sender, note.topic, note.seq, note.payload, note.direct))
             case Event():

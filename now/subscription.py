@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Generic, Self, TypeVar
 from weakref import ref
 
@@ -22,7 +23,8 @@ class Subscription(Generic[_T]):
         self._topic = topic
         self._max_items = max_items
         self._max_bytes = max_bytes
-        self._queue: deque[tuple[_T | Gap, int]] = deque()
+        self._lots: deque[Iterator[_T | Gap]] = deque()
+        self._sizes: deque[int] = deque()  # One for each item in the lots.
         self._bytes = 0
         self._dropped: int | None = None  # The gap before the head of the queue.
         self._closed = False
@@ -33,7 +35,8 @@ class Subscription(Generic[_T]):
 
     async def __aexit__(self, *_: object) -> None:
         self._feed.remove(self)
-        self._queue.clear()
+        self._lots.clear()
+        self._sizes.clear()
         self._dropped = None
         self._closed = True
         self._ready.set()
@@ -42,7 +45,7 @@ class Subscription(Generic[_T]):
         return self
 
     async def __anext__(self) -> _T:
-        while not self._queue:
+        while not self._sizes:
             if self._feed.failure and not self._closed:
                 raise Stopped(*self._feed.failure.args) from self._feed.failure.__cause__
             if self._closed or self._feed.ended:
@@ -57,18 +60,22 @@ class Subscription(Generic[_T]):
             raise item
         return item
 
-    def _put(self, item: _T | Gap, size: int) -> None:
-        queue = self._queue
-        queue.append((item, size))
-        self._bytes += size
-        while len(queue) > self._max_items or (self._bytes > self._max_bytes and len(queue) > 1):
+    def _put(self, items: Iterable[_T | Gap], sizes: Sequence[int] = (0,)) -> None:
+        held = self._sizes
+        self._lots.append(iter(items))
+        held += sizes
+        self._bytes += sum(sizes)
+        while len(held) > self._max_items or (self._bytes > self._max_bytes and len(held) > 1):
             oldest = self._pop()
             self._dropped = (self._dropped or 0) + (oldest.missed if isinstance(oldest, Gap) else 1)
         self._ready.set()
 
     def _pop(self) -> _T | Gap:
-        item, size = self._queue.popleft()
-        self._bytes -= size
+        self._bytes -= self._sizes.popleft()
+        while (item := next(self._lots[0], None)) is None:
+            self._lots.popleft()
+        if not self._sizes:
+            self._lots.clear()
         return item
 
 
@@ -85,7 +92,7 @@ class _Backlog(Generic[_T]):
         self._lost: int | None = None
 
     def put(self, item: _T, topic: str, size: int) -> None:
-        if self.open and topic not in self._served:
+        if topic not in self._served:
             self._items.append((item, topic, size))
             self._bytes += size
             while len(self._items) > self._max_items or self._bytes > self._max_bytes:
@@ -99,10 +106,10 @@ class _Backlog(Generic[_T]):
         if subscription._topic not in self._served:
             self._served.add(subscription._topic)
             if self._lost is not None:
-                subscription._put(Gap(self._lost), 0)
+                subscription._put([Gap(self._lost)])
             for item, topic, size in self._items:
                 if topic == subscription._topic:
-                    subscription._put(item, size)
+                    subscription._put([item], [size])
 
 
 class Feed(Generic[_T]):
@@ -141,17 +148,22 @@ class Feed(Generic[_T]):
             del self._topics[topic]
 
     def publish(self, item: _T, topic: str = "", size: int = 0) -> None:
+        self.publish_all([item], topic, [size])
+
+    def publish_all(self, items: Iterable[_T], topic: str, sizes: Sequence[int]) -> None:
+        """Each subscription goes through `items` afresh, as it is read."""
         for reader in self._topics.get(topic, ()):
             if subscription := reader():
-                subscription._put(item, size)
-        if self._backlog:
-            self._backlog.put(item, topic, size)
+                subscription._put(items, sizes)
+        if self._backlog and self._backlog.open:
+            for item, size in zip(items, sizes, strict=True):
+                self._backlog.put(item, topic, size)
 
     def miss(self, count: int) -> None:
         if self._backlog and self._backlog.open:
             self._backlog.lose(count)
         for subscription in self._subscriptions():
-            subscription._put(Gap(count), 0)
+            subscription._put([Gap(count)])
 
     def end(self, failure: Stopped | None) -> None:
         self.ended, self.failure = True, failure

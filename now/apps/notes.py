@@ -1,7 +1,8 @@
 """What the core has to tell the program that embeds it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import count, repeat
 from typing import Literal, NamedTuple, get_args
 
 EventKind = Literal["joined", "left", "failed", "moved", "split", "merged", "misbehaved"]
@@ -19,6 +20,24 @@ class Message:
     """Counts the sender's broadcasts over all topics, from 1. It is 0 in a direct message."""
     payload: bytes
     direct: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Broadcasts:
+    """Consecutive broadcasts of one sender on one topic.
+
+    Each becomes a `Message` only when it is read. Thousands of them at once would live long enough
+    to set off full garbage collections.
+    """
+
+    sender: str
+    topic: str
+    first: int
+    payloads: tuple[bytes, ...]
+
+    def __iter__(self) -> Iterator[Message]:
+        seqs = count(self.first)
+        return map(Message, repeat(self.sender), repeat(self.topic), seqs, self.payloads)
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,4 +122,4 @@ class Sent(NamedTuple):
     """False means unknown: the node lost its seat while they were in flight."""
 
 
-Note = Message | Event | Missed | Sent | Answer | Aggregate
+Note = Broadcasts | Message | Event | Missed | Sent | Answer | Aggregate

@@ -69,6 +69,21 @@ async def test_concurrent_calls_keep_their_order_under_backpressure(founder, joi
         assert [message.payload for message in await take(inbox, 300)] == payloads
 
 
+async def test_broadcasts_committed_together_reach_each_reader_of_their_topic(founder):
+    sent = [(seq, topic, b"%d" % seq) for seq, topic in enumerate("aabaabba", 1)]
+    async with (
+        founder() as node,
+        node.subscribe("a") as first,
+        node.subscribe("a") as second,
+        node.subscribe("b") as other,
+    ):
+        await asyncio.gather(*(node.broadcast(payload, topic) for _, topic, payload in sent))
+        for inbox, topic in (first, "a"), (second, "a"), (other, "b"):
+            expected = [row for row in sent if row[1] == topic]
+            got = await take(inbox, len(expected))
+            assert [(m.seq, m.topic, m.payload) for m in got] == expected
+
+
 async def test_a_call_cancelled_while_it_waits_for_room_is_never_sent(founder):
     async with founder(max_unsent_bytes=1) as node, node.subscribe() as inbox:
         calls = [asyncio.create_task(node.broadcast(text)) for text in (b"a", b"b", b"c")]
@@ -96,10 +111,11 @@ async def test_a_bad_call_is_refused_and_does_no_harm(founder, payload, topic, e
 
 
 @pytest.mark.parametrize("bound", [{"max_unread": 3}, {"max_unread_bytes": 6}])
-async def test_a_slow_reader_is_told_what_it_missed_and_reads_on(founder, bound):
+@pytest.mark.parametrize("at_once", [1, 5, 10])
+async def test_a_slow_reader_is_told_what_it_missed_and_reads_on(founder, bound, at_once):
     async with founder(**bound) as node, node.subscribe() as inbox:
-        for _ in range(10):
-            await node.broadcast(b"..")
+        for _ in range(10 // at_once):
+            await asyncio.gather(*map(node.broadcast, [b".."] * at_once))
         with pytest.raises(now.Gap) as gap:
             await anext(inbox)
         assert gap.value.missed == 7

@@ -230,7 +230,7 @@ def test_a_node_that_falls_behind_the_retention_is_told_how_much_it_missed(netwo
     assert world.run_until(lambda: notes, 60_000)
     run.delivery.broadcast(there[0])
     assert world.run_until(lambda: len(notes) == 2, 5_000)
-    assert (notes[0].broadcasts, notes[1].seq) == (3, 4)
+    assert (notes[0].broadcasts, notes[1].first) == (3, 4)
 
 
 class Tap:

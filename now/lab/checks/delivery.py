@@ -3,7 +3,7 @@
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
 
-from now.apps.notes import Event, Message, Missed, Sent
+from now.apps.notes import Broadcasts, Event, Message, Missed, Sent
 from now.core import Output
 from now.lab.checks import Violation, name
 from now.lab.world import Host, World
@@ -51,8 +51,9 @@ class Delivery:
         if reader.since is None and host.core.state == "member":
             reader.since = self._world.now
         for note in output.notes:
-            if isinstance(note, Message) and not note.direct:
-                self._on_message(host, reader, note)
+            if isinstance(note, Broadcasts):
+                for message in note:
+                    self._on_message(host, reader, message)
             elif isinstance(note, Missed):
                 if host.key not in self.may_miss and 2 * host.absent < self._world.timing.retention:
                     raise Violation(f"{name(host.key)} missed {note.broadcasts} broadcasts")
