@@ -22,6 +22,8 @@ MAX_ITEM_BYTES = 3 * 2**20
 
 _CATCH_UP_BLOCKS = 8
 _CATCH_UP_BYTES = 4 * 2**20
+_OFFERED_BYTES = 2**16
+_OFFERS = 2  # Members that send more than that, on average.
 
 
 class Block(NamedTuple):
@@ -157,20 +159,23 @@ class Log:
         else:
             self._hold(sender, message)
 
-    def serve(self, peer: bytes, height: int, older_than: int = 0) -> None:
-        """Send a member the blocks from `height` on, if that one was decided long enough ago."""
-        first = self._entries.get(height)
-        if first is None or self._ctx.now - first.at < older_than:
-            return
-        room = _CATCH_UP_BYTES
-        for number in range(height, height + _CATCH_UP_BLOCKS):
-            entry = self._entries.get(number)
-            if entry is None or room < 0:
-                break
-            room -= len(entry.decided.block)
-            self._ctx.reply(peer, entry.decided)
-            if entry.toss:
-                self._ctx.reply(peer, Reveal(*entry.decided[:3], entry.toss.shares()))
+    def serve(self, peer: bytes, height: int) -> None:
+        """Send a member the blocks from `height` on."""
+        for decided, toss, _ in self._since(height):
+            self._ctx.reply(peer, decided)
+            if toss:
+                self._ctx.reply(peer, Reveal(*decided[:3], toss.shares()))
+
+    def offer(self, peer: bytes, height: int) -> None:
+        """Serve a member that has not asked, if it should have had that block by now.
+
+        Every member sees that it lags. So that they do not swamp it, only some send large blocks.
+        """
+        ctx, entries = self._ctx, self._since(height)
+        if entries and ctx.now - entries[0].at >= ctx.patience(ctx.timing.resend):
+            small = sum(len(entry.decided.block) for entry in entries) <= _OFFERED_BYTES
+            if small or ctx.dice.below(self.roster.size) < _OFFERS:
+                self.serve(peer, height)
 
     def propose(self) -> bytes:
         items, room = [], MAX_ITEM_BYTES
@@ -219,6 +224,16 @@ class Log:
         if peers:
             behind = Behind(self.roster.cluster, self.roster.epoch, self.height)
             self._ctx.send(*self._ctx.dice.choice(peers), behind)
+
+    def _since(self, height: int) -> list[_Entry]:
+        entries, room = [], _CATCH_UP_BYTES
+        for number in range(height, height + _CATCH_UP_BLOCKS):
+            entry = self._entries.get(number)
+            if entry is None or room < 0:
+                break
+            room -= len(entry.decided.block)
+            entries.append(entry)
+        return entries
 
     def _look(self) -> None:
         if self.stopped or self._opening:

@@ -302,7 +302,7 @@ class Seats:
     def _on_beat(self, sender: bytes, beat: Beat) -> None:
         term = self._terms.get(beat[:2])
         if term and sender in term.log.roster.keys:
-            term.log.serve(sender, beat.height, older_than=self._ctx.timing.resend)
+            term.log.offer(sender, beat.height)
         for seat in self.live:
             # A member that is further behind than anyone remembers will never catch up.
             if seat.roster.cluster == beat.cluster and (

@@ -1,6 +1,7 @@
 """Every run here also passes all the checkers, each time that it settles."""
 
 from now.cluster.acceptance import NODE, Envelope
+from now.cluster.consensus import Decided
 from now.cluster.settings import Timing
 from now.cluster.wire import items, messages
 from now.lab.checks import rest
@@ -178,6 +179,27 @@ def test_a_member_that_misses_handovers_catches_up(network):
     run.world.run(3_000)
     assert run.history.counts["epochs"] > 6
     run.world.cut_off = set()
+    run.settle()
+
+
+def test_a_member_that_misses_a_large_block_is_not_sent_it_by_everyone(network):
+    run = network(16, size=16)
+    world = run.world
+    lagging, sender, *_ = world.members()
+    world.cut_off = {lagging.key}
+    run.delivery.broadcast(sender, size=200_000)
+    assert world.run_until(lambda: run.delivery.delivered == 15, 2_000)
+    world.run(world.timing.resend)
+    copies = []
+
+    def count(sender, receiver, data):
+        copies.extend(m for m in messages.decode_bundle(data) if isinstance(m, Decided))
+        return 0
+
+    world.scheduler, world.cut_off = count, set()
+    world.run(2 * world.timing.beat)
+    assert run.delivery.delivered == 16
+    assert 0 < len(copies) < 12
     run.settle()
 
 
