@@ -240,8 +240,8 @@ class Node(Calls):
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_REMINDER_SECONDS):
                     await self._start_over.wait()
-            if not self._start_over.is_set():
-                self._log.warning("not a member yet", waiting_for=self.status().waiting_for)
+            if not self._start_over.is_set() and (waiting_for := self.status().waiting_for):
+                self._log.warning("not a member yet", waiting_for=waiting_for)
         self._check_not_ended()
         self._messages.stop_keeping(self._config.timing.retention)
         self._events.stop_keeping(self._config.timing.retention)

@@ -28,10 +28,11 @@ _LIBP2P_PAYLOAD = 2**20 - 1024  # It drops a message that exceeds 1 MiB with its
 async def headline() -> None:
     """The two peers and NOW at 64 nodes."""
     async with gossipsub(NODES, libp2p_python(_LIBP2P)) as peer:
+        peer_idle = await peer.idle()
         peer_latency, peer_load = await peer.latency(SIZE), await peer.load(SIZE, FEW, SECONDS)
         peer_memory = peer.memory()
     async with serf(NODES) as agents:
-        serf_idle = await agents.idle(SECONDS)
+        serf_idle, serf_memory = await agents.idle(SECONDS), agents.memory()
         trials = [await serf_join_and_kill(agents, trial) for trial in range(_TRIALS)]
         serf_join, serf_kill = _medians(trials)
     async with now_network(NODES) as net:
@@ -50,6 +51,7 @@ async def headline() -> None:
     _compare("Idle, % of a core (Serf)", idle, serf_idle, most=1)
     print(f"\nLost: NOW {few.lost + many.lost}, GossipSub {peer_load.lost}.")
     print(f"CPU ms for each: NOW {few.cpu:.0f} and {many.cpu:.2f}, GossipSub {peer_load.cpu:.0f}.")
+    print(f"GossipSub idles at {peer_idle:.1f}% of a core. Serf has {serf_memory:.1f} MiB a node.")
 
 
 async def faults() -> None:
@@ -66,13 +68,13 @@ async def faults() -> None:
 async def churn() -> None:
     """A quarter of the nodes replaced each minute, and then less."""
     _head("Share", "Minute", "Joined", "Left", "Under way", "Latency, ms", "MiB a node")
-    for share in (1 / 4, 1 / 16):
+    for share in (1 / 4, 1 / 8):
         async with now_network(NODES) as net:
             history, unfinished = await net.churn(share, 5, SIZE)
             lost = await net.drain(120)
         for number, minute in enumerate(history, 1):
-            _row(f"{share:.0%}", number, *minute)
-        _row(f"{share:.0%}", f"{unfinished} never finished; {lost} of {net.issued} broadcasts lost")
+            _row(f"{share:.1%}", number, *minute)
+        _row(f"{share:.1%}", f"{unfinished} never finished; {lost} of {net.issued} broadcasts lost")
 
 
 async def steady() -> None:

@@ -20,6 +20,7 @@ from now.testnet.registrar import Registrar
 
 CLUSTER_SIZE = 16
 
+_CONNECTIONS = 2**13  # In one process, so as to stay under common limits on open files.
 _POLL_SECONDS = 0.05
 _CHURN_BROADCASTS = 2  # A second.
 
@@ -154,12 +155,13 @@ class Network(Crew):
 async def now_network(
     nodes: int, faulty: Sequence[str] = (), *, settled: bool = True
 ) -> AsyncIterator[Network]:
-    descriptors.reserve(nodes // PROCESSES + CLUSTER_SIZE, nodes)
+    processes = max(PROCESSES, nodes**2 // _CONNECTIONS)
+    descriptors.reserve(nodes // processes + CLUSTER_SIZE, nodes)
     async with contextlib.AsyncExitStack() as stack:
         # Not in the temporary directory, which may be in memory and so make syncs free.
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=".bench-", dir=Path.cwd()))
         network = Network(Path(folder))
-        for _ in range(PROCESSES):
+        for _ in range(processes):
             worker = await stack.enter_async_context(network.spawn(sys.executable, "now_worker"))
             network.workers.append(worker)
             network.pids.append(worker.process.pid)

@@ -35,6 +35,7 @@ class Host:
         await asyncio.gather(*calls)
 
     async def leave(self, index: int) -> None:
+        await asyncio.sleep(0)  # For the calls of a `publish` that came just before.
         self._audience.remove(index)
         self._audience.flush()
         await self._nodes[index].leave(timeout=None)
