@@ -74,7 +74,7 @@ async def churn() -> None:
             lost = await net.drain(120)
         for number, minute in enumerate(history, 1):
             _row(f"{share:.1%}", number, *minute)
-        _row(f"{share:.1%}", f"{unfinished} never finished; {lost} of {net.issued} broadcasts lost")
+        _row(f"{share:.1%}", f"{unfinished} left undone; {lost} of {net.issued} broadcasts lost")
 
 
 async def steady() -> None:
