@@ -14,13 +14,14 @@ from typing import NamedTuple
 from bench.peers.crew import Crew, Worker
 from bench.peers.rivals import PROCESSES
 from now.cluster.settings import Params, Timing
-from now.membership.founding import MAX_FOUNDERS
+from now.membership.founding import MAX_FOUNDERS, first_clusters
+from now.membership.records import FOUNDING_TICKET, Member
 from now.testnet import descriptors
 from now.testnet.registrar import Registrar
 
 CLUSTER_SIZE = 16
 
-_CONNECTIONS = 2**13  # In one process, so as to stay under common limits on open files.
+_CONNECTIONS = 2**14  # In one process, so as to stay under common limits on open files.
 _POLL_SECONDS = 0.05
 _CHURN_BROADCASTS = 2  # A second.
 
@@ -45,16 +46,32 @@ class Network(Crew):
         self._enrolled = 0
 
     async def found(self, nodes: int, faulty: Sequence[str]) -> None:
-        founders = min(nodes, MAX_FOUNDERS)
-        for place, behaviour in enumerate([*[None] * (founders - len(faulty)), *faulty]):
-            index, _ = self._enrol(founder=place, founders=founders)
+        for place, behaviour in enumerate([*[None] * (nodes - len(faulty)), *faulty]):
+            index, _ = self._enrol(founder=place, founders=nodes)
             address = await self._launch(self.home(index), index, behaviour)
             if behaviour is None:
                 self._addresses[index] = address
         await asyncio.gather(*map(self._admit, list(self._addresses)))
-        while len(self.senders) + len(faulty) < nodes:
-            wave = min(CLUSTER_SIZE, nodes - len(faulty) - len(self.senders))
-            await asyncio.gather(*(self._join() for _ in range(wave)))
+
+    async def generate(self, nodes: int) -> None:
+        """Start from clusters that founders could have drawn, as the simulator can.
+
+        For more nodes than may found a network: two cores cannot take in the rest by joins.
+        """
+        members: list[Member] = []
+        for _ in range(nodes):
+            index, key = self._enrol(founders=0 if members else 1)  # The first has no seeds.
+            directory = str(self._folder / str(index))
+            address, nonce = await self.home(index).call("prepare", index, directory)
+            self._addresses[index] = address
+            members.append(
+                Member(bytes.fromhex(key), address, FOUNDING_TICKET, bytes.fromhex(nonce))
+            )
+        states = first_clusters(Params(CLUSTER_SIZE), members, random.randbytes(32))
+        snapshots = {key: state.snapshot().hex() for state in states for key in state.members}
+        for index, member in enumerate(members):
+            self.home(index).tell(None, "place", index, snapshots[member.key])
+        await asyncio.gather(*map(self._admit, range(nodes)))
 
     async def settle(self) -> None:
         for _ in range(3):  # Work may be on its way from one cluster to another.
@@ -156,7 +173,8 @@ async def now_network(
     nodes: int, faulty: Sequence[str] = (), *, settled: bool = True
 ) -> AsyncIterator[Network]:
     processes = max(PROCESSES, nodes**2 // _CONNECTIONS)
-    descriptors.reserve(nodes // processes + CLUSTER_SIZE, nodes)
+    founded = nodes <= MAX_FOUNDERS
+    descriptors.reserve(nodes // processes + (CLUSTER_SIZE if founded else 0), nodes)
     async with contextlib.AsyncExitStack() as stack:
         # Not in the temporary directory, which may be in memory and so make syncs free.
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=".bench-", dir=Path.cwd()))
@@ -165,7 +183,7 @@ async def now_network(
             worker = await stack.enter_async_context(network.spawn(sys.executable, "now_worker"))
             network.workers.append(worker)
             network.pids.append(worker.process.pid)
-        await network.found(nodes, faulty)
+        await (network.found(nodes, faulty) if founded else network.generate(nodes))
         if settled:
             await network.settle()
         yield network

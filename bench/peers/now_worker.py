@@ -8,7 +8,31 @@ import uvloop
 import now
 from bench.peers.report import Audience, payload
 from bench.peers.serve import serve
+from now.core import Core
+from now.driver import clock
+from now.membership.state import State
+from now.store import Recovered
 from now.testnet.hosted import Cast, HostedNode
+
+
+class Placed(HostedNode):
+    """It listens, and then waits to be given a first cluster in place of founding or joining."""
+
+    def __init__(self, config: now.Config) -> None:
+        super().__init__(config)
+        self.first: asyncio.Future[State] = asyncio.get_running_loop().create_future()
+
+    @property
+    def nonce(self) -> bytes:
+        assert self._core
+        return self._core.tenancy.nonce
+
+    async def _run(self, core: Core, recovered: Recovered) -> None:
+        await self.first
+        await super()._run(core, recovered)
+
+    def _begin(self, core: Core, recovered: Recovered) -> None:
+        core.resume(clock(), self.first.result())
 
 
 class Host:
@@ -20,9 +44,16 @@ class Host:
 
     async def launch(self, index: int, directory: str, behaviour: str | None) -> str:
         config = now.Config.load(Path(directory))
-        node = self._nodes[index] = HostedNode(config, self._cast.core(behaviour))
-        self._readers.append(asyncio.create_task(self._read(index, node.subscribe())))
-        return await node.launch()
+        return await self._host(index, HostedNode(config, self._cast.core(behaviour)))
+
+    async def prepare(self, index: int, directory: str) -> tuple[str, str]:
+        node = Placed(now.Config.load(Path(directory)))
+        return await self._host(index, node), node.nonce.hex()
+
+    async def place(self, index: int, snapshot: str) -> None:
+        node = self._nodes[index]
+        assert isinstance(node, Placed)
+        node.first.set_result(State.restore(bytes.fromhex(snapshot)))
 
     async def become_member(self, index: int) -> None:
         await self._nodes[index].become_member()
@@ -44,6 +75,11 @@ class Host:
     async def views(self) -> list[tuple[bool, tuple[str, ...]]]:
         statuses = (node.status() for node in self._nodes.values() if node.honest)
         return [(status.busy, status.members) for status in statuses]
+
+    async def _host(self, index: int, node: HostedNode) -> str:
+        self._nodes[index] = node
+        self._readers.append(asyncio.create_task(self._read(index, node.subscribe())))
+        return await node.launch()
 
     async def _read(self, index: int, inbox: now.Subscription[now.Message]) -> None:
         audience = self._audience
