@@ -7,7 +7,9 @@ seat for a cluster that is no better off.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
 
 from now.cluster.context import Context, Timer
 from now.cluster.directory import Directory
@@ -16,6 +18,7 @@ from now.cluster.wire import ID_SIZE, Id, messages
 from now.membership.records import NO_ID, Attempt
 from now.membership.seats import Seats
 
+MAX_NEIGHBORS = 24
 _PEERS = 2
 # When a partition heals, others answer before this node has noticed that its own cluster is back.
 _HESITATION_BEATS = 3
@@ -33,6 +36,8 @@ class Contact(NamedTuple):
     roster: Roster
     attempt: Attempt
     """The greatest that the seed has lately heard of for the node that knocked."""
+    neighbors: Annotated[tuple[Roster, ...], Field(max_length=MAX_NEIGHBORS)] = ()
+    """The latest rosters of the clusters that the sender's own has working links to."""
 
 
 @messages.tag(53)

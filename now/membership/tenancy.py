@@ -10,7 +10,7 @@ from now.cluster.roster import Roster
 from now.cluster.settings import Params
 from now.cluster.wire import items
 from now.membership.bans import Bans
-from now.membership.door import Contact, Knock, Refusal
+from now.membership.door import MAX_NEIGHBORS, Contact, Knock, Refusal
 from now.membership.founding import Founder, Founders, Founding, first_clusters
 from now.membership.records import (
     FOUNDING_TICKET,
@@ -371,7 +371,9 @@ class Tenancy:
             self._ctx.reply(sender, Refusal(knock.challenge))
         elif home and home.well and not (home.state.marooned or founding):
             attempt = self.register.attempt(sender)
-            self._ctx.reply(sender, Contact(knock.challenge, home.roster, attempt))
+            known = map(self._directory.latest, home.courier.neighbors[:MAX_NEIGHBORS])
+            neighbors = tuple(roster for roster in known if roster)
+            self._ctx.reply(sender, Contact(knock.challenge, home.roster, attempt, neighbors))
 
     def _on_founders(self, sender: bytes, message: Founders) -> None:
         if self._founding:

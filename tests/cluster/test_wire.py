@@ -1,4 +1,4 @@
-"""Wire version 3 is released. A change that fails here needs a new version."""
+"""The layout of wire version 4. Once that is released, a change here needs a new version."""
 
 from pathlib import Path
 from typing import get_args, get_type_hints
@@ -11,7 +11,7 @@ from now.membership.founding import Founder
 from now.membership.state import _Snapshot
 from now.membership.stream import Batch, Body
 
-GOLDEN = Path(__file__).with_name("wire-3.txt")
+GOLDEN = Path(__file__).with_name("wire-4.txt")
 
 
 def layouts(kind, found):
@@ -33,5 +33,5 @@ def describe():
     return lines + sorted(found)
 
 
-def test_tags_and_field_orders_are_those_of_version_3():
+def test_tags_and_field_orders_are_those_of_version_4():
     assert describe() == GOLDEN.read_text().splitlines()
