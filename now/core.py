@@ -11,6 +11,7 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Literal, NamedTuple
 
+from now.apps.fences import Fences
 from now.apps.frontier import Compare, Frontiers
 from now.apps.gossip import Gossip, Want
 from now.apps.notes import Broadcasts, Event, EventKind, Missed, Note
@@ -67,6 +68,8 @@ class Status:
     """What keeps the node from being a member, or its cluster from working."""
     busy: bool
     """Whether the node or its cluster has membership work under way."""
+    decides_names: bool = True
+    """False while calls for new names wait, as far as this node knows: the arbiter is down."""
 
 
 class Output(NamedTuple):
@@ -98,6 +101,7 @@ class Core:
         self._sender = Sender(ctx, self.tenancy, self._note)
         self._gossip = Gossip(ctx, self.directory, self.tenancy, self._deliver, self._miss)
         self._frontiers = Frontiers(ctx, self.directory, self.tenancy, self._gossip)
+        self._fences = Fences(ctx)
         self.apps = Suite(ctx, self.tenancy, self._note)
         self._place: tuple[Roster, list[bytes]] | None = None
         self._stored: Mapping[Path, bytes] = {}
@@ -223,6 +227,7 @@ class Core:
             tolerates=roster.f if roster else 0,
             waiting_for=waiting_for,
             busy=state != "left" and (state != "member" or self._leaving or tenancy.busy),
+            decides_names=state == "member" and tenancy.decides_names,
         )
 
     # What follows makes the core the `Listener` of its tenancy.
@@ -264,17 +269,21 @@ class Core:
     def has_delivered(self, mark: Mark) -> bool:
         return self._gossip.ledger.delivered(mark.origin) >= mark.number
 
+    def clusters(self) -> int:
+        return self._gossip.ledger.clusters()
+
     def _start(self, now: int, begin: Callable[[], None]) -> None:
         ctx, stored, self._stored = self._ctx, self._stored, {}
         ctx.now, ctx.memory = now, Memory(stored)
         ctx.after(1 + ctx.dice.below(ctx.timing.beat), self._beat)
         self.directory.resume()
         self._sender.resume()
+        self._fences.resume()
         self.apps.whispers.resume()
         self.tenancy.resume()
         for batch in self._gossip.ledger.resume():
             for news in batch.news:
-                self.tenancy.on_news(news)
+                self.tenancy.on_news(batch.origin, news)
         begin()
         self._frontiers.resume()
         ctx.writes = [write for write in ctx.writes if stored.get(write.path, ...) != write.value]
@@ -308,10 +317,15 @@ class Core:
 
     def _miss(self, broadcasts: int) -> None:
         self._note(Missed(broadcasts))
-        self.tenancy.on_gap()
+        self.tenancy.roll_calls.on_gap()
 
     def _deliver(self, batch: Batch) -> None:
+        late = self._fences.late(batch)
         for post in batch.posts:
+            if ticket := late.get(post.sender):
+                self._note(Missed(len(unpack(Body, post.body).messages)))
+                self.tenancy.register.hear(post.sender, ticket)  # So that the old seat goes.
+                continue
             sender, seq = post.sender.hex(), post.first
             for topic, run in groupby(unpack(Body, post.body).messages, itemgetter(0)):
                 payloads = tuple(map(itemgetter(1), run))
@@ -320,6 +334,6 @@ class Core:
         for news in batch.news:
             if news.kind == stream.ANNOUNCED:
                 self.apps.on_announcement(news.key)
-            elif self.tenancy.on_news(news) and (kind := _EVENTS.get(news.kind)):
+            elif self.tenancy.on_news(batch.origin, news) and (kind := _EVENTS.get(news.kind)):
                 node, other = (news.key.hex(), None) if news.key else (None, news.other.hex())
                 self._note(Event(kind, batch.origin.hex(), node, other))

@@ -16,7 +16,7 @@ import msgpack
 
 from now.cluster import context, memory
 
-VERSION = 1
+VERSION = 2
 """Of the tables, and of the paths and values that the core stores in them."""
 
 Entries = dict[memory.Path, bytes]
@@ -36,6 +36,12 @@ PRAGMA wal_autocheckpoint = 256;
 PRAGMA journal_size_limit = 2097152;
 PRAGMA secure_delete = FAST;
 PRAGMA fullfsync = ON;
+"""
+_UPGRADE = f"""
+BEGIN;
+PRAGMA user_version = {VERSION};
+UPDATE header SET version = {VERSION};
+COMMIT;
 """
 # These are about the machine. Any other error in reading a file is about the file.
 _NOT_DAMAGE = {
@@ -115,7 +121,9 @@ class Database:
         try:
             self._sql.execute(f"PRAGMA synchronous = {'FULL' if sync else 'OFF'}")
             self._sql.executescript(_SETTINGS)
-            (seal,) = self._sql.execute("SELECT seal FROM header").fetchone()
+            version, seal = self._sql.execute("SELECT version, seal FROM header").fetchone()
+            if version < VERSION:  # All that version 1 holds is good in 2, but not the reverse.
+                self._sql.executescript(_UPGRADE)
         except sqlite3.Error:
             self._sql.close()
             raise

@@ -112,10 +112,17 @@ class Node(Calls):
         if self._failed:
             self._check_not_ended()
         if self._core is None:
-            return Status(self.id, "joining", "", None, 0, (), (), 0, "a call to start()", True)
+            return Status(
+                self.id, "joining", "", None, 0, (), (), 0, "a call to start()", True, False
+            )
         status = self._core.status()
         if self._end and status.state != "left":
-            return replace(status, state="stalled", waiting_for="nothing: it has been stopped")
+            return replace(
+                status,
+                state="stalled",
+                waiting_for="nothing: it has been stopped",
+                decides_names=False,
+            )
         return replace(status, busy=True) if self._leaving and not self._end else status
 
     async def broadcast(

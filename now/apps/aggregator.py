@@ -42,7 +42,7 @@ class Aggregator:
         self._desk = desk
         self._calls: list[_Call] = []
         self._asked: tuple[bytes, Terms] | None = None
-        desk.on_petition(Query, lambda seat, query, _: seat.pool.witness(query))
+        desk.on_petition(Query, lambda seat, query, _: seat.grant(query))
 
     def aggregate(self, terms: Terms) -> int:
         self._calls.append(_Call(self._desk.call(), terms))

@@ -34,6 +34,7 @@ from transport.codec import pack
 _REPEAT_BEATS = 2
 _LEVEL_BEATS = 2
 _EARLY = 64
+_OPEN_INPUTS = 256
 _RESULTS = 256
 
 
@@ -49,7 +50,7 @@ class Enumerator:
         self._tenancy = tenancy
         self._desk = desk
         self._trustee = Trustee(ctx, tenancy, desk)
-        self._ages: dict[tuple[int, bool], int] = {}
+        self._ages: dict[tuple[int, int, bool], int] = {}
         self._inputs: dict[int, tuple[Input, bytes]] = {}
         self._offered: set[tuple[bytes, int, int]] = set()
         self._early: dict[bytes, deque[tuple[Seat, Input, bytes]]] = {}
@@ -93,7 +94,7 @@ class Enumerator:
                 for target, parcel in rules.parcels(seat.state, census):
                     self._desk.say(seat, target, parcel)
             if phase := self._overdue(seat, census, (age - 1) * self._ctx.timing.beat):
-                seat.pool.witness(Cutoff(census.stamp, phase))
+                seat.pool.witness(Cutoff(census.stamp, phase, 0 if phase == OVER else census.wave))
         self.review()
 
     def _censuses(self) -> list[tuple[Seat, Census]]:
@@ -105,7 +106,7 @@ class Enumerator:
         if age >= 2 * timing.join:
             return OVER
         if census.phase == COUNTING:
-            due = {key for key, each in seat.state.members.items() if rules.is_due(each, census)}
+            due = set(rules.awaited(seat.state, census))
             late = age >= timing.suspect or due.issubset(seat.detector.silent())
         else:
             # A child gives up before its parent does, so that what it has is not lost too.
@@ -145,13 +146,13 @@ class Enumerator:
         if member is None or self._tenancy.register.supersedes(member):
             return
         if not isinstance(item.value, bytes):
-            seat.pool.witness(item)
+            seat.grant(item, _OPEN_INPUTS)
             return
         census = seat.state.books.censuses.get(item.stamp)
         if census is None or census.phase == KEYING:
             self._early.setdefault(item.key, deque(maxlen=_EARLY)).append((seat, item, ballot))
         elif seat.pool.believes(items.encode(item)) or self._proves(census, item, ballot, seat):
-            seat.pool.witness(item)
+            seat.grant(item, _OPEN_INPUTS)
 
     def _proves(self, census: Census, item: Input, ballot: bytes, seat: Seat) -> bool:
         assert isinstance(item.value, bytes)
@@ -166,6 +167,6 @@ class Enumerator:
         return False
 
 
-def _age_name(census: Census) -> tuple[int, bool]:
-    """The clock starts again once a private census has its key."""
-    return census.stamp, census.phase == KEYING
+def _age_name(census: Census) -> tuple[int, int, bool]:
+    """The clock starts again with each wave, and once a private census has its key."""
+    return census.stamp, census.wave, census.phase == KEYING

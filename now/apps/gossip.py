@@ -190,7 +190,7 @@ class Gossip:
         lacking = [mark for mark in have.marks if mark.number > self.ledger.accepted(mark.origin)]
         if lacking and (latest := self._directory.latest(have.cluster)):
             self._directory.compare(sender, have.cluster, have.epoch)
-            roster = self._directory.roster(have.cluster, have.epoch) or latest
+            roster = self._directory.speaker(have.cluster, have.epoch) or latest
             for mark in lacking if sender in roster.keys else ():
                 self.chase(mark, (roster, sender))
 
@@ -254,7 +254,10 @@ class Gossip:
             rosters, need.source = [need.hint[0]], need.hint[1]
         else:
             # Nodes that joined after a batch cannot vouch for it, so past rosters are asked too.
-            rosters = self._directory.rosters(ctx.dice.choice(self._directory.clusters()))
+            known = [*filter(None, map(self._directory.rosters, self._directory.clusters()))]
+            if not known:
+                return
+            rosters = ctx.dice.choice(known)
             rosters = ctx.dice.shuffled(rosters)[:_ROSTERS]
             need.source = ctx.dice.choice(list(need.vouches.get(first) or rosters[0].keys))
         need.hint = None

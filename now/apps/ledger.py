@@ -14,6 +14,7 @@ from now.membership.stream import MERGED, Batch
 from transport.codec import pack, unpack
 
 _RETAINED_BYTES = 64 * 2**20
+_OVERHEAD = 512  # Of a retained batch, in memory.
 _FINISHED_STREAMS = 4096
 
 
@@ -32,7 +33,7 @@ class Held(NamedTuple):
 
 
 class Stream:
-    __slots__ = ("accepted", "delivered", "floor", "held", "waiting")
+    __slots__ = ("accepted", "delivered", "floor", "held", "retained", "retained_bytes", "waiting")
 
     def __init__(self, start: Position) -> None:
         self.floor = start
@@ -42,6 +43,9 @@ class Stream:
         """All batches up to this one are accepted."""
         self.held: dict[int, Held] = {}
         self.waiting: dict[int, tuple[Batch, int]] = {}
+        self.retained: deque[tuple[Position, int]] = deque()
+        """Delivered batches that are still held, each with the time. The oldest comes first."""
+        self.retained_bytes = 0
 
 
 class Ledger:
@@ -59,7 +63,7 @@ class Ledger:
         self._on_missed = on_missed
         self._on_lack = on_lack
         self._blocked: dict[bytes, Stream] = {}
-        self._retained: deque[tuple[Stream, Position, int]] = deque()
+        self._retaining: dict[Stream, None] = {}
         self._retained_bytes = 0
         self._finished: deque[bytes] = deque()
         self._summary: bytes | None = None
@@ -95,6 +99,10 @@ class Ledger:
         if position.origin in self.streams:
             return position.number > self.accepted(position.origin)
         return not position.final or len(self._finished) < _FINISHED_STREAMS
+
+    def clusters(self) -> int:
+        """How many origins have spoken, and have not been merged away."""
+        return len(self.streams) - len(self._finished)
 
     def frontier(self) -> tuple[Position, ...]:
         return tuple(s.delivered for _, s in sorted(self.streams.items()) if s.delivered.number)
@@ -182,11 +190,19 @@ class Ledger:
             return False
         batch, since = stream.waiting[number + 1]
         lacking = [mark for mark in batch.after if self.delivered(mark.origin) < mark.number]
-        # After this long, what the batch waits for is from an origin that everyone has forgotten.
-        if lacking and self._ctx.now - since < self._ctx.timing.retention:
+        if lacking:
+            overdue = self._ctx.now - since >= self._ctx.timing.retention
+            lost = [
+                mark for mark in lacking if overdue and self.accepted(mark.origin) < mark.number
+            ]
             for mark in lacking:
                 self._on_lack(mark)
-            return False
+            # Nobody keeps them any longer. They are a gap, and are not delivered if they do come.
+            for mark in lost:
+                total = self._stream(mark.origin).delivered.total
+                self._on_missed(1)
+                self._jump(Position(*mark, total))
+            return bool(lost)
         del stream.waiting[batch.number]
         self._advance(stream, Position(*batch[:3], any(n.kind == MERGED for n in batch.news)))
         self._retain(stream, batch)
@@ -194,21 +210,30 @@ class Ledger:
         return True
 
     def _retain(self, stream: Stream, batch: Batch) -> None:
-        self._retained.append((stream, Position(*batch[:3]), self._ctx.now))
-        self._retained_bytes += len(stream.held[batch.number].data)
-        if self._retained_bytes > _RETAINED_BYTES:
-            self._prune()
+        size = len(stream.held[batch.number].data) + _OVERHEAD
+        stream.retained.append((Position(*batch[:3]), self._ctx.now))
+        stream.retained_bytes += size
+        self._retained_bytes += size
+        self._retaining[stream] = None
+        while self._retained_bytes > _RETAINED_BYTES:  # A busy origin pushes out only its own.
+            self._release(max(self._retaining, key=lambda each: each.retained_bytes))
+
+    def _release(self, stream: Stream) -> None:
+        position, _ = stream.retained.popleft()
+        size = len(stream.held.pop(position.number).data) + _OVERHEAD
+        stream.retained_bytes -= size
+        self._retained_bytes -= size
+        if not stream.retained:
+            del self._retaining[stream]
+        stream.floor = max(stream.floor, position)
+        self._ctx.persist(("batch", *position[:2]), None)
+        self._save(stream)
 
     def _prune(self) -> None:
         before = self._ctx.now - self._ctx.timing.retention
-        while self._retained and (
-            self._retained[0][2] < before or self._retained_bytes > _RETAINED_BYTES
-        ):
-            stream, position, _ = self._retained.popleft()
-            self._retained_bytes -= len(stream.held.pop(position.number).data)
-            stream.floor = max(stream.floor, position)
-            self._ctx.persist(("batch", *position[:2]), None)
-            self._save(stream)
+        for stream in list(self._retaining):
+            while stream.retained and stream.retained[0][1] < before:
+                self._release(stream)
         while len(self._finished) > _FINISHED_STREAMS:
             origin = self._finished.popleft()
             self.streams.pop(origin, None)

@@ -90,7 +90,7 @@ class Aggregate:
     clusters: int
     """How many were counted."""
     absent: int
-    """Members of those that gave no answer in time: down, faulty, or between two clusters."""
+    """Members of those that gave no answer in time, or that may have been missed as they moved."""
     unreached: int
     """Links over which a cluster gave up waiting for an answer."""
     dormant: int
@@ -98,8 +98,8 @@ class Aggregate:
 
     @property
     def complete(self) -> bool:
-        """False if clusters may be missing."""
-        return not (self.unreached or self.dormant)
+        """Whether every node that was a member from the call to the result has answered."""
+        return not (self.absent or self.unreached or self.dormant)
 
 
 class Answer(NamedTuple):

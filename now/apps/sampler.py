@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from now.apps.desk import Desk
 from now.apps.notes import Peer
+from now.cluster.allowance import WALKERS
 from now.cluster.context import Context, Repeater, Timer
 from now.cluster.roster import Roster
 from now.cluster.wire import ID_SIZE
@@ -21,7 +22,10 @@ from over import Dice
 
 MAX_SAMPLES = 65_536
 
-_WALKERS_A_UNIT = 8  # Of a member's allowance.
+_WALKERS_A_DRAW = WALKERS.burst // 2
+# A node leaves this much of its allowance, which the others may reckon a little lower. Nor does it
+# ask for less at a time, since walks that start together share their messages.
+_MARGIN = WALKERS.refill // 4
 _WALKERS_OUT = 2 * MAX_WALKERS
 
 
@@ -55,10 +59,9 @@ class Sampler:
         self._parties: dict[bytes, _Party] = {}
         self._asking: tuple[Draw, Roster] | None = None
         self._resender = Repeater(ctx, self._ask)
-        self._walkers_this_beat = 0
         self._labelled_in: Roster | None = None
         desk.on_petition(Draw, self._on_draw)
-        desk.on_petition(Label, lambda seat, label, _: seat.pool.witness(label))
+        desk.on_petition(Label, lambda seat, label, _: seat.grant(label))
         desk.on_parcel(Scouts, self._pass_on)
         desk.on_parcel(Found, self._pass_back)
         desk.on_word(Found, self._on_found)
@@ -81,7 +84,7 @@ class Sampler:
         return self._coins[-1]
 
     def beat(self) -> None:
-        self._walkers_this_beat, self._labelled_in = 0, None
+        self._labelled_in = None
         self.review()
 
     def review(self) -> None:
@@ -110,7 +113,8 @@ class Sampler:
     def _form_party(self, roster: Roster) -> None:
         """Calls take turns, a sample each, so a small one never waits for a large one."""
         out = sum(len(party.places) for party in self._parties.values())
-        room = min(MAX_WALKERS - self._walkers_this_beat, _WALKERS_OUT - out)
+        left = self._tenancy.shares.walkers.left(self._ctx.key) - _MARGIN
+        room = min(left, _WALKERS_A_DRAW, _WALKERS_OUT - out) if left >= _MARGIN else 0
         party, self._coins = _Party({}, [c for c in self._coins if c in self._desk.open]), []
         while self._calls and len(party.places) < room:
             call = self._calls.popleft()
@@ -119,7 +123,6 @@ class Sampler:
                 self._calls.extend([call] * bool(call.unsent))
         if party.places or party.coins:
             draw = Draw(self._ctx.key, self._ctx.dice.token(ID_SIZE), len(party.places))
-            self._walkers_this_beat += draw.walkers
             self._parties[draw.nonce], self._asking = party, (draw, roster)
             self._resender.stop()
             self._ask()
@@ -176,8 +179,8 @@ class Sampler:
             self._desk.answer(call.number, [call.peers[place] for place in range(call.count)])
 
     def _on_draw(self, seat: Seat, draw: Draw, _: bytes) -> None:
-        if self._desk.charge(draw.key, draw.walkers // _WALKERS_A_UNIT):
-            seat.pool.witness(draw)
+        if draw.walkers <= min(self._tenancy.shares.walkers.left(draw.key), _WALKERS_A_DRAW):
+            seat.grant(draw)
 
     def _pass_on(self, seat: Seat, scouts: Scouts) -> None:
         trail = seat.courier.shorten(scouts.trail)

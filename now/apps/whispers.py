@@ -1,7 +1,7 @@
 """`send`: messages from one node to another, over their own encrypted channel.
 
 One run is in flight to each peer, and is repeated until the peer has it. The peer stores the number
-of the last run that it took before it says so, and so takes none twice.
+of the last run that it took before it says so, and so takes none twice, however late it comes.
 """
 
 from collections import Counter, deque
@@ -61,7 +61,7 @@ class Whispers:
         self._session = b""
         self._runs = 0
         self._lines: dict[bytes, _Line] = {}
-        self._taken: dict[bytes, tuple[int, dict[bytes, int]]] = {}  # The oldest comes first.
+        self._taken: dict[bytes, dict[bytes, int]] = {}  # The oldest comes first.
         self._spent: Counter[bytes] = Counter()
         ctx.on(Whisper, self._on_whisper)
         ctx.on(Heard, self._on_heard)
@@ -69,7 +69,7 @@ class Whispers:
     def resume(self) -> None:
         for (sender,), data in self._ctx.memory.take("whisper").items():
             assert isinstance(sender, bytes)
-            self._taken[sender] = self._ctx.now, dict(unpack(tuple[Heard, ...], data))
+            self._taken[sender] = dict(unpack(tuple[Heard, ...], data))
 
     def send(self, key: bytes, address: str, topic: str, payload: bytes) -> int:
         call = self._desk.call()
@@ -79,11 +79,8 @@ class Whispers:
 
     def beat(self) -> None:
         self._spent.clear()
-        before = self._ctx.now - self._ctx.timing.linger - self._ctx.timing.join
-        while self._taken:
-            sender, (at, _) = next(iter(self._taken.items()))
-            if at >= before and len(self._taken) <= _SENDERS:
-                break
+        while len(self._taken) > _SENDERS:
+            sender = next(iter(self._taken))
             del self._taken[sender]
             self._ctx.persist(("whisper", sender), None)
 
@@ -135,7 +132,7 @@ class Whispers:
             self._launch(sender, line)
 
     def _on_whisper(self, sender: bytes, whisper: Whisper) -> None:
-        runs = self._taken[sender][1] if sender in self._taken else {}
+        runs = self._taken.get(sender, {})
         if whisper.run > runs.get(whisper.session, 0):
             if self._spent[sender] > _SENDER_BYTES:
                 return
@@ -145,6 +142,6 @@ class Whispers:
                 self._desk.note(Message(sender.hex(), topic, 0, payload, direct=True))
             runs = dict([*(runs | {whisper.session: whisper.run}).items()][-_SESSIONS:])
             self._taken.pop(sender, None)
-            self._taken[sender] = self._ctx.now, runs
+            self._taken[sender] = runs
             self._ctx.persist(("whisper", sender), pack(tuple(runs.items())))
         self._ctx.reply(sender, Heard(*whisper[:2]))

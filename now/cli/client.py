@@ -16,6 +16,7 @@ from now.errors import Error, LimitError
 if TYPE_CHECKING:
     from now.control.client import Client
 
+_NO_NAMES = "cannot be decided: the arbiter cluster is down or out of reach"
 _POLL_SECONDS = 0.1
 _MAX_STDIN = 1 << 20
 Topic = Annotated[str, typer.Option(help="Subscribers get exactly their topic.")]
@@ -79,6 +80,7 @@ def status(
             ("members", f"{len(view['members'])}: {_short(view['members'])}"),
             ("tolerates", count(view["tolerates"], "faulty member")),
             ("neighbors", _short(view["neighbors"]) or "none"),
+            ("names", None if view.get("decides_names", True) else _NO_NAMES),
         ]
     report(view, as_json, *aligned(rows))
 

@@ -138,7 +138,7 @@ class Acceptance:
     def _count(self, subject: _Subject, tally: _Tally) -> None:
         source, target, parcel = subject
         for epoch in set(tally.values()):
-            roster = self._directory.roster(source, epoch)
+            roster = self._directory.speaker(source, epoch)
             if roster and roster.among(tally) >= roster.majority:
                 self._accepted.add(hash(subject))
                 for tallies in (self._young, self._old, self._unverified.get(source, {})):

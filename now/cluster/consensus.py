@@ -1,11 +1,26 @@
 """Agreement on one block: Tendermint (Buchman, Kwon and Milosevic).
 
-Safe with at most `f` faulty members, whatever the delays. It ends once messages arrive in time.
+Safe with at most `f` faulty members, whatever the delays. No timer runs until some member has work.
 
-Tendermint assumes a gossip layer that shows every vote to everyone. Here votes go straight to each
-member, so the evidence travels when it is needed instead: a proposal that repeats an earlier block
-carries its polka, and a member that is stuck passes on the votes and the polka that it holds,
-to a few of the others in turn. No timer runs until some member has work.
+Tendermint's proof of termination assumes gossip: what one honest member has received, all have
+within the delay Δ. Here votes go straight to each member, and a liar may show its own to a few. So
+each fact that the proof takes from gossip is passed on when a round fails. Let T(r) be the wait for
+the last votes of round r. It grows with r, so once messages are timely it comes to exceed 2Δ.
+
+1. Honest members enter a round together. The first to enter round r has a quorum's precommits of
+   the round before, and shows them to all in a `NewRound`. That starts their own wait for the last
+   precommits, so all are in round r within Δ + T(r - 1).
+2. The leader knows the latest lock. A member locks only in the round that it is in, and sends its
+   latest polka to the leader as it enters the next. By 1, all have come within 2T(r), and the
+   leader waits that long, unless it already knows how the prevotes of each earlier round ended.
+3. Members can check the polka behind a repeated block, since the proposal carries it.
+4. A decision reaches everyone: a member that is stuck asks for it, and the log offers it.
+
+So an honest leader's proposal reaches all within 4T(r) of the round's start, before any gives up on
+it, and no lock stands in its way. The wait for the last votes starts only once more than `f` honest
+members have voted, which draws the rest into the round and has them vote within 2Δ. That round
+decides, and one of any `f + 1` rounds has an honest leader. Messages that were lost earlier are
+repeated, and a member that is stuck passes on what it holds to a few of the others in turn.
 """
 
 from typing import Annotated, NamedTuple, Protocol
@@ -14,14 +29,24 @@ from pydantic import Field
 
 from now.cluster.context import Context, Repeater, Timer
 from now.cluster.roster import Roster
-from now.cluster.wire import Count, Digest, Id, Index, Signature, Signatures, digest, messages
+from now.cluster.wire import (
+    MAX_MEMBERS,
+    Count,
+    Digest,
+    Id,
+    Index,
+    Signature,
+    Signatures,
+    digest,
+    messages,
+)
 from transport.codec import pack
 
 MAX_BLOCK_BYTES = 6 * 2**20
 PREVOTE, PRECOMMIT = 0, 1
 NIL = b""
 
-_ROUNDS_AHEAD = 2
+ROUNDS_AHEAD = 2
 _PASSED_ON = 64  # Copies of one ballot's votes that a member passes on at a time.
 
 BlockBytes = Annotated[bytes, Field(max_length=MAX_BLOCK_BYTES)]
@@ -80,6 +105,23 @@ class Decided(NamedTuple):
     proof: Proof
 
 
+@messages.tag(7)
+class NewRound(NamedTuple):
+    """A quorum's precommits in the round before `round`, each with its voter and its block."""
+
+    cluster: Id
+    epoch: Count
+    height: Count
+    round: Annotated[Count, Field(ge=1)]
+    precommits: Annotated[
+        tuple[tuple[Index, Digest, Signature], ...], Field(max_length=MAX_MEMBERS)
+    ]
+
+    def votes(self) -> list[Vote]:
+        name = self.cluster, self.epoch, self.height, self.round - 1, PRECOMMIT
+        return [Vote(*name, block, voter, signature) for voter, block, signature in self.precommits]
+
+
 class Host(Protocol):
     """The log that a `Consensus` works for."""
 
@@ -113,8 +155,10 @@ class _Ballot:
 
 
 class Consensus:
-    def __init__(self, ctx: Context, host: Host, height: int) -> None:
+    def __init__(self, ctx: Context, host: Host, height: int, quiet_until: int = 0) -> None:
+        """Before `quiet_until`, the votes of `f` members do not start this height."""
         self.active = False
+        self._quiet_until = quiet_until
         self._ctx = ctx
         self._host = host
         self._name = (host.roster.cluster, host.roster.epoch, height)
@@ -127,8 +171,15 @@ class Consensus:
         self._proposals: dict[int, tuple[Proposal, bytes]] = {}
         self._ballots: dict[tuple[int, int], _Ballot] = {}
         self._reached: dict[bytes, int] = {}
+        self._nil_rounds: set[int] = set()  # A quorum has prevoted nil, so they have no polka.
+        self._new_round: NewRound | None = None
+        self._must_propose = False
         self._timers: list[Timer] = []
         self._resender = Repeater(ctx, self._resend)
+
+    @property
+    def round(self) -> int:
+        return self._round
 
     def activate(self) -> None:
         if not self.active and not self._over:
@@ -159,6 +210,11 @@ class Consensus:
         self._over = True
         self._resender.close()
         self._cancel_timers()
+
+    def close(self) -> None:
+        """Let go of the host, so that both are freed without the cycle collector."""
+        self.stop()
+        del self._host
 
     def on_proposal(self, sender: bytes, proposal: Proposal) -> None:
         if sender != self._leader(proposal.round):
@@ -193,9 +249,37 @@ class Consensus:
         ballot.tally[vote.block] = ballot.tally.get(vote.block, 0) + 1
         if ballot.tally[vote.block] == roster.quorum:
             ballot.winner = vote.block
-        self.activate()
+            if vote.kind == PREVOTE and vote.block == NIL:
+                self._nil_rounds.add(vote.round)
+        quiet = self._quiet_until - self._ctx.now
+        if quiet <= 0 or len(ballot.votes) > roster.f:
+            self.activate()
+        elif not self._timers:
+            self._timers.append(self._ctx.after(quiet, self.activate))
         if len(ballot.votes) >= roster.quorum:
             self.advance()
+
+    def on_new_round(self, sender: bytes, message: NewRound) -> None:
+        """It only starts the wait: a liar could otherwise end a round that is about to decide."""
+        roster, round, votes = self._host.roster, message.round - 1, message.votes()
+        if self._over or round < self._round:
+            return
+        if round == self._round and self._ballot(round, PRECOMMIT).timed:
+            return
+        if not len(votes) == len({vote.voter for vote in votes}) == roster.quorum or not all(
+            vote.voter < roster.size
+            and self._ctx.verify(roster.keys[vote.voter], b"vote", vote.signed, vote.signature)
+            for vote in votes
+        ):
+            if all(roster.addresses):  # A founder that is not known yet has no key here.
+                self._ctx.blame(sender, "began a round without a quorum's precommits")
+            return
+        self.activate()
+        if round > self._round:
+            self._enter(round)
+        if round == self._round and not self._over:
+            self._ballot(round, PRECOMMIT).timed = True
+            self._timers.append(self._ctx.after(self._stretch(), lambda: self._leave(message)))
 
     def on_polka(self, polka: Polka) -> None:
         newer = self._valid is None or polka.proof.round > self._valid.proof.round
@@ -204,6 +288,7 @@ class Consensus:
             self.activate()
             if polka.proof.round > self._round:
                 self._enter(polka.proof.round)
+            self.advance()
 
     def on_decided(self, decided: Decided) -> None:
         if self._proves(decided.proof, PRECOMMIT, digest(decided.block)):
@@ -217,6 +302,8 @@ class Consensus:
             if kind == PRECOMMIT and ballot.winner and (block := self._block(ballot.winner)):
                 self._decide(Decided(*self._name, block, ballot.proof(round)))
                 return
+        if self._must_propose and self._knows_every_polka():
+            self._propose()
         if self._cast == 0 and self._round in self._proposals:
             proposal, name = self._proposals[self._round]
             verdict = self._judge(proposal, name)
@@ -245,9 +332,10 @@ class Consensus:
     def _follow_precommits(self) -> None:
         round, precommits = self._round, self._ballot(self._round, PRECOMMIT)
         if precommits.winner == NIL:
-            self._enter(round + 1)
+            self._leave(self._ending(precommits))
         elif self._needs_timer(precommits):
-            self._timers.append(self._ctx.after(self._stretch(), lambda: self._enter(round + 1)))
+            ending = self._ending(precommits)
+            self._timers.append(self._ctx.after(self._stretch(), lambda: self._leave(ending)))
             if precommits.winner:  # Decided, but the leader has not shown this node the block.
                 signers = precommits.proof(round).signatures
                 self._host.catch_up([self._host.roster.keys[index] for index, _ in signers])
@@ -262,20 +350,47 @@ class Consensus:
             return False
         return locked is None or locked[0] <= polka.round or locked[1] == name
 
+    def _ending(self, precommits: _Ballot) -> NewRound:
+        votes = list(precommits.votes.values())[: self._host.roster.quorum]
+        signed = tuple((vote.voter, vote.block, vote.signature) for vote in votes)
+        return NewRound(*self._name, self._round + 1, signed)
+
+    def _leave(self, new_round: NewRound) -> None:
+        self._new_round = new_round
+        self._ctx.multicast(self._others(), new_round)
+        self._enter(new_round.round)
+
     def _enter(self, round: int, cast: int = 0) -> None:
         self._round, self._cast = round, cast
         self._cancel_timers()
         self._proposals = {r: p for r, p in self._proposals.items() if self._in_window(r)}
         self._ballots = {k: b for k, b in self._ballots.items() if self._in_window(k[0])}
-        patience = self._ctx.patience(self._ctx.timing.propose * (2 + round) // 2)
-        self._timers.append(self._ctx.after(patience, lambda: self._give_up(0)))
-        if self._leader(round) == self._ctx.key and not cast:
-            if self._valid and self._valid.proof.round < round:
-                proposal = Proposal(*self._name, round, self._valid.block, self._valid.proof)
-            else:
-                proposal = Proposal(*self._name, round, self._host.propose(), None)
-            self._ctx.multicast(self._host.roster.peers(), proposal)
+        ctx, leader = self._ctx, self._host.roster.peer(self._name[2] + round)
+        patience = ctx.patience(ctx.timing.propose * (2 + round) // 2)
+        if round:
+            patience = max(patience, 4 * self._stretch())
+        self._timers.append(ctx.after(patience, lambda: self._give_up(0)))
+        self._must_propose = leader[0] == ctx.key and not cast
+        if self._must_propose and round:
+            self._timers.append(ctx.after(2 * self._stretch(), self._propose))
+        elif self._valid and leader[0] != ctx.key:
+            ctx.send(*leader, self._valid)
         self.advance()
+
+    def _knows_every_polka(self) -> bool:
+        """Whether no earlier round can have a later polka than the one held here."""
+        latest = self._valid.proof.round if self._valid else -1
+        return self._nil_rounds.issuperset(range(latest + 1, self._round))
+
+    def _propose(self) -> None:
+        if not self._must_propose:
+            return
+        self._must_propose, round = False, self._round
+        if self._valid and self._valid.proof.round < round:
+            proposal = Proposal(*self._name, round, self._valid.block, self._valid.proof)
+        else:
+            proposal = Proposal(*self._name, round, self._host.propose(), None)
+        self._ctx.multicast(self._host.roster.peers(), proposal)
 
     def _give_up(self, cast: int) -> None:
         if self._cast == cast:
@@ -302,16 +417,19 @@ class Consensus:
             self.activate()
             self._enter(rounds[f])
 
+    def _others(self) -> list[tuple[bytes, str]]:
+        return [peer for peer in self._host.roster.peers() if peer[0] != self._ctx.key]
+
     def _resend(self) -> None:
-        others = [peer for peer in self._host.roster.peers() if peer[0] != self._ctx.key]
+        others = self._others()
         # Members that are stuck may only be overloaded, and all votes to all is m³ messages.
         count = max(1, _PASSED_ON // self._host.roster.size) * (self._resender.runs > 1)
         start = self._index + count * self._resender.runs
         few = [others[(start + n) % len(others)] for n in range(min(count, len(others)))]
         if self._leader(self._round) == self._ctx.key and self._round in self._proposals:
             self._ctx.multicast(others, self._proposals[self._round][0])
-        if self._valid:
-            self._ctx.multicast(few, self._valid)
+        for evidence in filter(None, (self._valid, self._new_round)):
+            self._ctx.multicast(few, evidence)
         for (round, _), ballot in self._ballots.items():
             # A vote passed on also tells of this node's round, so none from a later one goes.
             for vote in ballot.votes.values() if round <= self._round else ():
@@ -344,7 +462,7 @@ class Consensus:
         return self._host.roster.peer(self._name[2] + round)[0]
 
     def _in_window(self, round: int) -> bool:
-        return self._round - 1 <= round <= self._round + _ROUNDS_AHEAD
+        return self._round - 1 <= round <= self._round + ROUNDS_AHEAD
 
     def _stretch(self) -> int:
         return self._ctx.patience(self._ctx.timing.grace * (1 + self._round))

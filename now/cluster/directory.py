@@ -18,7 +18,7 @@ from now.cluster.wire import Count, Id, messages
 from transport.codec import pack, unpack
 
 _CHAIN = 16
-_MAX_EPOCHS = 512
+MAX_EPOCHS = 512
 _ARCHIVED = 512
 
 
@@ -86,8 +86,22 @@ class Directory:
         lineage = self._lineages.get(cluster)
         return lineage.rosters.get(epoch) if lineage else None
 
+    def speaker(self, cluster: bytes, epoch: int) -> Roster | None:
+        """A roster whose word still counts. One may be held for longer, to verify the next."""
+        lineage = self._lineages.get(cluster)
+        if lineage is None:
+            return None
+        ending = lineage.endings.get(epoch)
+        if ending or epoch < lineage.latest.epoch:
+            ended_at = ending.at if ending else lineage.changed_at
+            if self._ctx.now - ended_at > self._ctx.timing.linger:
+                return None
+        return lineage.rosters.get(epoch)
+
     def rosters(self, cluster: bytes) -> list[Roster]:
-        return list(self._lineages[cluster].rosters.values())
+        """Those of a cluster whose word still counts."""
+        speakers = (self.speaker(cluster, epoch) for epoch in self._lineages[cluster].rosters)
+        return [roster for roster in speakers if roster]
 
     def names(self, key: bytes) -> bool:
         """Whether any roster that this node holds has this member."""
@@ -228,7 +242,7 @@ class Directory:
             for epoch in list(lineage.rosters):
                 ending = lineage.endings.get(epoch)
                 stale = epoch < keep and (ending.at if ending else lineage.changed_at) < before
-                if stale or epoch < lineage.latest.epoch - _MAX_EPOCHS:
+                if stale or epoch < lineage.latest.epoch - MAX_EPOCHS:
                     self._forget(cluster, epoch)
 
     def _forget(self, cluster: bytes, *epoch: int) -> None:

@@ -78,7 +78,7 @@ class Notary:
 
     def _finish(self, certified: Certified) -> None:
         self.certified_at = self._ctx.now
-        self._resender.stop()
+        self._resender.close()
         self._directory.archive(certified)
         self._on_certified(certified)
 

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from now.cluster.backlog import Backlog
 from now.cluster.coin import Deal, Dealings, Dealt, Reveal, Supply, Toss
-from now.cluster.consensus import Consensus, Decided, Polka, Proposal, Vote
+from now.cluster.consensus import Consensus, Decided, NewRound, Polka, Proposal, Vote
 from now.cluster.context import Context, Repeater, Timer
 from now.cluster.roster import Roster
 from now.cluster.scrutiny import Scrutiny
@@ -40,7 +40,7 @@ class Behind(NamedTuple):
     height: Count
 
 
-LogMessage = Proposal | Vote | Polka | Decided | Behind | Deal | Dealt | Reveal
+LogMessage = Proposal | Vote | NewRound | Polka | Decided | Behind | Deal | Dealt | Reveal
 
 
 class Machine(Protocol):
@@ -88,6 +88,7 @@ class Log:
         self._opening: tuple[Toss, Reveal] | None = None
         self._coin_resender = Repeater(ctx, self._resend_coin)
         self._lagging = Timer()
+        self._quiet_until = 0
 
     @property
     def busy(self) -> bool:
@@ -101,15 +102,14 @@ class Log:
         self.stopped = True
         self._consensus.stop()
         self._supply.stop()
-        self._coin_resender.stop()
+        self._coin_resender.close()
         self._lagging.cancel()
         self._early = Backlog(self._ctx.named)
 
-    def forget(self) -> None:
-        """A log is in reference cycles, so its blocks would outlast it until a full collection."""
-        self._entries.clear()
-        self._consensus = Consensus(self._ctx, self, self.height)
-        self._consensus.stop()
+    def close(self) -> None:
+        """Break the reference cycles of a log that has stopped, so that it is freed at once."""
+        self._consensus.close()
+        del self._machine, self._supply
 
     def resume(self) -> None:
         """Apply the blocks that were stored before a restart, and take up the open vote."""
@@ -133,8 +133,9 @@ class Log:
     def receive(self, sender: bytes, message: LogMessage) -> None:
         if sender not in self.roster.keys:
             return
-        if self._scrutiny and isinstance(message, Vote):
-            self._scrutiny.see(sender, message, self.height)
+        if self._scrutiny and isinstance(message, Vote | NewRound):
+            for vote in [message] if isinstance(message, Vote) else message.votes():
+                self._scrutiny.see(sender, vote, self.height, self._consensus.round)
         if isinstance(message, Behind):
             self.serve(sender, message.height)
         elif self.stopped:
@@ -154,6 +155,8 @@ class Log:
             self._consensus.on_proposal(sender, message)
         elif isinstance(message, Decided):
             self._consensus.on_decided(message)
+        elif isinstance(message, NewRound):
+            self._consensus.on_new_round(sender, message)
         elif isinstance(message, Polka):
             self._consensus.on_polka(message)
         else:
@@ -189,7 +192,7 @@ class Log:
     def validate(self, block: bytes) -> bool | None:
         try:
             items, dealings = unpack(Block, block)
-            if sum(map(len, items)) > MAX_ITEM_BYTES:
+            if sum(map(len, items)) > MAX_ITEM_BYTES or len(set(items)) < len(items):
                 return False
             return self._machine.validate(items) and (not dealings or self._supply.valid(dealings))
         except Malformed:
@@ -206,6 +209,8 @@ class Log:
         self._ctx.blocks += 1
         if not (self._supply.left and self._machine.wants_coin()):
             self._entries[self.height] = _Entry(decided, None, self._ctx.now)
+            if not (block.items or block.dealings):  # One vote starts a height: once a beat.
+                self._quiet_until = self._ctx.now + self._ctx.timing.beat
             self._finish()
             return
         toss, reveal = self._opening = self._supply.toss(self.height)
@@ -279,7 +284,7 @@ class Log:
             return
         if used_up:
             self._supply = Supply(self._ctx, self.roster, self.height, self._on_receipt, self._past)
-        self._consensus = Consensus(self._ctx, self, self.height)
+        self._consensus = Consensus(self._ctx, self, self.height, self._quiet_until)
         self._early.release(self.height - 1)
         self._ctx.soon(self._replay)
         self.poke()

@@ -8,13 +8,13 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
-from now.cluster.consensus import Decided, Vote
+from now.cluster.consensus import ROUNDS_AHEAD, Decided, Vote
 from now.cluster.context import Context
 from now.cluster.roster import Roster
 from now.cluster.wire import Key, Signature, digest, messages
 
 _HEIGHTS = 2  # Watched on either side of the open one.
-_VOTES = 16  # Kept for one member at one height.
+_VOTES = 16  # The latest are kept, for one member at one height.
 
 Statement = tuple[Annotated[bytes, Field(max_length=256)], Signature]
 
@@ -37,17 +37,24 @@ class Scrutiny:
         self._votes: dict[tuple[int, int], dict[tuple[int, int], Vote]] = {}
         self._decisions: dict[int, tuple[int, bytes]] = {}
 
-    def see(self, sender: bytes, vote: Vote, height: int) -> None:
-        if abs(vote.height - height) > _HEIGHTS or vote.voter >= self._roster.size:
+    def see(self, sender: bytes, vote: Vote, height: int, round: int) -> None:
+        """`height` and `round` are this node's. No vote can take the room of one that counts."""
+        if vote.height != height:
+            round = self._decisions.get(vote.height, (0,))[0]
+        near = abs(vote.height - height) <= _HEIGHTS and vote.round <= round + ROUNDS_AHEAD
+        if not near or vote.voter >= self._roster.size:
             return
         voter = self._roster.keys[vote.voter]
         held = self._votes.setdefault((vote.height, vote.voter), {})
         known = held.get((vote.round, vote.kind))
-        if known is None:
-            if sender == voter and len(held) < _VOTES:
-                held[vote.round, vote.kind] = vote
-                self._show_if_odd(vote)
-        elif known.block != vote.block and self._genuine(known) and self._genuine(vote):
+        if vote == known or ((known or sender != voter) and not self._genuine(vote)):
+            return
+        if known is None or not self._genuine(known):
+            held[vote.round, vote.kind] = vote
+            if len(held) > _VOTES:
+                del held[min(held)]
+            self._show_if_odd(vote)
+        elif known.block != vote.block:
             statements = (known.signed, known.signature), (vote.signed, vote.signature)
             self._ctx.reply(self._ctx.key, Conflict(voter, "vote", *statements))
 

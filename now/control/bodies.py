@@ -137,7 +137,7 @@ def check_query(request: web.Request, *known: str) -> None:
 
 def status(value: Status) -> Json:
     place = "id", "state", "address", "cluster", "epoch", "members", "neighbors"
-    return _fields(value, *place, "tolerates", "waiting_for", "busy")
+    return _fields(value, *place, "tolerates", "waiting_for", "busy", "decides_names")
 
 
 def message(value: Message) -> Json:

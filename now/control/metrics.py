@@ -86,6 +86,7 @@ class _NodeCollector(Collector):
         yield states
         for name, meaning, value in (
             ("busy", "1 while membership work is under way.", status.busy),
+            ("decides_names", "0 while calls for new names must wait.", status.decides_names),
             ("cluster_members", "Seats in the node's roster.", len(status.members)),
             ("cluster_tolerates", "Faulty members that the roster is safe with.", status.tolerates),
             ("cluster_neighbors", "Clusters linked to the node's.", len(status.neighbors)),

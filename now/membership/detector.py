@@ -35,6 +35,8 @@ class Detector:
         """The members that have sent this seat a beat, which they send only to members."""
         self._deaf_since: int | None = None
         self._stuck_since: int | None = None
+        self._disturbed_at: int | None = None
+        self._beaten_at = ctx.now
         self._height = 0
         self._beats_at_height = 0
         self._busy_beats = 0
@@ -47,6 +49,15 @@ class Detector:
     def stalled_since(self) -> int | None:
         """When this node ceased to hear a quorum, or to see those whom it hears decide."""
         return self._stuck_since if self._deaf_since is None else self._deaf_since
+
+    @property
+    def steady(self) -> bool:
+        """Whether the roster has had time, since any outage, to evict those who did not return."""
+        at = self._disturbed_at
+        return at is None or self._ctx.now - at > 2 * self._ctx.timing.suspect
+
+    def disturb(self) -> None:
+        self._disturbed_at = self._ctx.now
 
     @property
     def wants_block(self) -> bool:
@@ -72,6 +83,9 @@ class Detector:
 
     def beat(self, height: int, *, busy: bool) -> None:
         ctx, roster = self._ctx, self._roster
+        if self.stalled_since is not None or ctx.now - self._beaten_at > ctx.timing.suspect:
+            self.disturb()
+        self._beaten_at = ctx.now
         self._watch_progress(height, busy=busy)
         for key in self._missed:
             self._missed[key] += 1

@@ -21,7 +21,10 @@ def sever(state: State, cluster: bytes, effects: Effects) -> None:
     for name, letter in state.outbox.items():
         if letter.target == cluster:  # Those whom it was to seat will have joined elsewhere.
             state.outbox[name] = letter._replace(notice=letter.notice._replace(members=()))
-    owed = {letter.target for letter in state.outbox.values()}
+    owed: set[bytes | None] = {letter.target for letter in state.outbox.values()}
+    if not state.legacy:
+        owed.add(state.books.arbiter)  # Nothing can take its place.
+    effects.roll_call |= cluster == state.books.arbiter
     for old in [each for each in state.dormant if each not in owed][:-_KEPT]:
         del state.dormant[old]
         state.links = {deal: link for deal, link in state.links.items() if link.cluster != old}
@@ -34,6 +37,7 @@ def wake(state: State, cluster: bytes, effects: Effects) -> None:
     state.stirred |= not state.neighbors  # Whoever joined meanwhile was seated with no walk.
     del state.dormant[cluster]
     state.wakes += 1
+    effects.roll_call = True  # Each side may have admitted keys that sit on the other.
     moves.shed_links(state, cluster, state.wakes.to_bytes(8, "big"), effects)
     if cluster in state.neighbors:
         moves.mend_links(state)

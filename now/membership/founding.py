@@ -20,7 +20,7 @@ from now.cluster.settings import Params
 from now.cluster.wire import ID_SIZE, Address, Id, Signature, digest, messages
 from now.membership.records import FOUNDING_TICKET, NO_ID, Link, Member, Ticket
 from now.membership.seats import Seats
-from now.membership.state import State
+from now.membership.state import LEGACY_VERSION, State
 from transport.codec import Malformed, pack, unpack
 from transport.identity import AdmissionError, Certificate
 
@@ -166,6 +166,8 @@ class Founding:
             for founder in self._agreed
         ]
         self._states = first_clusters(self._agreed[0].params, members, coin)
+        for state in self._states:  # Other founders may have got this far before an upgrade.
+            state.version = LEGACY_VERSION
 
     def finish(self) -> None:
         if self._states:

@@ -67,6 +67,10 @@ class Member(NamedTuple):
     tags: Tags = ()
     counted: Annotated[tuple[Count, ...], Field(max_length=MAX_STAMPS)] = ()
     """The stamps of the censuses that may not count it again."""
+    announced: Mark | None = None
+    """The batch that announces a joiner's ticket, until the cluster that is to seat it has that."""
+    resumed: bool = False
+    """It has broadcast under an earlier ticket, and not yet under this one."""
 
     @property
     def rank(self) -> Rank:
@@ -301,3 +305,34 @@ class Wake(NamedTuple):
 
     cluster: Id
     since: Count
+
+
+@items.tag(31)
+class Confirm(NamedTuple):
+    """Lets a waiting joiner have its seat, or sends it away."""
+
+    key: Key
+    ticket: Ticket
+    heard: bool
+    """Its witnesses have delivered the announcement of this ticket, and of no greater one."""
+
+
+@items.tag(32)
+class RollCall(NamedTuple):
+    """Has the cluster announce all its tickets."""
+
+    number: Count
+
+
+@items.tag(33)
+class Meet(NamedTuple):
+    """A contact's roster, so many epochs on that the certificates between are no longer kept."""
+
+    roster: Roster
+
+
+@items.tag(34)
+class Upgrade(NamedTuple):
+    """From here on, the cluster applies its blocks by the rules of this version."""
+
+    version: Count

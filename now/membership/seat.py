@@ -1,30 +1,34 @@
 """A node's stay in one cluster: its replica of the state, and the items that it would log."""
 
 from collections.abc import Callable
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
 
 from now.cluster.acceptance import Acceptance
-from now.cluster.context import Context
-from now.cluster.directory import Directory
+from now.cluster.context import Context, Timer
+from now.cluster.directory import MAX_EPOCHS, Directory
 from now.cluster.log import Log
 from now.cluster.pool import Pool
 from now.cluster.roster import Certified, Roster
 from now.cluster.scrutiny import Conflict
 from now.cluster.wire import Count, Id, items, messages
-from now.membership import deals, transition
+from now.membership import deals, transition, upkeep
 from now.membership.courier import Courier
 from now.membership.detector import Detector
 from now.membership.lookout import Lookout
-from now.membership.records import Evict, Join, Leave, Mark
-from now.membership.state import Effects, State
+from now.membership.records import Evict, Join, Leave, Mark, Meet, Upgrade
+from now.membership.shares import Shares
+from now.membership.state import VERSION, Effects, State
 from now.membership.stream import MAX_POST_BYTES, Body, Submit
 from now.membership.transition import Outcome
 from transport.codec import unpack
 
-# A contact's certificates ride in blocks that are made anyway, until this many are waiting.
+# A contact's certificates ride in blocks that are made anyway, until this many are waiting or
+# one has waited for half of `linger`. The rosters that they end are held until then.
 _UNLOGGED_HANDOVERS = 8
+_OPEN_PETITIONS = 4
+_UPGRADE = items.encode(Upgrade(VERSION))
 
 
 @messages.tag(42)
@@ -44,6 +48,7 @@ class Seat:
         ctx: Context,
         directory: Directory,
         acceptance: Acceptance,
+        shares: Shares,
         state: State,
         on_block: Callable[["Seat", Effects, Outcome], None],
         has_delivered: Callable[[Mark], bool],
@@ -54,18 +59,29 @@ class Seat:
         self.retired_at: int | None = None
         self.replaying = False
         """While blocks are applied again after a restart."""
-        self.pool = Pool(ctx, directory, state.roster, self.applicable, state.is_recent, self.poke)
+        self.pool = Pool(
+            ctx,
+            directory,
+            state.roster,
+            self.applicable,
+            state.is_recent,
+            shares.on_belief,
+            self.poke,
+        )
         self.courier = Courier(ctx, directory, acceptance, self.pool, state)
         self.detector = Detector(ctx, state.roster)
         self.lookout = Lookout(ctx, directory, self.pool, state)
         self.log = Log(ctx, state.roster, state.height + 1, self)
         self._ctx = ctx
         self._directory = directory
+        self._shares = shares
         self._on_block = on_block
         self._has_delivered = has_delivered
         self._effects = Effects()
         self._submits: dict[bytes, tuple[Submit, bytes]] = {}
         self._asked: set[bytes] = set()
+        self._granted: dict[tuple[type, bytes], list[bytes]] = {}
+        self._throttle = Timer()
         self._trust_contacts()
         self.poke()
 
@@ -96,14 +112,23 @@ class Seat:
         self.log.stop()
         self.pool.retire(heir)
         self._submits.clear()
+        self._throttle.cancel()
+
+    def close(self) -> None:
+        """Break the reference cycles of a retired seat whose logs are closed."""
+        self.pool.close()
 
     def beat(self) -> None:
         self._asked.clear()
         self.pool.beat()
+        self._granted = {
+            name: held for name, held in self._granted.items() if any(map(self.pool.is_open, held))
+        }
         if self.retired_at is None:
             self.detector.beat(self.log.height, busy=self.log.busy)
-            if self.detector.wants_block:
+            if self.detector.wants_block or self._has_handovers():
                 self.poke()
+            self._meet_contacts()
             self.courier.beat()
             self.lookout.beat(well=self.well)
 
@@ -117,41 +142,54 @@ class Seat:
             return  # Batches would wait for one that may not exist. An honest node asks again.
         elif sender not in self._asked and len(self._asked) < 2 * deals.capacity(self.state):
             self._asked.add(sender)
+            if isinstance(item, Leave) or self.state.is_recent(item) or self._shares.admits(item):
+                self.pool.witness(item)
+
+    def grant(self, item: tuple[Any, ...], room: int = _OPEN_PETITIONS) -> None:
+        """Witness a member's own item, unless `room` others of its kind still wait for a block."""
+        name, data = (type(item), item[0]), items.encode(item)
+        held = [each for each in self._granted.get(name, ()) if each != data]
+        if len(held) >= room:
+            held = list(filter(self.pool.is_open, held))
+        if len(held) < room:
+            self._granted[name] = [*held, data]
             self.pool.witness(item)
 
     def has_work(self) -> bool:
-        if self._ready() or self.detector.wants_block:
-            return True
-        return any(
-            len(chain) >= _UNLOGGED_HANDOVERS or self._directory.dissolved(chain[0].cluster)
-            for chain in self._unlogged_handovers()
-        )
+        own = self.state.legacy or upkeep.wants_block(self.state) or self.detector.wants_block
+        return own or bool(self._ready()) or self._has_handovers()
 
     def propose(self) -> list[bytes]:
+        if self.state.legacy:
+            return [_UPGRADE]
         handovers = [items.encode(each) for chain in self._unlogged_handovers() for each in chain]
         return handovers + self._ready()
 
     def validate(self, block: tuple[bytes, ...]) -> bool | None:
-        contacts = dict(self.state.contacts)
+        """Each item must be genuine, and apply as the block begins. None may come twice."""
+        if self.state.legacy:
+            return block == (_UPGRADE,)
+        contacts, senders = dict(self.state.contacts), set()
         verdict: bool | None = True
         for data in block:
             match item := items.decode(data):
                 case Submit():
                     held = self._submits.get(item.sender)
                     genuine = (held is not None and held[1] == data) or self._genuine(item)
+                    genuine &= item.sender not in senders
+                    senders.add(item.sender)
                 case Evict():
                     genuine = self.detector.proves(item)
                     if not self.detector.is_current(item):
                         verdict = None
                 case Certified():
                     genuine = self._follow(contacts, item)
-                case Join() if self.pool.has_logged(data):
-                    return None  # The state may have forgotten it, and would admit the node again.
                 case _:
                     genuine = True
-                    if not self.pool.believes(data):
+                    # The state may not remember an item that was logged, and would apply it again.
+                    if not self.pool.believes(data) or self.pool.has_logged(data):
                         verdict = None
-            if not genuine:
+            if not genuine or not (isinstance(item, Certified) or self.applicable(item)):
                 return False
         return verdict
 
@@ -162,7 +200,10 @@ class Seat:
             if transition.applicable(self.state, item):
                 if isinstance(item, Certified):
                     self._directory.verify(self.state.contacts[item.cluster], item)
-                elif not isinstance(item, Submit | Evict):
+                elif isinstance(item, Submit):
+                    if not self.replaying:
+                        self._shares.on_commit(item)
+                elif not isinstance(item, Evict):
                     self.pool.logged(data)
                 transition.apply(self.state, item, self._effects)
         transition.tidy(self.state, self._effects)
@@ -191,11 +232,36 @@ class Seat:
 
     def _ready(self) -> list[bytes]:
         evictions = [items.encode(e) for e in self.detector.evictions() if self.applicable(e)]
-        submits = [data for submit, data in self._submits.values() if self.applicable(submit)]
+        submits = [data for submit, data in self._submits.values() if self._is_due(submit)]
         # A broadcast goes before the swap that would move its sender, unless it crowds it out.
         small = sum(map(len, submits)) <= MAX_POST_BYTES
         others = evictions + self.pool.ready()
         return submits + others if small else others + submits
+
+    def _is_due(self, submit: Submit) -> bool:
+        if not self.applicable(submit):
+            return False
+        wait = self._shares.wait(submit)
+        if wait and not self._throttle.pending:
+            self._throttle = self._ctx.after(min(wait, self._ctx.timing.grace), self.poke)
+        return not wait
+
+    def _has_handovers(self) -> bool:
+        before = self._ctx.now - self._ctx.timing.linger // 2
+        for chain in self._unlogged_handovers():
+            first = self._directory.ending(chain[0].cluster, chain[0].epoch)
+            overdue = len(chain) >= _UNLOGGED_HANDOVERS or (first and first.at < before)
+            if overdue or self._directory.dissolved(chain[0].cluster):
+                return True
+        return False
+
+    def _meet_contacts(self) -> None:
+        """After a long outage, this node may have followed a contact further than it can prove."""
+        for known in self.state.contacts.values():
+            latest = self._directory.latest(known.cluster)
+            lost = not self._directory.ending(known.cluster, known.epoch)
+            if lost and latest and latest.epoch - known.epoch > MAX_EPOCHS:
+                self.pool.witness(Meet(latest))
 
     def _unlogged_handovers(self) -> list[list[Certified]]:
         chains = (self._directory.chain(*roster[:2]) for roster in self.state.contacts.values())

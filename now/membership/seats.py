@@ -2,10 +2,13 @@
 
 At rest there is one. A node that is moving may hold two, since a promised member serves until its
 replacement is seated, or none.
+
+The arbiter's state exists nowhere else, so a member that moves out of it keeps the next roster's
+snapshot until a quorum of that roster has it.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, get_args
 
 from now.cluster.acceptance import Acceptance
@@ -22,6 +25,7 @@ from now.membership.detector import Beat, Suspect
 from now.membership.lookout import Pulse
 from now.membership.records import Mark
 from now.membership.seat import Request, Seat
+from now.membership.shares import Shares
 from now.membership.state import Effects, State
 from now.membership.transition import Outcome
 
@@ -39,6 +43,9 @@ class _Term:
     log: Log
     notary: Notary | None = None
     ended_at: int = 0
+    heir: Roster | None = None
+    """The arbiter's next roster, while it may still need this node's snapshot."""
+    holders: set[bytes] = field(default_factory=set)
 
 
 class _Start(NamedTuple):
@@ -47,7 +54,8 @@ class _Start(NamedTuple):
     roster: Roster
     snapshot: bytes
     contacts: list[Roster]
-    at: int
+    source: tuple[bytes, int]
+    """The epoch that has to be kept for this to be."""
 
 
 class Seats:
@@ -56,6 +64,7 @@ class Seats:
         ctx: Context,
         directory: Directory,
         acceptance: Acceptance,
+        shares: Shares,
         on_block: Callable[[Roster, Effects, Outcome], None],
         on_parcel: Callable[[Seat, object], None],
         has_delivered: Callable[[Mark], bool],
@@ -65,6 +74,7 @@ class Seats:
         self._ctx = ctx
         self._directory = directory
         self._acceptance = acceptance
+        self._shares = shares
         self._on_block = on_block
         self._on_parcel = on_parcel
         self._has_delivered = has_delivered
@@ -99,6 +109,7 @@ class Seats:
             term.seat.replaying = True
             term.log.resume()
             term.seat.replaying = False
+            term.seat.detector.disturb()
         self._stored = None
 
     def latest(self, cluster: bytes) -> Seat | None:
@@ -114,11 +125,12 @@ class Seats:
         """Sit down in a cluster, at the start of an epoch."""
         if not self._may_serve(state.roster):
             return
-        self._keep_start(state, snapshot)
+        self._keep_start(state, snapshot, state.roster)
         seat = Seat(
             self._ctx,
             self._directory,
             self._acceptance,
+            self._shares,
             state,
             self._after_block,
             self._has_delivered,
@@ -135,6 +147,34 @@ class Seats:
         self.live.remove(seat)
         self._retired.append(seat)
         self._terms[seat.roster[:2]].ended_at = self._ctx.now
+
+    def is_needed(self, seat: Seat) -> bool:
+        """Whether the arbiter counts on this seat, even if it has long had no quorum."""
+        cluster = seat.roster.cluster
+        latest = self._directory.latest(cluster) or seat.roster
+        return (
+            seat.state.is_arbiter and self._latest[cluster] is seat and self._ctx.key in latest.keys
+        )
+
+    def needed(self) -> list[Roster]:
+        rosters = [term.heir for term in self._terms.values() if term.heir]
+        for seat in self.live:
+            rosters += (seat.roster, *seat.state.contacts.values())
+        return rosters
+
+    def on_snapshot(self, snapshot: Snapshot) -> Roster | None:
+        """Skip blocks that nobody keeps any longer. Returns the roster whose seat is replaced."""
+        seat = self._latest.get(snapshot.cluster)
+        wanted = self._missed_start(seat) if seat and seat in self.live else None
+        if not (seat and seat.member and wanted and digest(snapshot.state) == wanted.state):
+            return None
+        state = State.restore(snapshot.state)
+        member = state.members.get(self._ctx.key)
+        if member is None or (member.rank, member.nonce) != (seat.member.rank, seat.member.nonce):
+            return None
+        self.give_up(seat)
+        self.take(state, snapshot.state)
+        return seat.roster
 
     def replay(self, roster: Roster) -> None:
         """Hand on the messages that came before this roster's log was here."""
@@ -161,10 +201,44 @@ class Seats:
     def beat(self) -> None:
         for seat in (*self.live, *self._retired):
             seat.beat()
+        for seat in self.live:
+            self._catch_up(seat)
+        for term in self._terms.values():
+            self._watch_heir(term)
         early = self._ctx.now - _EARLY_BEATS * self._ctx.timing.beat
         self._early.expire(early)
         self._early_parcels = [held for held in self._early_parcels if held[2] >= early]
         self._sweep(self._ctx.now - self._ctx.timing.linger)
+
+    def _catch_up(self, seat: Seat) -> None:
+        if wanted := self._missed_start(seat):
+            roster = wanted.roster
+            peer = roster.peer(self._ctx.dice.below(roster.size))
+            self._ctx.send(*peer, AskSnapshot(roster.cluster, roster.epoch))
+        if not seat.well:
+            self._directory.ask(self._directory.latest(seat.roster.cluster) or seat.roster)
+
+    def _missed_start(self, seat: Seat) -> Successor | None:
+        """Of the cluster's latest epoch, if this member has long failed to get there by blocks."""
+        cluster, directory = seat.roster.cluster, self._directory
+        latest = directory.latest(cluster)
+        if not latest or latest.epoch <= seat.roster.epoch or self._ctx.key not in latest.keys:
+            return None
+        own, last = directory.ending(*seat.roster[:2]), directory.ending(cluster, latest.epoch - 1)
+        recent = own and self._ctx.now - own.at < self._ctx.timing.suspect
+        if last is None or recent or self.has_served(latest):
+            return None
+        return last.handover.successors[0]
+
+    def _watch_heir(self, term: _Term) -> None:
+        if (heir := term.heir) is None:
+            return
+        latest = self._directory.latest(heir.cluster) or heir
+        if latest.epoch > heir.epoch or heir.among(term.holders) >= heir.quorum:
+            term.heir = None
+        else:
+            pulse = Pulse(*term.log.roster[:2], *heir[:2], answer=True)
+            self._ctx.multicast([p for p in heir.peers() if p[0] not in term.holders], pulse)
 
     def _may_serve(self, roster: Roster) -> bool:
         """A replayed handover may lead to an epoch whose votes have since been deleted."""
@@ -173,19 +247,18 @@ class Seats:
     def _sweep(self, before: int) -> None:
         for name, term in list(self._terms.items()):
             # Without its certificate nobody outside could ever verify the next roster.
-            unsigned = term.notary is not None and term.notary.certified_at is None
-            if term.log.stopped and term.ended_at < before and not unsigned:
+            done_at = term.notary.certified_at if term.notary else term.ended_at
+            if term.log.stopped and done_at is not None and done_at < before and not term.heir:
                 del self._terms[name]
-                term.log.forget()
+                term.log.close()
                 self._ctx.persist(name, None)
         for seat in [seat for seat in self._retired if seat.roster[:2] not in self._terms]:
             self._retired.remove(seat)
+            seat.close()
             if self._latest.get(seat.roster.cluster) is seat:
                 del self._latest[seat.roster.cluster]
         self._starts = {
-            name: start
-            for name, start in self._starts.items()
-            if start.at >= before or name in self._terms
+            name: start for name, start in self._starts.items() if start.source in self._terms
         }
 
     def _open_term(self, seat: Seat, snapshot: bytes) -> None:
@@ -193,9 +266,9 @@ class Seats:
         self._ctx.persist((*seat.roster[:2], "snapshot"), snapshot)
         self.replay(seat.roster)
 
-    def _keep_start(self, state: State, snapshot: bytes) -> None:
+    def _keep_start(self, state: State, snapshot: bytes, source: Roster) -> None:
         contacts = list(state.contacts.values())
-        self._starts[state.roster[:2]] = _Start(state.roster, snapshot, contacts, self._ctx.now)
+        self._starts[state.roster[:2]] = _Start(state.roster, snapshot, contacts, source[:2])
 
     def _after_block(self, seat: Seat, effects: Effects, outcome: Outcome) -> None:
         roster = seat.roster
@@ -221,13 +294,15 @@ class Seats:
         )
         self.replay(roster)
         for state, snapshot in starts:
-            self._keep_start(state, snapshot)
+            self._keep_start(state, snapshot, roster)
         heir = handover.heir
         if heir and key in heir.keys and self._may_serve(heir):
             seat.stay()
+            self._keep_start(*starts[0], heir)
             self._open_term(seat, starts[0][1])
             return
         self.give_up(seat, heir)
+        term.heir = heir if seat.state.is_arbiter else None
         for state, snapshot in starts[1:]:
             if key in state.members:
                 self.take(state, snapshot)
@@ -309,10 +384,16 @@ class Seats:
                 beat.epoch >= seat.roster.epoch or self._directory.roster(*beat[:2])
             ):
                 seat.detector.hear(sender)
+                if beat.epoch > seat.roster.epoch:
+                    self._directory.compare(sender, beat.cluster, beat.epoch)
 
     def _on_pulse(self, sender: bytes, pulse: Pulse) -> None:
         self._directory.compare(sender, pulse.cluster, pulse.epoch)
         self._directory.serve(sender, pulse.target, pulse.known)
+        term = self._terms.get((pulse.target, pulse.known))
+        heir = term.heir if term and pulse.cluster == pulse.target else None
+        if term and heir and sender in heir.keys and pulse.epoch >= heir.epoch:
+            term.holders.add(sender)
         if seat := self._latest.get(pulse.target):
             seat.lookout.on_pulse(sender, pulse)
             if pulse.answer:

@@ -154,10 +154,12 @@ class Seeker:
         if lead := self._leads.get(member.moved().rank):
             lead.until = self._ctx.now
 
-    def drop_stale_leads(self) -> None:
-        for rank in [rank for rank, lead in self._leads.items() if lead.until <= self._ctx.now]:
-            del self._leads[rank]
-            self._changed()
+    def drop_stale_leads(self, arbiter: bytes | None, heard_at: int) -> None:
+        """The arbiter may be waiting for this node, unless it was heard after the lead ran out."""
+        for rank, lead in list(self._leads.items()):
+            if lead.until <= (heard_at if lead.cursor.cluster == arbiter else self._ctx.now):
+                del self._leads[rank]
+                self._changed()
 
     def reached(self, member: Member) -> None:
         if member.rank not in self._reached:
@@ -282,6 +284,8 @@ class Seeker:
                     self._ctx.blame(sender, "served a senseless snapshot")
                     lead.until = self._ctx.now
                 return
+        if replaced := self._seats.on_snapshot(snapshot):
+            self._on_change(replaced)
 
     def _sit(self, rank: Rank, lead: _Lead, state: State, snapshot: bytes) -> None:
         member = state.members[self._ctx.key]

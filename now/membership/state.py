@@ -8,7 +8,7 @@ from now.cluster.roster import Handover, Roster, Successor
 from now.cluster.settings import Params
 from now.cluster.wire import digest, items
 from now.membership.duties.books import Books, SavedBooks
-from now.membership.duties.records import Found, Scouts
+from now.membership.duties.records import Census, Found, Scouts
 from now.membership.records import (
     ACCEPT,
     JOIN,
@@ -28,8 +28,9 @@ from now.membership.records import (
 from now.membership.stream import ANNOUNCED, News, Post
 from transport.codec import pack, unpack
 
-SNAPSHOT_VERSION = 3
-
+VERSION = 4
+"""Of the snapshot, and of the rules by which blocks are applied."""
+LEGACY_VERSION = 3
 _RECENT = 256
 
 
@@ -63,6 +64,9 @@ class _Snapshot(NamedTuple):
     legatee: Roster | None = None
     bequeathed: tuple[bytes, ...] = ()
     books: SavedBooks = SavedBooks()
+    shuffling: int = 0
+    exchanged: bool = False
+    roll_calls: int = 0
 
 
 @dataclass(slots=True)
@@ -111,6 +115,12 @@ class State:
     bequeathed: tuple[bytes, ...] = ()
     """The dormant links that this closed cluster has left to the `legatee`, by their deals."""
     books: Books = field(default_factory=Books)
+    shuffling: int = 0
+    """Joins and leaves that the exchange under way is for."""
+    exchanged: bool = False
+    """The last block ended such an exchange."""
+    roll_calls: int = 0
+    version: int = VERSION
     epoch_blocks: int = 0
     epoch_bytes: int = 0
 
@@ -122,6 +132,17 @@ class State:
     @property
     def cluster(self) -> bytes:
         return self.roster.cluster
+
+    @property
+    def legacy(self) -> bool:
+        """Stored blocks must replay as they were first applied, so the old rules hold until an
+        `Upgrade` is logged. Members propose nothing else meanwhile.
+        """
+        return self.version < VERSION
+
+    @property
+    def is_arbiter(self) -> bool:
+        return self.books.arbiter == self.cluster
 
     @property
     def neighbors(self) -> list[bytes]:
@@ -201,7 +222,7 @@ class State:
         """The state at the start of an epoch."""
         return _pack(
             _Snapshot(
-                SNAPSHOT_VERSION,
+                self.version,
                 self.params,
                 self.cluster,
                 self.roster.epoch,
@@ -230,6 +251,9 @@ class State:
                 self.legatee,
                 self.bequeathed,
                 self.books.saved(),
+                self.shuffling,
+                self.exchanged,
+                self.roll_calls,
             )
         )
 
@@ -265,6 +289,10 @@ class State:
             saved.legatee,
             saved.bequeathed,
             Books.restore(saved.books),
+            saved.shuffling,
+            saved.exchanged,
+            saved.roll_calls,
+            max(saved.version, LEGACY_VERSION),
         )
 
 
@@ -289,6 +317,8 @@ class Effects:
     """These may not move on in the same block: only a certificate can tell them where they are."""
     reseated: bool = False
     exchanging: bool = False
+    exchanged: bool = False
+    roll_call: bool = False
     sibling: State | None = None
     scouts: list[Scouts] = field(default_factory=list)
     found: list[Found] = field(default_factory=list)
@@ -306,16 +336,29 @@ def roster_of(cluster: bytes, epoch: int, members: dict[bytes, Member]) -> Roste
 
 
 def _pack(snapshot: _Snapshot) -> bytes:
-    """As version 2 if that can hold it: blocks stored then must replay to the certified bytes."""
-    if snapshot.books != SavedBooks():
+    """Blocks stored under an earlier version must replay to the bytes that were certified then."""
+    if snapshot.version == VERSION:
         return pack(snapshot)
-    return pack((2, *map(_without_new_fields, snapshot[1:-1])))
+    version = 3 if snapshot.books._replace(begun=()) != SavedBooks() else 2
+    return pack(_as_of(version, snapshot._replace(version=version)))
 
 
-def _without_new_fields(value: object) -> object:
-    if isinstance(value, Member) and not any(value[7:]):
-        return value[:7]
-    return tuple(map(_without_new_fields, value)) if isinstance(value, tuple) else value
+# How many fields each record had in versions 2 and 3.
+_FIELDS: dict[type, dict[int, int]] = {
+    _Snapshot: {2: 28, 3: 29},
+    Member: {2: 7, 3: 10},
+    SavedBooks: {3: 12},
+    Census: {3: 11},
+}
+
+
+def _as_of(version: int, value: object) -> object:
+    if not isinstance(value, tuple):
+        return value
+    if isinstance(value, Member) and any(value[7:]):  # Version 2 was written with those fields too.
+        return tuple(value[: _FIELDS[Member][3]])
+    fields = _FIELDS.get(type(value), {}).get(version)
+    return tuple(_as_of(version, each) for each in value[:fields])
 
 
 def _name(item: object) -> bytes:

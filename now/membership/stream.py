@@ -16,7 +16,10 @@ MAX_POST_BYTES = MAX_PAYLOAD + 2048
 
 JOINED, LEFT, FAILED, SPLIT, MERGED, DEFENDED = range(6)
 ANNOUNCED = REVOKED + 1
-
+# A roll call is one `ROLL_CALL`, and a `SEATED` for each ticket.
+ROLL_CALL, SEATED = ANNOUNCED + 1, ANNOUNCED + 2
+# One for each post, with its sender's ticket. `RESUMED` is for the first after joining again.
+POSTED, RESUMED = ANNOUNCED + 3, ANNOUNCED + 4
 Topic = Annotated[str, Field(max_length=MAX_TOPIC)]
 Payload = Annotated[bytes, Field(max_length=MAX_PAYLOAD)]
 
@@ -52,12 +55,12 @@ class Post(NamedTuple):
 
 
 class News(NamedTuple):
-    kind: Annotated[int, Field(ge=JOINED, le=ANNOUNCED)]
+    kind: Annotated[int, Field(ge=JOINED, le=RESUMED)]
     key: bytes = b""
     """The node concerned. For `ANNOUNCED`, an application's encoded item."""
     ticket: Ticket | None = None
     other: Id = NO_ID
-    """The cluster split off, or the one merged into."""
+    """The cluster split off or merged into, a dormant arbiter, or the nonce of a post's sender."""
 
 
 class Batch(NamedTuple):

@@ -17,6 +17,7 @@ from now.membership.records import (
     MISBEHAVED,
     NO_ID,
     REVOKED,
+    Drop,
     Leave,
     Mark,
     Member,
@@ -24,11 +25,13 @@ from now.membership.records import (
     Referral,
 )
 from now.membership.register import Register
+from now.membership.roll_calls import RollCalls
 from now.membership.seat import Request, Seat
 from now.membership.seats import Seats
 from now.membership.seeker import Seeker
+from now.membership.shares import Shares
 from now.membership.state import Effects, State
-from now.membership.stream import DEFENDED, JOINED, Batch, News
+from now.membership.stream import DEFENDED, JOINED, SEATED, Batch, News
 from now.membership.transition import Outcome
 from transport.codec import pack, unpack
 from transport.identity import Certificate
@@ -61,6 +64,9 @@ class Listener(Protocol):
 
     def has_delivered(self, mark: Mark) -> bool: ...
 
+    def clusters(self) -> int:
+        """About how many the network has."""
+
 
 class Tenancy:
     def __init__(
@@ -75,21 +81,25 @@ class Tenancy:
         self.home: Seat | None = None
         """The seat that holds that record now."""
         self.leaving = False
+        self.decides_names = False
         self._ctx = ctx
         self._directory = directory
         self._seeds = seeds
         self._listener = listener
         self.acceptance = Acceptance(ctx, directory, self._on_parcel)
+        self.shares = Shares(ctx)
         self.seats = Seats(
             ctx,
             directory,
             self.acceptance,
+            self.shares,
             self._on_block,
             listener.on_parcel,
             listener.has_delivered,
         )
         self.bans = Bans(ctx, directory, self.seats)
-        self.register = Register(ctx)
+        self.register = Register(ctx, listener.has_delivered)
+        self.roll_calls = RollCalls(ctx, listener.clusters)
         announced = partial(self.register.attempt, ctx.key)
         self.seeker = Seeker(
             ctx, directory, self.seats, seeds, announced, listener.last_sent, self._on_search
@@ -108,6 +118,7 @@ class Tenancy:
     def resume(self) -> None:
         """Take up what was stored. `join`, `found` or `settle_in` follows."""
         self._restarted = self.seeker.resume()
+        self.roll_calls.start()
         self.seats.resume()
         if data := self._ctx.memory.value("record"):
             self.record = unpack(Member, data)
@@ -171,7 +182,8 @@ class Tenancy:
 
     @property
     def busy(self) -> bool:
-        if self.home is None or len(self.seats.live) > 1 or self.seeker.searching:
+        others = (seat for seat in self.seats.live if seat is not self.home)
+        if self.home is None or not all(map(self._is_kept, others)) or self.seeker.searching:
             return True
         state = self.home.state
         work = state.queued or state.walks or state.arrivals or state.open_promises or state.letters
@@ -179,6 +191,7 @@ class Tenancy:
             work
             or state.waiting
             or state.owed
+            or state.legacy
             or set(state.leaving).difference(state.dormant)
             or state.closing
             or state.marooned
@@ -214,23 +227,29 @@ class Tenancy:
             roster = self.home.roster
             self._ctx.multicast(roster.peers(), Request(*roster[:2], items.encode(item)))
 
-    def on_news(self, news: News) -> bool:
+    def on_news(self, origin: bytes, news: News) -> bool:
         """False if it only repeats earlier news."""
+        self.roll_calls.on_news(origin, news)
         if news.kind in (MISBEHAVED, REVOKED):
             return self.bans.hear(news.key, news.kind)
-        if news.kind in (JOINED, DEFENDED) and news.ticket:
+        if news.kind == JOINED:
+            self.shares.on_admission(news.key)
+        relevant = news.kind in (JOINED, DEFENDED) or (
+            news.kind == SEATED and self._holds(news.key)
+        )
+        if relevant and news.ticket:
             self.register.hear(news.key, news.ticket)
             self._ctx.soon(self._audit)
         return True
-
-    def on_gap(self) -> None:
-        self.register.on_gap()
 
     def beat(self) -> None:
         ctx = self._ctx
         self.acceptance.beat()
         self.seats.beat()
-        self.register.sweep()
+        self.shares.beat()
+        self.register.beat(seat.state for seat in self.seats.live)
+        for seat in self.seats.live:
+            self.roll_calls.audit(seat)
         self.bans.beat()
         self._audit()
         self._sweep_directory()
@@ -243,6 +262,15 @@ class Tenancy:
 
     def _mine(self, member: Member | None) -> bool:
         return member is not None and member.key == self._ctx.key and member.nonce == self.nonce
+
+    def _holds(self, key: bytes) -> bool:
+        """Of a roll call, a node keeps only what concerns its own cluster."""
+        states = (seat.state for seat in self.seats.live)
+        return any(key in s.members or key in (j.key for j in s.joiners()) for s in states)
+
+    def _is_kept(self, seat: Seat) -> bool:
+        """Whether this is a replica of the arbiter that the node keeps until that works again."""
+        return self._hopeless(seat) and self.seats.is_needed(seat) and not self.leaving
 
     def _on_parcel(self, target: bytes, parcel: bytes) -> None:
         if target != NODE:
@@ -320,7 +348,8 @@ class Tenancy:
         readdressed = self.record is not None and self.record.address != self._ctx.address
         if home and not (self.superseded or readdressed or self._hopeless(home)):
             seeker.door.stop()
-            seeker.drop_stale_leads()
+            arbiter = home.state.books.arbiter
+            seeker.drop_stale_leads(arbiter, self.roll_calls.heard_at(arbiter or NO_ID))
         elif not seeker.searching or (home and self._hopeless(home) and not seeker.asking):
             seeker.door.knock(returning=self.record is not None)
 
@@ -338,24 +367,32 @@ class Tenancy:
             self._leave_resender.stop()
 
     def _audit(self) -> None:
+        if self.home:
+            self.decides_names = self.roll_calls.decides_names(self.home)
         for seat in self.seats.live:
-            for objection in self.register.objections(seat.state):
-                seat.pool.witness(objection)
+            state = seat.state
+            # To drop members that have come back before those that have not could cost the quorum.
+            recovering = state.is_arbiter and state.links and not seat.detector.steady
+            for item in (*self.register.objections(state), *self.register.confirmations(state)):
+                if not (recovering and isinstance(item, Drop) and item.key in state.members):
+                    seat.pool.witness(item)
 
     def _escape_stall(self) -> None:
         home = self.home
         if self.leaving or (home and home.well and not home.state.marooned):
             for seat in list(self.seats.live):
-                if (seat is not home or self.barred) and self._hopeless(seat):
+                if (
+                    (seat is not home or self.barred)
+                    and self._hopeless(seat)
+                    and not self._is_kept(seat)
+                ):
                     self.seats.give_up(seat)
         self._follow_promises()
         if self.record and not self.leaving:
             self._seek()
 
     def _sweep_directory(self) -> None:
-        rosters = self.seeker.needed()
-        for seat in self.seats.live:
-            rosters += (seat.roster, *seat.state.contacts.values())
+        rosters = self.seeker.needed() + self.seats.needed()
         needed: dict[bytes, int] = {}
         for cluster, epoch, _, _ in rosters:
             needed[cluster] = min(epoch, needed.get(cluster, epoch))

@@ -16,7 +16,9 @@ from now.membership.records import (
     JOIN,
     LINK,
     MAX_BARRED,
+    NO_ID,
     Bar,
+    Confirm,
     Defend,
     Drop,
     Errand,
@@ -26,17 +28,33 @@ from now.membership.records import (
     Join,
     Leave,
     Mark,
+    Meet,
     Member,
     Mend,
     Notice,
     Offer,
+    RollCall,
     Settled,
     Sever,
     Ticket,
+    Upgrade,
     Wake,
 )
-from now.membership.state import Effects, State, roster_of
-from now.membership.stream import DEFENDED, FAILED, JOINED, LEFT, Batch, News, Post, Submit
+from now.membership.state import VERSION, Effects, State, roster_of
+from now.membership.stream import (
+    DEFENDED,
+    FAILED,
+    JOINED,
+    LEFT,
+    POSTED,
+    RESUMED,
+    ROLL_CALL,
+    SEATED,
+    Batch,
+    News,
+    Post,
+    Submit,
+)
 from transport.codec import unpack
 
 # An epoch ends after this much even if nobody moves, so that its blocks can be dropped.
@@ -76,7 +94,17 @@ def applicable(state: State, item: object) -> bool:
         case Leave(key, ticket):
             return _holder(state, key, ticket) is not None and upkeep.may_shrink(state)
         case Drop(key, ticket):
-            return _holder(state, key, ticket) is not None or _is_joining(state, key, ticket)
+            seated = _holder(state, key, ticket) is not None and upkeep.may_drop(state)
+            return seated or _is_joining(state, key, ticket)
+        case Confirm(key, ticket):
+            return any(j.announced and (j.key, j.ticket) == (key, ticket) for j in state.waiting)
+        case RollCall(number):
+            return number == state.roll_calls
+        case Meet(roster):
+            known = state.contacts.get(roster.cluster)
+            return known is not None and known.epoch < roster.epoch
+        case Upgrade(version):
+            return state.version < version == VERSION
         case Evict(_, epoch, key):
             member = state.members.get(key)
             return epoch == state.roster.epoch and member is not None and not state.frozen(member)
@@ -124,6 +152,9 @@ def apply(state: State, item: object, effects: Effects) -> None:
             state.remember(item)
             ticket = Ticket(attempt, state.cluster, state.height + 1)
             joiner = Member(key, address, ticket, nonce, 0, seq, last)
+            if not state.legacy:
+                announced = Mark(state.cluster, state.batches + 1) if state.links else None
+                joiner = joiner._replace(announced=announced, resumed=seq > 0)
             state.queued.append(Errand(JOIN, joiner=joiner))
             effects.news.append(News(JOINED, key, ticket))
         case Leave(key, ticket):
@@ -134,6 +165,15 @@ def apply(state: State, item: object, effects: Effects) -> None:
             _remove(state, state.members[key], effects)
         case Drop():
             _drop(state, item, effects)
+        case Confirm():
+            _confirm(state, item)
+        case RollCall():
+            effects.roll_call = True
+        case Meet(roster):
+            state.meet(roster)
+        case Upgrade(version):
+            state.version = version
+            dispatch.upgrade(state)
         case Defend(key, ticket):
             state.remember(item)
             effects.news.append(News(DEFENDED, key, ticket))
@@ -181,14 +221,15 @@ def finish(state: State, effects: Effects) -> Outcome:
     state.contacts = {id: roster for id, roster in state.contacts.items() if id in needed}
     state.leaving = [cluster for cluster in state.leaving if cluster in linked]
     state.dormant = {id: since for id, since in state.dormant.items() if id in needed}
+    state.exchanged = effects.exchanged
+    if effects.roll_call and not state.legacy:
+        _call_roll(state, effects)
     batch = None
     if effects.posts or effects.news:
         state.batches += 1
         parts = tuple(effects.after), tuple(effects.posts), tuple(effects.news)
         batch = Batch(state.cluster, state.batches, state.broadcasts, *parts)
-    if not state.members or (
-        state.closed and not (state.queued or state.letters or state.arrivals)
-    ):
+    if not state.members or (state.closed and not _has_business(state)):
         return Outcome(batch, [])
     full = state.epoch_blocks >= _EPOCH_BLOCKS or state.epoch_bytes >= _EPOCH_BYTES
     if not effects.reseated and not full:
@@ -200,6 +241,26 @@ def finish(state: State, effects: Effects) -> Outcome:
         sibling.meet(state.roster)
         return Outcome(batch, [state, sibling])
     return Outcome(batch, [state])
+
+
+def _has_business(state: State) -> bool:
+    return bool(state.queued or state.letters or state.arrivals) or dispatch.has_business(state)
+
+
+def _call_roll(state: State, effects: Effects) -> None:
+    state.roll_calls += 1
+    arbiter = state.books.arbiter
+    down = arbiter if arbiter and arbiter in state.dormant else NO_ID
+    effects.news.append(News(ROLL_CALL, other=down))
+    for member in (*state.members.values(), *state.joiners()):
+        effects.news.append(News(SEATED, member.key, member.ticket))
+
+
+def _confirm(state: State, confirm: Confirm) -> None:
+    for place, joiner in enumerate(state.waiting):
+        if (joiner.key, joiner.ticket) == (confirm.key, confirm.ticket):
+            state.waiting[place : place + 1] = [joiner._replace(announced=None)] * confirm.heard
+            return
 
 
 def _holder(state: State, key: bytes, ticket: Ticket) -> Member | None:
@@ -216,9 +277,12 @@ def _submit(state: State, submit: Submit, effects: Effects) -> None:
     if member.last and member.last.origin != state.cluster:
         effects.after.append(member.last)
     mark = Mark(state.cluster, state.batches + 1)
-    state.members[member.key] = member._replace(seq=submit.last, last=mark)
+    state.members[member.key] = member._replace(seq=submit.last, last=mark, resumed=False)
     state.broadcasts += submit.last - submit.first + 1
     effects.posts.append(Post(member.key, submit.first, submit.body))
+    if not state.legacy:
+        kind = RESUMED if member.resumed else POSTED
+        effects.news.append(News(kind, member.key, member.ticket, member.nonce))
 
 
 def _remove(state: State, member: Member, effects: Effects) -> None:

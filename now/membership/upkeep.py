@@ -13,11 +13,31 @@ def sharing(state: State) -> int:
     return state.params.cluster_size // 4
 
 
+def unshuffled(state: State) -> int:
+    """Joins and leaves whose exchange has not ended."""
+    return state.owed + state.shuffling
+
+
 def may_shrink(state: State) -> bool:
     """Whether a member may leave now. Evicting a member, or dropping its twin, does not ask."""
     return not state.neighbors or (
-        state.owed < sharing(state) and state.size >= state.params.min_size
+        unshuffled(state) < sharing(state) and state.size >= state.params.min_size
     )
+
+
+def may_drop(state: State) -> bool:
+    """Whether a member may lose its seat for having a later one.
+
+    After an outage, all of the arbiter's members may have. Enough of them stay for the merge by
+    which another cluster's members take over the arbiter, and with it the names.
+    """
+    needed = state.is_arbiter and bool(state.links) and len(state.members) < state.params.min_size
+    return state.legacy or not needed
+
+
+def wants_block(state: State) -> bool:
+    """The block that ends an exchange leaves the next to seat joiners and begin another."""
+    return state.exchanged and bool(state.waiting or state.owed or state.stirred)
 
 
 def oversized(state: State) -> bool:
@@ -42,18 +62,11 @@ def tidy(state: State, effects: Effects) -> None:
     state.books.absorbing &= len(state.neighbors) == 1
     if alone:
         _end_walks_here(state, effects)
-    while (
-        state.waiting
-        and not effects.exchanging  # Those who wait to leave get the next block's room first.
-        and state.size <= state.params.max_size
-        and (state.owed < sharing(state) or alone)
-    ):
-        joiner = state.waiting.pop(0)
-        if state.books.clock and not joiner.moves:
-            # A census that has begun may have counted this node under an earlier ticket.
-            joiner = joiner._replace(counted=(state.books.clock,))
-        moves.seat(state, joiner, effects)
-        state.owed += 1
+    if state.shuffling and not any(swap.subject in state.members for swap in state.errands(SWAP)):
+        state.shuffling, effects.exchanged = 0, True
+    # Those who wait to leave get the room first, in the next block.
+    if not (effects.exchanged or effects.exchanging):
+        _seat_joiners(state, effects)
     if not alone:
         _seek_merge(state)
         _begin_exchange(state, effects)
@@ -68,10 +81,10 @@ def split(state: State, dice: over.Dice, effects: Effects) -> None:
     sibling.height = state.height + 1
     for member in leavers:
         moves.unseat(state, member, effects)
-    sibling.owed, sibling.cascading = state.owed, state.cascading
-    sibling.stirred = state.stirred or any(
-        errand.subject in sibling.members for errand in state.errands(SWAP)
-    )
+    unswapped = any(errand.subject in sibling.members for errand in state.errands(SWAP))
+    sibling.owed = unshuffled(state) if unswapped else state.owed
+    sibling.stirred, sibling.cascading = state.stirred or unswapped, state.cascading
+    sibling.version = state.version
     sibling.barred, sibling.books = dict(state.barred), state.books.offspring()
     sibling.wide = state.wide = state.wide or len(state.neighbors) >= state.params.overlay.links
     # OVER's Add.
@@ -81,6 +94,19 @@ def split(state: State, dice: over.Dice, effects: Effects) -> None:
     tidy(sibling, Effects())
     effects.sibling = sibling
     effects.news.append(News(SPLIT, other=sibling.cluster))
+
+
+def _seat_joiners(state: State, effects: Effects) -> None:
+    books, alone = state.books, not state.neighbors
+    for joiner in [joiner for joiner in state.waiting if not joiner.announced]:
+        if state.size > state.params.max_size or not (alone or unshuffled(state) < sharing(state)):
+            return
+        state.waiting.remove(joiner)
+        if books.clock and not joiner.moves:
+            # A census that has begun may have counted this node under an earlier ticket.
+            joiner = joiner._replace(counted=(books.clock,) if state.legacy else books.begun)
+        moves.seat(state, joiner, effects)
+        state.owed += 1
 
 
 def _turn_out_barred(state: State, effects: Effects) -> None:
@@ -113,7 +139,8 @@ def _begin_exchange(state: State, effects: Effects) -> None:
     state.cancel(lambda errand: errand.purpose == SWAP and errand.subject not in state.members)
     # A split or merge that is due comes first, and is followed by the exchange.
     resizing = oversized(state) or (state.errands(MERGE) and not state.waiting)
-    if (state.owed or state.stirred) and not resizing and not state.errands(SWAP):
+    if (state.owed or state.stirred) and not (resizing or effects.exchanged or state.errands(SWAP)):
         state.queued += [Errand(SWAP, key, cascade=state.cascading) for key in state.members]
         effects.exchanging = True
+        state.shuffling = 0 if state.legacy else state.owed
         state.owed, state.stirred, state.cascading = 0, False, False

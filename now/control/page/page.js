@@ -25,7 +25,12 @@ function showNode({ status, events }) {
     delivered: [status.delivered],
     "faults seen": [status.faults, status.faults > 0],
   });
-  warn(status.waiting_for && `The node is ${status.state}: ${status.waiting_for}.`);
+  const names = status.state === "member" && !status.decides_names;
+  warn(
+    status.waiting_for
+      ? `The node is ${status.state}: ${status.waiting_for}.`
+      : names && "Names cannot be decided: the arbiter cluster is down or out of reach.",
+  );
   legend({ self: "this node", member: "member of its cluster" });
   showEvents(events, person);
   const facts = {

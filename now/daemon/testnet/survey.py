@@ -22,6 +22,7 @@ _DOWN: Json = {
     "tolerates": None,
     "waiting_for": None,
     "busy": False,
+    "decides_names": False,
     "tags": {},
 }
 
@@ -43,7 +44,10 @@ def problems(views: list[Json], manifest: Manifest) -> list[str]:
         return silent
     if not honest:
         return ["no honest node is running"]
-    statuses = [Status(**{name: view[name] for name in Status.__match_args__}) for view in honest]
+    statuses = [
+        Status(**{name: view[name] for name in Status.__match_args__ if name in view})
+        for view in honest
+    ]
     faulty = [view["id"] for view in running if view["faulty"]]
     found = unsettled(statuses, faulty, Params(manifest.shape.cluster_size))
     for view in views:

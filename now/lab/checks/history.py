@@ -145,8 +145,8 @@ class History:
         faulty = sum(not self._world.hosts[key].honest for key in roster.keys)
         if faulty > roster.f:
             raise AssumptionBroken(f"{faulty} of {roster.size} in {name(state.cluster)} are faulty")
-        if state.owed > upkeep.sharing(state) + self._evictions:
-            raise Violation(f"{state.owed} joins and leaves share one exchange")
+        if (unshuffled := upkeep.unshuffled(state)) > upkeep.sharing(state) + self._evictions:
+            raise Violation(f"{unshuffled} joins and leaves share one exchange")
         # A faulty leader may log a leave that is long past, so only those count that took effect.
         before, self._members[state.cluster] = self._members.get(state.cluster, {}), state.members
         for key in self._removals.pop((state.cluster, state.height), ()):

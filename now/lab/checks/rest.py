@@ -14,12 +14,12 @@ def unrest(world: World) -> str | None:
     """The first reason why the network is not at rest with every node in exactly one seat."""
     states: dict[bytes, State] = {}
     for host in world.honest():
-        status, seats = host.core.status(), host.core.tenancy.seats.live
-        if status.busy:
+        status, home = host.core.status(), host.core.tenancy.home
+        if status.busy or home is None:
             where = f"in {status.cluster}" if status.cluster else f"for {status.waiting_for}"
             return f"{name(host.key)} is {status.state} and busy {where}"
-        state = states.setdefault(seats[0].state.cluster, seats[0].state)
-        if (state.height, state.roster) != (seats[0].state.height, seats[0].state.roster):
+        state = states.setdefault(home.state.cluster, home.state)
+        if (state.height, state.roster) != (home.state.height, home.state.roster):
             return f"the members of {name(state.cluster)} are at different heights"
     seated: set[bytes] = set()
     for cluster, state in states.items():
@@ -72,12 +72,10 @@ def check_views(world: World) -> int:
     Returns the most rosters that a node holds.
     """
     for host in world.honest():
-        state = host.core.tenancy.seats.live[0].state
+        states = [seat.state for seat in host.core.tenancy.seats.live]
+        due = {id for state in states for id in (state.cluster, *state.neighbors, *state.dormant)}
         known = set(host.core.directory.clusters())
-        if (
-            known != {state.cluster, *state.neighbors, *state.dormant}
-            or host.core.tenancy.seats.founding
-        ):
+        if known != due or host.core.tenancy.seats.founding:
             raise Violation(f"{name(host.key)} knows of {len(known)} clusters, or of the founders")
     return max(host.core.directory.rosters_held() for host in world.honest())
 

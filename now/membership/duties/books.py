@@ -32,6 +32,7 @@ class SavedBooks(NamedTuple):
     draws: tuple[Draw, ...] = ()
     arrivals: tuple[Scouts, ...] = ()
     drawn: bytes = b""
+    begun: Stamps = ()
 
 
 @dataclass(slots=True)
@@ -57,10 +58,12 @@ class Books:
     arrivals: list[Scouts] = field(default_factory=list)
     drawn: dict[bytes, None] = field(default_factory=dict)
     """Fingerprints of those two. A leader that logged one again would get a second try."""
+    begun: Stamps = ()
+    """The censuses that have reached this cluster. A joiner has no part in them."""
 
     def offspring(self) -> "Books":
         """For a cluster that splits off."""
-        return Books(self.arbiter, clock=self.clock, finished=self.finished)
+        return Books(self.arbiter, clock=self.clock, finished=self.finished, begun=self.begun)
 
     def saved(self) -> SavedBooks:
         return SavedBooks(
@@ -76,6 +79,7 @@ class Books:
             tuple(self.draws),
             tuple(self.arrivals),
             b"".join(self.drawn),
+            self.begun,
         )
 
     @classmethod
@@ -93,6 +97,7 @@ class Books:
             list(saved.draws),
             list(saved.arrivals),
             _fingerprints(saved.drawn),
+            saved.begun,
         )
 
 

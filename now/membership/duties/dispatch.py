@@ -27,6 +27,15 @@ def tidy(state: State, effects: Effects) -> None:
         census.tidy(state, effects)
 
 
+def upgrade(state: State) -> None:
+    census.upgrade(state)
+
+
+def has_business(state: State) -> bool:
+    """Whether a closed cluster must wait before it dissolves."""
+    return not state.legacy and census.is_root(state)
+
+
 def wants_coin(state: State) -> bool:
     return scouting.wants_coin(state) or census.wants_coin(state)
 

@@ -123,6 +123,7 @@ class Canvass(NamedTuple):
     terms: Terms
     depth: Count
     public_key: bytes
+    wave: Count = 0
 
 
 @items.tag(46)
@@ -138,6 +139,8 @@ class Subtotal(NamedTuple):
     source: Id
     stamp: Count
     tally: Tally
+    wave: Count = 0
+    unsettled: Count = 0
 
 
 @items.tag(48)
@@ -146,6 +149,7 @@ class Cutoff(NamedTuple):
 
     stamp: Count
     phase: Annotated[int, Field(ge=COUNTING, le=OVER)]
+    wave: Count = 0
 
 
 @items.tag(49)
@@ -187,6 +191,18 @@ class Census(NamedTuple):
     tally: Tally = Tally()
     trustees: Roster | None = None
     dealings: tuple[Dealing, ...] = ()
+    wave: Count = 0
+    unsettled: Count = 0
+    """Clusters of this subtree that cannot rule out that the waves so far have missed a member."""
+    neighbors: tuple[Id, ...] | None = None
+    """Those that this cluster has had since it closed its inputs in the last wave, if it has."""
+    uncounted: tuple[Key, ...] = ()
+    """Members whose records have been here since then, and that have not been counted here."""
+    asked: tuple[Key, ...] = ()
+    """Members that have been due since this wave came."""
+    absent: tuple[Key, ...] = ()
+    """Members that are not waited for again."""
+    restarts: Count = 0
 
 
 @items.tag(52)

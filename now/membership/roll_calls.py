@@ -1,0 +1,70 @@
+"""When a cluster announces all its tickets again, and what those announcements say of the arbiter.
+
+No cluster can know which news it has missed, so each calls its roll from time to time. Two seats of
+one key are then found whatever went before. The interval grows with the network, so that a node
+hears only a few roll calls in each `linger`. A gap and a link that wakes each bring one on at once.
+
+A roll call also shows that the arbiter works, or that one of its neighbours has found that it does
+not. Only a node's status rests on that.
+"""
+
+from collections.abc import Callable
+
+from now.cluster.context import Context
+from now.membership.duties.arbiter import arbiter_of
+from now.membership.records import NO_ID, RollCall
+from now.membership.seat import Seat
+from now.membership.stream import MERGED, ROLL_CALL, SPLIT, News
+
+
+class RollCalls:
+    def __init__(self, ctx: Context, clusters: Callable[[], int]) -> None:
+        """`clusters` estimates how many there are."""
+        self._ctx = ctx
+        self._clusters = clusters
+        self._started_at = 0
+        self._gap_at = -1
+        self._heard_at: dict[bytes, int] = {}
+        self._reports: dict[bytes, bytes] = {}  # By cluster: the arbiter, which is dormant there.
+
+    @property
+    def interval(self) -> int:
+        """Each cluster calls its roll after its own share of this, from a half to the whole."""
+        return self._ctx.timing.linger * max(4, self._clusters()) // 2
+
+    def start(self) -> None:
+        self._started_at = self._ctx.now
+
+    def heard_at(self, cluster: bytes) -> int:
+        return self._heard_at.get(cluster, self._started_at)
+
+    def on_news(self, origin: bytes, news: News) -> None:
+        if news.kind == SPLIT:
+            self._heard_at[news.other] = self._ctx.now
+        elif news.kind == MERGED:
+            self._heard_at.pop(origin, None)
+            self._reports.pop(origin, None)
+        elif news.kind == ROLL_CALL:
+            self._heard_at[origin] = self._ctx.now
+            self._reports = {by: of for by, of in self._reports.items() if origin not in (by, of)}
+            if news.other != NO_ID:
+                self._reports[origin] = news.other
+
+    def on_gap(self) -> None:
+        self._gap_at = self._ctx.now
+
+    def audit(self, seat: Seat) -> None:
+        state = seat.state
+        last, share = self.heard_at(state.cluster), (256 + state.cluster[0]) / 512
+        due = self._gap_at > last or self._ctx.now - last >= share * self.interval
+        if due and state.neighbors and not state.closed:
+            seat.pool.witness(RollCall(state.roll_calls))
+
+    def decides_names(self, seat: Seat) -> bool:
+        """Whether the arbiter works and can be reached from this seat, as far as the node knows."""
+        state, arbiter = seat.state, arbiter_of(seat.state)
+        if arbiter is None or arbiter in state.dormant or not seat.well:
+            return False
+        if arbiter == state.cluster or arbiter in state.neighbors:
+            return True
+        return not self._reports and self._ctx.now - self.heard_at(arbiter) < 2 * self.interval

@@ -1,0 +1,71 @@
+"""What each key has used of its allowances, as this node has seen it.
+
+An allowance decides only what this node witnesses or proposes. It never makes a block invalid, so
+members that reckon a little differently still agree.
+"""
+
+from now.cluster import allowance
+from now.cluster.allowance import Allowance, Rate
+from now.cluster.context import Context
+from now.membership.duties.records import Draw
+from now.membership.records import Join
+from now.membership.stream import Submit
+
+# Requests for admission, granted or refused, beyond which a key is reported. Its period is twice
+# that of the admissions, so a key that keeps to just those is reported too.
+_REQUESTS = Rate(8, 1)
+
+
+class Shares:
+    def __init__(self, ctx: Context) -> None:
+        timing = ctx.timing
+        self.walkers = Allowance(ctx, allowance.WALKERS, timing.beat)
+        self._ctx = ctx
+        self._broadcast = Allowance(ctx, allowance.BROADCAST, timing.beat)
+        self._admissions = Allowance(ctx, allowance.ADMISSIONS, 2 * timing.join)
+        self._requests = Allowance(ctx, _REQUESTS, 4 * timing.join)
+        self._refused: dict[bytes, Join] = {}
+
+    def beat(self) -> None:
+        for each in (self.walkers, self._broadcast, self._admissions, self._requests):
+            each.sweep()
+        left = self._admissions.left
+        self._refused = {key: join for key, join in self._refused.items() if not left(key)}
+
+    def admits(self, join: Join) -> bool:
+        if self._admissions.left(join.key):
+            return True
+        if self._refused.get(join.key) != join:
+            self._refused[join.key] = join
+            self._count_request(join.key)
+        return False
+
+    def on_admission(self, key: bytes) -> None:
+        """Any cluster has announced one."""
+        self._admissions.charge(key, 1)
+        self._count_request(key)
+
+    def on_belief(self, item: object) -> None:
+        """Charged here, and not when asked for, a draw counts whichever members were asked."""
+        if isinstance(item, Draw):
+            self.walkers.charge(item.key, item.walkers)
+
+    def wait(self, submit: Submit) -> int:
+        """Milliseconds until this node may propose the run."""
+        return self._broadcast.wait(submit.sender, _cost(submit))
+
+    def on_commit(self, submit: Submit) -> None:
+        self._broadcast.charge(submit.sender, _cost(submit))
+
+    def _count_request(self, key: bytes) -> None:
+        if self._requests.left(key):
+            self._requests.charge(key, 1)
+        elif key != self._ctx.key:
+            self._ctx.blame(
+                key, "keeps asking for admission; revoke it if it is not just restarting"
+            )
+
+
+def _cost(submit: Submit) -> int:
+    messages = submit.last - submit.first + 1
+    return len(submit.body) + messages * allowance.MESSAGE_BYTES + allowance.RUN_BYTES
