@@ -1,9 +1,9 @@
 """How a node that needs a seat finds a working cluster to ask.
 
-A newcomer knocks at its seeds, and takes their word. A node that has been a member also knocks at
-members of the rosters that it knows, and believes of them only what it can verify. It goes back to
-its seeds' word as a last resort. Only a member of a working cluster answers, so nobody gives up a
-seat for a cluster that is no better off.
+A newcomer knocks at its seeds, and believes what most of them agree on (see `Seeds`). A node that
+has been a member also knocks at members of the rosters that it knows, and believes of them only
+what it can verify. It goes back to its seeds' word as a last resort. Only a member of a working
+cluster answers, so nobody gives up a seat for a cluster that is no better off.
 """
 
 from collections.abc import Callable
@@ -14,9 +14,11 @@ from pydantic import Field
 from now.cluster.context import Context, Timer
 from now.cluster.directory import Directory
 from now.cluster.roster import Roster
-from now.cluster.wire import ID_SIZE, Id, messages
+from now.cluster.wire import Id, messages
+from now.membership.reach import by_digest
 from now.membership.records import NO_ID, Attempt
 from now.membership.seats import Seats
+from now.membership.seeds import Seeds
 
 MAX_NEIGHBORS = 24
 _PEERS = 2
@@ -56,7 +58,7 @@ class Door:
         seeds: list[str],
         on_open: Callable[[bytes, int], None],
     ) -> None:
-        """`on_open` is told a cluster, and an attempt of this node that a seed has heard of."""
+        """`on_open` is told a cluster, and an attempt of this node that its seeds have heard of."""
         self.knocking = False
         self.refused = False
         self._refusers: set[bytes] = set()
@@ -64,10 +66,9 @@ class Door:
         self._directory = directory
         self._seats = seats
         self._on_open = on_open
-        self._seeds = {ctx.dice.token(ID_SIZE): seed for seed in seeds if seed != ctx.address}
+        self._seeds = Seeds(ctx, seeds, strict=lambda: self._founder or bool(self._known()))
         self._founder = False
         self._returning = False
-        self._answered: set[bytes] = set()  # Seeds, by their challenges.
         self._answers: dict[bytes, set[bytes]] = {}  # Members of verified rosters, by cluster.
         self._canvassed: set[bytes] = set()
         self._first_answer: int | None = None
@@ -77,21 +78,21 @@ class Door:
         ctx.on(Refusal, self._on_refusal)
 
     def waiting_for(self) -> str:
-        if self._seeds:
-            return f"a member to answer at {', '.join(self._seeds.values())}"
+        if self._seeds.addresses:
+            return self._seeds.waiting_for()
         if self._returning:
             return "a member of a working cluster to answer"
         return "nothing: it has no seeds, and is no founder"
 
     def knock(self, *, founder: bool = False, returning: bool = False) -> None:
-        """A founder stops founding only if most of its seeds are members."""
+        """A founder stops founding only if most of its seeds are members, and agree."""
         self.stop()
         self.knocking, self._founder, self._returning = True, founder, returning
         self._tick()
 
     def stop(self) -> None:
         self.knocking, self._first_answer, self._seed_answer = False, None, None
-        self._answered.clear()
+        self._seeds.reset()
         self._answers.clear()
         self._refusers.clear()
         self._ticker.cancel()
@@ -100,8 +101,11 @@ class Door:
         ctx = self._ctx
         self._canvassed.clear()
         self._ticker = ctx.after(ctx.timing.resend, self._tick)
-        for challenge, seed in self._seeds.items():
+        for challenge, seed in self._seeds.addresses.items():
             ctx.send_to_seed(seed, Knock(challenge, self._founder))
+        # By address alone: a made-up roster must not redirect what is sent to an honest key.
+        for address in self._seeds.widen():
+            ctx.send_to_seed(address, Knock(NO_ID, False))
         for roster in ctx.dice.shuffled(self._known())[:_PEERS]:
             ctx.send(*roster.peer(ctx.dice.below(roster.size)), Knock(NO_ID, False))
             self._directory.ask(roster)
@@ -113,26 +117,36 @@ class Door:
         return [roster for roster in rosters if roster]
 
     def _on_contact(self, sender: bytes, contact: Contact) -> None:
-        ctx, roster, seed = self._ctx, contact.roster, contact.challenge in self._seeds
+        ctx, roster = self._ctx, contact.roster
         if not self.knocking:
             return
         if not roster.well_formed or sender not in roster.keys:
             ctx.blame(sender, "named a roster that it is not in")
             return
+        if not all(neighbor.well_formed for neighbor in contact.neighbors):
+            ctx.blame(sender, "named a malformed roster")
+            return
+        named = by_digest(roster, *contact.neighbors)
+        self._seeds.hear(sender, named)
         if self._returning and self._directory.latest(roster.cluster) == roster:
             if self._works(roster, sender) and self._resolved():
                 self.stop()
                 self._on_open(roster.cluster, 0)
             return
         self._directory.compare(sender, *roster[:2])
-        if seed and self._believes_seed(contact.challenge):
-            # The seed may have made it all up, so the node must be of no use to it in a real seat.
-            for seat in list(self._seats.live):
-                self._seats.give_up(seat)
-            self._directory.clear()
-            self._directory.trust(roster)
-            self.stop()
-            self._on_open(roster.cluster, contact.attempt)
+        if contact.challenge in self._seeds.addresses:
+            self._seeds.on_contact(contact.challenge, sender, roster, contact.attempt, named)
+        if self._turns_to_seeds() and (agreed := self._seeds.agreed()):
+            self._start_afresh(*agreed)
+
+    def _start_afresh(self, roster: Roster, attempt: int) -> None:
+        # The seeds may have made it all up, so the node must be of no use to them in a real seat.
+        for seat in list(self._seats.live):
+            self._seats.give_up(seat)
+        self._directory.clear()
+        self._directory.trust(roster)
+        self.stop()
+        self._on_open(roster.cluster, attempt)
 
     def _works(self, roster: Roster, sender: bytes) -> bool:
         """Whether more than `f` members, and so an honest one, have answered for this roster."""
@@ -160,17 +174,15 @@ class Door:
             if self._directory.names(sender):
                 self._refusers.add(sender)
                 self.refused |= any(roster.among(self._refusers) > roster.f for roster in known)
-        elif refusal.challenge in self._seeds:
-            self._refusers.add(refusal.challenge)
-            self.refused |= 2 * len(self._refusers) > len(self._seeds)
+        elif refusal.challenge in self._seeds.addresses:
+            self._seeds.on_refusal(refusal.challenge, sender)
+            self.refused |= self._seeds.most_refuse
 
-    def _believes_seed(self, challenge: bytes) -> bool:
+    def _turns_to_seeds(self) -> bool:
         ctx = self._ctx
-        self._answered.add(challenge)
-        most = 2 * len(self._answered) > len(self._seeds)
         if not self._known():
-            return most or not self._founder
-        if most and self._seed_answer is None:
+            return True
+        if self._seeds.most_answered and self._seed_answer is None:
             self._seed_answer = ctx.now
         # A cluster that this node can verify has a long start.
         return self._seed_answer is not None and ctx.now - self._seed_answer >= ctx.timing.join
