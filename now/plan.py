@@ -4,6 +4,7 @@ A roster is captured when a third of it is faulty. The risk is a union bound: th
 operations can draw, times the hypergeometric tail of the size that is most easily captured. It
 takes rosters to be uniform draws, with two allowances for an adversary that joins and leaves: see
 `roster_risk`. That these are enough is not proved; `now.lab.models` tests it against adversaries.
+A faulty node counts once in the draw for each seat that its key can hold at once.
 """
 
 import math
@@ -17,9 +18,12 @@ from over import TICKS
 
 OPERATIONS = 100_000
 RISK = 1e-6
+SEATS = 2
+"""A key that is admitted again has its old seat and its new one, until the old is dropped."""
 
 _MAX_NODES = 10**9
 _MAX_OPERATIONS = 10**18
+_MAX_SEATS = 10**6
 _TINY = 1e-300  # Tails stop here, so that a risk of 0 means certainty and never underflow.
 
 # Counted in the simulator and the overlay model; docs/parameters.md has the comparison.
@@ -52,6 +56,8 @@ class Plan:
     messages_per_join: int
     """An estimate, for the whole network, without the announcement."""
     messages_per_announcement: int
+    seats: int = SEATS
+    """The seats that each faulty node is taken to hold at once."""
 
 
 def plan(
@@ -63,19 +69,21 @@ def plan(
     cluster_size: int | None = None,
     cascade: bool = False,
     burst: int = 1,
+    seats: int = SEATS,
 ) -> Plan:
     """Assess `cluster_size`, or else the smallest size whose risk is acceptable.
 
     `nodes` is the network's peak, and `faulty` a share that it never exceeds. If no size up to
     `MAX_CLUSTER_SIZE` will do, the result is not `practical`, and has about the size that would.
+    `seats` is how many seats one faulty node can hold at once, each in a different cluster.
     """
-    _check(nodes, faulty, operations, risk, cluster_size, burst)
+    _check(nodes, faulty, operations, risk, cluster_size, burst, seats)
     count = faulty_nodes(nodes, faulty)
 
     def risk_of(size: int, liars: int) -> float:
         params = Params(size, cascade)
         drawn = rosters(params, nodes, operations)
-        return min(1.0, drawn * roster_risk(params, nodes, liars, burst))
+        return min(1.0, drawn * roster_risk(params, nodes, liars, burst, seats))
 
     def will_do(size: int) -> bool:
         return risk_of(size, count) <= risk
@@ -101,6 +109,7 @@ def plan(
         connections=_connections(params, nodes),
         messages_per_join=_messages_per_join(params, nodes),
         messages_per_announcement=0 if _lone(params, nodes) else _ANNOUNCEMENT_PER_NODE * nodes,
+        seats=seats,
     )
 
 
@@ -160,19 +169,22 @@ def rosters(params: Params, nodes: int, operations: int) -> int:
     return founded + math.ceil(operations * (leave + merge / leaves_per_merge))
 
 
-def roster_risk(params: Params, nodes: int, faulty: int, burst: int = 1) -> float:
+def roster_risk(
+    params: Params, nodes: int, faulty: int, burst: int = 1, seats: int = SEATS
+) -> float:
     """The chance that one roster is captured, or can be by `burst` joins or leaves aimed at it."""
-    if faulty <= _certain(params, nodes, burst):
+    if faulty <= _certain(params, nodes, burst):  # No roster holds a key twice.
         return 0.0
     if _lone(params, nodes):
         return 1.0
+    all_seats = nodes + (seats - 1) * faulty
     # An adversary that keeps rejoining puts a faulty node into every second exchange. The clusters
     # that it leaves alone then draw from a richer pool, however few the faulty nodes are.
-    pool = min(nodes, faulty + math.ceil(nodes / (2 * params.min_size)))
+    pool = min(all_seats, seats * faulty + math.ceil(all_seats / (2 * params.min_size)))
     # Tails fall with every third member, so one of the three smallest sizes is the worst.
     sizes = range(params.min_size, params.min_size + 3)
     # Capture is 3 * faulty >= size. A faulty join gains two on that, and an honest leave one.
-    return max(tail(nodes, pool, size, -((2 * burst - size) // 3)) for size in sizes)
+    return max(tail(all_seats, pool, size, -((2 * burst - size) // 3)) for size in sizes)
 
 
 def _lone(params: Params, nodes: int) -> bool:
@@ -209,7 +221,13 @@ def _log_choose(n: int, k: int) -> float:
 
 
 def _check(
-    nodes: int, faulty: float, operations: int, risk: float, cluster_size: int | None, burst: int
+    nodes: int,
+    faulty: float,
+    operations: int,
+    risk: float,
+    cluster_size: int | None,
+    burst: int,
+    seats: int,
 ) -> None:
     if not 1 <= nodes <= _MAX_NODES:
         raise ConfigError(f"nodes must be from 1 to {_MAX_NODES:,}, not {nodes}")
@@ -225,6 +243,8 @@ def _check(
         raise ConfigError(f"risk must be at least 0 and under 1, such as 1e-6, not {risk}")
     if not 1 <= burst <= MAX_CLUSTER_SIZE:
         raise ConfigError(f"burst must be from 1 to {MAX_CLUSTER_SIZE}, not {burst}")
+    if not 1 <= seats <= _MAX_SEATS:
+        raise ConfigError(f"seats must be from 1 to {_MAX_SEATS:,}, not {seats}")
     if cluster_size is not None:
         try:
             Params(cluster_size).check()

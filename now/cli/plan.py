@@ -41,6 +41,9 @@ def plan(
         ),
     ] = 1,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    seats: Annotated[
+        int, typer.Option(metavar="S", help="Seats that one faulty node can hold at once.")
+    ] = 2,
 ) -> None:
     """Choose a cluster size, or see what one tolerates and costs."""
     from now import plan as planner
@@ -51,7 +54,14 @@ def plan(
 
     def assess(size: int | None) -> planner.Plan:
         return planner.plan(
-            nodes, faulty or 0, operations, risk, cluster_size=size, cascade=cascade, burst=burst
+            nodes,
+            faulty or 0,
+            operations,
+            risk,
+            cluster_size=size,
+            cascade=cascade,
+            burst=burst,
+            seats=seats,
         )
 
     made = assess(cluster_size)
@@ -79,6 +89,7 @@ def plan(
         f" and {made.messages_per_announcement:,} to announce it",
         "assumes": f"at most {burst} of an adversary's joins or leaves in any one exchange"
         " (--burst)",
+        "seats": f"at most {made.seats:,} at once for each faulty node (--seats)",
     }
     for name, text in rows.items():
         typer.echo(f"{name:<14}{text}")

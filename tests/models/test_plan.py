@@ -38,7 +38,7 @@ def test_tails_agree_with_counting(nodes, data):
     assert tail(nodes, faulty, size, least) == pytest.approx(expected, rel=1e-6, abs=1e-299)
 
 
-@pytest.mark.parametrize(("nodes", "share"), [(200, 0.05), (1024, 0.01), (10**6, 0.03)])
+@pytest.mark.parametrize(("nodes", "share"), [(200, 0.05), (1024, 0.01), (10**6, 0.02)])
 def test_the_size_chosen_is_the_smallest_that_will_do(nodes, share):
     made = plan(nodes, share, 10**5, 1e-6)
     assert made.practical
@@ -47,12 +47,14 @@ def test_the_size_chosen_is_the_smallest_that_will_do(nodes, share):
         assert plan(nodes, share, 10**5, 1e-6, cluster_size=size).risk > 1e-6
 
 
+@pytest.mark.parametrize("seats", [1, 2, 3])
 @pytest.mark.parametrize("size", range(50, 60))
-def test_the_risk_covers_every_size_that_a_roster_can_have(size):
-    made = plan(4096, 0.01, 100, cluster_size=size)
-    pool = 40 + math.ceil(4096 / made.min_size / 2)
+def test_the_risk_covers_every_size_that_a_roster_can_have(size, seats):
+    made = plan(4096, 0.01, 100, cluster_size=size, seats=seats)
+    all_seats = 4056 + 40 * seats
+    pool = 40 * seats + math.ceil(all_seats / made.min_size / 2)
     sizes = range(made.min_size, made.max_size + 2)
-    after_a_faulty_join = max(exact(4096, pool, m, m // 3) for m in sizes)
+    after_a_faulty_join = max(exact(all_seats, pool, m, m // 3) for m in sizes)
     assert made.risk == pytest.approx(made.rosters * after_a_faulty_join)
     assert made.rosters > 100 * 2 * made.max_size
 
@@ -73,9 +75,31 @@ def test_certainty_is_what_the_smallest_roster_tolerates(nodes, size, certain):
 
 
 def test_the_cascade_and_bursts_raise_the_risk():
-    plain = plan(8192, 0.02, cluster_size=64).risk
-    assert plan(8192, 0.02, cluster_size=64, cascade=True).risk > 5 * plain
-    assert plan(8192, 0.02, cluster_size=64, burst=4).risk > 5 * plain
+    plain = plan(8192, 0.01, cluster_size=64).risk
+    assert plan(8192, 0.01, cluster_size=64, cascade=True).risk > 5 * plain
+    assert plan(8192, 0.01, cluster_size=64, burst=4).risk > 5 * plain
+
+
+def test_a_faulty_node_has_two_seats_unless_told_otherwise():
+    one, two, three = (plan(8192, 0.01, cluster_size=64, seats=seats) for seats in (1, 2, 3))
+    assert plan(8192, 0.01, cluster_size=64) == two
+    assert 0 < one.risk < two.risk < three.risk
+    assert one.tolerated_nodes > two.tolerated_nodes > three.tolerated_nodes
+
+
+@pytest.mark.parametrize("seats", [1, 2, 100, 10**6])
+def test_further_seats_leave_certainty_as_it_is(seats):
+    made = plan(1000, 0.003, risk=0, cluster_size=16, seats=seats)
+    assert (made.certain_nodes, made.tolerated_nodes, made.risk) == (3, 3, 0)
+    assert plan(1000, 0.3, seats=seats).acceptable
+
+
+def test_the_command_takes_and_shows_the_seats():
+    line = "--nodes 8192 --faulty 0.01 --cluster-size 64"
+    made = json.loads(run(f"{line} --seats 3 --json").stdout)
+    assert (made["seats"], made["risk"]) == (3, plan(8192, 0.01, cluster_size=64, seats=3).risk)
+    assert "at most 3 at once" in run(f"{line} --seats 3").stdout
+    assert json.loads(run(f"{line} --json").stdout)["seats"] == plan(1, 0).seats
 
 
 def test_a_share_counts_whole_nodes():
@@ -109,6 +133,8 @@ def test_the_command_and_the_summary_agree_with_the_function():
         ("risk", 1, "risk must"),
         ("cluster_size", 0, "cluster_size must"),
         ("burst", 0, "burst must"),
+        ("seats", 0, "seats must"),
+        ("seats", 10**7, "seats must"),
     ],
 )
 def test_bad_input_is_named(name, value, words):

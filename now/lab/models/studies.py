@@ -60,7 +60,10 @@ def growth(seed: int, quick: bool) -> Iterator[Row]:
 
 
 def risk(seed: int, quick: bool) -> Iterator[Row]:
-    """The captured rosters of long runs, against the number that `now plan` expects at most."""
+    """The captured rosters of long runs, against the number that `now plan` expects at most.
+
+    A node of the model has one seat, so the planner is told so, which gives its lowest bound.
+    """
     networks = (
         (64, 8, 0.05),
         (256, 16, 0.02),
@@ -82,7 +85,9 @@ def risk(seed: int, quick: bool) -> Iterator[Row]:
                 "rosters": int(seen.sum()),
                 "captured": int(seen[3 * faulty >= size].sum()),
                 "planned_rosters": plan.rosters(attack.params, attack.nodes, 2 * rounds),
-                "planned_rate": plan.roster_risk(attack.params, attack.nodes, liars, burst),
+                "planned_rate": plan.roster_risk(
+                    attack.params, attack.nodes, liars, burst, seats=1
+                ),
             }
 
 
