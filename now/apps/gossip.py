@@ -77,6 +77,7 @@ class _Need:
     __slots__ = (
         "asked",
         "bodies",
+        "conceded",
         "floors",
         "followed",
         "hint",
@@ -99,6 +100,7 @@ class _Need:
         self.vouches: dict[int, dict[bytes, bytes]] = {}
         self.bodies: dict[int, Held] = {}
         self.floors: dict[bytes, Position] = {}
+        self.conceded = False
         self.followed: dict[bytes, str] = {}
         """The members of the last asked roster that hold a want for batches still to come."""
 
@@ -308,7 +310,7 @@ class Gossip:
             if roster is None:
                 return
             del need.bodies[number], need.vouches[number]
-            need.tries = 0
+            need.tries, need.conceded = 0, False
             speaker = home.roster if home else None
             self._accept(unpack(Batch, held.data), held, speaker, roster.cluster)
             if need.followed and number < need.last:
@@ -357,9 +359,13 @@ class Gossip:
         need = self._needs.get(pruned.floor.origin)
         if need and any(sender in roster.keys for roster in need.asked):
             need.floors[sender] = pruned.floor
-
-    def _concede(self, need: _Need, origin: bytes) -> None:
+            # Others go on pruning, so a node that waited before each skip would never catch up.
+            if need.conceded and self._concede(need, pruned.floor.origin):
+                need.timer.cancel()
+                self._ask(pruned.floor.origin, need)
+    def _concede(self, need: _Need, origin: bytes) -> bool:
         """Skip as far as a majority of one roster, and so an honest node, cannot serve."""
+        accepted = self.ledger.accepted(origin)
         for roster in need.asked:
             floors = [need.floors[key] for key in roster.keys if key in need.floors]
             if len(floors) >= roster.majority:
@@ -367,6 +373,7 @@ class Gossip:
                 total = sorted(floor.total for floor in floors)[-roster.majority]
                 if number > self.ledger.accepted(origin):
                     self.ledger.skip(Position(origin, number, total))
-                    need.tries = 0
+                    need.tries, need.conceded = 0, True
                     need.vouches.clear()
                     need.bodies.clear()
+        return self.ledger.accepted(origin) > accepted

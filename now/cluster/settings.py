@@ -40,7 +40,10 @@ class Params(NamedTuple):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Timing:
-    """A node's time-outs, in milliseconds. They bear on progress, never on safety."""
+    """A node's time-outs, in milliseconds. They bear on progress, never on safety.
+
+    The one exception is a joiner, which goes on without seeds that are silent for `suspect`.
+    """
 
     grace: int = 100
     """How long to wait for the last few messages of a round that could go on without them."""

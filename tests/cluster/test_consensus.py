@@ -2,7 +2,18 @@
 
 import pytest
 
-from now.cluster.consensus import NIL, PRECOMMIT, PREVOTE, Consensus, Decided, Proof, Proposal, Vote
+from now.cluster.consensus import (
+    NIL,
+    PRECOMMIT,
+    PREVOTE,
+    Consensus,
+    Decided,
+    NewRound,
+    Polka,
+    Proof,
+    Proposal,
+    Vote,
+)
 from now.cluster.context import Context
 from now.cluster.roster import Roster
 from now.cluster.settings import Timing
@@ -47,6 +58,13 @@ class Member:
     def proof(self, voters, round, kind, block):
         return Proof(round, tuple((v, self.vote(v, round, kind, block).signature) for v in voters))
 
+    def new_round(self, round, blocks):
+        votes = [self.vote(voter, round - 1, PRECOMMIT, each) for voter, each in blocks.items()]
+        return NewRound(*NAME, round, tuple((v.voter, v.block, v.signature) for v in votes))
+
+    def told(self, member, kind):
+        return [m for m in self.sent.get(self.roster.keys[member], []) if isinstance(m, kind)]
+
     def hears(self, voters, round, kind, block):
         for voter in voters:
             self.ctx.handle(self.roster.keys[voter], self.vote(voter, round, kind, block))
@@ -59,8 +77,8 @@ class Member:
     def says(self, after=0):
         self.ctx.now += after
         self.ctx.run_due()
-        packets = self.ctx.take_packets()
-        sent = messages.decode_bundle(packets[0].data) if packets else []
+        self.sent = {p.peer: messages.decode_bundle(p.data) for p in self.ctx.take_packets()}
+        sent = [m for m in self.sent.get(self.roster.keys[0], []) if type(m) in (Vote, Proposal)]
         names = {digest(A): A, digest(B): B, NIL: None}
         return [
             (m.round, m.kind, names[m.block]) if isinstance(m, Vote) else m
@@ -122,8 +140,47 @@ def test_a_short_polka_does_not(locked, voters):
 
 def test_as_leader_it_repeats_the_block_that_has_a_polka(locked):
     locked.hears([0, 1, 2], 1, PRECOMMIT, None)
-    proposal = locked.hears([0, 1, 2], 2, PRECOMMIT, None)[0]
+    assert locked.hears([0, 1, 2], 2, PRECOMMIT, None) == []
+    proposal = locked.says(after=800)[0]
     assert (proposal.round, proposal.block, proposal.polka.round) == (3, A, 0)
+
+
+def test_leaving_a_round_it_shows_all_why_and_the_next_leader_its_lock(locked):
+    assert all(locked.told(other, NewRound)[0].round == 1 for other in range(3))
+    assert [[polka.block for polka in locked.told(other, Polka)] for other in range(3)] == [
+        [],
+        [A],
+        [],
+    ]
+
+
+def test_as_leader_it_waits_for_a_later_lock_than_its_own(locked):
+    locked.hears([0, 1, 2], 1, PRECOMMIT, None)
+    locked.hears([0, 1, 2], 2, PRECOMMIT, None)
+    locked.consensus.on_polka(Polka(*NAME, B, locked.proof([0, 1, 2], 2, PREVOTE, B)))
+    proposal = locked.says()[0]
+    assert (proposal.round, proposal.block, proposal.polka.round) == (3, B, 2)
+
+
+def test_as_leader_it_does_not_wait_after_rounds_that_can_have_no_polka(member):
+    for round in range(3):
+        member.hears([0, 1, 2], round, PREVOTE, None)
+        said = member.hears([0, 1, 2], round, PRECOMMIT, None)
+    assert Proposal(*NAME, 3, b"fresh", None) in said
+
+
+def test_precommits_that_were_kept_from_it_start_its_wait_and_do_not_end_the_round(member):
+    member.is_offered(0, A)
+    member.consensus.on_new_round(member.roster.keys[0], member.new_round(1, {0: A, 1: A, 2: None}))
+    assert member.hears([0, 1], 0, PREVOTE, A) == [(0, PRECOMMIT, A)]
+    assert member.consensus.round == 0
+    member.says(after=100)
+    assert member.consensus.round == 1
+
+
+def test_a_new_round_takes_a_quorum(member):
+    member.consensus.on_new_round(member.roster.keys[0], member.new_round(5, {0: None, 1: None}))
+    assert (member.consensus.round, len(member.ctx.faults)) == (0, 1)
 
 
 def test_one_member_cannot_drag_it_to_a_later_round_but_two_can(member):

@@ -42,10 +42,19 @@ def _fresh(recording, liar):
     return Core(*args, **{**options, "verify": trusting(_verify, {liar})})
 
 
+def _calls_before_moving(host):
+    core = _fresh(host.core, None)
+    for count, (name, args) in enumerate(host.core.calls[:_HORIZON]):
+        getattr(core, name)(*args)
+        if stage_of(core) == "moving":
+            return count
+    return _HORIZON
+
+
 @cache
 def moments():
     hosts, found = list(traffic.recorded().hosts.values()), []
-    for host in (hosts[0], hosts[-2], hosts[-1]):
+    for host in (min(hosts, key=_calls_before_moving), hosts[-2], hosts[-1]):
         core, others = _fresh(host.core, None), [other for other in hosts if other is not host]
         senders = [_STRANGER, *(other.key for other in others)]
         for count, (name, args) in enumerate(host.core.calls[:_HORIZON], 1):

@@ -60,7 +60,7 @@ class _Socket(asyncio.Transport):
 def seeds():
     real = [packet for packet in traffic.packets()[::97] if len(packet) < 1500]
     for number, pair in enumerate(pairwise(real)):
-        options = bytes([number % 8, 7 - number % 5, 0, number % 3, 0, number % 4 == 3])
+        options = bytes([number % 8, 7 - number % 5, 0, number % 3, 0, number % 2])
         yield options + b"".join(len(each).to_bytes(4) + each for each in pair) + _END[: number % 5]
     yield bytes([7, 7, 255, 0, 0, 0]) + (140_000).to_bytes(4) + bytes(996)
     yield bytes([2, 7, 100, 0, 0, 0]) + bytes(16)

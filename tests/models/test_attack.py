@@ -86,7 +86,7 @@ def test_the_planner_allows_for_more_rosters_and_captures_than_there_are(
     seen = setting.census(3_000, rng)
     size, faulty = np.indices(seen.shape)
     rate = seen[3 * faulty >= size].sum() / seen.sum()
-    assert 0 < rate <= plan.roster_risk(setting.params, 256, 15, burst) < 1
+    assert 0 < rate <= plan.roster_risk(setting.params, 256, 15, burst, seats=1) < 1
     assert seen.sum() <= plan.rosters(setting.params, 256, 6_000)
 
 

@@ -30,7 +30,7 @@ def send(run, host, count=1, limit=1_000):
 @pytest.fixture
 def followed(network):
     """Two clusters of 7, of which the second follows the first. No hint is lost or made up for."""
-    run = network(size=6, timing=Timing(beat=10_000, suspect=50_000))
+    run = network(size=6, timing=Timing(beat=10_000, suspect=50_000, linger=600_000))
     origin, others = run.world.arrange([[None] * 7] * 2)
     run.world.run(250)
     send(run, origin[0], 3)

@@ -5,6 +5,8 @@ import pytest
 from now.cluster.consensus import PRECOMMIT, Vote
 from now.cluster.wire import messages
 from now.lab.world import TICK, Weather
+from now.membership.stream import ROLL_CALL, SEATED, Batch
+from transport.codec import unpack
 
 
 @pytest.fixture
@@ -168,4 +170,5 @@ def test_what_is_stored_is_pruned(network):
     busy, kept = at_rest()
     assert len(kept) < busy / 3
     assert len({path[:2] for path in kept if isinstance(path[0], bytes)}) == 1
-    assert not [path for path in kept if path[0] == "batch"]
+    batches = [unpack(Batch, host.disk[path]) for path in kept if path[0] == "batch"]
+    assert {news.kind for batch in batches for news in batch.news} <= {ROLL_CALL, SEATED}

@@ -197,11 +197,8 @@ def is_due(member: Member, census: Census) -> bool:
 
 
 def awaited(state: State, census: Census) -> list[bytes]:
-    """The members whose inputs this wave waits for."""
-    members = () if state.closed else state.members.values()
-    return [each.key for each in members if is_due(each, census) and each.key not in census.absent]
-
-
+    """The members that this wave waits for: to give their inputs, or to arrive elsewhere."""
+    return [m.key for m in _held(state) if is_due(m, census) and m.key not in census.absent]
 def fits(terms: Terms, value: int | bytes | None) -> bool:
     if isinstance(value, int):
         return terms.method != PRIVATE and terms.low <= value <= terms.high
@@ -234,15 +231,22 @@ def _watched(state: State, census: Census) -> Census:
     """Note the links that this cluster has now, and the uncounted records that it holds."""
     if state.legacy:
         return census
-    moving = [*state.joiners(), *(m for each in state.outbox.values() for m in each.notice.members)]
-    held = [*(() if state.closed else state.members.values()), *(m for m in moving if m.moves)]
-    left = [member for member in held if census.stamp not in member.counted[1:]]
+    left = [member for member in _held(state) if census.stamp not in member.counted[1:]]
     # A record that has forgotten whether it was counted cannot be.
     absent = _union(census.absent, [m.key for m in left if includes(m.counted, census.stamp)])
     uncounted = _union(census.uncounted, [member.key for member in left])
     if census.neighbors is not None:
         census = census._replace(neighbors=_union(census.neighbors, state.neighbors))
     return census._replace(absent=absent, uncounted=uncounted)
+
+
+def _held(state: State) -> list[Member]:
+    """The records of members that this cluster answers for. A joiner is not a member yet."""
+    seated = [] if state.closed else list(state.members.values())
+    if state.legacy:
+        return seated
+    moving = [*state.joiners(), *(m for each in state.outbox.values() for m in each.notice.members)]
+    return seated + [member for member in moving if member.moves]
 
 
 def _union(known: tuple[bytes, ...], more: list[bytes]) -> tuple[bytes, ...]:

@@ -1,0 +1,90 @@
+"""One seat for each key, and a bound on the joiners that sit in a roster before it is shuffled."""
+
+from now.apps.gossip import Vouch
+from now.cluster.settings import Timing
+from now.cluster.wire import items, messages
+from now.lab.checks import rest
+from now.lab.faulty.coalition import opened
+from now.membership import upkeep
+from now.membership.records import SWAP, Join
+from now.membership.register import Register
+from now.membership.seat import Request
+
+
+def ask(world, host, roster, attempt):
+    join = Join(host.key, host.address, attempt, bytes(8), 0)
+    packet = messages.bundle([messages.encode(Request(*roster[:2], items.encode(join)))])
+    for key in roster.keys:
+        world.hosts[key].inbox.append((host.key, packet))
+        world.wake(world.hosts[key])
+
+
+def seats_of(world, host):
+    return [state for state in rest.clusters(world).values() if host.key in state.members]
+
+
+def test_a_second_seat_goes_though_all_news_of_it_was_missed(network, monkeypatch):
+    run = network(size=6, timing=Timing(linger=10_000, suspect=100_000))
+    world = run.world
+    groups = world.arrange([[None] * 7] * 3)
+    twin = groups[1][0]
+    twin.honest = False
+    world.crash(twin)
+    with monkeypatch.context() as patch:
+        patch.setattr(Register, "hear", lambda *_: None)
+        ask(world, twin, groups[2][0].core.tenancy.home.roster, 1)
+        world.run(8_000)
+    assert len(seats_of(world, twin)) == 2
+    assert world.run_until(lambda: len(seats_of(world, twin)) == 1, 25_000)
+    assert seats_of(world, twin)[0].members[twin.key].ticket.attempt == 1
+
+
+def test_no_other_cluster_seats_a_ticket_while_its_announcement_is_held_up(network):
+    run = network(size=4)
+    world = run.world
+    groups = world.arrange([[None] * 4] * 8)
+    liar = world.join([])
+    liar.honest = False
+    world.crash(liar)
+    world.scheduler = lambda _, __, data: 2_000 * any(isinstance(m, Vouch) for m in opened(data))
+    for group in groups:
+        ask(world, liar, group[0].core.tenancy.home.roster, 1)
+    world.run(1_900)
+    waiting = [state for state in rest.clusters(world).values() if state.waiting]
+    assert waiting
+    tickets = {state.members[liar.key].ticket for state in seats_of(world, liar)}
+    assert len(tickets) <= 2  # Those whose walks ended where they were admitted.
+
+
+def test_a_joiner_whose_announcement_never_comes_is_sent_away(network):
+    run = network(size=4, seed=2, timing=Timing(join=6_000))
+    world = run.world
+    groups = world.arrange([[None] * 4] * 4)
+    world.scheduler = lambda _, __, data: None if Vouch in map(type, opened(data)) else 0
+    joiner = world.join(groups[0][:1])
+
+    def waiting():
+        return any(state.waiting for state in rest.clusters(world).values())
+
+    assert world.run_until(waiting, 3_000)
+    assert world.run_until(lambda: not waiting(), 9_000)
+    assert not seats_of(world, joiner)
+    run.settle()
+    assert joiner.core.state == "member"
+
+
+def test_joiners_wait_for_the_exchange_of_those_before_them(network):
+    run = network(size=8)
+    world, most, drawn = run.world, 0, set()
+    groups = world.arrange([[None] * 6] * 2)
+    for _ in range(8):
+        world.join(groups[0][:1])
+    while rest.unrest(world):
+        assert world.now < 60_000
+        world.run(10)
+        for state in rest.clusters(world).values():
+            swapping = {errand.subject for errand in state.errands(SWAP)}
+            drawn |= swapping
+            joiners = {k for k, m in state.members.items() if m.ticket.attempt and not m.moves}
+            most = max(most, len(joiners - (drawn - swapping)))
+    assert most == upkeep.sharing(state)
