@@ -13,6 +13,8 @@ class Scenario(StrEnum):
     POLYNOMIAL = "polynomial"
     HOSTILE = "hostile"
     APPLICATIONS = "applications"
+    TWINS = "twins"
+    OUTAGES = "outages"
 
 
 def sim(
@@ -29,7 +31,7 @@ def sim(
         typer.Option(
             min=4,
             max=128,
-            help="hostile: of the attacked roster. By default the seed picks; polynomial: 8.",
+            help="hostile, twins: of the attacked roster. By default the scenario picks.",
         ),
     ] = None,
     scenario: Annotated[Scenario, typer.Option(help="What happens.")] = Scenario.CHURN,
@@ -43,7 +45,7 @@ def sim(
     from now.lab.scenarios import simulate
     from now.membership.founding import MAX_FOUNDERS
 
-    most = MAX_FOUNDERS if scenario is Scenario.CHURN else MAX_FOUNDERS**2
+    most = MAX_FOUNDERS if scenario in (Scenario.CHURN, Scenario.TWINS) else MAX_FOUNDERS**2
     if nodes and nodes > most:
         raise typer.BadParameter(f"{scenario} takes at most {most}", param_hint="--nodes")
     if faulty is not None and scenario not in (Scenario.HOSTILE, Scenario.APPLICATIONS):

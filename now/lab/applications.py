@@ -13,7 +13,8 @@ from now.lab.world import Host, Weather
 from now.membership.duties.records import Subject
 
 # Those that are evicted would set off an exchange, which could gather more than `f` of the rest.
-LIARS = (*AGAINST_APPLICATIONS, "censor", "smuggle", "replay", "withhold", "swallow", "forge")
+_STAYING = ("censor", "smuggle", "replay", "withhold", "swallow", "forge", "repeat")
+LIARS = (*AGAINST_APPLICATIONS, *_STAYING)
 
 _STEP = 250
 _STEPS = 32
@@ -56,6 +57,9 @@ class Workload:
         world.run_until(lambda: world.members() == world.honest(), 180_000)
         self._propose(1)
         run.settle()
+        if self._churns:
+            counts = run.applications.counts
+            run.figures |= {"amid_churn": counts["aggregate"], "whole_amid_churn": counts["whole"]}
         # The censuses that were cut short, and late joiners' calls, are over. Now all must count.
         run.applications.at_rest = True
         for terms in (ROLL, LOAD, WAGE, PRYING):

@@ -23,6 +23,7 @@ SIZES = (*range(4, 13), 16)
 _STEP = 250
 _STEPS = 40
 _NEED_WALKS = ("steer", "swallow", "squat", "rejoin")
+_BLATANT = ("contradict", "pad")
 
 
 class Plan(NamedTuple):
@@ -168,7 +169,7 @@ class Hostile:
     def _check_bars(self) -> None:
         """Those who were revoked, or contradicted themselves for all to see, are out."""
         world = self.run.world
-        blatant = [host for host in world.hosts.values() if host.behaviour == "contradict"]
+        blatant = [host for host in world.hosts.values() if host.behaviour in _BLATANT]
         for host in (*blatant, *self._revoked):
             if not all(member.core.is_barred(host.key) for member in world.members()):
                 raise Violation(f"{name(host.key)} is not barred everywhere")

@@ -5,6 +5,8 @@ from now.lab.checks import Stall, rest
 from now.lab.checks.applications import Applications
 from now.lab.checks.delivery import Delivery
 from now.lab.checks.history import History
+from now.lab.checks.progress import Progress
+from now.lab.checks.shares import Shares
 from now.lab.checks.traffic import Traffic
 from now.lab.world import Weather, World
 
@@ -23,17 +25,20 @@ class Run:
         self.history = History(self.world)
         self.delivery = Delivery(self.world)
         self.applications = Applications(self.world)
+        self.progress = Progress(self.world, self.history)
+        self.shares = Shares(self.world, self.history)
         self.figures: dict[str, float] = {}
         self.excused: set[bytes] = set()
         """Honest nodes that the scenario has made unresponsive."""
         if traffic:
             self.world.observers.append(Traffic(self.history))
         self.world.observers += [self.history, self.delivery, self.applications]
+        self.world.observers += [self.progress, self.shares]
 
     def settle(self, limit: int = 180_000, *, check_walks: bool = True) -> None:
         """Heal the network, demand that it comes to rest, and check it there."""
         world = self.world
-        world.weather, world.scheduler = Weather(), None
+        world.weather, world.scheduler, world.sieve = Weather(), None, None
         if not world.run_until(lambda: self._unfinished() is None, limit, every=250):
             raise Stall(f"no rest after {limit // 1000} s: {self._unfinished()}")
         states = rest.clusters(world)

@@ -12,7 +12,9 @@ from now.lab.applications import Workload
 from now.lab.checks import AssumptionBroken, Violation
 from now.lab.faulty import Faulty
 from now.lab.hostile import Hostile
+from now.lab.outages import Outages
 from now.lab.run import Run
+from now.lab.twins import Twins
 from now.lab.weather import bad_weather
 from now.lab.world import Host, World
 
@@ -127,11 +129,13 @@ class Polynomial:
         return staying != target
 
 
-SCENARIOS: dict[str, type[Churn | Polynomial | Hostile | Workload]] = {
+SCENARIOS: dict[str, type[Churn | Polynomial | Hostile | Workload | Twins | Outages]] = {
     "churn": Churn,
     "polynomial": Polynomial,
     "hostile": Hostile,
     "applications": Workload,
+    "twins": Twins,
+    "outages": Outages,
 }
 
 
@@ -163,6 +167,7 @@ def simulate(
         "restarts": sum(host.restarts for host in run.world.hosts.values()),
         "broadcasts": run.delivery.sent,
         "deliveries": run.delivery.delivered,
+        "most_rounds": run.progress.most,
         **dict(sorted(run.history.counts.items())),
         **dict(sorted(run.applications.counts.items())),
         **run.figures,

@@ -18,8 +18,10 @@ from now.cluster.context import Write
 from now.cluster.memory import Path
 from now.cluster.roster import Roster
 from now.cluster.settings import Params, Timing
+from now.cluster.wire import messages
 from now.core import Core, Output
 from now.lab.faulty import BEHAVIOURS, Coalition
+from now.lab.faulty.coalition import opened
 from now.membership.founding import first_clusters
 from now.membership.records import FOUNDING_TICKET, Link, Member
 from now.membership.state import State
@@ -41,6 +43,9 @@ class Weather:
     breaks: float = 0.0
     """The chance that a packet breaks its connection, which then loses all for up to `outage`."""
     outage: int = 300
+
+
+_CALM = Weather()
 
 
 @dataclass(slots=True, eq=False)
@@ -96,6 +101,12 @@ class World:
         """Hosts that reach only each other."""
         self.scheduler: Callable[[Host, Host, bytes], int | None] | None = None
         """Given a packet's sender, receiver and bytes: its extra delay, or None to lose it."""
+        self.sieve: Callable[[Host, Host, object], bool] | None = None
+        """Given a sender, a receiver and one message of a packet: whether that arrives."""
+        self.twins: dict[bytes, Host] = {}
+        """The second host of each key that has two. It is not among `hosts`."""
+        self.calm_since: int | None = 0
+        """From when every packet has been on time. None while the network is disturbed."""
         self.packets = 0
         self.coalition = Coalition()
         self.coalition.sight = self._rosters
@@ -166,6 +177,25 @@ class World:
         host.core.join(self.now)
         return host
 
+    def twin(self, host: Host, seeds: Sequence[Host] = ()) -> Host:
+        """Run a second honest core under a host's key, which makes that key a faulty one.
+
+        It starts from a copy of the host's disk, or without one if it has `seeds` to join through.
+        Both get the packets for the key. If either crashes, the other is the key's only host.
+        """
+        addresses = [seed.address for seed in seeds]
+        core = self._core(host.identity, host.address, addresses, None)
+        twin = self.twins[host.key] = Host(
+            host.key, host.address, core, False, host.identity, addresses
+        )
+        host.honest, twin.disk = False, {} if seeds else dict(host.disk)
+        self.coalition.identities[host.key] = host.identity
+        self.coalition.addresses[host.key] = host.address
+        core.restore(dict(twin.disk))
+        core.join(self.now)
+        self.wake(twin)
+        return twin
+
     def leave(self, host: Host) -> None:
         host.leaving = True
         host.core.leave()
@@ -175,6 +205,8 @@ class World:
         if host.running:
             host.stopped_at = self.now
         host.running, host.crashed, host.fatal = False, True, None
+        if (twin := self.twins.pop(host.key, host)) is not host:
+            self.hosts[host.key] = self._by_address[host.address] = twin
 
     def crash_after_writing(
         self, host: Host, when: Callable[[Output], bool] = lambda output: bool(output.writes)
@@ -277,6 +309,10 @@ class World:
     def _step(self) -> None:
         self._tick += 1
         tick, now = self._tick, self.now
+        if self.scheduler or self.sieve or self.cut_off or self.weather != _CALM:
+            self.calm_since = None
+        elif self.calm_since is None:
+            self.calm_since = max([tick, *self._arrivals]) * TICK
         due = {host: None for host in self._alarms.pop(tick, ()) if host.alarm == tick}
         for host, sender, data in self._arrivals.pop(tick, ()):
             if host.running:
@@ -311,8 +347,7 @@ class World:
         return output.deadline
 
     def _carry(self, sender: Host, output: Output) -> None:
-        weather, tick, draw = self.weather, self._tick, self.random.random
-        self._trace.update(sender.key + tick.to_bytes(8, "big"))
+        self._trace.update(sender.key + self._tick.to_bytes(8, "big"))
         self.packets += len(output.packets)
         last = None
         for peer, address, data in output.packets:
@@ -325,15 +360,26 @@ class World:
                 continue
             if self.cut_off and (sender.key in self.cut_off) != (host.key in self.cut_off):
                 continue
-            if weather.breaks and self._is_broken(sender, host):
-                continue
-            slow = weather.straggle and draw() < weather.straggle
-            ticks = 1 + int(draw() * (weather.late if slow else weather.delay) / TICK)
-            if self.scheduler:
-                if (extra := self.scheduler(sender, host, data)) is None:
-                    continue
-                ticks += extra // TICK
-            self._arrivals[tick + ticks].append((host, sender.key, data))
+            self._send(sender, host, data)
+            if self.twins and host.key in self.twins:
+                self._send(sender, self.twins[host.key], data)
+
+    def _send(self, sender: Host, host: Host, data: bytes) -> None:
+        weather, draw = self.weather, self.random.random
+        if weather.breaks and self._is_broken(sender, host):
+            return
+        slow = weather.straggle and draw() < weather.straggle
+        ticks = 1 + int(draw() * (weather.late if slow else weather.delay) / TICK)
+        if self.scheduler:
+            if (extra := self.scheduler(sender, host, data)) is None:
+                return
+            ticks += extra // TICK
+        if self.sieve:
+            kept = [message for message in opened(data) if self.sieve(sender, host, message)]
+            if not kept:
+                return
+            data = messages.bundle(list(map(messages.encode, kept)))
+        self._arrivals[self._tick + ticks].append((host, sender.key, data))
 
     def _is_broken(self, one: Host, other: Host) -> bool:
         pair = min(one.key, other.key), max(one.key, other.key)

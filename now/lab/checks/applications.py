@@ -69,7 +69,8 @@ class Applications:
     def aggregate(self, host: Host, terms: Terms) -> None:
         call = host.core.apps.aggregator.aggregate(terms)
         everyone = self._world.members() if self.at_rest else None
-        self._expect(host, call, "aggregate", partial(self._on_result, terms, everyone))
+        present = {each: _tenure(each) for each in self._contributors(terms)}
+        self._expect(host, call, "aggregate", partial(self._on_result, terms, present, everyone))
 
     def sample(self, host: Host, count: int) -> None:
         call = host.core.apps.sampler.sample(count)
@@ -121,7 +122,33 @@ class Applications:
         if decision not in proposed and not (decision is None and differ):
             raise Violation(f"{subject.name} is {decision!r}, which no honest node proposed")
 
-    def _on_result(self, terms: Terms, everyone: list[Host] | None, result: Aggregate) -> None:
+    def _contributors(self, terms: Terms) -> list[Host]:
+        """The honest members that are up, and have an input that these terms may count."""
+        world, inputs = self._world, {} if terms == PRYING else self._inputs[terms.name]
+        return [
+            host
+            for host in world.members()
+            if host in inputs and host.paused_until <= world.now
+            if terms.name in host.core.apps.enumerator.contributions
+        ]
+
+    def _missed(self, terms: Terms, present: dict[Host, object], result: Aggregate) -> int:
+        """How many a result lacks of those that contributed from the call until now.
+
+        Only `ROLL` shows who was counted. In the others, a newcomer or a liar can hide a gap.
+        """
+        steady = [host for host in self._contributors(terms) if present.get(host) == _tenure(host)]
+        if terms != ROLL:
+            return max(0, len(steady) - result.count)
+        return sum(not int(result.sum) & self._inputs[ROLL.name][host] for host in steady)
+
+    def _on_result(
+        self,
+        terms: Terms,
+        present: dict[Host, object],
+        everyone: list[Host] | None,
+        result: Aggregate,
+    ) -> None:
         self.results.append(result)
         self.counts["incomplete"] += not result.complete
         inputs = {} if terms == PRYING else self._inputs[terms.name]
@@ -132,6 +159,10 @@ class Applications:
                 raise Violation(f"a node was counted twice, or beyond the bounds: {result}")
         if result.count > len(inputs) + liars:
             raise Violation(f"too many inputs, or private ones in the clear: {result}")
+        missed = self._missed(terms, present, result)
+        self.counts["whole"] += not missed
+        if missed and result.complete:
+            raise Violation(f"a result misses {missed} honest nodes, and says complete: {result}")
         if everyone is None:
             return
         self._owed.append((result, everyone))
@@ -140,7 +171,9 @@ class Applications:
         counted = result.count - len(honest)
         expected = sum(honest) + counted * terms.high
         spread = (expected - result.count * terms.low) / (terms.r - 2) ** 0.5 if terms.r else 0
-        if not result.complete or counted < 0 or abs(result.sum - expected) > _SIGMAS * spread:
+        # A liar that withholds its input is absent, and nobody can tell it from an honest node.
+        gaps = missed or result.unreached or result.dormant or result.absent > liars
+        if gaps or counted < 0 or abs(result.sum - expected) > _SIGMAS * spread:
             raise Violation(f"{len(honest)} honest inputs make {sum(honest)}, but: {result}")
 
     def _on_sample(self, count: int, peers: list[Peer]) -> None:
@@ -173,3 +206,9 @@ class Applications:
             if int(message.payload) < self._last_letter.get((sender, host), 0):
                 raise Violation(f"{name(host.key)} got direct messages out of order")
             self._last_letter[sender, host] = int(message.payload)
+
+
+def _tenure(host: Host) -> object:
+    """Changes if a node is restarted, paused or admitted anew, and not if it is only moved."""
+    record = host.core.tenancy.record
+    return host.restarts, host.absent, record and record.ticket

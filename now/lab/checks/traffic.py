@@ -23,14 +23,14 @@ class Traffic:
     def __init__(self, history: History) -> None:
         self._history = history
         # Kept through restarts and lost disks. Every vote that is sent must be the one in here.
-        self._durable: defaultdict[bytes, dict[Path, bytes]] = defaultdict(dict)
+        self._durable: defaultdict[Host, dict[Path, bytes]] = defaultdict(dict)
         # For each target and statement: by source cluster, who said it and in which epoch.
         self._said: defaultdict[tuple[bytes, object], dict[bytes, set[tuple[bytes, int]]]]
         self._said = defaultdict(dict)
         history.on_item.append(self._on_item)
 
     def observe(self, host: Host, output: Output) -> None:
-        durable = self._durable[host.key]
+        durable = self._durable[host]
         for path, value in output.writes:
             if value and "vote" in path and durable.setdefault(path, value) != value:
                 raise Violation(f"{name(host.key)} cast two votes at {path}")
@@ -53,7 +53,7 @@ class Traffic:
         else:
             own = host.founder is not None and host.founder.founder == vote.voter
         path = (*vote[:3], "vote", vote.round, vote.kind)
-        if own and self._durable[host.key].get(path) != pack(vote):
+        if own and self._durable[host].get(path) != pack(vote):
             raise Violation(f"{name(host.key)} sent a vote that it had not persisted")
 
     def _on_envelope(self, host: Host, envelope: Envelope) -> None:

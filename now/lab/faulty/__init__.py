@@ -1,6 +1,17 @@
 """Nodes that misbehave. Each runs an honest core, and tampers with what that core sends."""
 
-from now.lab.faulty import applications, coin, equivocation, flood, forgery, leaders, seating, walks
+from now.lab.faulty import (
+    applications,
+    coin,
+    costs,
+    equivocation,
+    flood,
+    forgery,
+    leaders,
+    seating,
+    timing,
+    walks,
+)
 from now.lab.faulty.base import Faulty, Silent
 from now.lab.faulty.coalition import Coalition
 
@@ -30,11 +41,19 @@ AGAINST_CLUSTERS: dict[str, type[Faulty]] = {
     "multiply": seating.Multiplier,
     "rejoin": seating.Rejoiner,
     "flood": flood.Flooder,
+    "late": timing.LateVoter,
+    "pad": equivocation.Padder,
+    "reapply": costs.Reapplier,
+    "prod": costs.Prodder,
+    "repeat": leaders.Repeater,
+    "bloat": costs.Bloater,
 }
 AGAINST_APPLICATIONS: dict[str, type[Faulty]] = {
     "sway": applications.Swayer,
     "inflate": applications.Inflater,
     "lure": applications.Lurer,
     "hog": applications.Hog,
+    "oversample": costs.Oversampler,
+    "blast": costs.Blaster,
 }
 BEHAVIOURS = AGAINST_CLUSTERS | AGAINST_APPLICATIONS

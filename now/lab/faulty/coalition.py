@@ -48,6 +48,8 @@ class Coalition:
         """By round: the digest of the block that a faulty leader wants its partners to vote for."""
         self.admissions = 4
         """How many more the members will ask for. Without a bound no network would come to rest."""
+        self.soloists: dict[type, bytes] = {}
+        """For a behaviour that one member plays on behalf of all: that member."""
         self._target = b""
 
     def __contains__(self, key: object) -> bool:

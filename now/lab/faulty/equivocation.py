@@ -2,7 +2,7 @@
 
 from now.apps.gossip import Vouch
 from now.cluster.acceptance import Envelope
-from now.cluster.consensus import Decided, Polka, Proposal, Vote
+from now.cluster.consensus import NIL, PREVOTE, Decided, Polka, Proposal, Vote
 from now.cluster.log import Block
 from now.cluster.wire import digest, items
 from now.lab.faulty.base import Faulty
@@ -11,6 +11,8 @@ from now.lab.faulty.walks import steered
 from now.membership.seat import Request
 from now.membership.stream import Submit
 from transport.codec import pack, unpack
+
+_PADDING = 20
 
 
 class Equivocator(Faulty):
@@ -44,6 +46,36 @@ class Contradictor(Equivocator):
         if signed and (other := self.other_story(message)) is not message:
             self.lie([(peer, None)], other)
         return message
+
+
+class Padder(Faulty):
+    """Shows everyone two versions of each vote, behind votes that are to fill the room for proof.
+
+    Its `padding` is votes of far rounds, signed or not, or an unsigned vote of the same step.
+    """
+
+    PADDINGS = ("unsigned", "signed", "same step")
+
+    def prepare(self) -> None:
+        self.padding = self.dice.choice(self.PADDINGS)
+        self._last: tuple[Vote, list[Vote]] | None = None
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        if not (isinstance(message, Vote) and self.is_mine(message)):
+            return message
+        if self._last is None or self._last[0] != message:
+            other = self.vote_for(digest(message.block), message)
+            self._last = message, [*self._pad(message), message, other]
+        self.lie([(peer, None)], *self._last[1])
+        return None
+
+    def _pad(self, vote: Vote) -> list[Vote]:
+        if self.padding == "same step":
+            return [vote._replace(block=bytes(32), signature=bytes(64))]
+        far = [vote._replace(round=1_000 + n, kind=PREVOTE) for n in range(_PADDING)]
+        if self.padding == "signed":
+            return [self.vote_for(NIL, each) for each in far]
+        return [each._replace(block=NIL, signature=bytes(64)) for each in far]
 
 
 class Mirror(Faulty):

@@ -4,8 +4,9 @@ import random
 from collections.abc import Mapping
 from typing import Any
 
-from now.cluster.consensus import Proposal, Vote
-from now.cluster.log import Block
+from now.cluster.consensus import Decided, Proposal, Vote
+from now.cluster.context import Write
+from now.cluster.log import MAX_ITEM_BYTES, MAX_ITEMS, Block
 from now.cluster.pool import Echo, Relay
 from now.cluster.roster import Roster
 from now.cluster.scrutiny import Conflict
@@ -15,11 +16,13 @@ from now.lab.faulty.coalition import trim
 from now.lab.faulty.forgery import false_certificate
 from now.membership.bans import Revoke
 from now.membership.detector import Suspect
-from now.membership.records import MISBEHAVED, Bar, Drop, Evict, Leave, Sever
+from now.membership.records import MISBEHAVED, NO_ID, Bar, Drop, Evict, Leave, Sever
 from now.membership.seat import Seat
 from now.membership.stream import Body, Submit
 from transport.codec import pack, unpack
 from transport.identity import Authority
+
+_COPIES = 64
 
 
 class _Leader(Faulty):
@@ -87,6 +90,25 @@ class Smuggler(_Leader):
         wares += [false_certificate(self, c, self.dice) for c in seat.state.contacts.values()][:1]
         self._tries += 1
         return block._replace(items=(items.encode(wares[self._tries % len(wares)]), *block.items))
+
+
+class Repeater(_Leader):
+    """By turns fills its block with copies of one item, and adds an item that is logged."""
+
+    _tries = 0
+    _logged: tuple[bytes, ...] = ()
+
+    def review(self, writes: list[Write]) -> None:
+        for path, value in writes:
+            if value and path[-1] == "block" and path[0] != NO_ID:
+                self._logged = unpack(Block, unpack(Decided, value).block).items or self._logged
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        self._tries += 1
+        if self._tries % 2 == 0 and self._logged:
+            return block._replace(items=(*self._logged[:1], *block.items[: MAX_ITEMS - 1]))
+        small = [item for item in block.items if len(item) * _COPIES <= MAX_ITEM_BYTES]
+        return block._replace(items=(small[0],) * _COPIES) if small else block
 
 
 class Replayer(_Leader):
