@@ -2,10 +2,12 @@
 
 Runs that break the assumption show nothing, so further seeds take their place. The hostile soak
 also fails if those were too many, or if it did not cover every roster size and behaviour. It
-ends with the uniformity tests, on samples that grow with the number of seeds.
+goes on with some seeds of `twins` and `outages`, and ends with the uniformity tests. All three
+grow with the number of seeds. The applications soak fails if too few aggregates were whole.
 """
 
 import argparse
+import math
 import multiprocessing
 import sys
 import time
@@ -17,14 +19,19 @@ from now.cluster import quorum
 from now.lab import uniformity
 from now.lab.faulty import AGAINST_APPLICATIONS, AGAINST_CLUSTERS
 from now.lab.hostile import SIZES
-from now.lab.scenarios import simulate
+from now.lab.scenarios import SCENARIOS, simulate
 
 TOTALS = (
     *("joined", "left", "failed", "misbehaved", "split", "merged", "restarts"),
     *("faults", "broadcasts", "blocks"),
-    *("agree", "claim", "aggregate", "incomplete", "sample", "random", "send"),
+    *("agree", "claim", "aggregate", "incomplete", "whole", "sample", "random", "send"),
+    *("amid_churn", "whole_amid_churn"),
 )
-LIARS = {"hostile": AGAINST_CLUSTERS, "churn": (), "applications": AGAINST_APPLICATIONS}
+LIARS = {"hostile": AGAINST_CLUSTERS, "applications": AGAINST_APPLICATIONS}
+WITH_HOSTILE = {"twins": 1.0, "outages": 0.12}
+"""Seeds of these for each seed of `hostile`."""
+LEAST_WHOLE = 0.95
+"""The share of the aggregates amid churn that must count every honest node."""
 MOST_BROKEN = 0.25
 """The share of runs that may break the assumption."""
 FULL = 100
@@ -81,7 +88,7 @@ def is_sound(pool, scenario, first, seeds):
 
 class Tally:
     def __init__(self, scenario):
-        self.scenario = scenario
+        self.scenario, self.most_rounds = scenario, 0
         self.passed, self.broken, self.failed = 0, 0, []
         self.totals, self.sizes, self.behaviours = Counter(), Counter(), Counter()
 
@@ -95,6 +102,7 @@ class Tally:
             self.broken += 1
             return outcome.problem
         self.passed += 1
+        self.most_rounds = max(self.most_rounds, outcome.figures["most_rounds"])
         self.totals.update({name: outcome.figures.get(name, 0) for name in TOTALS})
         self.sizes.update(m for m, liars, _ in outcome.rosters if liars == quorum.tolerated(m) > 0)
         self.behaviours.update(kind for kind, lies in outcome.lies.items() if lies)
@@ -107,7 +115,10 @@ class Tally:
             gaps.append(f"{self.broken} runs broke the assumption")
         if self.scenario == "hostile":
             gaps += [f"no roster of {m} had f liars" for m in SIZES if not self.sizes[m]]
-        liars = LIARS[self.scenario]
+        whole, results = self.totals["whole_amid_churn"], self.totals["amid_churn"]
+        if self.scenario == "applications" and not (results and whole >= LEAST_WHOLE * results):
+            gaps.append(f"only {whole} of {results} aggregates amid churn were whole")
+        liars = LIARS.get(self.scenario, ())
         gaps += [f"nobody acted as {kind}" for kind in liars if not self.behaviours[kind]]
         return gaps
 
@@ -115,6 +126,7 @@ class Tally:
         sizes = (f"{quorum.tolerated(m)} of {m}: {n}" for m, n in sorted(self.sizes.items()))
         return [
             ", ".join(f"{count:,} {name}" for name, count in self.totals.items() if count),
+            f"the most rounds for one height on a calm network: {self.most_rounds}",
             f"runs with a block decided by a roster with f liars: {', '.join(sizes)}",
             "runs in which a behaviour acted: "
             + ", ".join(f"{kind} {runs}" for kind, runs in sorted(self.behaviours.items())),
@@ -124,7 +136,9 @@ class Tally:
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scenario", choices=list(LIARS), default="hostile")
+    parser.add_argument(
+        "--scenario", choices=[s for s in SCENARIOS if s != "polynomial"], default="hostile"
+    )
     parser.add_argument("--seeds", type=int, default=500, help="runs within the assumption")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--procs", type=int, help="default: one for each core")
@@ -134,6 +148,10 @@ def main():
         parser.error("--seeds must be at least 1, and --first at least 0")
     with multiprocessing.get_context("spawn").Pool(args.procs) as pool:
         ok = args.only_uniformity or is_sound(pool, args.scenario, args.first, args.seeds)
+        if args.scenario == "hostile" and not args.only_uniformity:
+            for scenario, share in WITH_HOSTILE.items():
+                print(f"{scenario}:")
+                ok &= is_sound(pool, scenario, args.first, math.ceil(share * args.seeds))
         if args.only_uniformity or (args.scenario == "hostile" and args.seeds >= FULL):
             ok &= is_uniform(pool, range(args.first, args.first + args.seeds))
     return 0 if ok else 1

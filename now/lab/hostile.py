@@ -151,6 +151,17 @@ class Hostile:
         for host in world.random.sample(senders, min(3, len(senders))):
             run.delivery.broadcast(host)
         run.settle()
+        if "late" in self.plan.liars:
+            self._let_each_lead()
+
+    def _let_each_lead(self) -> None:
+        """On a calm network, a late voter has its chance only at a height that it opens."""
+        run, world = self.run, self.run.world
+        rosters = world.coalition.clusters()
+        roster = max(rosters, key=lambda roster: roster.among(world.coalition))
+        for key, _ in (world.coalition.honest(roster) * 2)[: roster.size]:
+            run.delivery.broadcast(world.hosts[key])
+            run.settle(check_walks=False)
 
     def _check_assumption(self) -> None:
         """Progress is owed only if the liars and the abandoned seats together are at most `f`."""

@@ -9,7 +9,7 @@ from now.apps.enumerator import Contribution
 from now.apps.notes import Aggregate, Answer, Message, Peer
 from now.core import Output
 from now.errors import Error
-from now.lab.checks import Violation, name
+from now.lab.checks import Violation, name, rest
 from now.lab.world import Host, World
 from now.membership.duties.records import ESTIMATE, EXACT, PRIVATE, Subject, Terms
 
@@ -172,7 +172,10 @@ class Applications:
         expected = sum(honest) + counted * terms.high
         spread = (expected - result.count * terms.low) / (terms.r - 2) ** 0.5 if terms.r else 0
         # A liar that withholds its input is absent, and nobody can tell it from an honest node.
-        gaps = missed or result.unreached or result.dormant or result.absent > liars
+        gaps = missed or result.unreached or result.absent > liars
+        # Nor can anybody tell a cluster that its members have abandoned from one that is down.
+        if not any(state.dormant for state in rest.clusters(self._world).values()):
+            gaps = gaps or result.dormant
         if gaps or counted < 0 or abs(result.sum - expected) > _SIGMAS * spread:
             raise Violation(f"{len(honest)} honest inputs make {sum(honest)}, but: {result}")
 

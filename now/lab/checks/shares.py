@@ -38,6 +38,7 @@ _MESSAGE_COST, _RUN_COST = 64, 2**14
 _HONEST_POOL_BYTES = _MIB
 _BULKY = _MIB // 8
 _INQUIRY_BEATS = 10
+_SHARED = type | ModuleType | FunctionType | MethodType | Context | Directory
 
 
 class Shares:
@@ -151,22 +152,19 @@ class Shares:
         return debt > burst
 
     def _weigh_pools(self, host: Host) -> None:
-        for seat in host.core.tenancy.seats.live:
-            liars = sum(not each.honest for each in self._world.hosts.values())
-            if (held := _weight(seat.pool)) > liars * POOL_BYTES + _HONEST_POOL_BYTES:
-                raise Violation(f"the pool of {name(host.key)} takes {held // _MIB} MiB")
+        liars = sum(not each.honest for each in self._world.hosts.values())
+        limit = liars * POOL_BYTES + _HONEST_POOL_BYTES
+        if any(_outweighs(seat.pool, limit) for seat in host.core.tenancy.seats.live):
+            raise Violation(f"the pool of {name(host.key)} takes over {limit // _MIB} MiB")
 
 
-def _weight(root: object) -> int:
-    """The memory of all that `root` holds, without the parts of the node that it only calls."""
-    seen, stack, weight = set[int](), [root], 0
-    while stack:
+def _outweighs(root: object, limit: int) -> bool:
+    """By the memory of all that `root` holds, without the parts of the node that it only calls."""
+    seen, stack = set[int](), [root]
+    while stack and limit >= 0:
         each = stack.pop()
-        shared = isinstance(
-            each, type | ModuleType | FunctionType | MethodType | Context | Directory
-        )
-        if not shared and id(each) not in seen:
+        if not isinstance(each, _SHARED) and id(each) not in seen:
             seen.add(id(each))
-            weight += sys.getsizeof(each)
+            limit -= sys.getsizeof(each)
             stack += gc.get_referents(each)
-    return weight
+    return limit < 0

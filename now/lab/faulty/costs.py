@@ -83,12 +83,12 @@ class Oversampler(_Greedy):
 
 
 class Blaster(_Greedy):
-    """Broadcasts the largest runs, each as soon as the one before is committed."""
+    """Broadcasts large runs, each as soon as the one before is committed."""
 
     beats, alone = 8, True
     runs = 8
     """How many more it signs. Every node keeps them, so they are what takes the memory."""
-    size = MAX_PAYLOAD
+    size = MAX_PAYLOAD // 4
     _offered: Submit | None = None
 
     def demand(self, seat: Seat) -> None:
