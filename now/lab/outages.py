@@ -50,7 +50,9 @@ class Outages:
         dice = self._dice = random.Random(f"outages {seed}")
         self.kind = KINDS[seed % len(KINDS)]
         self._size = size or 5
-        self._clusters = max(2, round(nodes / self._size)) if nodes else dice.choice([2, 3, 3, 4])
+        # Only among many clusters does an exchange scatter all those who have missed some news.
+        clusters = dice.choice([3, 6, 6] if self.kind == "twin" else [2, 3, 3, 4])
+        self._clusters = max(2, round(nodes / self._size)) if nodes else clusters
         self.run = Run(seed, Params(self._size), TIMING)
         self._names: list[Subject] = []
         self._down: list[Host] = []
@@ -88,16 +90,27 @@ class Outages:
         else:
             self._delay(struck, others, until)
         # A join starts an exchange, which moves senders and the counted from cluster to cluster.
-        joins_at = 1 if self.kind == "batches" else dice.choice([None, 0, dice.randrange(12)])
+        joins_at = dice.choice([None, 0, dice.randrange(12)])
+        # Calls spread news, and so can mend by chance what an idle network never would.
+        idle = self.kind == "twin" and dice.random() < 0.7
         for step in range((until - world.now) // _STEP + 1):
-            if step == joins_at:
+            if step == joins_at and not idle:
                 self._join(others)
             if step == 2 and self.kind == "twin":
                 self.run.applications.contribute(world.twin(struck[0], seeds=others[:3]))
-            for host in struck if step == 0 and self.kind == "batches" else ():
-                self.run.delivery.broadcast(host)
-            self._call()
+            if step < 4 and self.kind == "batches":
+                self._move_senders(struck, step)
+            if not idle:
+                self._call()
             world.run(_STEP)
+
+    def _move_senders(self, struck: list[Host], step: int) -> None:
+        """They broadcast before and after an exchange, so that later batches wait for the held."""
+        leaver, *senders = struck
+        for host in senders:
+            self.run.delivery.broadcast(host)
+        if step == 0:
+            self.run.world.leave(leaver)
 
     def _crash(self, struck: list[Host]) -> None:
         """All of a cluster, or so many that the rest are no quorum."""
@@ -147,7 +160,7 @@ class Outages:
         for _ in range(3):
             self._call()
             world.run(_STEP)
-        run.settle(12 * LONGEST)
+        run.settle(6 * LONGEST)
 
     def _check_answers(self) -> None:
         """All restart, so that no node answers for a name from what it remembers."""

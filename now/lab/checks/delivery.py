@@ -32,7 +32,7 @@ class Delivery:
         self._unanswered = defaultdict(deque)
         self._promised: set[bytes] = set()  # Committed, by their sender's word, and not yet seen.
         self._first: dict[Message, tuple[int, int]] = {}  # When, and in which numbering.
-        self._numbered: set[tuple[str, int, int]] = set()
+        self._numbered: dict[tuple[str, int, int], int] = {}  # When each was first delivered.
         self._seen: set[bytes] = set()
         self._admitted: set[str | None] = set()
 
@@ -87,6 +87,13 @@ class Delivery:
         series = message.sender, self._first[message][1]
         if message.seq <= (last := reader.last.get(series, 0)):
             raise Violation(f"{name(host.key)} delivered {_title(message)} after {last}")
+        # Across admissions, a broadcast is known to be too late only when it comes.
+        if message.seq > last + 1 and message.sender not in self._admitted:
+            skipped_at = self._numbered.get((*series, message.seq - 1), 0)
+            if reader.since is not None and skipped_at > reader.since:
+                raise Violation(
+                    f"{name(host.key)} skipped to {_title(message)}, and told of no gap"
+                )
         reader.last[series] = message.seq
         reader.got.add(message)
 
@@ -102,7 +109,7 @@ class Delivery:
             numbering = len(self._first) if sender in self._admitted else 0
         if (sender, numbering, message.seq) in self._numbered:
             raise Violation(f"honest nodes delivered different messages as {_title(message)}")
-        self._numbered.add((sender, numbering, message.seq))
+        self._numbered[sender, numbering, message.seq] = self._world.now
         self._seen.add(message.payload)
         self._promised.discard(message.payload)
         return numbering

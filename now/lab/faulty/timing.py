@@ -87,7 +87,7 @@ class LateVoter(Faulty):
         else:
             last = height.polkas[-1] if height.polkas else None
             block, proof = (last.block, last.proof) if last else (_EMPTY, None)
-            few = honest[: height.roster.quorum - 1]
+            few = honest[1 - height.roster.quorum :]  # Those who are to lock are among them.
             self.lie(few, Proposal(*height.slot, round, block, proof))
 
     def _vote(self, height: _Height, round: int) -> None:
