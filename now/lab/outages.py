@@ -59,14 +59,18 @@ class Outages:
 
     def play(self, progress: Callable[[str], None]) -> None:
         run, world, dice = self.run, self.run.world, self._dice
-        groups = world.arrange([[None] * self._size] * self._clusters)
+        place = dice.choice([0, dice.randrange(self._clusters)])  # The first is the arbiter.
+        kinds: list[list[str | None]] = [[None] * self._size for _ in range(self._clusters)]
+        if self.kind == "twin":  # An honest core would bear witness against its own second seat.
+            kinds[place][0] = "swallow"
+        groups = world.arrange(kinds)
         for host in world.hosts.values():
             run.applications.contribute(host)
         run.settle()
-        self._claim(groups[-1][0])
+        self._claim(groups[-1][-1])
         run.settle()
         run.excused = run.delivery.may_miss = set(world.hosts)
-        struck = groups[dice.choice([0, dice.randrange(len(groups))])]  # The first is the arbiter.
+        struck = groups[place]
         length = LONGEST + dice.randrange(2 * _STEP, TIMING.linger)
         which = "the arbiter" if struck is groups[0] else "a cluster"
         progress(f"{self.kind}: {which} of {len(groups)}, for {length // 1000} virtual seconds")

@@ -178,15 +178,15 @@ class World:
         return host
 
     def twin(self, host: Host, seeds: Sequence[Host] = ()) -> Host:
-        """Run a second honest core under a host's key, which makes that key a faulty one.
+        """Run a second core like a host's own under its key, which makes that key a faulty one.
 
         It starts from a copy of the host's disk, or without one if it has `seeds` to join through.
         Both get the packets for the key. If either crashes, the other is the key's only host.
         """
         addresses = [seed.address for seed in seeds]
-        core = self._core(host.identity, host.address, addresses, None)
+        core = self._core(host.identity, host.address, addresses, host.behaviour)
         twin = self.twins[host.key] = Host(
-            host.key, host.address, core, False, host.identity, addresses
+            host.key, host.address, core, False, host.identity, addresses, host.behaviour
         )
         host.honest, twin.disk = False, {} if seeds else dict(host.disk)
         self.coalition.identities[host.key] = host.identity
