@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from now.cluster import quorum
-from now.cluster.consensus import Decided, Polka, Proposal, Vote
+from now.cluster.consensus import Decided, NewRound, Polka, Proposal, Vote
 from now.cluster.settings import Params, Timing
 from now.lab.faulty.coalition import Slot
 from now.lab.run import Run
@@ -111,6 +111,8 @@ class Twins:
                 round, step = message.round, 0
             case Vote():
                 round, step = message.round, 1 + message.kind
+            case NewRound():
+                round, step = message.round - 1, 2
             case Polka():
                 round, step = message.proof.round, 1
             case Decided():  # Or else the first decision would end the attack.

@@ -4,14 +4,15 @@ import random
 
 from now.cluster.acceptance import Envelope
 from now.cluster.coin import Deal, Reveal
-from now.cluster.consensus import PRECOMMIT, Decided, Polka, Proposal, Vote
+from now.cluster.consensus import PRECOMMIT, Decided, NewRound, Polka, Proposal, Vote
 from now.cluster.directory import Handovers
 from now.cluster.handover import Endorse
 from now.cluster.pool import Echo
 from now.lab.faulty.coalition import opened
 from now.lab.world import Host, Weather, World
 
-_CHOICES = (Proposal, Vote, Polka, Decided, Deal, Reveal, Endorse, Handovers, Envelope, Echo)
+_CONSENSUS = (Proposal, Vote, NewRound, Polka, Decided)
+_CHOICES = (*_CONSENSUS, Deal, Reveal, Endorse, Handovers, Envelope, Echo)
 
 
 def bad_weather(dice: random.Random) -> Weather:

@@ -7,6 +7,7 @@ import gc
 import sys
 from types import FunctionType, MethodType, ModuleType
 
+from now.cluster.allowance import ADMISSIONS, BROADCAST, MESSAGE_BYTES, RUN_BYTES, WALKERS
 from now.cluster.consensus import Decided
 from now.cluster.context import Context
 from now.cluster.directory import Directory
@@ -19,22 +20,15 @@ from now.lab.checks.history import History
 from now.lab.world import Host, World
 from now.membership.duties.records import Draw, Inquiry
 from now.membership.records import Join
-from now.membership.stream import Body, Submit
+from now.membership.stream import Submit
 from transport.codec import unpack
 
 _MIB = 2**20
 
-ADMISSIONS = 5
-"""Of one key at once. Then it has one more for every two `join` time-outs."""
-WALKERS = 256, 64
-"""Of one member: at once, and then in each beat."""
 WALKERS_A_DRAW = 128
-BROADCAST = 32 * _MIB, 16 * _MIB
-"""Of one sender: at once, and then in each beat."""
 POOL_BYTES = 4 * _MIB
 """What one sender's unbelieved items may take in a member's pool."""
 
-_MESSAGE_COST, _RUN_COST = 64, 2**14
 _HONEST_POOL_BYTES = _MIB
 _BULKY = _MIB // 8
 _INQUIRY_BEATS = 10
@@ -93,23 +87,23 @@ class Shares:
 
     def _on_join(self, join: Join) -> None:
         # Each cluster may admit the key before it has heard that the others have.
-        burst = ADMISSIONS + len({cluster for cluster, _ in self._history.rosters}) - 1
-        rate = 1 / (2 * self._world.timing.join)
+        burst = ADMISSIONS.burst + len({cluster for cluster, _ in self._history.rosters}) - 1
+        rate = ADMISSIONS.refill / (2 * self._world.timing.join)
         if self._overdraws(("admissions", join.key), 1, burst, rate):
             raise Violation(f"{name(join.key)} is admitted more often than its share")
 
     def _on_draw(self, roster: Roster, draw: Draw) -> None:
         # Each member may grant a burst before it has seen what the others have granted.
-        burst, rate = WALKERS[0] * roster.size, WALKERS[1] / self._world.timing.beat
+        burst, rate = WALKERS.burst * roster.size, WALKERS.refill / self._world.timing.beat
         account = "walkers", *self._stay(roster, draw.key)
         if draw.walkers > WALKERS_A_DRAW or self._overdraws(account, draw.walkers, burst, rate):
             raise Violation(f"{name(draw.key)} starts more walkers than its share")
 
     def _on_run(self, roster: Roster, run: Submit) -> None:
-        messages = unpack(Body, run.body).messages
-        cost = sum(len(payload) + _MESSAGE_COST for _, payload in messages) + _RUN_COST
-        # A member counts whole beats, and may let through the run that takes a sender into debt.
-        burst, rate = sum(BROADCAST) + cost, BROADCAST[1] / self._world.timing.beat
+        cost = len(run.body) + (run.last - run.first + 1) * MESSAGE_BYTES + RUN_BYTES
+        # Members commit a run at different times, so they may differ by a beat on what it has left.
+        burst = BROADCAST.burst + BROADCAST.refill
+        rate = BROADCAST.refill / self._world.timing.beat
         if self._overdraws(("bytes", *self._stay(roster, run.sender)), cost, burst, rate):
             raise Violation(f"{name(run.sender)} broadcasts more than its share")
 

@@ -2,7 +2,7 @@
 
 from now.apps.gossip import Vouch
 from now.cluster.acceptance import Envelope
-from now.cluster.consensus import NIL, PREVOTE, Decided, Polka, Proposal, Vote
+from now.cluster.consensus import NIL, PREVOTE, Decided, NewRound, Polka, Proposal, Vote
 from now.cluster.log import Block
 from now.cluster.wire import digest, items
 from now.lab.faulty.base import Faulty
@@ -88,7 +88,7 @@ class Mirror(Faulty):
             return message
         if isinstance(message, Proposal) and self.shuns(peer, *message[:2]):
             return _twin(message)
-        return None if isinstance(message, Vote | Polka | Decided) else message
+        return None if isinstance(message, Vote | NewRound | Polka | Decided) else message
 
     def overhear(self, peer: bytes, message: object) -> None:
         if isinstance(message, Vote) and (roster := self.roster(*message[:2])):

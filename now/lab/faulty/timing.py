@@ -2,7 +2,17 @@
 
 from dataclasses import dataclass, field
 
-from now.cluster.consensus import NIL, PRECOMMIT, PREVOTE, Decided, Polka, Proof, Proposal, Vote
+from now.cluster.consensus import (
+    NIL,
+    PRECOMMIT,
+    PREVOTE,
+    Decided,
+    NewRound,
+    Polka,
+    Proof,
+    Proposal,
+    Vote,
+)
 from now.cluster.log import Block
 from now.cluster.roster import Roster
 from now.cluster.wire import digest
@@ -50,7 +60,7 @@ class LateVoter(Faulty):
         self._heights: dict[Slot, _Height] = {}
 
     def tamper(self, peer: bytes, message: object) -> object | None:
-        if not isinstance(message, Proposal | Vote | Polka | Decided):
+        if not isinstance(message, Proposal | Vote | NewRound | Polka | Decided):
             return message
         height = self._height(message[:3])
         if height and isinstance(message, Proposal):
