@@ -4,7 +4,7 @@ import random
 from collections.abc import Mapping
 from typing import Any
 
-from now.cluster.consensus import Decided, Proposal, Vote
+from now.cluster.consensus import Decided, NewRound, Proposal, Vote
 from now.cluster.context import Write
 from now.cluster.log import MAX_ITEM_BYTES, MAX_ITEMS, Block
 from now.cluster.pool import Echo, Relay
@@ -41,6 +41,8 @@ class _Leader(Faulty):
             sent = self._proposed.get(message[:4]) or self._propose(message)
         elif isinstance(message, Vote) and self.is_mine(message):
             sent = self._voted.get(message[:5]) or self._vote(message)
+        elif isinstance(message, NewRound):  # It may hold the precommit that the core had meant.
+            sent = None if (message[:3], message.round - 1) in self.coalition.backed else message
         return message if sent == message else sent
 
     def _propose(self, proposal: Proposal) -> Proposal:
