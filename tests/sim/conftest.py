@@ -1,6 +1,7 @@
 import pytest
 
 from now.cluster.settings import Params
+from now.lab.checks import Violation
 from now.lab.run import Run
 
 
@@ -17,3 +18,19 @@ def network():
         return run
 
     return make
+
+
+@pytest.fixture
+def caught(monkeypatch):
+    def check(play, verdict, *bug, seeds=5):
+        """`bug` is some triples of an owner, an attribute and what takes its place."""
+        for patch in bug:
+            monkeypatch.setattr(*patch)
+        # Not every run gives a bug its chance, and which do changes with the protocol.
+        with pytest.raises(Violation, match=verdict):
+            for seed in range(1, 1 + seeds):
+                play(seed)
+        monkeypatch.undo()
+        play(seed)
+
+    return check

@@ -23,6 +23,7 @@ NOTICED = {
 }
 PROOFLESS = ("doubletalk", "censor", "withhold", "steer", "swallow")
 TESTED_APART = ("mislead", "oust", "squat", "multiply", "rejoin")
+TESTED_APART += ("late", "pad", "reapply", "prod", "repeat", "bloat")
 
 
 class Tap:

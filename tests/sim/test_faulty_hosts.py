@@ -70,3 +70,24 @@ def test_a_world_without_disks_cannot_restore():
     assert not host.disk
     with pytest.raises(ValueError, match="no disks"):
         world.restart(host)
+
+
+def test_twins_both_get_the_packets_and_either_can_go_on_alone(network):
+    run = network(4, size=4)
+    world, (host, sender, *_) = run.world, run.world.members()
+    twin = world.twin(host)
+    run.delivery.broadcast(sender)
+    assert world.run_until(lambda: host.core.blocks and twin.core.blocks, 5_000)
+    world.crash(host)
+    assert world.hosts[host.key] is twin
+    run.settle()
+
+
+def test_the_network_is_calm_only_once_held_packets_have_arrived(network):
+    world = network(4, size=4).world
+    world.scheduler = lambda *_: 5_000
+    world.run(1_000)
+    assert world.calm_since is None
+    world.scheduler = None
+    world.run(5)
+    assert world.calm_since > world.now + 3_000

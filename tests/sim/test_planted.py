@@ -11,7 +11,6 @@ from now.cluster.consensus import PRECOMMIT, Consensus, Decided, Polka, Proposal
 from now.cluster.context import Context
 from now.cluster.log import Log
 from now.cluster.pool import Pool
-from now.lab.checks import Violation
 from now.lab.checks.growth import check_growth
 from now.lab.faulty.coalition import opened
 from now.membership import upkeep
@@ -19,22 +18,6 @@ from now.membership.detector import Detector
 from now.membership.records import Evict
 from now.membership.register import Register
 from now.membership.seat import Seat
-
-
-@pytest.fixture
-def caught(monkeypatch):
-    def check(play, verdict, *bug):
-        """`bug` is some triples of an owner, an attribute and what takes its place."""
-        for patch in bug:
-            monkeypatch.setattr(*patch)
-        # Not every run gives a bug its chance, and which do changes with the protocol.
-        with pytest.raises(Violation, match=verdict):
-            for seed in range(1, 6):
-                play(seed)
-        monkeypatch.undo()
-        play(seed)
-
-    return check
 
 
 @pytest.fixture

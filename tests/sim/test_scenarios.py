@@ -52,6 +52,13 @@ def test_the_soak_counts_only_evidence():
     assert tally.failed == [7]
 
 
+@pytest.mark.parametrize(("whole", "enough"), [(94, False), (95, True)])
+def test_the_soak_demands_whole_aggregates(whole, enough):
+    tally = soak.Tally("applications")
+    tally.totals.update(amid_churn=100, whole_amid_churn=whole)
+    assert any("were whole" in gap for gap in tally.gaps()) != enough
+
+
 def test_polynomial_change_in_small():
     print("replay: now sim --scenario polynomial --nodes 25 --cluster-size 6 --seed 1")
     report = simulate("polynomial", 1, 25, 6)

@@ -1,0 +1,183 @@
+"""The checkers of progress, shares and wholeness. Each run passes, and fails with a planted bug."""
+
+import pytest
+
+from now.apps.notes import Aggregate
+from now.apps.pleading import Wish
+from now.cluster import allowance, pool, quorum, scrutiny
+from now.cluster.consensus import Consensus, Polka, Vote
+from now.cluster.context import Context
+from now.cluster.log import Log
+from now.cluster.settings import Timing
+from now.lab.checks import shares
+from now.lab.checks.applications import ROLL
+from now.lab.faulty.coalition import opened
+from now.lab.faulty.equivocation import Padder
+from now.membership.duties import census
+from now.membership.duties.records import Subject
+from now.membership.shares import Shares
+
+
+@pytest.fixture
+def cluster(network):
+    """A lone cluster with `f` liars. Returns the run, an honest member and a liar."""
+
+    def make(kind, seed, size=4, timing=None):
+        run, f = network(size=size + 1, seed=seed, timing=timing), quorum.tolerated(size)
+        (hosts,) = run.world.arrange([[None] * (size - f) + [kind] * f])
+        return run, hosts[0], hosts[-1]
+
+    return make
+
+
+def decide(run, sender, blocks):
+    for _ in range(blocks):
+        run.delivery.broadcast(sender)
+        run.settle(check_walks=False)
+
+
+@pytest.mark.parametrize(
+    ("size", "timing"), [(5, None), (7, None), (10, Timing(grace=60, propose=300))]
+)
+def test_the_latest_polka_does_not_reach_the_leader(caught, cluster, size, timing):
+    def play(seed):
+        run, sender, _ = cluster("late", seed, size, timing)
+        decide(run, sender, size)
+        assert run.progress.most > 1
+        assert not run.history.blamed
+
+    send = Context.send
+    caught(
+        play,
+        "undecided after",
+        (Context, "send", lambda ctx, *args: isinstance(args[-1], Polka) or send(ctx, *args)),
+        (Consensus, "_knows_every_polka", lambda _: True),
+    )
+
+
+def test_a_late_voter_signs_one_vote_for_each_step(cluster):
+    run, sender, _ = cluster("late", 1, 7)
+    votes = set()
+
+    class Tap:
+        def observe(self, host, output):
+            sent = (message for packet in output.packets for message in opened(packet.data))
+            votes.update(each for each in sent if isinstance(each, Vote) and not host.honest)
+
+    run.world.observers.append(Tap())
+    decide(run, sender, 7)
+    assert len(votes) == len({(*vote[:5], vote.voter) for vote in votes}) > 0
+
+
+@pytest.mark.parametrize("padding", Padder.PADDINGS)
+def test_padding_saves_no_equivocator(cluster, padding):
+    run, sender, liar = cluster("pad", 1, 5)
+    liar.core.padding = padding
+    decide(run, sender, 2)
+    assert sender.core.is_barred(liar.key)
+
+
+def test_padding_does_save_it_if_far_rounds_take_room(cluster, monkeypatch):
+    monkeypatch.setattr(scrutiny, "ROUNDS_AHEAD", 10**6)
+    run, sender, liar = cluster("pad", 1, 5)
+    liar.core.padding = "signed"
+    decide(run, sender, 2)
+    assert not sender.core.is_barred(liar.key)
+
+
+def test_admissions_without_a_limit(caught, cluster):
+    def play(seed):
+        run, _, _ = cluster("reapply", seed, 5)
+        run.world.run(13_000)
+        assert any("keeps asking" in reason for reason in run.history.blamed)
+
+    caught(play, "admitted more often", (Shares, "admits", lambda *_: True))
+
+
+@pytest.mark.parametrize("splits", [False, True])
+def test_walkers_without_a_limit(caught, cluster, splits):
+    def play(seed):
+        run, _, liar = cluster("oversample", seed)
+        liar.core.splits = splits
+        run.world.run(5_000)
+
+    caught(play, "more walkers", (Shares, "on_belief", lambda *_: None))
+
+
+def test_broadcasts_without_a_limit(caught, cluster):
+    def play(seed):
+        with pytest.MonkeyPatch.context() as patch:  # The true rate would take gigabytes.
+            for module in (allowance, shares):
+                patch.setattr(module, "BROADCAST", allowance.Rate(2**17, 2**16))
+            run, _, liar = cluster("blast", seed)
+            liar.core.size, liar.core.runs = 2**14, 30
+            run.world.run(2_000)
+        assert run.delivery.delivered
+
+    caught(play, "broadcasts more than", (Shares, "wait", lambda *_: 0))
+
+
+def test_empty_blocks_without_a_limit(caught, cluster):
+    def play(seed):
+        run, _, _ = cluster("prod", seed, 7)
+        run.world.run(5_000)
+        assert run.history.counts["blocks"] > 3
+
+    start = Consensus.__init__
+    caught(play, "empty blocks", (Consensus, "__init__", lambda *args: start(*args[:4])))
+
+
+def test_a_block_that_repeats_an_item(caught, cluster):
+    def play(seed):
+        run, sender, _ = cluster("repeat", seed)
+        decide(run, sender, 6)
+        assert not run.history.blamed
+
+    caught(play, "repeats an item or a sender", (Log, "validate", lambda *_: True))
+
+
+def test_a_block_that_repeats_an_earlier_item(caught, cluster):
+    def play(seed):
+        run, sender, liar = cluster("repeat", seed)
+        subject, roster = Subject(True, "name"), sender.core.tenancy.home.roster
+        run.applications.agree(sender, subject, b"value")
+        run.settle()
+        liar.core.lie(roster.peers(), Wish(roster.cluster, subject, b"", True))
+        run.world.wake(liar)
+        run.world.run(200)
+        liar.core._tries = 1
+        decide(run, sender, 1)
+
+    caught(play, "of an earlier one", (pool.Pool, "has_logged", lambda *_: False))
+
+
+def test_a_pool_without_a_limit(caught, cluster):
+    def play(seed):
+        run, _, liar = cluster("bloat", seed)
+        run.world.run(5_000)
+        assert liar.core.lies * 2**17 > shares.POOL_BYTES
+
+    caught(play, "the pool of", (pool, "_SENDER_BYTES", 2**30))
+
+
+def test_an_aggregate_that_misses_those_who_move(caught, network):
+    def play(seed):
+        run = network(size=5, seed=seed)
+        world, calls = run.world, run.applications
+        (leaver, asker, *_), _ = world.arrange([[None] * 5] * 2)
+        for host in world.hosts.values():
+            calls.contribute(host)
+        run.settle()
+        world.leave(leaver)
+        for _ in range(8):
+            calls.aggregate(asker, ROLL)
+            world.run(100)
+        run.settle()
+        assert calls.counts["whole"] == calls.counts["aggregate"] == 8
+
+    caught(
+        play,
+        "says complete",
+        (census, "_again", lambda *_: None),
+        (Aggregate, "complete", property(lambda _: True)),
+    )
