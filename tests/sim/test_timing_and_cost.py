@@ -1,13 +1,16 @@
 """The checkers of progress, shares and wholeness. Each run passes, and fails with a planted bug."""
 
+from collections import defaultdict
+
 import pytest
 
 from now.apps.notes import Aggregate
 from now.apps.pleading import Wish
-from now.cluster import allowance, pool, quorum, scrutiny
+from now.cluster import allowance, pool, quorum
 from now.cluster.consensus import Consensus, Polka, Vote
 from now.cluster.context import Context
 from now.cluster.log import Log
+from now.cluster.scrutiny import Scrutiny
 from now.cluster.settings import Timing
 from now.lab.checks import shares
 from now.lab.checks.applications import ROLL
@@ -78,7 +81,16 @@ def test_padding_saves_no_equivocator(cluster, padding):
 
 
 def test_padding_does_save_it_if_far_rounds_take_room(cluster, monkeypatch):
-    monkeypatch.setattr(scrutiny, "ROUNDS_AHEAD", 10**6)
+    see, room = Scrutiny.see, defaultdict(set)
+
+    def first_come(self, sender, vote, *place):
+        held = room[self, vote.height, vote.voter]
+        if len(held) < 16:
+            held.add(vote[3:5])
+        if vote[3:5] in held:
+            see(self, sender, vote, *place)
+
+    monkeypatch.setattr(Scrutiny, "see", first_come)
     run, sender, liar = cluster("pad", 1, 5)
     liar.core.padding = "signed"
     decide(run, sender, 2)
