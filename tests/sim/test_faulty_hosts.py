@@ -75,6 +75,7 @@ def test_a_world_without_disks_cannot_restore():
 def test_twins_both_get_the_packets_and_either_can_go_on_alone(network):
     run = network(4, size=4)
     world, (host, sender, *_) = run.world, run.world.members()
+    world.run(100)
     twin = world.twin(host)
     run.delivery.broadcast(sender)
     assert world.run_until(lambda: host.core.blocks and twin.core.blocks, 5_000)

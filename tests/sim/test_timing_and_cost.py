@@ -45,6 +45,7 @@ def decide(run, sender, blocks):
 def test_the_latest_polka_does_not_reach_the_leader(caught, cluster, size, timing):
     def play(seed):
         run, sender, _ = cluster("late", seed, size, timing)
+        run.world.run(run.world.timing.propose)  # From now on, a first round counts too.
         decide(run, sender, size)
         assert run.progress.most > 1
         assert not run.history.blamed
@@ -157,8 +158,7 @@ def test_a_block_that_repeats_an_earlier_item(caught, cluster):
         liar.core.lie(roster.peers(), Wish(roster.cluster, subject, b"", True))
         run.world.wake(liar)
         run.world.run(200)
-        liar.core._tries = 1
-        decide(run, sender, 1)
+        decide(run, sender, 8)
 
     caught(play, "of an earlier one", (pool.Pool, "has_logged", lambda *_: False))
 

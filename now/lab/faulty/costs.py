@@ -10,6 +10,7 @@ from now.cluster.consensus import NIL, PREVOTE, Vote
 from now.cluster.context import Write
 from now.cluster.pool import Echo, Relay
 from now.cluster.wire import digest, items
+from now.core import Output
 from now.lab.faulty.base import Faulty
 from now.lab.faulty.coalition import Slot
 from now.membership.duties.records import Asker, Draw, Scouts
@@ -103,7 +104,14 @@ class Blaster(_Greedy):
             submit = Submit(self.key, member.ticket, first, first, body)
             submit = submit._replace(signature=self.sign(b"broadcast", submit.signed))
             self._offered = submit
-        self.lie(seat.roster.peers(), Request(*seat.roster[:2], items.encode(submit)))
+        request = Request(*seat.roster[:2], items.encode(submit))
+        self.lie(seat.roster.peers(), request)
+        self._ctx.reply(self.key, request)  # The core proposes it when it leads.
+
+    def flush(self, now: int) -> Output:
+        before, output = self._offered, super().flush(now)
+        handed_over = self._offered is not before and output.deadline is not None
+        return output._replace(deadline=now) if handed_over else output
 
     def review(self, writes: list[Write]) -> None:
         seat, offered = self.tenancy.home, self._offered

@@ -103,7 +103,10 @@ class Repeater(_Leader):
     def review(self, writes: list[Write]) -> None:
         for path, value in writes:
             if value and path[-1] == "block" and path[0] != NO_ID:
-                self._logged = unpack(Block, unpack(Decided, value).block).items or self._logged
+                logged = unpack(Block, unpack(Decided, value).block).items
+                # A run's own numbers keep it from taking effect again.
+                others = [each for each in logged if not isinstance(items.decode(each), Submit)]
+                self._logged = tuple(others) or self._logged or logged
 
     def rewrite(self, block: Block, seat: Seat) -> Block:
         self._tries += 1
