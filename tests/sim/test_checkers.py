@@ -28,8 +28,8 @@ def test_believing_a_minority(network, monkeypatch):
     monkeypatch.setattr(quorum, "majority", lambda size: 1)
     run = network()
     run.world.found(16, ["equivocate"])
-    run.settle()
     with pytest.raises(Violation, match=r"no cluster's majority|forged|different messages"):
+        run.settle()
         for _ in range(20):
             run.delivery.broadcast(run.world.random.choice(run.world.members()))
             run.world.run(200)

@@ -10,6 +10,7 @@ from now.lab.faulty.coalition import opened
 from now.lab.faulty.coin import likes
 from now.lab.run import Run
 from now.lab.world import World
+from now.membership.records import FOUNDING_TICKET
 from transport.identity import Authority, Identity
 
 NOTICED = {
@@ -133,20 +134,19 @@ def test_lies_in_discovery_leave_no_founder_out(network):
     run.world.found(7, ["mislead"] * 2, neighbors=5)
     run.settle()
     assert blamed(run, "false record of a founder")
-    assert not run.history.counts["joined"]
-    assert len(run.world.members()) == 5
+    tickets = [host.core.tenancy.record.ticket for host in run.world.members()]
+    assert tickets == [FOUNDING_TICKET] * 5
 
 
 def test_a_joiner_gets_past_a_lying_seed(network):
     run = network(size=5)
     world = run.world
-    honest, *_, liar = world.arrange([[None] * 3 + ["mislead"]])[0]
-    world.pause(honest, 1_000)
-    joiner = world.join([liar, honest])
-    world.run(5_000)
+    one, other, _, liar = world.arrange([[None] * 3 + ["mislead"]])[0]
+    world.pause(one, 1_000)
+    joiner = world.join([liar, one, other])
+    world.run(900)
     assert liar.core.lies
     assert joiner.core.state == "joining"
-    world.pause(liar, world.timing.join)
     run.settle()
     assert joiner.core.state == "member"
 

@@ -197,8 +197,8 @@ def test_no_exchange(caught, attack):
 
 
 def test_old_seats_are_not_dropped(caught, attack):
-    bug = (Register, "objections", lambda *_: [])
-    caught(attack("multiply", [5, 5, 5, 5], blocks=1), "two seats", bug)
+    bug = (Register, "objections", lambda *_: []), (Register, "supersedes", lambda *_: False)
+    caught(attack("multiply", [5, 5, 5, 5], blocks=1), "two seats", *bug)
 
 
 def test_early_messages_are_kept_for_ever(caught, network):

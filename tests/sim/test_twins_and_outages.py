@@ -43,7 +43,8 @@ def test_an_outage_loses_nothing(kind):
 
 def test_outages_find_an_arbiter_that_is_abandoned(caught):
     bug = (Seats, "is_needed", lambda *_: False)
-    caught(lambda number: outage("quorum", number), "claim .* has not returned", bug)
+    # The earlier seeds strike the other cluster.
+    caught(lambda number: outage("quorum", 2 + number), "claim .* has not returned", bug)
 
 
 def test_outages_find_a_gap_that_is_not_reported(caught):
