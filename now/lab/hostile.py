@@ -23,6 +23,7 @@ SIZES = (*range(4, 13), 16)
 _STEP = 250
 _STEPS = 40
 _NEED_WALKS = ("steer", "swallow", "squat", "rejoin")
+_BLATANT = ("contradict", "pad")
 
 
 class Plan(NamedTuple):
@@ -150,6 +151,17 @@ class Hostile:
         for host in world.random.sample(senders, min(3, len(senders))):
             run.delivery.broadcast(host)
         run.settle()
+        if "late" in self.plan.liars:
+            self._let_each_lead()
+
+    def _let_each_lead(self) -> None:
+        """On a calm network, a late voter has its chance only at a height that it opens."""
+        run, world = self.run, self.run.world
+        rosters = world.coalition.clusters()
+        roster = max(rosters, key=lambda roster: roster.among(world.coalition))
+        for key, _ in (world.coalition.honest(roster) * 2)[: roster.size]:
+            run.delivery.broadcast(world.hosts[key])
+            run.settle(check_walks=False)
 
     def _check_assumption(self) -> None:
         """Progress is owed only if the liars and the abandoned seats together are at most `f`."""
@@ -168,7 +180,7 @@ class Hostile:
     def _check_bars(self) -> None:
         """Those who were revoked, or contradicted themselves for all to see, are out."""
         world = self.run.world
-        blatant = [host for host in world.hosts.values() if host.behaviour == "contradict"]
+        blatant = [host for host in world.hosts.values() if host.behaviour in _BLATANT]
         for host in (*blatant, *self._revoked):
             if not all(member.core.is_barred(host.key) for member in world.members()):
                 raise Violation(f"{name(host.key)} is not barred everywhere")
