@@ -363,6 +363,7 @@ class Gossip:
             if need.conceded and self._concede(need, pruned.floor.origin):
                 need.timer.cancel()
                 self._ask(pruned.floor.origin, need)
+
     def _concede(self, need: _Need, origin: bytes) -> bool:
         """Skip as far as a majority of one roster, and so an honest node, cannot serve."""
         accepted = self.ledger.accepted(origin)

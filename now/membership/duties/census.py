@@ -199,6 +199,8 @@ def is_due(member: Member, census: Census) -> bool:
 def awaited(state: State, census: Census) -> list[bytes]:
     """The members that this wave waits for: to give their inputs, or to arrive elsewhere."""
     return [m.key for m in _held(state) if is_due(m, census) and m.key not in census.absent]
+
+
 def fits(terms: Terms, value: int | bytes | None) -> bool:
     if isinstance(value, int):
         return terms.method != PRIVATE and terms.low <= value <= terms.high
