@@ -26,6 +26,10 @@ from transport.identity import AdmissionError, Certificate
 
 MAX_FOUNDERS = 128
 
+FOUNDER = b"founder 4"
+"""The purpose of a founder's signature. It shows which state machine the founder began with."""
+
+_LEGACY_FOUNDER = b"founder"
 _RECORD_BYTES = 1024
 
 
@@ -104,7 +108,7 @@ class Founding:
         self._ticker = ctx.after(0, self._tick)
         for record in ctx.memory.take("founder").values():
             self._learn(record)
-        self._learn(pack(me._replace(signature=ctx.sign(b"founder", me.signed))))
+        self._learn(pack(me._replace(signature=ctx.sign(FOUNDER, me.signed))))
         if ctx.memory.peek(NO_ID, 0):
             self._begin()
 
@@ -166,8 +170,9 @@ class Founding:
             for founder in self._agreed
         ]
         self._states = first_clusters(self._agreed[0].params, members, coin)
-        for state in self._states:  # Other founders may have got this far before an upgrade.
-            state.version = LEGACY_VERSION
+        if not all(self._is_signed(founder, FOUNDER) for founder in self._agreed):
+            for state in self._states:  # Some founders may have decided blocks before an upgrade.
+                state.version = LEGACY_VERSION
 
     def finish(self) -> None:
         if self._states:
@@ -185,8 +190,8 @@ class Founding:
             self._ctx.admission.check(certificate.key, certificate)
         except (Malformed, AdmissionError):
             return False
-        if not certificate.founder < certificate.founders == self._places or not self._ctx.verify(
-            certificate.key, b"founder", founder.signed, founder.signature
+        if not certificate.founder < certificate.founders == self._places or not any(
+            self._is_signed(founder, purpose) for purpose in (FOUNDER, _LEGACY_FOUNDER)
         ):
             return False
         if founder.params != self._params:
@@ -197,6 +202,9 @@ class Founding:
             self._fresh.append(data)
             self._ctx.soon(self._spread)
         return True
+
+    def _is_signed(self, founder: Founder, purpose: bytes) -> bool:
+        return self._ctx.verify(founder.certificate.key, purpose, founder.signed, founder.signature)
 
     def _spread(self) -> None:
         news, self._fresh = Founders(tuple(self._fresh), False), []

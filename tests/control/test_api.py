@@ -35,6 +35,7 @@ async def test_status_is_the_nodes_own(api):
         "tolerates": 0,
         "waiting_for": None,
         "busy": None,
+        "decides_names": True,
         "tags": {"zone": "a"},
     }
     assert re.fullmatch(r"http://127\.0\.0\.1:\d+", api.url)

@@ -190,9 +190,9 @@ def test_a_flipped_bit_is_noticed_or_changes_nothing(killed, name, tmp_path):
 
 
 def test_a_newer_format_is_refused_and_left_alone(stopped):
-    sql("PRAGMA user_version = 2", "UPDATE header SET version = 2", "DROP TABLE entries")(stopped)
+    sql("PRAGMA user_version = 3", "UPDATE header SET version = 3", "DROP TABLE entries")(stopped)
     before = contents(stopped)
-    with pytest.raises(now.StorageError, match="reads version 1, not 2; upgrade"):
+    with pytest.raises(now.StorageError, match="reads version 2, not 3; upgrade"):
         recovered(stopped)
     assert contents(stopped).items() >= before.items()
 

@@ -10,7 +10,6 @@ from now.lab.faulty.coalition import opened
 from now.lab.faulty.coin import likes
 from now.lab.run import Run
 from now.lab.world import World
-from now.membership.records import FOUNDING_TICKET
 from transport.identity import Authority, Identity
 
 NOTICED = {
@@ -134,8 +133,8 @@ def test_lies_in_discovery_leave_no_founder_out(network):
     run.world.found(7, ["mislead"] * 2, neighbors=5)
     run.settle()
     assert blamed(run, "false record of a founder")
-    tickets = [host.core.tenancy.record.ticket for host in run.world.members()]
-    assert tickets == [FOUNDING_TICKET] * 5
+    assert not run.history.counts["joined"]
+    assert len(run.world.members()) == 5
 
 
 def test_a_joiner_gets_past_a_lying_seed(network):

@@ -1,9 +1,10 @@
 import pytest
 
+from now.cluster.context import Context
 from now.cluster.settings import Params
 from now.lab.checks import rest
-from now.membership.founding import first_clusters
-from now.membership.records import FOUNDING_TICKET, Member
+from now.membership.founding import FOUNDER, first_clusters
+from now.membership.records import FOUNDING_TICKET, Member, Upgrade
 
 
 def sizes(run):
@@ -17,6 +18,20 @@ def test_founders_partition_themselves_and_then_forget_each_other(network):
     assert sizes(run) == [8, 8, 8]
     run.linger()
     assert run.figures["rosters_held"] == 3
+
+
+@pytest.mark.parametrize("began_earlier", [False, True])
+def test_only_a_founding_begun_by_the_first_release_needs_an_upgrade(
+    network, monkeypatch, began_earlier
+):
+    run, upgrades = network(), []
+    run.history.on_item.append(lambda _, item: upgrades.append(isinstance(item, Upgrade)))
+    sign, earlier = Context.sign, {FOUNDER: b"founder"} if began_earlier else {}
+    monkeypatch.setattr(Context, "sign", lambda c, why, data: sign(c, earlier.get(why, why), data))
+    run.world.found(4)
+    run.settle()
+    assert sum(upgrades) == began_earlier
+    assert not any(state.legacy for state in rest.clusters(run.world).values())
 
 
 @pytest.mark.parametrize("absent", [(0, 1, 2, 3, 4), (3, 6, 9, 12, 15)])

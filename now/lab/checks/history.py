@@ -21,6 +21,8 @@ from transport.codec import pack, unpack
 class History:
     def __init__(self, world: World) -> None:
         self.rosters: dict[tuple[bytes, int], Roster] = {}
+        self.members: dict[bytes, dict[bytes, Member]] = {}
+        """Of each cluster's latest epoch."""
         self.counts: Counter[str] = Counter()
         self.exposure: Counter[tuple[int, int]] = Counter()
         """Blocks decided, by the size of the roster and the number of its faulty members."""
@@ -32,7 +34,6 @@ class History:
         self._agreed: dict[Path, bytes] = {}
         self._next_height: dict[tuple[bytes, Path], int] = {}
         self._moves: dict[tuple[bytes, Ticket], int] = {}
-        self._members: dict[bytes, dict[bytes, Member]] = {}
         self._departed: defaultdict[bytes, list[tuple[int, Member]]] = defaultdict(list)
         self._churned_at: dict[bytes, int] = {}
         self._swaps: defaultdict[bytes, dict[bytes, int]] = defaultdict(dict)
@@ -148,7 +149,7 @@ class History:
         if (unshuffled := upkeep.unshuffled(state)) > upkeep.sharing(state) + self._evictions:
             raise Violation(f"{unshuffled} joins and leaves share one exchange")
         # A faulty leader may log a leave that is long past, so only those count that took effect.
-        before, self._members[state.cluster] = self._members.get(state.cluster, {}), state.members
+        before, self.members[state.cluster] = self.members.get(state.cluster, {}), state.members
         for key in self._removals.pop((state.cluster, state.height), ()):
             if key in before and key not in state.members:
                 self._departed[state.cluster].append((state.height, before[key]))

@@ -76,7 +76,11 @@ class Traffic:
             keys = {key for key, _ in speakers}
             for _, epoch in speakers:
                 roster = self._history.rosters.get((source, epoch))
-                if roster and 2 * len(keys.intersection(roster.keys)) > len(roster.keys):
+                if roster is None:
+                    continue
+                # A node that was in the source, and is in the target, tells itself with no packet.
+                own = any(key in self._history.members[cluster] for key in {*roster.keys} - keys)
+                if 2 * (roster.among(keys) + own) > roster.size:
                     return
         kind = type(item).__name__
         raise Violation(f"{name(cluster)} logged a {kind} that no cluster's majority had sent")

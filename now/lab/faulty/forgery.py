@@ -15,7 +15,7 @@ from now.cluster.roster import Certified, Handover, Roster, Successor
 from now.cluster.wire import digest, items
 from now.lab.faulty.base import Faulty
 from now.membership.door import Contact, Refusal
-from now.membership.founding import Founder, Founders
+from now.membership.founding import FOUNDER, Founder, Founders
 from now.membership.records import JOIN, LINK, SWAP, UNLINK, Expire, Hop, Mark, Notice, Referral
 from now.membership.seat import Seat
 from now.membership.state import State
@@ -154,7 +154,7 @@ class Misleader(Faulty):
             founder._replace(address="nowhere:1"),
             self.coalition.identities[founder.certificate.key],
         )
-        return twin._replace(signature=identity.sign(self.network, b"founder", twin.signed))
+        return twin._replace(signature=identity.sign(self.network, FOUNDER, twin.signed))
 
     def _sybil(self, displaced: Founder) -> Founder:
         """A new key in a true founder's place, admitted by an authority of its own."""
@@ -162,7 +162,7 @@ class Misleader(Faulty):
         admit = Authority(identity).admit
         certificate = admit(identity.key, founder=real.founder, founders=real.founders)
         sybil = displaced._replace(certificate=certificate)
-        return sybil._replace(signature=identity.sign(self.network, b"founder", sybil.signed))
+        return sybil._replace(signature=identity.sign(self.network, FOUNDER, sybil.signed))
 
 
 def false_certificate(liar: Faulty, roster: Roster, plot: random.Random) -> Certified:
