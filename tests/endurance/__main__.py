@@ -23,6 +23,7 @@ from tests.endurance.network import Network
 from tests.endurance.record import caught
 
 MIB = 1 << 20
+LAST_MINUTES = 5
 TIMING = now.Timing()
 
 
@@ -44,6 +45,7 @@ class Run:
         self._spared = network.members[: max(1, options.nodes // 4)]
         self._rate = options.rate / options.nodes
         self._began = time.monotonic()
+        self._memory = []  # The median, by the minute.
 
     async def go(self):
         columns = ("memory, MiB", "descriptors", "disk, MiB")
@@ -59,6 +61,9 @@ class Run:
         await self._network.conclude()
         self._measure("end", self._spared)
         self._measure("all nodes", self._network.members)
+        if len(self._memory) > LAST_MINUTES:
+            rise = (self._memory[-1] - self._memory[-1 - LAST_MINUTES]) / LAST_MINUTES
+            print(f"In the last {LAST_MINUTES} minutes, memory rose by {rise:.2f} MiB a minute.")
 
     async def _disrupt(self):
         """Outages fall on both sides of `suspect`: some nodes resume, and some are evicted."""
@@ -92,6 +97,7 @@ class Run:
         while True:
             await asyncio.sleep(60)
             self._measure(f"{time.monotonic() - self._began:.0f} s", self._spared)
+            self._memory.append(statistics.median(usage(member)[0] for member in self._spared))
 
     def _measure(self, label, members):
         self._network.check()
