@@ -9,7 +9,7 @@ from now.apps.notes import METHODS, Aggregate
 from now.cluster.context import Context
 from now.membership.duties import census, tallies
 from now.membership.duties.books import Stamps, includes
-from now.membership.duties.records import ESTIMATE, Query, Result, Terms
+from now.membership.duties.records import ESTIMATE, Newcomers, Query, Result, Terms
 from now.membership.seat import Seat
 from now.membership.tenancy import Tenancy
 
@@ -33,6 +33,10 @@ class _Call:
     terms: Terms
     past: _Past | None = None
     patient_until: int = 0
+    rooted: int | None = None
+    """A census that this node has seen its own cluster begin."""
+    refused: int | None = None
+    """One whose result would not do. Any with a greater stamp has begun after the call."""
 
 
 class Aggregator:
@@ -42,6 +46,7 @@ class Aggregator:
         self._desk = desk
         self._calls: list[_Call] = []
         self._asked: tuple[bytes, Terms] | None = None
+        self._with_newcomers = 0
         desk.on_petition(Query, lambda seat, query, _: seat.grant(query))
 
     def aggregate(self, terms: Terms) -> int:
@@ -49,12 +54,21 @@ class Aggregator:
         self._ctx.soon(self.review)
         return self._calls[-1].number
 
+    def on_newcomers(self, word: Newcomers) -> None:
+        self._with_newcomers = word.stamp
+
     def on_result(self, result: Result) -> None:
         aggregate = read(result)
         self._desk.note(aggregate)
         for call in self._calls:
-            if call.terms == result.terms and call.past and not call.past.has(result.stamp):
+            if call.terms != result.terms or not call.past or call.past.has(result.stamp):
+                continue
+            # A census from elsewhere may be older than the call, and so may its newcomers be.
+            later = call.refused is not None and result.stamp > call.refused
+            if later or result.stamp == call.rooted or result.stamp != self._with_newcomers:
                 self._desk.answer(call.number, aggregate)
+            else:
+                call.refused, call.patient_until = result.stamp, 0
         self._ctx.soon(self.review)
 
     def beat(self) -> None:
@@ -79,7 +93,9 @@ class Aggregator:
             counted = home.member.counted if home.member else ()
             call.past = _Past(frozenset(books.censuses), books.finished, counted)
         running = census.on_terms(home.state, call.terms)
-        if running and not call.past.has(running.stamp):
+        if running and not call.past.has(running.stamp) and running.stamp != call.refused:
+            if running.parent is None:
+                call.rooted = running.stamp
             # The cluster may close it a little before this node has the result.
             call.patient_until = now + _RESULT_BEATS * self._ctx.timing.beat
             self._asked = None if self._asked and self._asked[1] == call.terms else self._asked

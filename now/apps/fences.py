@@ -1,15 +1,15 @@
-"""A sender's order across its admissions.
+"""A sender's order, where batches cannot keep it.
 
-A node that has lost its seat cannot always say which batch holds its last broadcast, and then its
-next does not wait for that one. Instead the first post under the new ticket is a fence: a post
-under an earlier ticket that comes after it is too late, and counts as a gap.
+A batch waits for the one that holds its sender's post before. That fails if the batch between them
+was skipped, or if the sender lost its seat and cannot say which held its last. So each post is also
+a fence: an earlier one that comes after it is too late, and counts as a gap.
 """
 
 from typing import NamedTuple
 
 from now.cluster.context import Context
 from now.membership.records import Ticket
-from now.membership.stream import POSTED, RESUMED, Batch
+from now.membership.stream import POSTED, Batch
 from transport.codec import pack, unpack
 
 _SENDERS = 16_384
@@ -19,6 +19,7 @@ class _Fence(NamedTuple):
     nonce: bytes
     """A node that has lost its state has another, and numbers its broadcasts afresh."""
     ticket: Ticket
+    seq: int
 
 
 class Fences:
@@ -32,16 +33,16 @@ class Fences:
             self._fences[sender] = unpack(_Fence, data)
 
     def late(self, batch: Batch) -> dict[bytes, Ticket]:
-        """The senders whose posts in the next batch are too late, each with its later ticket."""
-        late = {}
+        """The senders whose posts in the next batch are too late, each with its latest ticket."""
+        late, firsts = {}, {post.sender: post.first for post in batch.posts}
         for kind, sender, ticket, nonce in batch.news:
-            if kind not in (POSTED, RESUMED) or ticket is None:
+            if kind != POSTED or ticket is None or sender not in firsts:
                 continue
-            fence = self._fences.get(sender)
-            if fence and fence.nonce == nonce and fence.ticket > ticket:
-                late[sender] = fence.ticket
-            elif kind == RESUMED:
-                self._put(sender, _Fence(nonce, ticket))
+            fence, last = _Fence(nonce, ticket, firsts[sender]), self._fences.get(sender)
+            if last and last.nonce == nonce and last >= fence:
+                late[sender] = last.ticket
+            else:
+                self._put(sender, fence)
         return late
 
     def _put(self, sender: bytes, fence: _Fence) -> None:

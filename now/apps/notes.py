@@ -92,7 +92,7 @@ class Aggregate:
     absent: int
     """Members of those that gave no answer in time, or that may have been missed as they moved."""
     unreached: int
-    """Links over which a cluster gave up waiting for an answer."""
+    """Links over which a cluster gave up waiting, and clusters that may have counted one twice."""
     dormant: int
     """Links to clusters that were already known to be down."""
 

@@ -14,7 +14,7 @@ from now.apps.sampler import Sampler
 from now.apps.whispers import Whispers
 from now.cluster.context import Context
 from now.cluster.wire import items
-from now.membership.duties.records import Result, Ruling
+from now.membership.duties.records import Newcomers, Result, Ruling
 from now.membership.tenancy import Tenancy
 
 
@@ -41,6 +41,8 @@ class Suite:
         match item := items.decode(data):
             case Ruling():
                 self.agreement.on_ruling(item)
+            case Newcomers():
+                self.aggregator.on_newcomers(item)
             case Result():
                 self.enumerator.on_result(item)
                 self.aggregator.on_result(item)

@@ -130,7 +130,10 @@ class Host(Protocol):
     def propose(self) -> bytes: ...
 
     def validate(self, block: bytes) -> bool | None:
-        """None means that this node cannot tell yet."""
+        """None means that this node cannot tell yet.
+
+        Termination needs every honest member to accept, within Δ, what an honest one proposes.
+        """
 
     def commit(self, decided: Decided) -> None: ...
 
@@ -156,7 +159,7 @@ class _Ballot:
 
 class Consensus:
     def __init__(self, ctx: Context, host: Host, height: int, quiet_until: int = 0) -> None:
-        """Before `quiet_until`, the votes of `f` members do not start this height."""
+        """Before `quiet_until`, only its first leader or over `f` voters can start this height."""
         self.active = False
         self._quiet_until = quiet_until
         self._ctx = ctx
@@ -221,7 +224,7 @@ class Consensus:
             self._ctx.blame(sender, "proposed out of turn")
         elif self._in_window(proposal.round) and proposal.round not in self._proposals:
             self._proposals[proposal.round] = proposal, digest(proposal.block)
-            self.activate()
+            self._start(at_once=proposal.round == 0)
             self.advance()
 
     def on_vote(self, sender: bytes, vote: Vote) -> None:
@@ -251,11 +254,7 @@ class Consensus:
             ballot.winner = vote.block
             if vote.kind == PREVOTE and vote.block == NIL:
                 self._nil_rounds.add(vote.round)
-        quiet = self._quiet_until - self._ctx.now
-        if quiet <= 0 or len(ballot.votes) > roster.f:
-            self.activate()
-        elif not self._timers:
-            self._timers.append(self._ctx.after(quiet, self.activate))
+        self._start(at_once=len(ballot.votes) > roster.f)
         if len(ballot.votes) >= roster.quorum:
             self.advance()
 
@@ -311,6 +310,13 @@ class Consensus:
                 self._vote(name if verdict else NIL)
         self._follow_prevotes()
         self._follow_precommits()
+
+    def _start(self, *, at_once: bool) -> None:
+        quiet = self._quiet_until - self._ctx.now
+        if at_once or quiet <= 0:
+            self.activate()
+        elif not self._timers:
+            self._timers.append(self._ctx.after(quiet, self.activate))
 
     def _follow_prevotes(self) -> None:
         round, prevotes = self._round, self._ballot(self._round, PREVOTE)

@@ -7,7 +7,7 @@ A node keeps the certificates of its own past epochs for much longer. Each names
 for the next, so whoever has been cut off can follow a cluster through any change of members.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Annotated, NamedTuple
 
 from pydantic import Field
@@ -42,7 +42,7 @@ class Ending(NamedTuple):
 
 
 class _Lineage:
-    __slots__ = ("asked_at", "changed_at", "endings", "latest", "needed_at", "rosters")
+    __slots__ = ("asked_at", "changed_at", "endings", "latest", "needed_at", "passed_at", "rosters")
 
     def __init__(self, roster: Roster, now: int) -> None:
         self.rosters: dict[int, Roster] = {}
@@ -51,6 +51,12 @@ class _Lineage:
         self.needed_at = now
         self.changed_at = now
         self.asked_at: dict[bytes, int] = {}
+        self.passed_at: dict[int, int] = {}
+        """For each roster but the latest: since when a later one has been known."""
+
+    def ended_before(self, epoch: int, time: int) -> bool:
+        ending = self.endings.get(epoch)
+        return (ending.at if ending else self.passed_at.get(epoch, time)) < time
 
 
 class Directory:
@@ -89,13 +95,8 @@ class Directory:
     def speaker(self, cluster: bytes, epoch: int) -> Roster | None:
         """A roster whose word still counts. One may be held for longer, to verify the next."""
         lineage = self._lineages.get(cluster)
-        if lineage is None:
+        if lineage is None or lineage.ended_before(epoch, self._ctx.now - self._ctx.timing.linger):
             return None
-        ending = lineage.endings.get(epoch)
-        if ending or epoch < lineage.latest.epoch:
-            ended_at = ending.at if ending else lineage.changed_at
-            if self._ctx.now - ended_at > self._ctx.timing.linger:
-                return None
         return lineage.rosters.get(epoch)
 
     def rosters(self, cluster: bytes) -> list[Roster]:
@@ -146,12 +147,15 @@ class Directory:
             lineage.rosters[roster.epoch] = roster
             self._ctx.named.update(roster.keys)
             self._ctx.persist(("roster", *roster[:2]), pack(roster))
-            if roster.epoch > lineage.latest.epoch:
+            if roster.epoch < lineage.latest.epoch:
+                lineage.passed_at[roster.epoch] = lineage.changed_at
+            elif roster.epoch > lineage.latest.epoch:
+                lineage.passed_at[lineage.latest.epoch] = self._ctx.now
                 lineage.latest, lineage.changed_at = roster, self._ctx.now
             self._announce(roster.cluster)
 
-    def clear(self) -> None:
-        for cluster in list(self._lineages):
+    def clear(self, but: Container[bytes] = ()) -> None:
+        for cluster in [cluster for cluster in self._lineages if cluster not in but]:
             self._forget(cluster)
 
     def verify(self, roster: Roster, certified: Certified) -> Handover | None:
@@ -200,6 +204,13 @@ class Directory:
             chain.append(ending.certified)
         return chain
 
+    def reach(self, roster: Roster) -> int:
+        """The last epoch that the certificates held here lead to from `roster`."""
+        epoch = roster.epoch
+        while (ending := self.ending(roster.cluster, epoch)) and ending.handover.heir:
+            epoch += 1
+        return epoch
+
     def serve(self, peer: bytes, cluster: bytes, epoch: int) -> None:
         chain = self.chain(cluster, epoch)
         while len(chain) < _CHAIN and (entry := self._archive.get((cluster, epoch + len(chain)))):
@@ -240,8 +251,7 @@ class Directory:
                 continue
             keep = min(needed.get(cluster, lineage.latest.epoch), lineage.latest.epoch)
             for epoch in list(lineage.rosters):
-                ending = lineage.endings.get(epoch)
-                stale = epoch < keep and (ending.at if ending else lineage.changed_at) < before
+                stale = epoch < keep and lineage.ended_before(epoch, before)
                 if stale or epoch < lineage.latest.epoch - MAX_EPOCHS:
                     self._forget(cluster, epoch)
 
@@ -250,6 +260,7 @@ class Directory:
         lineage, named = self._lineages[cluster], self._ctx.named
         for each in epoch or list(lineage.rosters):
             lineage.endings.pop(each, None)
+            lineage.passed_at.pop(each, None)
             for key in lineage.rosters.pop(each).keys:
                 named[key] -= 1
                 if not named[key]:

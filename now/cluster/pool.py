@@ -47,7 +47,7 @@ class Relay(NamedTuple):
 
 
 class _Entry:
-    __slots__ = ("beats", "believed", "data", "item", "logged", "voters", "witnessed")
+    __slots__ = ("beats", "believed", "data", "item", "logged", "logged_in", "voters", "witnessed")
 
     def __init__(self) -> None:
         self.data: bytes | None = None
@@ -56,6 +56,7 @@ class _Entry:
         self.witnessed = False
         self.believed = False
         self.logged = False
+        self.logged_in = 0
         self.beats = 0
 
 
@@ -105,6 +106,7 @@ class Pool:
     def on_echo(self, sender: bytes, echo: Echo) -> None:
         if sender in self._roster.keys:
             for name in echo.items:
+                self._reconsider(sender, name)
                 self._count(sender, self._roster, name, None)
 
     def on_relay(self, sender: bytes, relay: Relay) -> None:
@@ -139,6 +141,7 @@ class Pool:
         self._acquit(name, entry)
         entry.believed = entry.logged = True
         entry.data, entry.item, entry.beats = None, None, 0
+        entry.logged_in, entry.voters = self._roster.epoch, set()
         self._open.pop(name, None)
 
     def hand_over(self, heir: Roster) -> None:
@@ -157,6 +160,7 @@ class Pool:
 
     def close(self) -> None:
         """Let go of the owner, so that both are freed without the cycle collector."""
+        self._open.clear()
         del self._applicable, self._on_belief, self._on_change
 
     def beat(self) -> None:
@@ -177,6 +181,17 @@ class Pool:
             for name, entry in self._open.items()
             if entry.witnessed or self._applicable(entry.item)
         }
+
+    def _reconsider(self, sender: bytes, name: bytes) -> None:
+        """Newcomers cannot know what earlier epochs logged, and may witness it afresh.
+
+        An honest leader then proposes it, so those who do know must not refuse it.
+        """
+        entry, roster = self._entries.get(name), self._roster
+        if entry and entry.logged and entry.logged_in < roster.epoch and not self._retired:
+            entry.voters.add(sender)
+            if roster.among(entry.voters) > roster.f:
+                entry.logged, entry.beats = False, 0
 
     def _count(self, sender: bytes, roster: Roster, name: bytes, data: bytes | None) -> None:
         entry = self._entries.get(name) or self._entries.setdefault(name, _Entry())

@@ -14,7 +14,7 @@ from now.cluster.roster import Roster
 from now.cluster.wire import Key, Signature, digest, messages
 
 _HEIGHTS = 2  # Watched on either side of the open one.
-_VOTES = 16  # The latest are kept, for one member at one height.
+_VOTES = 16  # For one member at one height: those nearest to the open or the decided round.
 
 Statement = tuple[Annotated[bytes, Field(max_length=256)], Signature]
 
@@ -52,7 +52,7 @@ class Scrutiny:
         if known is None or not self._genuine(known):
             held[vote.round, vote.kind] = vote
             if len(held) > _VOTES:
-                del held[min(held)]
+                del held[max(held, key=lambda step: abs(step[0] - round))]
             self._show_if_odd(vote)
         elif known.block != vote.block:
             statements = (known.signed, known.signature), (vote.signed, vote.signature)

@@ -69,6 +69,7 @@ class Door:
         self._seeds = Seeds(ctx, seeds, strict=lambda: self._founder or bool(self._known()))
         self._founder = False
         self._returning = False
+        self._seeds_only = False
         self._answers: dict[bytes, set[bytes]] = {}  # Members of verified rosters, by cluster.
         self._canvassed: set[bytes] = set()
         self._first_answer: int | None = None
@@ -84,10 +85,16 @@ class Door:
             return "a member of a working cluster to answer"
         return "nothing: it has no seeds, and is no founder"
 
-    def knock(self, *, founder: bool = False, returning: bool = False) -> None:
-        """A founder stops founding only if most of its seeds are members, and agree."""
+    def knock(
+        self, *, founder: bool = False, returning: bool = False, seeds_only: bool = False
+    ) -> None:
+        """A founder stops founding only if most of its seeds are members, and agree.
+
+        With `seeds_only` the node's own cluster works, and it goes only where it cannot verify.
+        """
         self.stop()
         self.knocking, self._founder, self._returning = True, founder, returning
+        self._seeds_only = seeds_only
         self._tick()
 
     def stop(self) -> None:
@@ -106,7 +113,7 @@ class Door:
         # By address alone: a made-up roster must not redirect what is sent to an honest key.
         for address in self._seeds.widen():
             ctx.send_to_seed(address, Knock(NO_ID, False))
-        for roster in ctx.dice.shuffled(self._known())[:_PEERS]:
+        for roster in () if self._seeds_only else ctx.dice.shuffled(self._known())[:_PEERS]:
             ctx.send(*roster.peer(ctx.dice.below(roster.size)), Knock(NO_ID, False))
             self._directory.ask(roster)
 
@@ -128,7 +135,10 @@ class Door:
             return
         named = by_digest(roster, *contact.neighbors)
         self._seeds.hear(sender, named)
-        if self._returning and self._directory.latest(roster.cluster) == roster:
+        verified = self._returning and self._directory.latest(roster.cluster) == roster
+        if self._seeds_only and (verified or self._seats.latest(roster.cluster)):
+            return
+        if verified:
             if self._works(roster, sender) and self._resolved():
                 self.stop()
                 self._on_open(roster.cluster, 0)
@@ -141,9 +151,10 @@ class Door:
 
     def _start_afresh(self, roster: Roster, attempt: int) -> None:
         # The seeds may have made it all up, so the node must be of no use to them in a real seat.
-        for seat in list(self._seats.live):
+        # Only the arbiter's is worth that risk.
+        for seat in [seat for seat in self._seats.live if not self._seats.is_needed(seat)]:
             self._seats.give_up(seat)
-        self._directory.clear()
+        self._directory.clear(but={needed.cluster for needed in self._seats.needed()})
         self._directory.trust(roster)
         self.stop()
         self._on_open(roster.cluster, attempt)

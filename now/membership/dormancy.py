@@ -6,7 +6,7 @@ the two sides of a partition when it heals.
 """
 
 from now.membership import moves
-from now.membership.records import LINK, MAX_ATTEMPT, MERGE, Heirloom, Member, Mend, Ticket
+from now.membership.records import LINK, MAX_ATTEMPT, MERGE, Heirloom, Meet, Member, Mend, Ticket
 from now.membership.state import Effects, State
 from now.membership.stream import DEFENDED, News
 
@@ -46,6 +46,8 @@ def wake(state: State, cluster: bytes, effects: Effects) -> None:
 
 def heirlooms(state: State) -> tuple[Heirloom, ...]:
     links = [link for link in state.links.values() if link.cluster in state.dormant]
+    if len(links) > _KEPT and not state.legacy:
+        links.sort(key=lambda link: link.cluster == state.books.arbiter)
     return tuple(Heirloom(link, state.contacts[link.cluster]) for link in links[-_KEPT:])
 
 
@@ -57,6 +59,21 @@ def inherit(state: State, heirloom: Heirloom) -> None:
             state.dormant[link.cluster] = state.height + 1
         state.links[link.deal] = link
         state.meet(roster)
+
+
+def is_news(state: State, meet: Meet) -> bool:
+    roster, link = meet.roster, state.links.get(meet.deal)
+    if link and link.cluster != roster.cluster:
+        return link.cluster in state.dormant
+    known = state.contacts.get(roster.cluster)
+    return known is not None and known.epoch < roster.epoch
+
+
+def meet(state: State, meet: Meet) -> None:
+    if link := state.links.get(meet.deal):
+        inherit(state, Heirloom(link._replace(cluster=meet.roster.cluster), meet.roster))
+    else:
+        state.meet(meet.roster)
 
 
 def _abandon_promises(state: State, origin: bytes, effects: Effects) -> None:
@@ -74,5 +91,8 @@ def _abandon_promises(state: State, origin: bytes, effects: Effects) -> None:
 
 def _readmit(state: State, member: Member, effects: Effects) -> None:
     ticket = Ticket(min(member.ticket.attempt + 1, MAX_ATTEMPT), state.cluster, state.height + 1)
+    if ticket <= member.ticket and not state.legacy:  # It has used up its attempts.
+        moves.expel(state, member, effects)
+        return
     moves.seat(state, member._replace(ticket=ticket), effects)
     effects.news.append(News(DEFENDED, member.key, ticket))

@@ -27,6 +27,7 @@ class Pulse(NamedTuple):
     epoch: Count
     target: Id
     known: Count
+    """The target's epoch. In an answer, the latest that the sender's cluster can verify."""
     answer: bool
     """Asks for a pulse in return."""
     well: bool = False
@@ -53,6 +54,14 @@ class Lookout:
         self._beats = ctx.dice.below(256)
         self._barred = 0, b""
         self._comparing = False
+        self._puzzled_at: int | None = None
+
+    @property
+    def left_behind(self) -> bool:
+        """Whether this cluster goes on alone, while one that it cannot verify asks after it."""
+        state, at = self._state, self._puzzled_at
+        lately = at is not None and self._ctx.now - at < self._ctx.timing.join
+        return lately and bool(state.dormant) and not state.neighbors
 
     @property
     def barred(self) -> bytes:
@@ -93,8 +102,12 @@ class Lookout:
             self._ctx.send(key, address, self._pulse(roster))
 
     def answer(self, sender: bytes, pulse: Pulse, *, well: bool) -> None:
-        own, linked = self._state.roster[:2], self._is_linked(pulse.cluster)
-        self._ctx.reply(sender, Pulse(*own, *pulse[:2], False, well, linked, self.barred))
+        cluster, contacts = pulse.cluster, self._state.contacts
+        known = self._directory.reach(contacts[cluster]) if cluster in contacts else pulse.epoch
+        if known < pulse.epoch or cluster not in contacts:
+            self._puzzled_at = self._ctx.now
+        own, linked = self._state.roster[:2], self._is_linked(cluster)
+        self._ctx.reply(sender, Pulse(*own, cluster, known, False, well, linked, self.barred))
 
     def on_pulse(self, sender: bytes, pulse: Pulse) -> None:
         cluster = pulse.cluster
@@ -105,6 +118,8 @@ class Lookout:
         if not (pulse.linked or dealing):
             return
         since = self._state.dormant.get(cluster)
+        if since is not None and not self._is_mutual(pulse):
+            return
         if since is not None and not doubt.well:
             self._probe(cluster)
         elif pulse.barred != self.barred and not self._comparing:
@@ -117,6 +132,12 @@ class Lookout:
                 self._pool.witness(Wake(cluster, since))
         elif since is None and sender == doubt.asked and doubt.beats < _PROBE_BEATS:
             del self._doubts[cluster]
+
+    def _is_mutual(self, answer: Pulse) -> bool:
+        """Whether each of the two clusters can verify the other."""
+        contact = self._state.contacts.get(answer.cluster)
+        verified = contact is not None and self._directory.reach(contact) >= answer.epoch
+        return verified and answer.known >= self._state.roster.epoch
 
     def _is_linked(self, cluster: bytes) -> bool:
         state = self._state

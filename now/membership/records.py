@@ -69,8 +69,8 @@ class Member(NamedTuple):
     """The stamps of the censuses that may not count it again."""
     announced: Mark | None = None
     """The batch that announces a joiner's ticket, until the cluster that is to seat it has that."""
-    resumed: bool = False
-    """It has broadcast under an earlier ticket, and not yet under this one."""
+    clock: Count = 0
+    """The greatest stamp of a census that had reached the cluster which first seated it."""
 
     @property
     def rank(self) -> Rank:
@@ -326,9 +326,11 @@ class RollCall(NamedTuple):
 
 @items.tag(33)
 class Meet(NamedTuple):
-    """A contact's roster, so many epochs on that the certificates between are no longer kept."""
+    """A contact's roster, to which no certificates lead any longer."""
 
     roster: Roster
+    deal: Id = NO_ID
+    """A dormant link that this cluster now holds, whichever had it before."""
 
 
 @items.tag(34)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from now.cluster.context import Context
+from now.membership.duties.records import Recount
 from now.membership.records import Confirm, Defend, Drop, Mark, Member, Ticket
 from now.membership.state import State
 
@@ -42,10 +43,14 @@ class Register:
         self._sweep()
 
     def supersedes(self, member: Member) -> bool:
-        return member.key in self._heard and self._heard[member.key].greatest > member.ticket
+        return self._has_later(member.key, member.ticket)
 
-    def objections(self, state: State) -> list[Drop | Defend]:
-        found: list[Drop | Defend] = []
+    def objections(self, state: State) -> list[Drop | Defend | Recount]:
+        found: list[Drop | Defend | Recount] = [
+            Recount(census.stamp)
+            for census in state.books.censuses.values()
+            if any(self._has_later(*counted) for counted in census.counted)
+        ]
         for member in (*state.members.values(), *state.joiners()):
             greatest, last, _ = self._heard.get(member.key, (member.ticket, member.ticket, 0))
             if greatest > member.ticket:
@@ -72,6 +77,9 @@ class Register:
         awaited = {joiner.announced for state in states for joiner in state.waiting}
         self._awaited = {mark: since for mark, since in self._awaited.items() if mark in awaited}
         self._sweep()
+
+    def _has_later(self, key: bytes, ticket: Ticket) -> bool:
+        return key in self._heard and self._heard[key].greatest > ticket
 
     def _sweep(self) -> None:
         before = self._ctx.now - _LINGERS * self._ctx.timing.linger

@@ -5,7 +5,8 @@ one key are then found whatever went before. The interval grows with the network
 hears only a few roll calls in each `linger`. A gap and a link that wakes each bring one on at once.
 
 A roll call also shows that the arbiter works, or that one of its neighbours has found that it does
-not. Only a node's status rests on that.
+not. Such a neighbour calls more often, and adds its own roster. The arbiter's members hear that in
+their seats elsewhere, and so meet it again when nobody has the certificates that lead to it.
 """
 
 from collections.abc import Callable
@@ -50,14 +51,20 @@ class RollCalls:
             if news.other != NO_ID:
                 self._reports[origin] = news.other
 
+    def on_call(self, cluster: bytes) -> None:
+        """This node's cluster has called its roll. The news may be long in being delivered."""
+        self._heard_at[cluster] = self._ctx.now
+
     def on_gap(self) -> None:
         self._gap_at = self._ctx.now
 
     def audit(self, seat: Seat) -> None:
         state = seat.state
         last, share = self.heard_at(state.cluster), (256 + state.cluster[0]) / 512
-        due = self._gap_at > last or self._ctx.now - last >= share * self.interval
-        if due and state.neighbors and not state.closed:
+        seeking = state.books.arbiter in state.dormant
+        interval = self._ctx.timing.linger // 2 if seeking else self.interval
+        due = self._gap_at > last or self._ctx.now - last >= share * interval
+        if due and (state.neighbors or seeking) and not state.closed:
             seat.pool.witness(RollCall(state.roll_calls))
 
     def decides_names(self, seat: Seat) -> bool:

@@ -146,7 +146,12 @@ class Seat:
                 self.pool.witness(item)
 
     def grant(self, item: tuple[Any, ...], room: int = _OPEN_PETITIONS) -> None:
-        """Witness a member's own item, unless `room` others of its kind still wait for a block."""
+        """Witness a member's own item, unless `room` others of its kind still wait for a block.
+
+        A retired seat sees no blocks, and so could not keep count. The member asks its successors.
+        """
+        if self.retired_at is not None:
+            return
         name, data = (type(item), item[0]), items.encode(item)
         held = [each for each in self._granted.get(name, ()) if each != data]
         if len(held) >= room:
@@ -154,6 +159,11 @@ class Seat:
         if len(held) < room:
             self._granted[name] = [*held, data]
             self.pool.witness(item)
+
+    def meet(self, word: object) -> None:
+        """A cluster that has a dormant link to this one has told the whole network who it is."""
+        if isinstance(word, Meet) and self.retired_at is None and self.applicable(word):
+            self.pool.witness(word)
 
     def has_work(self) -> bool:
         own = self.state.legacy or upkeep.wants_block(self.state) or self.detector.wants_block
@@ -259,8 +269,9 @@ class Seat:
         """After a long outage, this node may have followed a contact further than it can prove."""
         for known in self.state.contacts.values():
             latest = self._directory.latest(known.cluster)
-            lost = not self._directory.ending(known.cluster, known.epoch)
-            if lost and latest and latest.epoch - known.epoch > MAX_EPOCHS:
+            if latest is None or self._directory.reach(known) >= latest.epoch:
+                continue
+            if known.cluster in self.state.dormant or latest.epoch - known.epoch > MAX_EPOCHS:
                 self.pool.witness(Meet(latest))
 
     def _unlogged_handovers(self) -> list[list[Certified]]:

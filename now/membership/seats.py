@@ -152,9 +152,8 @@ class Seats:
         """Whether the arbiter counts on this seat, even if it has long had no quorum."""
         cluster = seat.roster.cluster
         latest = self._directory.latest(cluster) or seat.roster
-        return (
-            seat.state.is_arbiter and self._latest[cluster] is seat and self._ctx.key in latest.keys
-        )
+        current = self.latest(cluster) is seat and self._ctx.key in latest.keys
+        return current and seat.state.is_arbiter and bool(seat.state.links)
 
     def needed(self) -> list[Roster]:
         rosters = [term.heir for term in self._terms.values() if term.heir]

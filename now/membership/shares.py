@@ -25,30 +25,39 @@ class Shares:
         self._admissions = Allowance(ctx, allowance.ADMISSIONS, 2 * timing.join)
         self._requests = Allowance(ctx, _REQUESTS, 4 * timing.join)
         self._refused: dict[bytes, Join] = {}
+        self._unannounced: dict[bytes, list[Join]] = {}  # Charged already.
 
     def beat(self) -> None:
         for each in (self.walkers, self._broadcast, self._admissions, self._requests):
             each.sweep()
         left = self._admissions.left
         self._refused = {key: join for key, join in self._refused.items() if not left(key)}
+        for key in [key for key in self._unannounced if left(key) == allowance.ADMISSIONS.burst]:
+            del self._unannounced[key]
 
     def admits(self, join: Join) -> bool:
-        if self._admissions.left(join.key):
+        if self._admissions.left(join.key) or join in self._unannounced.get(join.key, ()):
             return True
         if self._refused.get(join.key) != join:
             self._refused[join.key] = join
             self._count_request(join.key)
         return False
 
-    def on_admission(self, key: bytes) -> None:
+    def on_admission(self, key: bytes, attempt: int) -> None:
         """Any cluster has announced one."""
-        self._admissions.charge(key, 1)
-        self._count_request(key)
+        joins = self._unannounced.get(key, [])
+        if charged := next((join for join in joins if join.attempt == attempt), None):
+            joins.remove(charged)
+        else:
+            self._charge_admission(key)
 
     def on_belief(self, item: object) -> None:
-        """Charged here, and not when asked for, a draw counts whichever members were asked."""
+        """Charged here, a request counts whichever members were asked, however late its block."""
         if isinstance(item, Draw):
             self.walkers.charge(item.key, item.walkers)
+        elif isinstance(item, Join) and item not in self._unannounced.setdefault(item.key, []):
+            self._unannounced[item.key].append(item)
+            self._charge_admission(item.key)
 
     def wait(self, submit: Submit) -> int:
         """Milliseconds until this node may propose the run."""
@@ -56,6 +65,10 @@ class Shares:
 
     def on_commit(self, submit: Submit) -> None:
         self._broadcast.charge(submit.sender, _cost(submit))
+
+    def _charge_admission(self, key: bytes) -> None:
+        self._admissions.charge(key, 1)
+        self._count_request(key)
 
     def _count_request(self, key: bytes) -> None:
         if self._requests.left(key):

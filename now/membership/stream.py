@@ -18,8 +18,9 @@ JOINED, LEFT, FAILED, SPLIT, MERGED, DEFENDED = range(6)
 ANNOUNCED = REVOKED + 1
 # A roll call is one `ROLL_CALL`, and a `SEATED` for each ticket.
 ROLL_CALL, SEATED = ANNOUNCED + 1, ANNOUNCED + 2
-# One for each post, with its sender's ticket. `RESUMED` is for the first after joining again.
-POSTED, RESUMED = ANNOUNCED + 3, ANNOUNCED + 4
+POSTED = ANNOUNCED + 3  # One for each post, with its sender's ticket.
+SOUGHT = ANNOUNCED + 4  # With a roll call: a `Meet` for each dormant link to the arbiter.
+
 Topic = Annotated[str, Field(max_length=MAX_TOPIC)]
 Payload = Annotated[bytes, Field(max_length=MAX_PAYLOAD)]
 
@@ -55,9 +56,9 @@ class Post(NamedTuple):
 
 
 class News(NamedTuple):
-    kind: Annotated[int, Field(ge=JOINED, le=RESUMED)]
+    kind: Annotated[int, Field(ge=JOINED, le=SOUGHT)]
     key: bytes = b""
-    """The node concerned. For `ANNOUNCED`, an application's encoded item."""
+    """The node concerned. For `ANNOUNCED` and `SOUGHT`, an encoded item."""
     ticket: Ticket | None = None
     other: Id = NO_ID
     """The cluster split off or merged into, a dormant arbiter, or the nonce of a post's sender."""

@@ -31,7 +31,7 @@ from now.membership.seats import Seats
 from now.membership.seeker import Seeker
 from now.membership.shares import Shares
 from now.membership.state import Effects, State
-from now.membership.stream import DEFENDED, JOINED, SEATED, Batch, News
+from now.membership.stream import DEFENDED, JOINED, SEATED, SOUGHT, Batch, News
 from now.membership.transition import Outcome
 from transport.codec import pack, unpack
 from transport.identity import Certificate
@@ -232,8 +232,8 @@ class Tenancy:
         self.roll_calls.on_news(origin, news)
         if news.kind in (MISBEHAVED, REVOKED):
             return self.bans.hear(news.key, news.kind)
-        if news.kind == JOINED:
-            self.shares.on_admission(news.key)
+        if news.kind == SOUGHT and (seat := self.seats.latest(news.other)):
+            seat.meet(items.decode(news.key))
         relevant = news.kind in (JOINED, DEFENDED) or (
             news.kind == SEATED and self._holds(news.key)
         )
@@ -299,6 +299,8 @@ class Tenancy:
                     self.seeker.await_referral(member, roster.cluster)
         for state in outcome.successors or ():  # The seat may have gone with this block.
             self.bans.barred |= state.barred
+        if effects.roll_call:
+            self.roll_calls.on_call(roster.cluster)
         if outcome.batch:
             self._listener.on_batch(roster, outcome.batch)
         self._listener.on_effects(roster, effects)
@@ -347,7 +349,10 @@ class Tenancy:
         home, seeker = self.home, self.seeker
         readdressed = self.record is not None and self.record.address != self._ctx.address
         if home and not (self.superseded or readdressed or self._hopeless(home)):
-            seeker.door.stop()
+            if not home.lookout.left_behind:
+                seeker.door.stop()
+            elif not seeker.searching:
+                seeker.door.knock(returning=True, seeds_only=True)
             arbiter = home.state.books.arbiter
             seeker.drop_stale_leads(arbiter, self.roll_calls.heard_at(arbiter or NO_ID))
         elif not seeker.searching or (home and self._hopeless(home) and not seeker.asking):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import over
 from now.cluster.roster import Certified, Handover
+from now.cluster.wire import items
 from now.membership import deals, dormancy, moves, upkeep
 from now.membership.duties import dispatch
 from now.membership.records import (
@@ -47,9 +48,9 @@ from now.membership.stream import (
     JOINED,
     LEFT,
     POSTED,
-    RESUMED,
     ROLL_CALL,
     SEATED,
+    SOUGHT,
     Batch,
     News,
     Post,
@@ -100,9 +101,8 @@ def applicable(state: State, item: object) -> bool:
             return any(j.announced and (j.key, j.ticket) == (key, ticket) for j in state.waiting)
         case RollCall(number):
             return number == state.roll_calls
-        case Meet(roster):
-            known = state.contacts.get(roster.cluster)
-            return known is not None and known.epoch < roster.epoch
+        case Meet():
+            return dormancy.is_news(state, item)
         case Upgrade(version):
             return state.version < version == VERSION
         case Evict(_, epoch, key):
@@ -154,7 +154,7 @@ def apply(state: State, item: object, effects: Effects) -> None:
             joiner = Member(key, address, ticket, nonce, 0, seq, last)
             if not state.legacy:
                 announced = Mark(state.cluster, state.batches + 1) if state.links else None
-                joiner = joiner._replace(announced=announced, resumed=seq > 0)
+                joiner = joiner._replace(announced=announced)
             state.queued.append(Errand(JOIN, joiner=joiner))
             effects.news.append(News(JOINED, key, ticket))
         case Leave(key, ticket):
@@ -169,8 +169,8 @@ def apply(state: State, item: object, effects: Effects) -> None:
             _confirm(state, item)
         case RollCall():
             effects.roll_call = True
-        case Meet(roster):
-            state.meet(roster)
+        case Meet():
+            dormancy.meet(state, item)
         case Upgrade(version):
             state.version = version
             dispatch.upgrade(state)
@@ -252,6 +252,8 @@ def _call_roll(state: State, effects: Effects) -> None:
     arbiter = state.books.arbiter
     down = arbiter if arbiter and arbiter in state.dormant else NO_ID
     effects.news.append(News(ROLL_CALL, other=down))
+    for deal in (deal for deal, link in state.links.items() if link.cluster == down):
+        effects.news.append(News(SOUGHT, items.encode(Meet(state.roster, deal)), other=down))
     for member in (*state.members.values(), *state.joiners()):
         effects.news.append(News(SEATED, member.key, member.ticket))
 
@@ -277,12 +279,11 @@ def _submit(state: State, submit: Submit, effects: Effects) -> None:
     if member.last and member.last.origin != state.cluster:
         effects.after.append(member.last)
     mark = Mark(state.cluster, state.batches + 1)
-    state.members[member.key] = member._replace(seq=submit.last, last=mark, resumed=False)
+    state.members[member.key] = member._replace(seq=submit.last, last=mark)
     state.broadcasts += submit.last - submit.first + 1
     effects.posts.append(Post(member.key, submit.first, submit.body))
     if not state.legacy:
-        kind = RESUMED if member.resumed else POSTED
-        effects.news.append(News(kind, member.key, member.ticket, member.nonce))
+        effects.news.append(News(POSTED, member.key, member.ticket, member.nonce))
 
 
 def _remove(state: State, member: Member, effects: Effects) -> None:

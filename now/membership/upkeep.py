@@ -104,7 +104,9 @@ def _seat_joiners(state: State, effects: Effects) -> None:
         state.waiting.remove(joiner)
         if books.clock and not joiner.moves:
             # A census that has begun may have counted this node under an earlier ticket.
-            joiner = joiner._replace(counted=(books.clock,) if state.legacy else books.begun)
+            joiner = joiner._replace(counted=(books.clock,))
+            if not state.legacy:
+                joiner = joiner._replace(counted=books.begun, clock=books.clock)
         moves.seat(state, joiner, effects)
         state.owed += 1
 

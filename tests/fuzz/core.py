@@ -54,7 +54,7 @@ def _calls_before_moving(host):
 @cache
 def moments():
     hosts, found = list(traffic.recorded().hosts.values()), []
-    for host in (min(hosts, key=_calls_before_moving), hosts[-2], hosts[-1]):
+    for host in dict.fromkeys((hosts[0], min(hosts, key=_calls_before_moving), *hosts[-2:])):
         core, others = _fresh(host.core, None), [other for other in hosts if other is not host]
         senders = [_STRANGER, *(other.key for other in others)]
         for count, (name, args) in enumerate(host.core.calls[:_HORIZON], 1):

@@ -84,6 +84,67 @@ def test_members_that_come_back_one_by_one_hand_the_role_on(decided):
     assert run.history.counts["merged"]
 
 
+def replace_all(run, hosts):
+    """Nobody is left who has the certificates of the epochs that this takes."""
+    world = run.world
+    for host in hosts:
+        joiner = world.join(world.members()[-3:])
+        run.excused.add(joiner.key)
+        assert world.run_until(lambda h=joiner: h.core.state == "member", 30_000)
+        world.run(1_500)
+        world.leave(host)
+        assert world.run_until(lambda h=host: not h.running, 30_000)
+    world.run(2 * SHORT.linger)
+
+
+def come_back(world, hosts, apart):
+    seeds = [host.address for host in world.members()[:3]]
+    for host in hosts:
+        host.seeds = seeds
+        world.restart(host)
+        world.run(apart)
+
+
+@pytest.mark.parametrize("apart", [0, LONG // 2])
+@pytest.mark.parametrize("merged", [False, True])
+def test_every_other_node_is_replaced_meanwhile(decided, apart, merged):
+    run, arbiter, _ = decided()
+    world = run.world
+    for host in arbiter:
+        world.crash(host)
+    world.run(12_000)
+    for host in world.members()[: 3 * merged]:
+        world.leave(host)
+        world.run(5_000)
+    assert run.history.counts["merged"] == merged
+    replace_all(run, world.members())
+    caller = world.members()[0]
+    come_back(world, arbiter, apart)
+    check_names(run, caller)
+
+
+def test_a_cluster_that_returns_among_strangers_is_no_second_network(decided):
+    run, arbiter, _ = decided((4, 4))
+    world = run.world
+    away = [host for host in world.members() if host not in arbiter]
+    for host in away:
+        world.crash(host)
+    world.run(12_000)
+    replace_all(run, arbiter)
+    before = {status.cluster for status in statuses(world)}
+    come_back(world, away, 0)
+    assert world.run_until(lambda: all(h.core.tenancy.record.ticket.attempt for h in away), LONG)
+    check_names(run, away[0])
+    assert before & {status.cluster for status in statuses(world)}
+
+
+def test_an_old_replica_may_outlast_a_later_seat_in_the_arbiter(decided):
+    _, (host, *_), _ = decided()
+    seats, old = host.core.tenancy.seats, host.core.tenancy.home
+    del seats._latest[old.roster.cluster]  # As when the later seat has retired, and lingered.
+    assert not seats.is_needed(old)
+
+
 def test_a_node_far_from_the_arbiter_knows_that_it_is_down(decided):
     run, arbiter, caller = decided([4] * 7, overlay=Rules(links=2, floor=2, cap=4))
     world, cluster = run.world, arbiter[0].core.status().cluster

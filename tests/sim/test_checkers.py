@@ -93,6 +93,7 @@ def test_delivering_twice(network, monkeypatch):
     monkeypatch.setattr(
         Ledger, "_retain", lambda self, s, batch: (retain(self, s, batch), self._on_batch(batch))
     )
+    monkeypatch.setattr("now.apps.fences.Fences.late", lambda *_: {})
     run = network(4, size=4)
     run.delivery.broadcast(run.world.members()[0])
     with pytest.raises(Violation, match=r"delivered 1 of .* after 1"):

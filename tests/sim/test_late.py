@@ -5,10 +5,11 @@ from now.apps.gossip import Vouch
 from now.apps.notes import Broadcasts, Missed
 from now.apps.whispers import Whisper
 from now.cluster.acceptance import Envelope
+from now.cluster.roster import Roster
 from now.cluster.settings import Timing
 from now.cluster.wire import items, messages
 from now.lab.faulty.coalition import opened
-from now.membership.records import Mend
+from now.membership.records import Mark, Mend
 
 SHORT = Timing(join=8_000, linger=10_000, retention=10_000)
 
@@ -85,6 +86,43 @@ def test_a_broadcast_under_an_old_ticket_does_not_follow_one_under_the_new(netwo
     assert got == [2, None]
 
 
+def test_a_broadcast_does_not_follow_later_ones_after_a_skip(network, monkeypatch):
+    monkeypatch.setattr(ledger, "_RETAINED_BYTES", 100_000)
+    run = network(size=5, seed=2)
+    world = run.world
+    (leaver, *senders), _, (reader, *_) = world.arrange([[None] * 6] * 3)
+    world.run(250)
+    origin, got = leaver.core.status().cluster, Reader(run, reader)
+    world.sieve = lambda _, to, message: not (to is reader and isinstance(message, Vouch))
+    for host in senders:
+        run.delivery.broadcast(host)
+    world.run(500)
+    world.leave(leaver)
+    world.run(3_000)
+    far = {origin, reader.core.status().cluster}
+    mover = next(host for host in senders if host.core.status().cluster not in far)
+    for _ in range(6):
+        run.delivery.broadcast(mover, size=30_000)
+        world.run(150)
+    hold_up(world, reader, bytes.fromhex(origin), 20_000)
+    world.sieve = None
+    world.run(35_000)  # The checker knows a broadcast that comes out of order.
+    assert got.count(None) == 2
+    assert 7 in got
+
+
+def test_a_roll_call_that_cannot_be_delivered_is_not_repeated_at_once(network):
+    run = network(8, size=4, timing=Timing(linger=10_000))
+    world, sender = run.world, run.world.members()[0]
+    state = sender.core.tenancy.home.state
+    for key in state.members:  # Its last batch is in a cluster that nobody can reach.
+        members = world.hosts[key].core.tenancy.home.state.members
+        members[sender.key] = members[sender.key]._replace(last=Mark(b"longgone", 1))
+    run.delivery.broadcast(sender)
+    world.run(40_000)
+    assert 1 <= state.roll_calls <= 4
+
+
 def test_a_node_that_has_fallen_behind_steady_traffic_catches_up(network):
     run = network(8, size=4, timing=Timing(retention=5_000))
     world, sender = run.world, run.world.members()[0]
@@ -136,6 +174,16 @@ def test_a_direct_message_is_not_taken_again_however_late_its_repeat(network):
     peer.inbox.append((sender.key, packets[0]))
     world.wake(peer)
     run.linger()  # The checker knows a message that comes twice.
+
+
+def test_later_epochs_do_not_renew_a_roster_whose_end_was_never_seen(network):
+    run = network(4, size=4, timing=SHORT)
+    world, known = run.world, run.world.members()[0].core.directory
+    for epoch in (1, 5, 6, 7):
+        known.trust(Roster(b"faraway!", epoch, (bytes([epoch]) * 32,), ("a:1",)))
+        world.run(SHORT.linger * 2 // 5)
+    assert known.speaker(b"faraway!", 6)
+    assert not known.speaker(b"faraway!", 1)
 
 
 def test_an_ended_roster_is_neither_held_nor_believed_after_linger(network):

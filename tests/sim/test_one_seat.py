@@ -1,14 +1,16 @@
 """One seat for each key, and a bound on the joiners that sit in a roster before it is shuffled."""
 
 from now.apps.gossip import Vouch
+from now.cluster.allowance import ADMISSIONS
 from now.cluster.settings import Timing
 from now.cluster.wire import items, messages
 from now.lab.checks import rest
 from now.lab.faulty.coalition import opened
-from now.membership import upkeep
-from now.membership.records import SWAP, Join
+from now.membership import dormancy, upkeep
+from now.membership.records import MAX_ATTEMPT, MERGE, SWAP, Hop, Join, Promise, Ticket
 from now.membership.register import Register
 from now.membership.seat import Request
+from now.membership.state import Effects, State
 
 
 def ask(world, host, roster, attempt):
@@ -71,6 +73,35 @@ def test_a_joiner_whose_announcement_never_comes_is_sent_away(network):
     assert not seats_of(world, joiner)
     run.settle()
     assert joiner.core.state == "member"
+
+
+def test_admissions_are_counted_while_their_announcements_are_held_up(network):
+    run = network(size=4)
+    world = run.world
+    (member, *_), _ = world.arrange([[None] * 4] * 2)
+    liar = world.join([])
+    liar.honest = False
+    world.crash(liar)
+    for host in world.members():
+        host.core._gossip.ledger._on_batch = lambda _: None
+    joins = []
+    run.history.on_item.append(lambda _, item: joins.append(isinstance(item, Join)))
+    roster = member.core.tenancy.home.roster
+    for attempt in range(1, 10):
+        ask(world, liar, roster, attempt)
+        world.run(1_000)
+    assert sum(joins) - ADMISSIONS.burst in (0, 1)  # Members that move in have seen none.
+
+
+def test_a_member_that_has_used_up_its_attempts_cannot_keep_an_offered_ticket(network):
+    run = network(8, size=4)
+    state = State.restore(run.world.members()[0].core.tenancy.home.state.snapshot())
+    (origin,), (key, *others) = state.contacts.values(), state.members
+    state.members[key] = state.members[key]._replace(ticket=Ticket(MAX_ATTEMPT, b"\xff" * 8, 1))
+    hop = Hop(bytes(8), MERGE, origin, 1, 0, bytes(16), 0, 0, ())
+    state.promises[b"the deal"] = Promise(b"the deal", hop, 1, tuple(state.members.values()))
+    dormancy.sever(state, origin.cluster, Effects())
+    assert list(state.members) == others
 
 
 def test_joiners_wait_for_the_exchange_of_those_before_them(network):

@@ -15,7 +15,8 @@ record that it has held since is now counted. As in termination detection by rep
 moment between those two. The later wave reached every cluster that there was then, and every record
 was in one of them: seated, waiting for a seat, or in a notice. So each is counted or `absent`.
 
-A subtotal that does not arrive takes its inputs with it, and the root then starts a new census.
+A subtotal that does not arrive takes its inputs with it, and the root then starts a new census. So
+it does if a counted node is admitted again, since its new record may be counted too.
 """
 
 import over
@@ -39,7 +40,9 @@ from now.membership.duties.records import (
     Cutoff,
     Dealing,
     Input,
+    Newcomers,
     Query,
+    Recount,
     Result,
     Subtotal,
     Tally,
@@ -50,7 +53,7 @@ from now.membership.records import MAX_STAMPS, Member
 from now.membership.state import Effects, State
 from transport.codec import pack
 
-Item = Query | Dealing | Canvass | Input | Subtotal | Cutoff | Unsealed
+Item = Query | Dealing | Canvass | Input | Subtotal | Cutoff | Recount | Unsealed
 
 _OPEN = 64
 _FINISHED = 128
@@ -92,6 +95,8 @@ def applicable(state: State, item: Item) -> bool:
         case Cutoff(_, phase, wave):
             current = (wave, phase) == (census.wave, census.phase)
             return phase == OVER or (current and phase in (COUNTING, WAITING))
+        case Recount():
+            return not census.recount
         case Unsealed():
             return census.phase == SEALED
 
@@ -128,11 +133,14 @@ def apply(state: State, item: Item, effects: Effects) -> None:
             own = tallies.merge(method, census.own, tallies.of_input(census.terms, value))
             books.censuses[stamp] = census._replace(
                 own=own,
+                counted=(*census.counted, (key, member.ticket)),
                 uncounted=tuple(each for each in census.uncounted if each != key),
                 absent=tuple(each for each in census.absent if each != key),
             )
-        case Subtotal(source, stamp, tally, _, unsettled):
-            census = census._replace(unsettled=census.unsettled + unsettled)
+        case Subtotal(source, stamp, tally, _, unsettled, newcomers):
+            census = census._replace(
+                unsettled=census.unsettled + unsettled, newcomers=census.newcomers or newcomers
+            )
             books.censuses[stamp] = _answered(census, source, tally)
         case Cutoff(stamp, phase) if phase == COUNTING:
             late = [m.key for m in state.free() if m.key in census.asked and is_due(m, census)]
@@ -142,6 +150,8 @@ def apply(state: State, item: Item, effects: Effects) -> None:
             books.censuses[stamp] = _without(census, [id for id, due in census.peers if due])
         case Cutoff():
             _close(state, census)
+        case Recount(stamp):
+            books.censuses[stamp] = census._replace(recount=True)
         case Unsealed(_, total):
             _announce(state, census, total, effects)
 
@@ -212,7 +222,9 @@ def _start(state: State) -> Census | None:
     books = state.books
     books.queries = {key: query for key, query in books.queries.items() if key in state.members}
     ready = (query.terms for query in books.queries.values() if not on_terms(state, query.terms))
-    if is_root(state) or len(books.censuses) >= _OPEN or not (terms := next(ready, None)):
+    # A closed cluster waits for its census before it dissolves, so it must start no other.
+    engaged = is_root(state) or (state.closed and not state.legacy)
+    if engaged or len(books.censuses) >= _OPEN or not (terms := next(ready, None)):
         return None
     return _root(state, terms)
 
@@ -239,7 +251,8 @@ def _watched(state: State, census: Census) -> Census:
     uncounted = _union(census.uncounted, [member.key for member in left])
     if census.neighbors is not None:
         census = census._replace(neighbors=_union(census.neighbors, state.neighbors))
-    return census._replace(absent=absent, uncounted=uncounted)
+    newcomers = census.newcomers or any(member.clock >= census.stamp for member in _held(state))
+    return census._replace(absent=absent, uncounted=uncounted, newcomers=newcomers)
 
 
 def _held(state: State) -> list[Member]:
@@ -308,7 +321,7 @@ def _advance(state: State, census: Census, effects: Effects) -> Census | None:
 
 
 def _again(state: State, census: Census) -> Census | None:
-    tally = census.tally
+    tally = _tally(census)
     if tally.unreached:
         hopeful = census.restarts < _RESTARTS and not tally.dormant
         return _root(state, census.terms, census.restarts + 1) if hopeful else None
@@ -331,9 +344,11 @@ def _report(state: State, census: Census, effects: Effects) -> None:
 
 
 def _announce(state: State, census: Census, total: int, effects: Effects) -> None:
-    tally = census.tally._replace(total=tallies.to_bytes(total))
+    tally = _tally(census)._replace(total=tallies.to_bytes(total))
     if not tally.unreached:
         tally = tally._replace(absent=tally.absent + census.unsettled)
+    if census.newcomers:
+        effects.announce(Newcomers(census.stamp))
     effects.announce(Result(census.stamp, census.terms, tally))
     _close(state, census)
 
@@ -363,7 +378,12 @@ def _settle(state: State, census: Census) -> Census:
 
 
 def _subtotal(state: State, census: Census) -> Subtotal:
-    return Subtotal(state.cluster, census.stamp, census.tally, census.wave, census.unsettled)
+    doubts = census.unsettled, census.newcomers
+    return Subtotal(state.cluster, census.stamp, _tally(census), census.wave, *doubts)
+
+
+def _tally(census: Census) -> Tally:
+    return census.tally._replace(unreached=census.tally.unreached + census.recount)
 
 
 def _add_own(census: Census, own: Tally) -> Census:

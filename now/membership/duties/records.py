@@ -141,6 +141,7 @@ class Subtotal(NamedTuple):
     tally: Tally
     wave: Count = 0
     unsettled: Count = 0
+    newcomers: bool = False
 
 
 @items.tag(48)
@@ -175,6 +176,20 @@ class Result(NamedTuple):
     """Its total is an integer: for an estimate, the sum of the minima."""
 
 
+@items.tag(56)
+class Recount(NamedTuple):
+    """A node that was counted here has been admitted again, and so may be counted elsewhere."""
+
+    stamp: Count
+
+
+@items.tag(57)
+class Newcomers(NamedTuple):
+    """Comes just before a `Result` that leaves out nodes which joined after its census began."""
+
+    stamp: Count
+
+
 class Census(NamedTuple):
     """One cluster's part in one aggregation."""
 
@@ -203,6 +218,11 @@ class Census(NamedTuple):
     absent: tuple[Key, ...] = ()
     """Members that are not waited for again."""
     restarts: Count = 0
+    counted: tuple[tuple[Key, Ticket], ...] = ()
+    """Here, in any wave."""
+    recount: bool = False
+    newcomers: bool = False
+    """This subtree may hold nodes that joined too late to be counted."""
 
 
 @items.tag(52)
