@@ -332,8 +332,6 @@ class Core:
                 self._note(Broadcasts(sender, topic, seq, payloads))
                 seq += len(payloads)
         for news in batch.news:
-            if news.kind == stream.JOINED and news.ticket:
-                self.tenancy.shares.on_admission(news.key, news.ticket.attempt)
             if news.kind == stream.ANNOUNCED:
                 self.apps.on_announcement(news.key)
             elif self.tenancy.on_news(batch.origin, news) and (kind := _EVENTS.get(news.kind)):

@@ -44,7 +44,7 @@ class Shares:
         return False
 
     def on_admission(self, key: bytes, attempt: int) -> None:
-        """Any cluster has announced one."""
+        """Any cluster has announced one. After a restart, those still retained count as new."""
         joins = self._unannounced.get(key, [])
         if charged := next((join for join in joins if join.attempt == attempt), None):
             joins.remove(charged)

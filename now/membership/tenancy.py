@@ -232,6 +232,8 @@ class Tenancy:
         self.roll_calls.on_news(origin, news)
         if news.kind in (MISBEHAVED, REVOKED):
             return self.bans.hear(news.key, news.kind)
+        if news.kind == JOINED and news.ticket:
+            self.shares.on_admission(news.key, news.ticket.attempt)
         if news.kind == SOUGHT and (seat := self.seats.latest(news.other)):
             seat.meet(items.decode(news.key))
         relevant = news.kind in (JOINED, DEFENDED) or (

@@ -42,6 +42,8 @@ class Shares:
         self._heights: dict[bytes, int] = {}
         self._debts: dict[tuple[object, ...], tuple[float, int]] = {}  # Each with its time.
         self._inquiries: dict[tuple[Roster, Inquiry], int] = {}
+        self._born: dict[tuple[Host, int], int] = {}  # When each began with an empty disk.
+        self._first_admitted: dict[bytes, int] = {}
         self._burdened: dict[bytes, int] = {}  # When to weigh the pools of these nodes.
 
     def observe(self, host: Host, output: Output) -> None:
@@ -51,6 +53,7 @@ class Shares:
                 if peer and len(data) > _BULKY:
                     self._burdened.setdefault(peer, world.now + world.timing.beat // 2)
             return
+        self._born.setdefault((host, host.disks_lost), world.now)
         for path, value in output.writes:
             if value and path[-1] == "block":
                 cluster, _, height, _ = path
@@ -88,6 +91,9 @@ class Shares:
     def _on_join(self, join: Join) -> None:
         # Each cluster may admit the key before it has heard that the others have.
         burst = ADMISSIONS.burst + len({cluster for cluster, _ in self._history.rosters}) - 1
+        # A node that came later has heard of none, and with the liars one witness is enough.
+        first = self._first_admitted.setdefault(join.key, self._world.now)
+        burst += ADMISSIONS.burst * sum(born > first for born in self._born.values())
         rate = ADMISSIONS.refill / (2 * self._world.timing.join)
         if self._overdraws(("admissions", join.key), 1, burst, rate):
             raise Violation(f"{name(join.key)} is admitted more often than its share")
