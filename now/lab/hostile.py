@@ -166,15 +166,18 @@ class Hostile:
     def _check_assumption(self) -> None:
         """Progress is owed only if the liars and the abandoned seats together are at most `f`."""
         world = self.run.world
-        for seat in (seat for host in world.honest() for seat in host.core.tenancy.seats.live):
+        states = [seat.state for host in world.honest() for seat in host.core.tenancy.seats.live]
+        rosters = [(state.cluster, state.members) for state in states]
+        rosters += [(id, self.run.history.members[id]) for state in states for id in state.dormant]
+        for cluster, members in rosters:
             lost = sum(  # A seat is abandoned once its node has another address or memory.
                 not host.honest
                 or (host.address, host.core.tenancy.nonce) != (each.address, each.nonce)
-                for each in seat.state.members.values()
+                for each in members.values()
                 if (host := world.hosts[each.key])
             )
-            if lost > seat.roster.f:
-                where = f"{seat.roster.size} in {name(seat.roster.cluster)}"
+            if lost > quorum.tolerated(len(members)):
+                where = f"{len(members)} in {name(cluster)}"
                 raise AssumptionBroken(f"{lost} of {where} are faulty or gone for good")
 
     def _check_bars(self) -> None:

@@ -24,7 +24,7 @@ class Run:
         self.world = World(seed, params, timing, disks=disks)
         self.history = History(self.world)
         self.delivery = Delivery(self.world)
-        self.applications = Applications(self.world)
+        self.applications = Applications(self.world, self.history)
         self.progress = Progress(self.world, self.history)
         self.shares = Shares(self.world, self.history)
         self.figures: dict[str, float] = {}

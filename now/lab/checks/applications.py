@@ -10,6 +10,7 @@ from now.apps.notes import Aggregate, Answer, Message, Peer
 from now.core import Output
 from now.errors import Error
 from now.lab.checks import Violation, name, rest
+from now.lab.checks.history import History
 from now.lab.world import Host, World
 from now.membership.duties.records import ESTIMATE, EXACT, PRIVATE, Subject, Terms
 
@@ -28,7 +29,7 @@ _SIGMAS = 8
 class Applications:
     """Makes the calls, so as to know what their answers may be. Liars contribute the most."""
 
-    def __init__(self, world: World) -> None:
+    def __init__(self, world: World, history: History) -> None:
         self.counts: Counter[str] = Counter()
         self.at_rest = False
         """Whether an aggregate that is asked for now has to count every honest node."""
@@ -36,6 +37,7 @@ class Applications:
         self.results: list[Aggregate] = []
         self.picks: list[Peer] = []
         self._world = world
+        self._history = history
         self._open: dict[tuple[Host, int, int], tuple[str, Callable[[Any], None]]] = {}
         self._proposed: defaultdict[Subject, set[object]] = defaultdict(set)
         self._inputs: defaultdict[str, dict[Host, int]] = defaultdict(dict)
@@ -123,13 +125,18 @@ class Applications:
             raise Violation(f"{subject.name} is {decision!r}, which no honest node proposed")
 
     def _contributors(self, terms: Terms) -> list[Host]:
-        """The honest members that are up, and have an input that these terms may count."""
+        """The honest members that are up, and have an input that these terms may count.
+
+        One that has been evicted is no member, though it may not know that yet.
+        """
         world, inputs = self._world, {} if terms == PRYING else self._inputs[terms.name]
         return [
             host
             for host in world.members()
             if host in inputs and host.paused_until <= world.now
             if terms.name in host.core.apps.enumerator.contributions
+            if (record := host.core.tenancy.record)
+            if (host.key, record.ticket) not in self._history.removed
         ]
 
     def _missed(self, terms: Terms, present: dict[Host, object], result: Aggregate) -> int:

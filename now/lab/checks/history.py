@@ -10,7 +10,7 @@ from now.cluster.memory import Path
 from now.cluster.roster import Roster
 from now.cluster.wire import digest, items
 from now.core import Output
-from now.lab.checks import AssumptionBroken, Violation, name
+from now.lab.checks import AssumptionBroken, Stall, Violation, name
 from now.lab.world import Host, World
 from now.membership import upkeep
 from now.membership.records import NO_ID, SWAP, Drop, Evict, Expire, Hop, Leave, Member, Ticket
@@ -23,6 +23,8 @@ class History:
         self.rosters: dict[tuple[bytes, int], Roster] = {}
         self.members: dict[bytes, dict[bytes, Member]] = {}
         """Of each cluster's latest epoch."""
+        self.removed: set[tuple[bytes, Ticket]] = set()
+        """Admissions that have ended by a leave or an eviction."""
         self.counts: Counter[str] = Counter()
         self.exposure: Counter[tuple[int, int]] = Counter()
         """Blocks decided, by the size of the roster and the number of its faulty members."""
@@ -75,7 +77,7 @@ class History:
                 if host.honest and host.key not in excused:
                     raise Violation(f"honest, responsive {name(host.key)} was evicted")
         if lost := self._rejoined - excused:
-            raise Violation(f"{name(min(lost))} lost track of its seat, and joined again")
+            raise Stall(f"{name(min(lost))} lost track of its seat, and joined again")
 
     def check_rosters(self) -> None:
         """No honest node has been made to believe in a roster of the coalition's making."""
@@ -153,6 +155,7 @@ class History:
         for key in self._removals.pop((state.cluster, state.height), ()):
             if key in before and key not in state.members:
                 self._departed[state.cluster].append((state.height, before[key]))
+                self.removed.add((key, before[key].ticket))
         for member in state.members.values():
             admission = member.key, member.ticket
             if admission not in self._moves and roster.epoch:
