@@ -34,6 +34,7 @@ PRAGMA locking_mode = EXCLUSIVE;
 PRAGMA journal_mode = WAL;
 PRAGMA wal_autocheckpoint = 256;
 PRAGMA journal_size_limit = 2097152;
+PRAGMA cache_size = -512;
 PRAGMA secure_delete = FAST;
 PRAGMA fullfsync = ON;
 """
