@@ -23,7 +23,7 @@ from now.cluster.wire import digest, items
 from now.membership.courier import Poll
 from now.membership.detector import Beat, Suspect
 from now.membership.lookout import Pulse
-from now.membership.records import Mark
+from now.membership.records import Mark, Member
 from now.membership.seat import Request, Seat
 from now.membership.shares import Shares
 from now.membership.state import Effects, State
@@ -68,7 +68,9 @@ class Seats:
         on_block: Callable[[Roster, Effects, Outcome], None],
         on_parcel: Callable[[Seat, object], None],
         has_delivered: Callable[[Mark], bool],
+        is_mine: Callable[[Member | None], bool],
     ) -> None:
+        """A record of this key is not this node's if another copy of the node has asked for it."""
         self.live: list[Seat] = []
         self.founding: Log | None = None
         self._ctx = ctx
@@ -78,6 +80,7 @@ class Seats:
         self._on_block = on_block
         self._on_parcel = on_parcel
         self._has_delivered = has_delivered
+        self._is_mine = is_mine
         self._retired: list[Seat] = []
         self._latest: dict[bytes, Seat] = {}
         self._terms: dict[tuple[bytes, int], _Term] = {}
@@ -295,7 +298,7 @@ class Seats:
         for state, snapshot in starts:
             self._keep_start(state, snapshot, roster)
         heir = handover.heir
-        if heir and key in heir.keys and self._may_serve(heir):
+        if heir and self._is_mine(successors[0].members.get(key)) and self._may_serve(heir):
             seat.stay()
             self._keep_start(*starts[0], heir)
             self._open_term(seat, starts[0][1])
@@ -303,7 +306,7 @@ class Seats:
         self.give_up(seat, heir)
         term.heir = heir if seat.state.is_arbiter else None
         for state, snapshot in starts[1:]:
-            if key in state.members:
+            if self._is_mine(state.members.get(key)):
                 self.take(state, snapshot)
 
     def _publish(

@@ -96,6 +96,7 @@ class Tenancy:
             self._on_block,
             listener.on_parcel,
             listener.has_delivered,
+            self._mine,
         )
         self.bans = Bans(ctx, directory, self.seats)
         self.register = Register(ctx, listener.has_delivered)

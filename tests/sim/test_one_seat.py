@@ -75,6 +75,15 @@ def test_a_joiner_whose_announcement_never_comes_is_sent_away(network):
     assert joiner.core.state == "member"
 
 
+def test_a_node_does_not_stay_in_a_seat_that_has_gone_to_another_copy_of_it(network):
+    run = network(5, size=5)
+    world, host = run.world, run.world.members()[0]
+    host.honest, seat = False, host.core.tenancy.home
+    ask(world, host, seat.roster, 1)
+    assert world.run_until(lambda: seat.state.members[host.key].ticket.attempt, 1_000, 1)
+    assert seat.retired_at is not None
+
+
 def test_admissions_are_counted_while_their_announcements_are_held_up(network):
     run = network(size=4)
     world = run.world
