@@ -106,7 +106,7 @@ class Pool:
     def on_echo(self, sender: bytes, echo: Echo) -> None:
         if sender in self._roster.keys:
             for name in echo.items:
-                self._reconsider(sender, name)
+                self._reconsider(sender, name, echo.epoch)
                 self._count(sender, self._roster, name, None)
 
     def on_relay(self, sender: bytes, relay: Relay) -> None:
@@ -182,13 +182,13 @@ class Pool:
             if entry.witnessed or self._applicable(entry.item)
         }
 
-    def _reconsider(self, sender: bytes, name: bytes) -> None:
+    def _reconsider(self, sender: bytes, name: bytes, epoch: int) -> None:
         """Newcomers cannot know what earlier epochs logged, and may witness it afresh.
 
         An honest leader then proposes it, so those who do know must not refuse it.
         """
         entry, roster = self._entries.get(name), self._roster
-        if entry and entry.logged and entry.logged_in < roster.epoch and not self._retired:
+        if entry and entry.logged and entry.logged_in < epoch <= roster.epoch and not self._retired:
             entry.voters.add(sender)
             if roster.among(entry.voters) > roster.f:
                 entry.logged, entry.beats = False, 0

@@ -69,7 +69,7 @@ class Door:
         self._seeds = Seeds(ctx, seeds, strict=lambda: self._founder or bool(self._known()))
         self._founder = False
         self._returning = False
-        self._seeds_only = False
+        self.seeds_only = False
         self._answers: dict[bytes, set[bytes]] = {}  # Members of verified rosters, by cluster.
         self._canvassed: set[bytes] = set()
         self._first_answer: int | None = None
@@ -94,11 +94,12 @@ class Door:
         """
         self.stop()
         self.knocking, self._founder, self._returning = True, founder, returning
-        self._seeds_only = seeds_only
+        self.seeds_only = seeds_only
         self._tick()
 
     def stop(self) -> None:
         self.knocking, self._first_answer, self._seed_answer = False, None, None
+        self.seeds_only = False
         self._seeds.reset()
         self._answers.clear()
         self._refusers.clear()
@@ -113,7 +114,7 @@ class Door:
         # By address alone: a made-up roster must not redirect what is sent to an honest key.
         for address in self._seeds.widen():
             ctx.send_to_seed(address, Knock(NO_ID, False))
-        for roster in () if self._seeds_only else ctx.dice.shuffled(self._known())[:_PEERS]:
+        for roster in () if self.seeds_only else ctx.dice.shuffled(self._known())[:_PEERS]:
             ctx.send(*roster.peer(ctx.dice.below(roster.size)), Knock(NO_ID, False))
             self._directory.ask(roster)
 
@@ -136,7 +137,7 @@ class Door:
         named = by_digest(roster, *contact.neighbors)
         self._seeds.hear(sender, named)
         verified = self._returning and self._directory.latest(roster.cluster) == roster
-        if self._seeds_only and (verified or self._seats.latest(roster.cluster)):
+        if self.seeds_only and (verified or self._seats.latest(roster.cluster)):
             return
         if verified:
             if self._works(roster, sender) and self._resolved():

@@ -104,7 +104,7 @@ class Lookout:
     def answer(self, sender: bytes, pulse: Pulse, *, well: bool) -> None:
         cluster, contacts = pulse.cluster, self._state.contacts
         known = self._directory.reach(contacts[cluster]) if cluster in contacts else pulse.epoch
-        if known < pulse.epoch or cluster not in contacts:
+        if known < pulse.epoch or cluster not in (*contacts, self._state.cluster):
             self._puzzled_at = self._ctx.now
         own, linked = self._state.roster[:2], self._is_linked(cluster)
         self._ctx.reply(sender, Pulse(*own, cluster, known, False, well, linked, self.barred))

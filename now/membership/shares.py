@@ -25,18 +25,18 @@ class Shares:
         self._admissions = Allowance(ctx, allowance.ADMISSIONS, 2 * timing.join)
         self._requests = Allowance(ctx, _REQUESTS, 4 * timing.join)
         self._refused: dict[bytes, Join] = {}
-        self._unannounced: dict[bytes, list[Join]] = {}  # Charged already.
+        self._unannounced: dict[Join, int] = {}  # Charged already, and when.
 
     def beat(self) -> None:
         for each in (self.walkers, self._broadcast, self._admissions, self._requests):
             each.sweep()
         left = self._admissions.left
         self._refused = {key: join for key, join in self._refused.items() if not left(key)}
-        for key in [key for key in self._unannounced if left(key) == allowance.ADMISSIONS.burst]:
-            del self._unannounced[key]
+        lately = self._ctx.now - self._ctx.timing.join
+        self._unannounced = {join: at for join, at in self._unannounced.items() if at > lately}
 
     def admits(self, join: Join) -> bool:
-        if self._admissions.left(join.key) or join in self._unannounced.get(join.key, ()):
+        if self._admissions.left(join.key) or join in self._unannounced:
             return True
         if self._refused.get(join.key) != join:
             self._refused[join.key] = join
@@ -45,9 +45,9 @@ class Shares:
 
     def on_admission(self, key: bytes, attempt: int) -> None:
         """Any cluster has announced one. After a restart, those still retained count as new."""
-        joins = self._unannounced.get(key, [])
-        if charged := next((join for join in joins if join.attempt == attempt), None):
-            joins.remove(charged)
+        joins = (join for join in self._unannounced if (join.key, join.attempt) == (key, attempt))
+        if charged := next(joins, None):
+            del self._unannounced[charged]
         else:
             self._charge_admission(key)
 
@@ -55,8 +55,8 @@ class Shares:
         """Charged here, a request counts whichever members were asked, however late its block."""
         if isinstance(item, Draw):
             self.walkers.charge(item.key, item.walkers)
-        elif isinstance(item, Join) and item not in self._unannounced.setdefault(item.key, []):
-            self._unannounced[item.key].append(item)
+        elif isinstance(item, Join) and item not in self._unannounced:
+            self._unannounced[item] = self._ctx.now
             self._charge_admission(item.key)
 
     def wait(self, submit: Submit) -> int:

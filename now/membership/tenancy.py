@@ -358,7 +358,11 @@ class Tenancy:
                 seeker.door.knock(returning=True, seeds_only=True)
             arbiter = home.state.books.arbiter
             seeker.drop_stale_leads(arbiter, self.roll_calls.heard_at(arbiter or NO_ID))
-        elif not seeker.searching or (home and self._hopeless(home) and not seeker.asking):
+        elif (
+            not seeker.searching
+            or seeker.door.seeds_only  # Now any cluster that works will do.
+            or (home and self._hopeless(home) and not seeker.asking)
+        ):
             seeker.door.knock(returning=self.record is not None)
 
     def _hopeless(self, seat: Seat) -> bool:

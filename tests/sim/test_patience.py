@@ -3,12 +3,16 @@
 import pytest
 
 from now.apps.desk import Petition
+from now.cluster.allowance import ADMISSIONS
 from now.cluster.consensus import NIL, PRECOMMIT, PREVOTE, Decided, Proof, Proposal, Vote
 from now.cluster.log import Block
 from now.cluster.pool import Echo
 from now.cluster.scrutiny import Scrutiny
+from now.cluster.settings import Timing
 from now.cluster.wire import digest, items, messages
 from now.membership.duties.records import Draw, Inquiry, Subject
+from now.membership.lookout import Pulse
+from now.membership.records import Join
 from transport.codec import pack
 
 
@@ -65,6 +69,37 @@ def test_those_who_have_moved_on_grant_no_draws(network):
     tell(world, asker, host, Petition(seat.roster.cluster, draw))
     world.run(10)
     assert not seat.pool.believes(draw)
+
+
+def test_a_member_that_is_prompted_to_ask_its_seeds_can_still_join_again(network):
+    run = network(size=5, timing=Timing(join=6_000))
+    world = run.world
+    (liar, host, *others), dead = world.arrange([[None] * 5] * 2)
+    host.seeds = [other.address for other in others]
+    world.restart(host)
+    for each in dead:
+        world.crash(each)
+    world.run(12_000)
+    tell(world, liar, host, Pulse(b"stranger", 0, *host.core.tenancy.home.roster[:2], True))
+    assert world.run_until(lambda: host.core.tenancy.seeker.door.seeds_only, 2_000)
+    tenancy = host.core.tenancy
+    tenancy.seats.give_up(tenancy.home)  # As when it learns that it was evicted.
+    tenancy._review()
+    assert world.run_until(lambda: tenancy.record.ticket.attempt, 30_000)
+
+
+def test_requests_for_admission_cannot_be_saved_up(network):
+    world = network(4, size=4, timing=Timing(join=2_000)).world
+    shares = world.members()[0].core.tenancy.shares
+    joins = [Join(bytes(32), "a:1", attempt, bytes(8), 0) for attempt in range(12)]
+    for join in joins:
+        shares.on_belief(join)
+        world.run(3_000)
+    granted = []
+    for join in filter(shares.admits, joins):
+        shares.on_belief(join)
+        granted.append(join)
+    assert 0 < len(granted) <= ADMISSIONS.burst
 
 
 @pytest.mark.parametrize(("epochs", "echoes", "valid"), [(0, 3, None), (1, 2, None), (1, 3, True)])
