@@ -5,11 +5,12 @@ import pytest
 from now.apps.notes import Event
 from now.cluster.consensus import PREVOTE, Vote
 from now.cluster.scrutiny import Conflict
-from now.cluster.wire import items, messages
+from now.cluster.wire import items
 from now.lab.checks import rest
 from now.membership.bans import Revoke
 from now.membership.seat import Request
 from now.membership.stream import Body, Submit
+from tests.sim.inject import send
 from transport import Authority, Identity
 from transport.codec import pack
 
@@ -25,11 +26,6 @@ class Events(dict):
 def watch(run):
     run.world.observers.append(events := Events())
     return events
-
-
-def send(world, sender, receiver, message):
-    receiver.inbox.append((sender.key, messages.bundle([messages.encode(message)])))
-    world.wake(receiver)
 
 
 def sign(world, host, purpose, data):

@@ -12,13 +12,9 @@ from now.membership.door import MAX_NEIGHBORS, Contact, Knock, Refusal
 from now.membership.reach import KNOCKS_PER_TICK, MAX_ROSTERS, MAX_SEATS, Reach, by_digest
 from now.membership.records import MAX_ATTEMPT, NO_ID, REVOKED, Ticket
 from over import Dice, Rules
+from tests.sim.inject import send
 
 SPARSE = Rules(links=1, floor=0, cap=3)
-
-
-def send(world, sender, receiver, message):
-    receiver.inbox.append((sender.key, messages.bundle([messages.encode(message)])))
-    world.wake(receiver)
 
 
 def made_up_by(liar):

@@ -9,6 +9,7 @@ from now.lab.world import Weather
 from now.membership.records import Join
 from now.membership.seat import Request
 from now.membership.stream import Submit
+from tests.sim.inject import send
 
 
 def rosters(run):
@@ -211,10 +212,8 @@ def test_one_identity_that_asks_at_every_cluster_keeps_one_seat(network):
     nonce = greedy.core.tenancy.nonce
     join = items.encode(Join(greedy.key, greedy.address, 1, nonce, 0))
     for state in rest.clusters(world).values():
-        packet = messages.bundle([messages.encode(Request(*state.roster[:2], join))])
         for key in state.members:
-            world.hosts[key].inbox.append((greedy.key, packet))
-            world.wake(world.hosts[key])
+            send(world, greedy, world.hosts[key], Request(*state.roster[:2], join))
     world.run(500)
     run.settle()
     assert run.history.counts["joined"] >= 3

@@ -3,7 +3,7 @@
 from now.apps.gossip import Vouch
 from now.cluster.allowance import ADMISSIONS
 from now.cluster.settings import Timing
-from now.cluster.wire import items, messages
+from now.cluster.wire import items
 from now.lab.checks import rest
 from now.lab.faulty.coalition import opened
 from now.membership import dormancy, upkeep
@@ -11,14 +11,13 @@ from now.membership.records import MAX_ATTEMPT, MERGE, SWAP, Hop, Join, Promise,
 from now.membership.register import Register
 from now.membership.seat import Request
 from now.membership.state import Effects, State
+from tests.sim.inject import send
 
 
 def ask(world, host, roster, attempt):
     join = Join(host.key, host.address, attempt, bytes(8), 0)
-    packet = messages.bundle([messages.encode(Request(*roster[:2], items.encode(join)))])
     for key in roster.keys:
-        world.hosts[key].inbox.append((host.key, packet))
-        world.wake(world.hosts[key])
+        send(world, host, world.hosts[key], Request(*roster[:2], items.encode(join)))
 
 
 def seats_of(world, host):

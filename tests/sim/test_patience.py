@@ -9,16 +9,12 @@ from now.cluster.log import Block
 from now.cluster.pool import Echo
 from now.cluster.scrutiny import Scrutiny
 from now.cluster.settings import Timing
-from now.cluster.wire import digest, items, messages
+from now.cluster.wire import digest, items
 from now.membership.duties.records import Draw, Inquiry, Subject
 from now.membership.lookout import Pulse
 from now.membership.records import Join
+from tests.sim.inject import send
 from transport.codec import pack
-
-
-def tell(world, sender, host, *said):
-    host.inbox.append((sender.key, messages.bundle(list(map(messages.encode, said)))))
-    world.wake(host)
 
 
 def test_an_odd_vote_is_shown_once_however_many_rounds_have_passed(network, monkeypatch):
@@ -52,7 +48,7 @@ def test_proposals_for_later_rounds_make_no_more_empty_blocks(network):
             unsigned = *log.roster[:2], asked, 1, PREVOTE, NIL
             vote = Vote(*unsigned, place, liar.core._ctx.sign(b"vote", pack(unsigned)))
             for host in world.members():
-                tell(world, liar, host, proposal if round < 3 else vote)
+                send(world, liar, host, proposal if round < 3 else vote)
         world.run(5)
     assert 10 <= log.height - first <= 2 * 10 + 2
 
@@ -66,7 +62,7 @@ def test_those_who_have_moved_on_grant_no_draws(network):
     asker = next(world.hosts[key] for key in seat.roster.keys if key != host.key)
     draw = items.encode(Draw(asker.key, bytes(8), 128))
     assert host.core.tenancy.seats.latest(seat.roster.cluster) is seat
-    tell(world, asker, host, Petition(seat.roster.cluster, draw))
+    send(world, asker, host, Petition(seat.roster.cluster, draw))
     world.run(10)
     assert not seat.pool.believes(draw)
 
@@ -80,7 +76,7 @@ def test_a_member_that_is_prompted_to_ask_its_seeds_can_still_join_again(network
     for each in dead:
         world.crash(each)
     world.run(12_000)
-    tell(world, liar, host, Pulse(b"stranger", 0, *host.core.tenancy.home.roster[:2], True))
+    send(world, liar, host, Pulse(b"stranger", 0, *host.core.tenancy.home.roster[:2], True))
     assert world.run_until(lambda: host.core.tenancy.seeker.door.seeds_only, 2_000)
     tenancy = host.core.tenancy
     tenancy.seats.give_up(tenancy.home)  # As when it learns that it was evicted.

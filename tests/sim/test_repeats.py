@@ -4,6 +4,7 @@ from now.cluster.wire import items, messages
 from now.membership import state
 from now.membership.records import NO_ID, Join, Leave, Ticket
 from now.membership.seat import Request
+from tests.sim.inject import send
 
 
 def join_and_speak(run):
@@ -31,8 +32,7 @@ def seats_in(world, cluster):
 
 def repeat(world, joiner, request):
     for host in seats_in(world, request.cluster):
-        host.inbox.append((joiner.key, messages.bundle([messages.encode(request)])))
-        world.wake(host)
+        send(world, joiner, host, request)
 
 
 def churn_until_forgotten(run, request):

@@ -4,9 +4,10 @@ import pytest
 
 from now.apps.desk import Petition
 from now.cluster.acceptance import Envelope
-from now.cluster.wire import items, messages
+from now.cluster.wire import items
 from now.lab.checks.applications import ROLL
 from now.membership.duties.records import EXACT, Canvass, Query, Terms
+from tests.sim.inject import send
 
 
 @pytest.fixture
@@ -79,7 +80,6 @@ def test_queries_do_not_keep_a_cluster_from_being_merged_away(network):
         if query != asked and asker.key not in seat.state.books.queries:
             asked, petition = query, Petition(seat.roster.cluster, items.encode(query))
             for host in map(world.hosts.get, seat.roster.keys):
-                host.inbox.append((asker.key, messages.bundle([messages.encode(petition)])))
-                world.wake(host)
+                send(world, asker, host, petition)
         world.run(20)
     assert not closed()

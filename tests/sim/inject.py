@@ -1,0 +1,8 @@
+"""Messages that a test sends in a host's name, past that host's core and the network."""
+
+from now.cluster.wire import messages
+
+
+def send(world, sender, receiver, *said):
+    receiver.inbox.append((sender.key, messages.bundle(list(map(messages.encode, said)))))
+    world.wake(receiver)
