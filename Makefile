@@ -16,7 +16,9 @@ READY := .venv/.ready
 demo: $(READY)
 	$(BIN)/now demo
 
+# Many tests start a process, and each would compile the code again if PYTHONDONTWRITEBYTECODE is set.
 test: $(READY)
+	$(BIN)/python -m compileall -q now over transport
 	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(READY)

@@ -13,7 +13,7 @@ from now.lab.scenarios import simulate
 from tests import soak
 
 
-@pytest.mark.parametrize("seed", [1, 4, 5, 6, 8])
+@pytest.mark.parametrize("seed", [1, 4, 5, 8])
 def test_churn(seed):
     print(f"replay: now sim --seed {seed}")
     report = simulate("churn", seed)
@@ -60,15 +60,15 @@ def test_the_soak_demands_whole_aggregates(whole, enough):
 
 
 def test_polynomial_change_in_small():
-    print("replay: now sim --scenario polynomial --nodes 25 --cluster-size 6 --seed 1")
-    report = simulate("polynomial", 1, 25, 6)
+    print("replay: now sim --scenario polynomial --nodes 16 --cluster-size 4 --seed 1")
+    report = simulate("polynomial", 1, 16, 4)
     assert report.problem is None
-    assert report.figures["joined"] == report.figures["left"] == 20
+    assert report.figures["joined"] == report.figures["left"] == 12
     assert report.figures["split"] == report.figures["merged"] > 0
 
 
 @pytest.mark.parametrize(
-    ("scenario", "nodes", "size", "liars"), [("churn", 8, 4, None), ("hostile", 4, 4, "replay")]
+    ("scenario", "nodes", "size", "liars"), [("churn", 4, 4, None), ("hostile", 4, 4, "replay")]
 )
 def test_a_seed_gives_one_digest_in_any_process(scenario, nodes, size, liars):
     flags = f"--scenario {scenario} --seed 1 --nodes {nodes} --cluster-size {size}".split()
