@@ -7,9 +7,10 @@ from now.apps.whispers import Whisper
 from now.cluster.acceptance import Envelope
 from now.cluster.roster import Roster
 from now.cluster.settings import Timing
-from now.cluster.wire import items, messages
+from now.cluster.wire import items
 from now.lab.faulty.coalition import opened
 from now.membership.records import Mark, Mend
+from tests.sim.inject import send
 
 SHORT = Timing(join=8_000, linger=10_000, retention=10_000)
 
@@ -201,8 +202,7 @@ def test_an_ended_roster_is_neither_held_nor_believed_after_linger(network):
     old = next(r for r in before if r.cluster != home.roster.cluster and not known.roster(*r[:2]))
     known.trust(old)  # As a node holds one whose own cluster cannot log the handovers.
     parcel = items.encode(Mend(old.cluster, 1))
-    packet = messages.bundle([messages.encode(Envelope(*old[:2], *home.roster[:2], (parcel,)))])
-    host.inbox += [(key, packet) for key in old.keys]
-    world.wake(host)
+    for key in old.keys:
+        send(world, world.hosts[key], host, Envelope(*old[:2], *home.roster[:2], (parcel,)))
     world.run(10)
     assert not home.pool.believes(parcel)

@@ -8,6 +8,7 @@ from now.cluster.coin import Toss
 from now.cluster.wire import items, messages
 from tests.fuzz.senseless import play
 from tests.fuzz.shapes import MESSAGES
+from tests.sim.inject import send
 from transport.codec import Malformed
 
 NUMBERS = [0, 1, 2, 3, 7, 255, 2**31, 2**40 - 1, 2**60 - 1, 2**62 - 1]
@@ -27,10 +28,8 @@ class Mutator:
         if host is not self.liar:
             return
         for message in list(self.seen.values()):
-            data = messages.bundle([messages.encode(self.mutate(message))])
-            victim = self.dice.choice(self.world.running())
-            victim.inbox.append((self.liar.key, data))
-            self.world.wake(victim)
+            mutated = self.mutate(message)
+            send(self.world, self.liar, self.dice.choice(self.world.running()), mutated)
             self.sent += 1
 
     def mutate(self, value):
