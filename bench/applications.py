@@ -11,11 +11,11 @@ from statistics import mean
 
 from costs import Meter
 
-from now.cluster.settings import Params
-from now.lab.checks.applications import LOAD, ROLL, WAGE
-from now.lab.run import Run
-from now.lab.world import TICK, Host, Weather
-from now.membership.duties.records import Subject
+from now.machine.duties.records import Subject
+from now.runtime.settings import Params
+from now.sim.checks.applications import LOAD, ROLL, WAGE
+from now.sim.run import Run
+from now.sim.world import TICK, Host, Weather
 
 
 def operations(run: Run) -> dict[str, Callable[[Host], object]]:

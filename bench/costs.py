@@ -9,15 +9,15 @@ import argparse
 from collections import Counter
 from statistics import mean
 
-from now.apps.frontier import Compare, Frontier
-from now.apps.gossip import Have, Pruned, Vouch, Want
-from now.cluster.settings import Params
-from now.cluster.wire import messages
+from now.apps.broadcast.anti_entropy import Compare, Frontier
+from now.apps.broadcast.gossip import Have, Pruned, Vouch, Want
 from now.core import Output
-from now.lab.run import Run
-from now.lab.world import Host
-from now.membership.detector import Beat
-from now.membership.lookout import Pulse
+from now.membership.cluster_monitor import Pulse
+from now.membership.failure_detector import Beat
+from now.runtime.settings import Params
+from now.runtime.wire import messages
+from now.sim.run import Run
+from now.sim.world import Host
 
 PARTS = {Have: "spread", Want: "spread", Vouch: "spread", Pruned: "spread", Frontier: "spread"}
 PARTS |= {Beat: "idle", Pulse: "idle", Compare: "idle"}

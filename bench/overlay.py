@@ -17,7 +17,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from now.lab.models.overlay import TARGET_ERROR, Spectrum, life
+from now.analysis.models.overlay import TARGET_ERROR, Spectrum, life
 from over import TICKS, Dice, Overlay, Rules
 
 

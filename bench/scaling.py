@@ -11,8 +11,8 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from bench.costs import Meter
-from now.cluster.settings import Params
-from now.lab.run import Run
+from now.runtime.settings import Params
+from now.sim.run import Run
 
 _BROADCASTS = 4
 

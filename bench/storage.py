@@ -14,7 +14,7 @@ from pathlib import Path
 
 import uvloop
 
-from now.cluster.settings import Params, Timing
+from now.runtime.settings import Params, Timing
 from now.testnet.hosted import HostedNode
 from now.testnet.registrar import Registrar
 

@@ -36,26 +36,26 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from now.apps.notes import Aggregate, Event, Message, Peer
-    from now.cluster.settings import Timing
-    from now.config import Config
+    from now.config.config import Config
     from now.core import Status
-    from now.node import Node
-    from now.subscription import Subscription
+    from now.node.node import Node
+    from now.node.subscription import Subscription
+    from now.runtime.notes import Aggregate, Event, Message, Peer
+    from now.runtime.settings import Timing
     from now.testnet.local import Testnet
 else:
     # Loaded on first use: `now --help` imports this package too, and needs none of the protocol.
     _HOMES = {
-        "Aggregate": "now.apps.notes",
-        "Config": "now.config",
-        "Event": "now.apps.notes",
-        "Message": "now.apps.notes",
-        "Node": "now.node",
-        "Peer": "now.apps.notes",
+        "Aggregate": "now.runtime.notes",
+        "Config": "now.config.config",
+        "Event": "now.runtime.notes",
+        "Message": "now.runtime.notes",
+        "Node": "now.node.node",
+        "Peer": "now.runtime.notes",
         "Status": "now.core",
-        "Subscription": "now.subscription",
+        "Subscription": "now.node.subscription",
         "Testnet": "now.testnet.local",
-        "Timing": "now.cluster.settings",
+        "Timing": "now.runtime.settings",
     }
 
     def __getattr__(name):

@@ -11,37 +11,47 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Literal, NamedTuple
 
-from now.apps.fences import Fences
-from now.apps.frontier import Compare, Frontiers
-from now.apps.gossip import Gossip, Want
-from now.apps.notes import Broadcasts, Event, EventKind, Missed, Note
-from now.apps.pleading import Wish
-from now.apps.sender import Sender
-from now.apps.suite import Suite
-from now.apps.whispers import Whisper
-from now.cluster.context import Context, Fault, Packet, Verify, Write
-from now.cluster.directory import Directory
-from now.cluster.memory import Memory, Path
-from now.cluster.roster import Roster
-from now.cluster.settings import Params, Timing
-from now.cluster.wire import messages
-from now.membership import stream
-from now.membership.door import Knock
+from now.apps.agree.proposals import Wish
+from now.apps.broadcast.anti_entropy import Compare, Frontiers
+from now.apps.broadcast.fences import Fences
+from now.apps.broadcast.gossip import Gossip, Want
+from now.apps.broadcast.sender import Sender
+from now.apps.direct.app import Whisper
+from now.apps.registry import Suite
+from now.cluster.roster_store import Directory
+from now.machine.batch import (
+    ANNOUNCED,
+    FAILED,
+    JOINED,
+    LEFT,
+    MAX_PAYLOAD,
+    MAX_TOPIC,
+    MERGED,
+    SPLIT,
+    Batch,
+    Body,
+)
+from now.machine.records import MISBEHAVED, Mark, Member
+from now.machine.state import Effects, State
+from now.membership.bootstrap import Knock
 from now.membership.founding import MAX_FOUNDERS
-from now.membership.records import MISBEHAVED, Mark, Member
-from now.membership.seat import Seat
-from now.membership.state import Effects, State
-from now.membership.stream import MAX_PAYLOAD, MAX_TOPIC, Batch, Body
-from now.membership.tenancy import Tenancy
+from now.membership.lifecycle import Tenancy
+from now.membership.replica import Seat
+from now.runtime.context import Context, Fault, Packet, Verify, Write
+from now.runtime.notes import Broadcasts, Event, EventKind, Missed, Note
+from now.runtime.recovered import Memory, Path
+from now.runtime.roster import Roster
+from now.runtime.settings import Params, Timing
+from now.runtime.wire import messages
 from transport.codec import Malformed, unpack
 from transport.identity import Admission, Certificate, Identity, Revocation, verify
 
 _EVENTS: dict[int, EventKind] = {
-    stream.JOINED: "joined",
-    stream.LEFT: "left",
-    stream.FAILED: "failed",
-    stream.SPLIT: "split",
-    stream.MERGED: "merged",
+    JOINED: "joined",
+    LEFT: "left",
+    FAILED: "failed",
+    SPLIT: "split",
+    MERGED: "merged",
     MISBEHAVED: "misbehaved",
 }
 
@@ -332,7 +342,7 @@ class Core:
                 self._note(Broadcasts(sender, topic, seq, payloads))
                 seq += len(payloads)
         for news in batch.news:
-            if news.kind == stream.ANNOUNCED:
+            if news.kind == ANNOUNCED:
                 self.apps.on_announcement(news.key)
             elif self.tenancy.on_news(batch.origin, news) and (kind := _EVENTS.get(news.kind)):
                 node, other = (news.key.hex(), None) if news.key else (None, news.other.hex())

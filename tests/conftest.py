@@ -1,8 +1,45 @@
 import gc
 
+import pytest
+
+from now.runtime.settings import Params
+from now.sim.checks import Violation
+from now.sim.run import Run
+
 
 def pytest_collection_finish():
     """Spare the garbage collector the modules and the tests, which last as long as the process."""
     gc.collect()
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
+
+
+@pytest.fixture
+def network():
+    """Makes a checked run of `nodes` nodes at rest, or an empty one."""
+
+    def make(nodes=0, size=8, seed=1, timing=None, **params):
+        print(f"seed {seed}")
+        run = Run(seed, Params(size, **params), timing)
+        if nodes:
+            run.world.generate(nodes)
+            run.settle()
+        return run
+
+    return make
+
+
+@pytest.fixture
+def caught(monkeypatch):
+    def check(play, verdict, *bug, seeds=5):
+        """`bug` is some triples of an owner, an attribute and what takes its place."""
+        for patch in bug:
+            monkeypatch.setattr(*patch)
+        # Not every run gives a bug its chance, and which do changes with the protocol.
+        with pytest.raises(Violation, match=verdict):
+            for seed in range(1, 1 + seeds):
+                play(seed)
+        monkeypatch.undo()
+        play(seed)
+
+    return check

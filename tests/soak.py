@@ -15,11 +15,11 @@ import traceback
 from collections import Counter
 from functools import partial
 
-from now.cluster import quorum
-from now.lab import uniformity
-from now.lab.faulty import AGAINST_APPLICATIONS, AGAINST_CLUSTERS
-from now.lab.hostile import SIZES
-from now.lab.scenarios import SCENARIOS, simulate
+from now.runtime import quorum
+from now.sim import uniformity
+from now.sim.faulty import AGAINST_APPLICATIONS, AGAINST_CLUSTERS
+from now.sim.hostile import SIZES
+from now.sim.scenarios import SCENARIOS, simulate
 
 TOTALS = (
     *("joined", "left", "failed", "misbehaved", "split", "merged", "restarts"),

@@ -9,14 +9,14 @@ import sys
 from collections import Counter
 from statistics import mean, stdev
 
-from now.apps.enumerator import Contribution
-from now.apps.notes import Answer
-from now.cluster import quorum
-from now.cluster.settings import Params
-from now.lab.checks import Violation
-from now.lab.run import Run
-from now.lab.uniformity import LEVEL, Sample
-from now.membership.duties.records import ESTIMATE, Terms
+from now.apps.aggregate.member import Contribution
+from now.machine.duties.records import ESTIMATE, Terms
+from now.runtime import quorum
+from now.runtime.notes import Answer
+from now.runtime.settings import Params
+from now.sim.checks import Violation
+from now.sim.run import Run
+from now.sim.uniformity import LEVEL, Sample
 
 
 def among_liars(seed, sizes, liar):

@@ -10,9 +10,9 @@ import shutil
 from pathlib import Path
 from statistics import median
 
-from bench.peers.crew import Crew, Load
 from bench.peers.network import now_network
 from bench.peers.rivals import gossipsub, libp2p_python, serf, serf_join_and_kill
+from bench.peers.worker_pool import Crew, Load
 
 NODES = 64
 SIZE = 256

@@ -11,11 +11,11 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
-from bench.peers.crew import Crew, Worker
 from bench.peers.rivals import PROCESSES
-from now.cluster.settings import Params, Timing
+from bench.peers.worker_pool import Crew, Worker
+from now.machine.records import FOUNDING_TICKET, Member
 from now.membership.founding import MAX_FOUNDERS, first_clusters
-from now.membership.records import FOUNDING_TICKET, Member
+from now.runtime.settings import Params, Timing
 from now.testnet import descriptors
 from now.testnet.registrar import Registrar
 

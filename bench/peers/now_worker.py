@@ -9,9 +9,9 @@ import now
 from bench.peers.report import Audience, payload
 from bench.peers.serve import serve
 from now.core import Core
-from now.driver import clock
-from now.membership.state import State
-from now.store import Recovered
+from now.machine.state import State
+from now.node.driver import clock
+from now.storage.store import Recovered
 from now.testnet.hosted import Cast, HostedNode
 
 

@@ -9,7 +9,7 @@ import time
 from collections.abc import AsyncIterator
 from pathlib import Path
 
-from bench.peers.crew import Crew
+from bench.peers.worker_pool import Crew
 
 PROCESSES = 2
 

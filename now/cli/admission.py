@@ -42,9 +42,9 @@ def init(
     as_json: Json = False,
 ) -> None:
     """Make a network: its authority's key, and the settings that its nodes share."""
-    from now.cluster.settings import Params
+    from now.analysis.plan import summary
     from now.daemon import network
-    from now.plan import summary
+    from now.runtime.settings import Params
 
     params = Params(cluster_size, cascade)
     authority = network.create(directory, founders, params, timing.value).identity.id
@@ -78,7 +78,7 @@ def init(
 
 def keygen(directory: NodeDir = HERE, as_json: Json = False) -> None:
     """Make a node's secret key, unless it has one, and print the node's id."""
-    from now import files
+    from now.config import files
     from transport import Identity
 
     path = directory / files.KEY
@@ -107,7 +107,7 @@ def admit(
 
     The first node admitted at a founder's address is that founder. Any other joins.
     """
-    from now import files
+    from now.config import files
     from now.daemon import network
     from now.daemon.settings import parse_tags
 
@@ -158,7 +158,7 @@ def revoke(
     """
     import os
 
-    from now import files
+    from now.config import files
     from now.daemon import endpoint, network
 
     if node is not None and submit is None:
@@ -180,7 +180,7 @@ def revoke(
 
 
 def _read_revocation(source: str) -> "Revocation":
-    from now import files
+    from now.config import files
 
     if source == "-":
         return files.parse_revocation(sys.stdin.buffer.read(_MAX_REVOCATION_BYTES), "stdin")

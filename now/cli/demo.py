@@ -13,7 +13,7 @@ import typer
 from now.errors import Error
 
 if TYPE_CHECKING:
-    from now.testnet.tour import Tour
+    from now.testnet.demo.scenario import Tour
 
 
 class _Failure(NamedTuple):
@@ -35,7 +35,7 @@ def demo(
     import uvloop
 
     from now.cli.display import Display
-    from now.testnet.tour import Tour
+    from now.testnet.demo.scenario import Tour
 
     began = time.monotonic()
     try:

@@ -9,7 +9,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from now.testnet.tour import FOUNDERS, PEAK, PROCESSES, SURVIVORS, Scene
+from now.testnet.demo.scenario import FOUNDERS, PEAK, PROCESSES, SURVIVORS, Scene
 
 _STAGES = {
     "found": f"{FOUNDERS} nodes in {PROCESSES} processes found a network. One of them lies.",

@@ -74,7 +74,7 @@ def attack(
 ) -> None:
     """Count the rejoins until a third of some cluster is faulty."""
     _need("numpy", "numba")
-    from now.lab.models.attack import Attack
+    from now.analysis.models.attack import Attack
 
     setting = Attack(nodes, cluster_size, faulty, shuffle, adversary, burst)
     with _progress("rejoins", rounds * runs) as advance:
@@ -109,7 +109,7 @@ def overlay(
 ) -> None:
     """Measure degrees, expansion and the walks' error. Fails if an error exceeds 0.001."""
     _need("numpy")
-    from now.lab.models.overlay import RULES, TARGET_ERROR, steps, trace
+    from now.analysis.models.overlay import RULES, TARGET_ERROR, steps, trace
 
     names = [rule] if rule else list(Rule)
     with _progress("steps", len(names) * steps(vertices, crashes)) as advance:
@@ -154,8 +154,8 @@ def compare(
 ) -> None:
     """Run one attack on the model and on the real protocol. Fails if their rosters differ."""
     _need("numpy", "numba")
-    from now.lab.models import compare as tie
-    from now.lab.models.attack import Attack
+    from now.analysis.models import compare as tie
+    from now.analysis.models.attack import Attack
 
     setting = Attack(nodes, cluster_size, faulty, shuffle, adversary)
     with _progress("rejoins", rounds) as advance:
@@ -193,7 +193,7 @@ def report(
 ) -> None:
     """Run every study, and write its plot and its figures."""
     _need("numpy", "numba", "matplotlib")
-    from now.lab.models import plots, studies
+    from now.analysis.models import plots, studies
 
     if unknown := set(only or ()) - studies.STUDIES.keys():
         raise ConfigError(f"no study {min(unknown)!r}; choose from {', '.join(studies.STUDIES)}")

@@ -46,8 +46,8 @@ def plan(
     ] = 2,
 ) -> None:
     """Choose a cluster size, or see what one tolerates and costs."""
-    from now import plan as planner
-    from now.cluster.settings import MAX_CLUSTER_SIZE
+    from now.analysis import plan as planner
+    from now.runtime.settings import MAX_CLUSTER_SIZE
 
     if faulty is None and cluster_size is None:
         raise typer.BadParameter("give --faulty to choose a size, or --cluster-size to assess one")

@@ -50,7 +50,7 @@ def run(
     import uvloop
 
     from now.daemon import agent, logs, settings
-    from now.log import log
+    from now.node.log import log
     from now.testnet import descriptors
 
     flags = [

@@ -41,9 +41,9 @@ def sim(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Run the protocol in virtual time, and check its guarantees."""
-    from now.lab.faulty import BEHAVIOURS
-    from now.lab.scenarios import simulate
     from now.membership.founding import MAX_FOUNDERS
+    from now.sim.faulty import BEHAVIOURS
+    from now.sim.scenarios import simulate
 
     most = MAX_FOUNDERS if scenario in (Scenario.CHURN, Scenario.TWINS) else MAX_FOUNDERS**2
     if nodes and nodes > most:

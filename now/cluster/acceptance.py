@@ -10,10 +10,10 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.cluster.context import Context
-from now.cluster.directory import Directory
-from now.cluster.roster import Roster
-from now.cluster.wire import Count, Id, items, messages
+from now.cluster.roster_store import Directory
+from now.runtime.context import Context
+from now.runtime.roster import Roster
+from now.runtime.wire import Count, Id, items, messages
 
 NODE = bytes(8)
 """The target of a parcel that is meant for one node, whichever cluster it is in."""

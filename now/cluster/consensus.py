@@ -27,9 +27,9 @@ from typing import Annotated, NamedTuple, Protocol
 
 from pydantic import Field
 
-from now.cluster.context import Context, Repeater, Timer
-from now.cluster.roster import Roster
-from now.cluster.wire import (
+from now.runtime.context import Context, Repeater, Timer
+from now.runtime.roster import Roster
+from now.runtime.wire import (
     MAX_MEMBERS,
     Count,
     Digest,

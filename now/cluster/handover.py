@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from now.cluster.context import Context, Repeater
-from now.cluster.directory import Directory
-from now.cluster.roster import Certified, Handover, Roster
-from now.cluster.wire import Count, Id, Signature, messages
+from now.cluster.roster_store import Directory
+from now.runtime.context import Context, Repeater
+from now.runtime.roster import Certified, Handover, Roster
+from now.runtime.wire import Count, Id, Signature, messages
 from transport.codec import pack
 
 

@@ -7,13 +7,13 @@ from typing import Annotated, NamedTuple, Protocol
 
 from pydantic import Field
 
-from now.cluster.backlog import Backlog
-from now.cluster.coin import Deal, Dealings, Dealt, Reveal, Supply, Toss
 from now.cluster.consensus import Consensus, Decided, NewRound, Polka, Proposal, Vote
-from now.cluster.context import Context, Repeater, Timer
-from now.cluster.roster import Roster
-from now.cluster.scrutiny import Scrutiny
-from now.cluster.wire import Count, Id, messages
+from now.cluster.evidence import Scrutiny
+from now.cluster.rand_num import Deal, Dealings, Dealt, Reveal, Supply, Toss
+from now.runtime.backlog import Backlog
+from now.runtime.context import Context, Repeater, Timer
+from now.runtime.roster import Roster
+from now.runtime.wire import Count, Id, messages
 from transport.codec import Malformed, pack, unpack
 
 MAX_ITEMS = 1024

@@ -7,10 +7,10 @@ from typing import Annotated, Any, Self
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
-from now import files
-from now.apps.notes import Aggregate, Event, Message, Method, Peer
+from now.config import files
 from now.control.site import Invalid
 from now.core import Status
+from now.runtime.notes import Aggregate, Event, Message, Method, Peer
 from transport import Revocation
 from transport.address import Address
 from transport.codec import Malformed

@@ -8,7 +8,7 @@ from aiohttp import web
 from now.control import bodies, site
 from now.control.api import Api
 from now.control.metrics import Metrics
-from now.node import Node
+from now.node.node import Node
 
 
 @contextlib.asynccontextmanager

@@ -11,7 +11,7 @@ from aiohttp.typedefs import Handler, Middleware
 
 from now.control.token import FILE, check
 from now.errors import ConfigError, Error, Forgotten, LimitError, Stopped, Timeout
-from now.log import log
+from now.node.log import log
 from transport.address import Address
 
 LISTEN = "127.0.0.1:0"

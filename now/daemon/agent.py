@@ -6,15 +6,15 @@ import signal
 from collections.abc import AsyncIterator
 from pathlib import Path
 
-from now.apps.notes import Event
-from now.config import Config
+from now.config.config import Config
 from now.control import token
 from now.control.server import serve
 from now.daemon import endpoint
 from now.errors import Gap, Stopped
-from now.log import log
-from now.node import Node
-from now.subscription import Subscription
+from now.node.log import log
+from now.node.node import Node
+from now.node.subscription import Subscription
+from now.runtime.notes import Event
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 

@@ -10,11 +10,11 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from now import files
-from now.cluster.settings import Params
-from now.config import Config, naming, parse
+from now.config import files
+from now.config.config import Config, naming, parse
 from now.errors import ConfigError
 from now.membership.founding import MAX_FOUNDERS
+from now.runtime.settings import Params
 from transport import Admission, Authority, Identity, Revocation
 from transport.address import Address, dialable
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from now import files
-from now.config import Config, naming, parse, schema
+from now.config import files
+from now.config.config import Config, naming, parse, schema
 from now.errors import ConfigError
-from now.home import MARKER
+from now.storage.data_dir import MARKER
 from transport import Identity
 
 _KINDS = schema()

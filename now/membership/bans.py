@@ -7,12 +7,12 @@ then logs it too. So the list is in every snapshot, and reaches nodes that join 
 from itertools import islice
 from typing import NamedTuple
 
-from now.cluster.context import Context
-from now.cluster.directory import Directory
-from now.cluster.scrutiny import Conflict
-from now.cluster.wire import messages
-from now.membership.records import MAX_BARRED, MISBEHAVED, NO_ID, REVOKED, Bar, Ticket
-from now.membership.seats import Seats
+from now.cluster.evidence import Conflict
+from now.cluster.roster_store import Directory
+from now.machine.records import MAX_BARRED, MISBEHAVED, NO_ID, REVOKED, Bar, Ticket
+from now.membership.replicas import Seats
+from now.runtime.context import Context
+from now.runtime.wire import messages
 from transport.codec import unpack
 from transport.identity import AdmissionError, Revocation
 

@@ -12,15 +12,15 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 import over
-from now.cluster import quorum
-from now.cluster.context import Context, Timer
 from now.cluster.log import Log
-from now.cluster.roster import Roster
-from now.cluster.settings import Params
-from now.cluster.wire import ID_SIZE, Address, Id, Signature, digest, messages
-from now.membership.records import FOUNDING_TICKET, NO_ID, Link, Member, Ticket
-from now.membership.seats import Seats
-from now.membership.state import LEGACY_VERSION, State
+from now.machine.records import FOUNDING_TICKET, NO_ID, Link, Member, Ticket
+from now.machine.state import LEGACY_VERSION, State
+from now.membership.replicas import Seats
+from now.runtime import quorum
+from now.runtime.context import Context, Timer
+from now.runtime.roster import Roster
+from now.runtime.settings import Params
+from now.runtime.wire import ID_SIZE, Address, Id, Signature, digest, messages
 from transport.codec import Malformed, pack, unpack
 from transport.identity import AdmissionError, Certificate
 

@@ -9,8 +9,8 @@ from collections import Counter, deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from now.cluster.roster import Roster
-from now.cluster.wire import digest
+from now.runtime.roster import Roster
+from now.runtime.wire import digest
 from over import Dice
 from transport.codec import pack
 

@@ -11,11 +11,11 @@ their seats elsewhere, and so meet it again when nobody has the certificates tha
 
 from collections.abc import Callable
 
-from now.cluster.context import Context
-from now.membership.duties.arbiter import arbiter_of
-from now.membership.records import NO_ID, RollCall
-from now.membership.seat import Seat
-from now.membership.stream import MERGED, ROLL_CALL, SPLIT, News
+from now.machine.batch import MERGED, ROLL_CALL, SPLIT, News
+from now.machine.duties.arbiter import arbiter_of
+from now.machine.records import NO_ID, RollCall
+from now.membership.replica import Seat
+from now.runtime.context import Context
 
 
 class RollCalls:

@@ -14,10 +14,10 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from now.cluster.context import Context
-from now.cluster.roster import Roster
-from now.cluster.wire import ID_SIZE
 from now.membership.reach import Named, Reach
+from now.runtime.context import Context
+from now.runtime.roster import Roster
+from now.runtime.wire import ID_SIZE
 
 
 @dataclass(slots=True)

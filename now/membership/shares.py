@@ -4,12 +4,12 @@ An allowance decides only what this node witnesses or proposes. It never makes a
 members that reckon a little differently still agree.
 """
 
-from now.cluster import allowance
-from now.cluster.allowance import Allowance, Rate
-from now.cluster.context import Context
-from now.membership.duties.records import Draw
-from now.membership.records import Join
-from now.membership.stream import Submit
+from now.machine.batch import Submit
+from now.machine.duties.records import Draw
+from now.machine.records import Join
+from now.runtime import allowance
+from now.runtime.allowance import Allowance, Rate
+from now.runtime.context import Context
 
 # Requests for admission, granted or refused, beyond which a key is reported. Its period is twice
 # that of the admissions, so a key that keeps to just those is reported too.

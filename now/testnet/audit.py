@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
-from now.apps.notes import Message
+from now.runtime.notes import Message
 
 _Name = tuple[str, int]
 """A broadcast's sender and `seq`."""

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import uvloop
 
 from now.errors import Error
-from now.log import log
+from now.node.log import log
 from now.testnet.pipe import LENGTH, Reply, Request, frame
 
 

@@ -4,15 +4,15 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from now.config import Config, admission_of
+from now.config.config import Config, admission_of
 from now.core import Core
 from now.errors import ConfigError
-from now.node import Node
+from now.node.node import Node
 from transport import MemoryNetwork, MemoryTransport, Transport
 from transport.address import Address
 
 if TYPE_CHECKING:
-    from now.lab.faulty import Coalition
+    from now.sim.faulty import Coalition
 
 
 class Cast:
@@ -24,7 +24,7 @@ class Cast:
     def core(self, behaviour: str | None) -> Callable[..., Core]:
         if behaviour is None:
             return Core
-        from now.lab import faulty  # An honest network never loads the lab.
+        from now.sim import faulty  # An honest network never loads the lab.
 
         if behaviour not in faulty.BEHAVIOURS:
             known = ", ".join(sorted(faulty.BEHAVIOURS))

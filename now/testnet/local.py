@@ -8,12 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal, Self
 
-from now.cluster.settings import Params, Timing
-from now.config import Config
-from now.deadline import within
+from now.config.config import Config
 from now.errors import ConfigError, Error
 from now.membership.founding import MAX_FOUNDERS
-from now.node import Node
+from now.node.deadline import within
+from now.node.node import Node
+from now.runtime.settings import Params, Timing
 from now.testnet import descriptors
 from now.testnet.hosted import Cast, HostedNode
 from now.testnet.registrar import Registrar

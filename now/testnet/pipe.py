@@ -7,8 +7,8 @@ import pickle
 import struct
 from typing import Any, NamedTuple
 
-from now.apps.notes import Event, Message
 from now.core import Status
+from now.runtime.notes import Event, Message
 
 LENGTH = struct.Struct(">I")
 LETTERS = "letters"

@@ -66,7 +66,7 @@ class Worker:
 @contextlib.asynccontextmanager
 async def spawn(log: Path) -> AsyncIterator[Worker]:
     """A worker of the demo, which lasts no longer than the block."""
-    worker = await start("now.testnet.worker", log)
+    worker = await start("now.testnet.demo.worker", log)
     try:
         yield worker
     finally:

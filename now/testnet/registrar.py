@@ -3,8 +3,8 @@
 import random
 from collections.abc import Sequence
 
-from now.cluster.settings import Params, Timing
-from now.config import Config
+from now.config.config import Config
+from now.runtime.settings import Params, Timing
 from transport import Authority, Identity, Revocation
 
 _SEEDS = 3

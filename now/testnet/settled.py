@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 
-from now.cluster.settings import Params
 from now.core import Status
+from now.runtime.settings import Params
 
 _SHOWN = 5
 

@@ -3,11 +3,11 @@
 import pytest
 
 from now.cluster.acceptance import Acceptance, Envelope
-from now.cluster.context import Context
-from now.cluster.directory import AskHandovers, Directory, Handovers
-from now.cluster.roster import Certified, Handover, Roster, Successor
-from now.cluster.settings import Timing
-from now.cluster.wire import messages
+from now.cluster.roster_store import AskHandovers, Directory, Handovers
+from now.runtime.context import Context
+from now.runtime.roster import Certified, Handover, Roster, Successor
+from now.runtime.settings import Timing
+from now.runtime.wire import messages
 from transport.codec import pack
 from transport.identity import Admission, Identity, verify
 

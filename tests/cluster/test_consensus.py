@@ -14,10 +14,10 @@ from now.cluster.consensus import (
     Proposal,
     Vote,
 )
-from now.cluster.context import Context
-from now.cluster.roster import Roster
-from now.cluster.settings import Timing
-from now.cluster.wire import digest, messages
+from now.runtime.context import Context
+from now.runtime.roster import Roster
+from now.runtime.settings import Timing
+from now.runtime.wire import digest, messages
 from transport.codec import pack
 from transport.identity import Admission, Identity, verify
 

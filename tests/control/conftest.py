@@ -7,7 +7,7 @@ import pytest
 import now
 from now.control import token
 from now.control.server import serve
-from tests.live.conftest import brisk, founder, joiner, nothing_is_left_behind  # noqa: F401
+from tests.live import brisk, founder, joiner, nothing_is_left_behind  # noqa: F401
 
 
 class Served:

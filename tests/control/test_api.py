@@ -246,5 +246,5 @@ async def test_an_address_or_a_token_that_cannot_work_is_named(api):
 def test_the_library_and_the_client_load_no_web_library():
     code = "import sys, now, now.control.client, now.control.token; now.Node; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "now.node" in loaded
+    assert "now.node.node" in loaded
     assert not {"aiohttp", "prometheus_client"} & set(loaded)

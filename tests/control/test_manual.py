@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import now
-from now import files
+from now.config import files
 from now.control import site
 from now.control.api import Api
 

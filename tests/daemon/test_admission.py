@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from now import Config, files
-from now.presets import PRESETS
+from now import Config
+from now.config import files
+from now.config.presets import PRESETS
 
 FOUNDERS = ["a.example:7000", "192.0.2.2:7000", "[2001:db8::3]:7000", "127.0.0.1:7004"]
 

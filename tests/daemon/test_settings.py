@@ -6,8 +6,8 @@ import re
 import pytest
 
 from now import ConfigError
+from now.config.presets import PRESETS
 from now.daemon import settings
-from now.presets import PRESETS
 
 TOML = """version = 1
 open_network = "test"

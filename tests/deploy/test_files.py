@@ -13,7 +13,7 @@ import kubernetes_validate
 import pytest
 
 import now
-from now.cluster.settings import Params
+from now.runtime.settings import Params
 from tests.deploy import files
 from tests.deploy.files import CHECKOUT, DEPLOY
 

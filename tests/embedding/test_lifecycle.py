@@ -117,4 +117,4 @@ def test_embedding_loads_no_command_line_or_web_library():
         return set(subprocess.check_output(command, text=True).split())
 
     assert not loaded_by("import now; now.Node") & {"typer", "aiohttp", "uvloop", "pytest", "numpy"}
-    assert not loaded_by("import now.pytest_plugin") & {"now.node", "nacl", "pydantic"}
+    assert not loaded_by("import now.pytest_plugin") & {"now.node.node", "nacl", "pydantic"}

@@ -18,7 +18,7 @@ from collections import Counter
 from pathlib import Path
 
 import now
-from now.cluster.settings import Params
+from now.runtime.settings import Params
 from tests.endurance.network import Network
 from tests.endurance.record import caught
 

@@ -18,8 +18,8 @@ import zlib
 import uvloop
 
 import now
-from now import pending
-from now.home import Home
+from now.storage import pending
+from now.storage.data_dir import Home
 
 PAYLOAD_BYTES = 256
 

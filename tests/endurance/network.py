@@ -11,7 +11,7 @@ from collections import Counter
 from pathlib import Path
 
 import now
-from now.deadline import within
+from now.node.deadline import within
 from now.testnet.registrar import Registrar
 from now.testnet.settled import summary, unsettled
 from tests.endurance.record import Delivery, Record, omissions, violations

@@ -10,8 +10,8 @@ import random
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from now.cluster.wire import messages
 from now.core import Core
+from now.runtime.wire import messages
 from tests.fuzz import traffic
 from tests.fuzz.inventor import Inventor, trusting
 from tests.fuzz.senseless import hints_for, stage_of

@@ -12,13 +12,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 
-from now.apps.frontier import Frontier
-from now.apps.gossip import Want
-from now.apps.ledger import Position
-from now.cluster.coin import Reveal
-from now.cluster.wire import messages
-from now.membership.detector import Beat
-from now.membership.door import Contact, Knock
+from now.apps.broadcast.anti_entropy import Frontier
+from now.apps.broadcast.delivery_log import Position
+from now.apps.broadcast.gossip import Want
+from now.cluster.rand_num import Reveal
+from now.membership.bootstrap import Contact, Knock
+from now.membership.failure_detector import Beat
+from now.runtime.wire import messages
 from transport import WIRE_VERSION, Admission, Identity
 from transport.address import Address
 from transport.codec import MAX_BUNDLE, pack

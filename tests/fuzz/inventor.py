@@ -2,7 +2,7 @@
 
 from collections import defaultdict, deque
 
-from now.cluster.wire import digest, items
+from now.runtime.wire import digest, items
 from tests.fuzz.shapes import ITEMS, PACKED, fits, shape_of
 from transport.codec import Malformed, pack, unpack
 

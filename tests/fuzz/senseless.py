@@ -11,11 +11,11 @@ import time
 import traceback
 from collections import Counter, defaultdict
 
-from now.cluster.settings import Params
-from now.cluster.wire import messages
-from now.lab.checks import AssumptionBroken
-from now.lab.run import Run
-from now.membership.door import Knock
+from now.membership.bootstrap import Knock
+from now.runtime.settings import Params
+from now.runtime.wire import messages
+from now.sim.checks import AssumptionBroken
+from now.sim.run import Run
 from tests.fuzz.inventor import Inventor, trusting
 from tests.fuzz.shapes import MESSAGES
 from transport import Identity

@@ -8,7 +8,7 @@ from types import NoneType, UnionType
 from typing import Annotated, Literal, NamedTuple, Union, get_args, get_origin, get_type_hints
 
 import now.core
-from now.cluster.wire import items, messages
+from now.runtime.wire import items, messages
 
 MESSAGES = [kind for _, kind in sorted(messages._kinds.items())]
 ITEMS = [kind for _, kind in sorted(items._kinds.items())]

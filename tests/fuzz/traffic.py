@@ -4,11 +4,11 @@ from collections import defaultdict
 from functools import cache
 from unittest.mock import patch
 
-from now.cluster.scrutiny import Conflict
-from now.cluster.settings import Params
-from now.cluster.wire import messages
+from now.cluster.evidence import Conflict
 from now.core import Core
-from now.lab.run import Run
+from now.runtime.settings import Params
+from now.runtime.wire import messages
+from now.sim.run import Run
 from transport import Identity
 from transport.codec import pack
 
@@ -38,7 +38,7 @@ def recorded():
     """Eight founders in two clusters, a join, broadcasts, a crash, a leave and two bars."""
     run = Run(1, Params(4), traffic=False)
     world = run.world
-    with patch("now.lab.world.Core", Recorded):
+    with patch("now.sim.world.Core", Recorded):
         world.found(8)
         assert world.run_until(lambda: len(world.members()) == 8, 30_000)
         for host in {host.core.status().cluster: host for host in world.members()}.values():

@@ -13,8 +13,8 @@ from unittest.mock import patch
 
 import msgpack
 
-from now.cluster.wire import items, messages
-from now.membership.state import State, _Snapshot
+from now.machine.state import State, _Snapshot
+from now.runtime.wire import items, messages
 from tests.fuzz import traffic
 from tests.fuzz.inventor import Inventor
 from tests.fuzz.shapes import ITEMS, MESSAGES, PACKED, fits, shape_of

@@ -1,6 +1,6 @@
 """Messages that a test sends in a host's name, past that host's core and the network."""
 
-from now.cluster.wire import messages
+from now.runtime.wire import messages
 
 
 def send(world, sender, receiver, *said):

@@ -2,14 +2,14 @@
 
 import pytest
 
-from now.apps.ledger import Ledger
-from now.cluster import quorum
-from now.cluster.context import Context
-from now.cluster.directory import Directory
-from now.lab.checks import AssumptionBroken, Violation
-from now.membership import upkeep
-from now.membership.detector import Detector
-from now.membership.seat import Seat
+from now.apps.broadcast.delivery_log import Ledger
+from now.cluster.roster_store import Directory
+from now.machine import upkeep
+from now.membership.failure_detector import Detector
+from now.membership.replica import Seat
+from now.runtime import quorum
+from now.runtime.context import Context
+from now.sim.checks import AssumptionBroken, Violation
 from over import Rules
 
 
@@ -93,7 +93,7 @@ def test_delivering_twice(network, monkeypatch):
     monkeypatch.setattr(
         Ledger, "_retain", lambda self, s, batch: (retain(self, s, batch), self._on_batch(batch))
     )
-    monkeypatch.setattr("now.apps.fences.Fences.late", lambda *_: {})
+    monkeypatch.setattr("now.apps.broadcast.fences.Fences.late", lambda *_: {})
     run = network(4, size=4)
     run.delivery.broadcast(run.world.members()[0])
     with pytest.raises(Violation, match=r"delivered 1 of .* after 1"):
@@ -101,7 +101,7 @@ def test_delivering_twice(network, monkeypatch):
 
 
 def test_a_broadcast_that_does_not_spread(network, monkeypatch):
-    monkeypatch.setattr("now.apps.gossip.Gossip._ask_all", lambda self: None)
+    monkeypatch.setattr("now.apps.broadcast.gossip.Gossip._ask_all", lambda self: None)
     run = network(8, size=4)
     run.delivery.broadcast(run.world.members()[0])
     with pytest.raises(Violation, match="has not delivered"):

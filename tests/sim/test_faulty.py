@@ -2,14 +2,14 @@
 
 import pytest
 
-from now.cluster.coin import Deal, Reveal
 from now.cluster.consensus import Proposal, Vote
-from now.cluster.settings import Params
-from now.lab.faulty import AGAINST_CLUSTERS
-from now.lab.faulty.coalition import opened
-from now.lab.faulty.coin import likes
-from now.lab.run import Run
-from now.lab.world import World
+from now.cluster.rand_num import Deal, Reveal
+from now.runtime.settings import Params
+from now.sim.faulty import AGAINST_CLUSTERS
+from now.sim.faulty.coalition import opened
+from now.sim.faulty.coin import likes
+from now.sim.run import Run
+from now.sim.world import World
 from transport.identity import Authority, Identity
 
 NOTICED = {

@@ -2,9 +2,9 @@
 
 import pytest
 
-from now.cluster.context import Write
-from now.cluster.settings import Params
-from now.lab.world import World
+from now.runtime.context import Write
+from now.runtime.settings import Params
+from now.sim.world import World
 
 
 class Log:

@@ -4,20 +4,20 @@ from functools import partial
 
 import pytest
 
-from now.cluster import quorum
-from now.cluster.backlog import Backlog
-from now.cluster.coin import Toss
 from now.cluster.consensus import PRECOMMIT, Consensus, Decided, Polka, Proposal, Vote
-from now.cluster.context import Context
 from now.cluster.log import Log
-from now.cluster.pool import Pool
-from now.lab.checks.growth import check_growth
-from now.lab.faulty.coalition import opened
-from now.membership import upkeep
-from now.membership.detector import Detector
-from now.membership.records import Evict
-from now.membership.register import Register
-from now.membership.seat import Seat
+from now.cluster.mempool import Pool
+from now.cluster.rand_num import Toss
+from now.machine import upkeep
+from now.machine.records import Evict
+from now.membership.admissions import Register
+from now.membership.failure_detector import Detector
+from now.membership.replica import Seat
+from now.runtime import quorum
+from now.runtime.backlog import Backlog
+from now.runtime.context import Context
+from now.sim.checks.growth import check_growth
+from now.sim.faulty.coalition import opened
 
 
 @pytest.fixture
@@ -142,7 +142,7 @@ def test_an_unchecked_snapshot(caught, attack):
         def __eq__(self, other):
             return True
 
-    bug = ("now.membership.seeker.digest", lambda _: Anything())
+    bug = ("now.membership.joiner.digest", lambda _: Anything())
     caught(attack("counterfeit", [4, 4], joins=1, blocks=1), "disagree.*snapshot", bug)
 
 

@@ -6,10 +6,10 @@ import sys
 
 import pytest
 
-from now.cluster import quorum
-from now.lab.faulty import AGAINST_CLUSTERS
-from now.lab.hostile import SIZES, plan
-from now.lab.scenarios import simulate
+from now.runtime import quorum
+from now.sim.faulty import AGAINST_CLUSTERS
+from now.sim.hostile import SIZES, plan
+from now.sim.scenarios import simulate
 from tests import soak
 
 

@@ -4,21 +4,22 @@ from collections import defaultdict
 
 import pytest
 
-from now.apps.notes import Aggregate
-from now.apps.pleading import Wish
-from now.cluster import allowance, pool, quorum
+from now.apps.agree.proposals import Wish
+from now.cluster import mempool
 from now.cluster.consensus import Consensus, Polka, Vote
-from now.cluster.context import Context
+from now.cluster.evidence import Scrutiny
 from now.cluster.log import Log
-from now.cluster.scrutiny import Scrutiny
-from now.cluster.settings import Timing
-from now.lab.checks import shares
-from now.lab.checks.applications import ROLL
-from now.lab.faulty.coalition import opened
-from now.lab.faulty.equivocation import Padder
-from now.membership.duties import census
-from now.membership.duties.records import Subject
+from now.machine.duties import census
+from now.machine.duties.records import Subject
 from now.membership.shares import Shares
+from now.runtime import allowance, quorum
+from now.runtime.context import Context
+from now.runtime.notes import Aggregate
+from now.runtime.settings import Timing
+from now.sim.checks import shares
+from now.sim.checks.applications import ROLL
+from now.sim.faulty.coalition import opened
+from now.sim.faulty.equivocation import Padder
 
 
 @pytest.fixture
@@ -160,7 +161,7 @@ def test_a_block_that_repeats_an_earlier_item(caught, cluster):
         run.world.run(200)
         decide(run, sender, 8)
 
-    caught(play, "of an earlier one", (pool.Pool, "has_logged", lambda *_: False))
+    caught(play, "of an earlier one", (mempool.Pool, "has_logged", lambda *_: False))
 
 
 def test_a_pool_without_a_limit(caught, cluster):
@@ -169,7 +170,7 @@ def test_a_pool_without_a_limit(caught, cluster):
         run.world.run(5_000)
         assert liar.core.lies * 2**17 > shares.POOL_BYTES
 
-    caught(play, "the pool of", (pool, "_SENDER_BYTES", 2**30))
+    caught(play, "the pool of", (mempool, "_SENDER_BYTES", 2**30))
 
 
 def test_an_aggregate_that_misses_those_who_move(caught, network):

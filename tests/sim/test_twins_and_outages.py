@@ -2,11 +2,11 @@
 
 import pytest
 
-from now.cluster import quorum
 from now.core import Core
-from now.lab.outages import KINDS, Outages
-from now.lab.twins import Twins
-from now.membership.seats import Seats
+from now.membership.replicas import Seats
+from now.runtime import quorum
+from now.sim.outages import KINDS, Outages
+from now.sim.twins import Twins
 
 
 def twins(seed):

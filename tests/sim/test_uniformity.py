@@ -4,10 +4,10 @@ import numpy
 import pytest
 
 from now.cluster.log import Log
-from now.cluster.wire import digest
-from now.lab import uniformity
-from now.lab.checks import Violation
-from now.lab.uniformity import Sample
+from now.runtime.wire import digest
+from now.sim import uniformity
+from now.sim.checks import Violation
+from now.sim.uniformity import Sample
 
 SEED = 1
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from now.config import Config
+from now.config.config import Config
 from now.daemon import agent, logs
 from now.errors import Error, Stopped
 from now.testnet import child, descriptors

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, Field, ValidationError
 
-from now import files
+from now.config import files
 from now.errors import ConfigError
 
 FILE = "testnet.json"

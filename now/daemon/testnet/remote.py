@@ -12,7 +12,7 @@ from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Any
 
-from now import files
+from now.config import files
 from now.control import token
 from now.control.client import Client, Json
 from now.daemon import endpoint

@@ -14,10 +14,10 @@ from aiohttp import web
 from now.control import token
 from now.control.dashboard import Entry, serve_testnet
 from now.daemon import endpoint, logs
-from now.daemon.testnet.crew import Crew
 from now.daemon.testnet.manifest import Manifest, Shape
+from now.daemon.testnet.worker_pool import Crew
 from now.errors import Error
-from now.log import log
+from now.node.log import log
 
 _LOOK_SECONDS = 2
 

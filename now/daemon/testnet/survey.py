@@ -34,8 +34,8 @@ def survey(directory: Path, manifest: Manifest) -> list[Json]:
 
 def problems(views: list[Json], manifest: Manifest) -> list[str]:
     """What keeps the testnet from being settled, with nodes called by their names."""
-    from now.cluster.settings import Params
     from now.core import Status
+    from now.runtime.settings import Params
     from now.testnet.settled import unsettled
 
     running = [view for view in views if view["pid"]]

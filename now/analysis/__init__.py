@@ -1,0 +1,1 @@
+"""The planner, and models that abstract the protocol to reach sizes that the simulator cannot."""

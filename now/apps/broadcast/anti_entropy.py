@@ -1,0 +1,113 @@
+"""Comparing how far nodes have delivered: to find lost hints, and to give a joiner its start."""
+
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from now.apps.broadcast.delivery_log import Position
+from now.apps.broadcast.gossip import Gossip
+from now.cluster.roster_store import Directory
+from now.machine.records import Mark
+from now.membership.lifecycle import Tenancy
+from now.runtime.context import Context, Repeater
+from now.runtime.roster import Roster
+from now.runtime.wire import Digest, messages
+
+
+@messages.tag(64)
+class Compare(NamedTuple):
+    """Asks for the peer's frontier, unless that has this digest."""
+
+    summary: Digest
+
+
+@messages.tag(65)
+class Frontier(NamedTuple):
+    positions: Annotated[tuple[Position, ...], Field(max_length=65_536)]
+
+
+class Frontiers:
+    def __init__(
+        self, ctx: Context, directory: Directory, tenancy: Tenancy, gossip: Gossip
+    ) -> None:
+        self._ctx = ctx
+        self._directory = directory
+        self._tenancy = tenancy
+        self._gossip = gossip
+        self._ledger = gossip.ledger
+        self._asked: dict[bytes, Roster] = {}
+        self._witnesses: list[Roster] = []
+        self._answers: dict[bytes, Frontier] = {}
+        self._resender = Repeater(ctx, self._ask_witnesses)
+        ctx.on(Compare, self._on_compare)
+        ctx.on(Frontier, self._on_frontier)
+
+    def resume(self) -> None:
+        if not self._ledger.started and (home := self._tenancy.home):
+            self.on_seated(home.roster)
+
+    def on_seated(self, predecessor: Roster | None) -> None:
+        if self._ledger.started:
+            self._ctx.soon(self._compare)  # Hints went to other nodes while this one moved.
+        elif predecessor is None:
+            self._ledger.start([])
+        else:
+            self._witnesses = [*self._witnesses[-3:], predecessor]
+            self._ask_witnesses()
+
+    def beat(self) -> None:
+        if self._ledger.started:
+            self._asked.clear()
+            self._compare()
+
+    def _compare(self) -> None:
+        if home := self._tenancy.home:
+            cluster = self._ctx.dice.choice([home.state.cluster, *home.state.neighbors])
+            roster = self._directory.latest(cluster) or home.roster
+            key, address = roster.peer(self._ctx.dice.below(roster.size))
+            self._asked[key] = roster
+            self._ctx.send(key, address, Compare(self._ledger.summary()))
+
+    def _ask_witnesses(self) -> None:
+        if self._resender.runs and (home := self._tenancy.home):
+            self._witnesses = [*self._witnesses[-3:], home.roster]
+        peers = {key: address for roster in self._witnesses for key, address in roster.peers()}
+        self._ctx.multicast([p for p in peers.items() if p[0] not in self._answers], Compare(b""))
+        self._resender.start()
+
+    def _on_compare(self, sender: bytes, compare: Compare) -> None:
+        if self._ledger.started and compare.summary != self._ledger.summary():
+            self._ctx.reply(sender, Frontier(self._ledger.frontier()))
+
+    def _on_frontier(self, sender: bytes, frontier: Frontier) -> None:
+        if roster := self._asked.pop(sender, None):
+            for position in filter(self._ledger.lacks, frontier.positions):
+                self._gossip.chase(Mark(*position[:2]), (roster, sender))
+        for roster in self._witnesses:
+            if sender in roster.keys:
+                self._answers[sender] = frontier
+                answers = [self._answers[key] for key in roster.keys if key in self._answers]
+                if len(answers) > 2 * roster.f:
+                    self._witnesses, self._answers = [], {}
+                    self._resender.stop()
+                    self._ledger.start(_middle(answers, roster.f))
+                    self._compare()
+                    return
+
+
+def _middle(answers: list[Frontier], f: int) -> list[Position]:
+    """For each origin the `f + 1`-th furthest position, which lies between two honest ones."""
+    claims: dict[bytes, list[Position]] = {}
+    for answer in answers:
+        for origin, position in {p.origin: p for p in answer.positions}.items():
+            claims.setdefault(origin, []).append(position)
+    return [
+        Position(
+            origin,
+            sorted(position.number for position in claimed)[-f - 1],
+            sorted(position.total for position in claimed)[-f - 1],
+            sum(position.final for position in claimed) > f,
+        )
+        for origin, claimed in claims.items()
+        if len(claimed) > f
+    ]

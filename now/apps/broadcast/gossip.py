@@ -1,0 +1,380 @@
+"""The spreading half of NOW-Broadcast.
+
+A node that accepts a batch hints at it to one member of each neighbouring cluster. A node that
+lacks it asks the hinting cluster, accepts the digest for which a majority vouches, and takes the
+bytes from one member. Every link carries hints, so a dead cluster cuts nobody off, yet a node
+receives the bytes once. Nodes fetch for themselves, so moving between clusters loses them nothing.
+
+A node that fetches from one origin time and again *follows* it: it asks the majority that answered
+first for the next batches in advance. Those then come a round trip sooner, in a quarter of the
+messages. If a hint shows that they are late, it asks the hinting cluster as before.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from now.apps.broadcast.delivery_log import Held, Ledger, Position
+from now.cluster.roster_store import Directory
+from now.machine.batch import Batch
+from now.machine.records import Mark
+from now.membership.lifecycle import Tenancy
+from now.runtime.context import Context, Timer
+from now.runtime.roster import Roster
+from now.runtime.wire import Count, Digest, Id, digest, messages
+from transport.codec import pack, unpack
+
+_WINDOW = 32
+_MARKS = 1024
+_BODY_BYTES = 4 * 2**20
+_WANT_BEATS = 10  # A want is kept for at least this long after it was last answered.
+_WANTS = 4096  # Kept for one peer in that time.
+_RUMOURS = 8  # Unknown origins chased on one peer's word.
+_UNVOUCHED_BYTES = 16 * 2**20  # Held from one peer.
+_TRIES_UNANSWERED = 4
+_TRIES_BEFORE_GAP = 10
+_TRIES = 12
+_ROSTERS = 8
+
+
+@messages.tag(60)
+class Have(NamedTuple):
+    cluster: Id
+    epoch: Count
+    marks: Annotated[tuple[Mark, ...], Field(max_length=_MARKS)]
+
+
+@messages.tag(61)
+class Want(NamedTuple):
+    """Asks for vouches, now or as soon as the peer has accepted the batches."""
+
+    origin: Id
+    first: Count
+    last: Count
+    bodies: bool
+
+
+@messages.tag(62)
+class Vouch(NamedTuple):
+    origin: Id
+    first: Count
+    digests: Annotated[tuple[Digest, ...], Field(max_length=_WINDOW)]
+    bodies: Annotated[tuple[bytes, ...], Field(max_length=_WINDOW)]
+
+
+@messages.tag(63)
+class Pruned(NamedTuple):
+    """The peer cannot serve the batches up to this one."""
+
+    floor: Position
+
+
+class _Need:
+    """The chase for one origin's missing batches."""
+
+    __slots__ = (
+        "asked",
+        "bodies",
+        "conceded",
+        "floors",
+        "followed",
+        "hint",
+        "last",
+        "source",
+        "target",
+        "timer",
+        "tries",
+        "vouches",
+    )
+
+    def __init__(self) -> None:
+        self.target = 0
+        self.hint: tuple[Roster, bytes] | None = None
+        self.tries = 0
+        self.timer = Timer()
+        self.last = 0
+        self.asked: list[Roster] = []
+        self.source = b""
+        self.vouches: dict[int, dict[bytes, bytes]] = {}
+        self.bodies: dict[int, Held] = {}
+        self.floors: dict[bytes, Position] = {}
+        self.conceded = False
+        self.followed: dict[bytes, str] = {}
+        """The members of the last asked roster that hold a want for batches still to come."""
+
+
+class Gossip:
+    def __init__(
+        self,
+        ctx: Context,
+        directory: Directory,
+        tenancy: Tenancy,
+        on_batch: Callable[[Batch], None],
+        on_missed: Callable[[int], None],
+    ) -> None:
+        self.ledger = Ledger(ctx, on_batch, on_missed, self.chase)
+        self._ctx = ctx
+        self._directory = directory
+        self._tenancy = tenancy
+        self._needs: dict[bytes, _Need] = {}
+        self._wants: dict[bytes, dict[bytes, Want]] = {}
+        self._old_wants: dict[bytes, dict[bytes, Want]] = {}
+        self._spent: Counter[bytes] = Counter()
+        self._beats = 0
+        self._fetched: dict[bytes, int] = {}  # The beat of each origin's last fetch, if recent.
+        self._rumours: dict[bytes, bytes] = {}
+        self._hints: dict[tuple[Roster, bytes], dict[bytes, int]] = {}
+        ctx.on(Have, self._on_have)
+        ctx.on(Want, self._on_want)
+        ctx.on(Vouch, self._on_vouch)
+        ctx.on(Pruned, self._on_pruned)
+
+    def publish(self, roster: Roster, batch: Batch) -> None:
+        """Take a batch that this node has committed itself, as a member of `roster`."""
+        data = pack(batch)
+        self._accept(batch, Held(data, digest(data)), roster, roster.cluster)
+
+    def chase(self, mark: Mark, hint: tuple[Roster, bytes] | None = None) -> None:
+        """Fetch an origin's batches up to `mark`, first from the roster and member that hinted."""
+        if not self.ledger.started or mark.number <= self.ledger.accepted(mark.origin):
+            return
+        need = self._needs.get(mark.origin)
+        if need is None:
+            if hint and mark.origin not in self.ledger.streams:
+                if list(self._rumours.values()).count(hint[1]) >= _RUMOURS:
+                    return
+                self._rumours[mark.origin] = hint[1]
+            need = self._needs[mark.origin] = _Need()
+            self._ctx.soon(self._ask_all)
+        need.target = max(need.target, mark.number)
+        need.hint = need.hint or hint
+        if need.followed and not need.timer.pending:
+            self._await(mark.origin, need)
+
+    def beat(self) -> None:
+        self._beats += 1
+        if self._beats % _WANT_BEATS == 0:
+            self._wants, self._old_wants = {}, self._wants
+            self._spent.clear()
+        before = self._beats - _WANT_BEATS
+        self._fetched = {origin: at for origin, at in self._fetched.items() if at > before}
+        for origin, need in list(self._needs.items()):
+            if need.followed and not need.timer.pending and origin not in self._fetched:
+                del self._needs[origin]
+        self.ledger.beat()
+
+    def _accept(self, batch: Batch, held: Held, speaker: Roster | None, source: bytes) -> None:
+        self.ledger.accept(batch, held)
+        for wants in (self._wants, self._old_wants):
+            waiting = wants.get(batch.origin, {})
+            for peer in [peer for peer, want in waiting.items() if want.first <= batch.number]:
+                self._answer(peer, waiting.pop(peer))
+        if speaker:
+            self._hints.setdefault((speaker, source), {})[batch.origin] = batch.number
+            self._ctx.soon(self._send_hints)
+
+    def _send_hints(self) -> None:
+        hints, self._hints = self._hints, {}
+        for (speaker, source), numbers in hints.items():
+            index = speaker.keys.index(self._ctx.key)
+            # The next member of this cluster, in case its counterparts are faulty or have moved.
+            peers = [] if source == speaker.cluster else [speaker.peer(index + 1)]
+            for cluster in self._tenancy.seats.neighbors(speaker.cluster):
+                if cluster != source and (roster := self._directory.latest(cluster)):
+                    peers += list(roster.peers())[index :: speaker.size]
+            marks = [Mark(*mark) for mark in numbers.items()]
+            for start in range(0, len(marks), _MARKS):
+                self._ctx.multicast(peers, Have(*speaker[:2], tuple(marks[start : start + _MARKS])))
+
+    def _on_have(self, sender: bytes, have: Have) -> None:
+        lacking = [mark for mark in have.marks if mark.number > self.ledger.accepted(mark.origin)]
+        if lacking and (latest := self._directory.latest(have.cluster)):
+            self._directory.compare(sender, have.cluster, have.epoch)
+            roster = self._directory.speaker(have.cluster, have.epoch) or latest
+            for mark in lacking if sender in roster.keys else ():
+                self.chase(mark, (roster, sender))
+
+    def _on_want(self, sender: bytes, want: Want) -> None:
+        if want.first <= want.last < want.first + _WINDOW:
+            for wants in (self._wants, self._old_wants):
+                wants.get(want.origin, {}).pop(sender, None)
+            self._answer(sender, want)
+        else:
+            self._ctx.blame(sender, "asked for too many batches")
+
+    def _answer(self, peer: bytes, want: Want) -> None:
+        stream = self.ledger.streams.get(want.origin)
+        run: list[Held] = []
+        room = _BODY_BYTES
+        while stream and want.first + len(run) <= want.last:
+            held = stream.held.get(want.first + len(run))
+            if held is None:
+                break
+            room -= len(held.data) if want.bodies else 0
+            if run and room < 0:
+                break
+            run.append(held)
+        if run:
+            bodies = tuple(held.data for held in run) if want.bodies else ()
+            digests = tuple(held.digest for held in run)
+            self._ctx.reply(peer, Vouch(want.origin, want.first, digests, bodies))
+        first = want.first + len(run)
+        if first > want.last or room < 0:
+            return
+        if stream and first <= stream.floor.number:
+            self._ctx.reply(peer, Pruned(stream.floor))
+            return
+        self._spent[peer] += not run
+        if self._spent[peer] <= _WANTS:
+            self._wants.setdefault(want.origin, {})[peer] = Want(want.origin, first, *want[2:])
+
+    def _ask_all(self) -> None:
+        for origin, need in list(self._needs.items()):
+            if not (need.timer.pending or need.followed):
+                self._ask(origin, need)
+
+    def _ask(self, origin: bytes, need: _Need) -> None:
+        ctx, ledger = self._ctx, self.ledger
+        if need.tries >= _TRIES_BEFORE_GAP:
+            self._concede(need, origin)
+        first = ledger.accepted(origin) + 1
+        limit = _TRIES if need.vouches or need.floors else _TRIES_UNANSWERED
+        if first > need.target or need.tries >= limit or not self._directory.clusters():
+            del self._needs[origin]  # Comparing frontiers brings it back if it is real.
+            self._rumours.pop(origin, None)
+            return
+        delay = ctx.patience(ctx.timing.resend // 2 << min(need.tries // 2, 3))
+        need.timer = ctx.after(delay, lambda: self._ask(origin, need))
+        need.tries += 1
+        need.last = min(need.target, self._horizon(origin))
+        peers, need.followed = need.followed, {}  # The new want replaces theirs.
+        if first > need.last:
+            return
+        if need.hint and need.tries == 1:
+            rosters, need.source = [need.hint[0]], need.hint[1]
+        else:
+            # Nodes that joined after a batch cannot vouch for it, so past rosters are asked too.
+            known = [*filter(None, map(self._directory.rosters, self._directory.clusters()))]
+            if not known:
+                return
+            rosters = ctx.dice.choice(known)
+            rosters = ctx.dice.shuffled(rosters)[:_ROSTERS]
+            need.source = ctx.dice.choice(list(need.vouches.get(first) or rosters[0].keys))
+        need.hint = None
+        need.bodies = {first: need.bodies[first]} if first in need.bodies else {}
+        need.asked = [*(r for r in need.asked if r not in rosters), *rosters][-8 * _ROSTERS :]
+        peers |= {key: address for roster in rosters for key, address in roster.peers()}
+        self._request(origin, need, peers)
+
+    def _horizon(self, origin: bytes) -> int:
+        ledger = self.ledger
+        return min(ledger.accepted(origin) + _WINDOW, ledger.delivered(origin) + 2 * _WINDOW)
+
+    def _request(self, origin: bytes, need: _Need, peers: dict[bytes, str]) -> None:
+        ctx = self._ctx
+        peers.pop(ctx.key, None)
+        want = Want(origin, self.ledger.accepted(origin) + 1, need.last, True)
+        if address := peers.pop(need.source, None):
+            ctx.send(need.source, address, want)
+        else:
+            ctx.reply(need.source, want)
+        ctx.multicast(peers.items(), want._replace(bodies=False))
+
+    def _on_vouch(self, sender: bytes, vouch: Vouch) -> None:
+        need = self._needs.get(vouch.origin)
+        if need is None:
+            return
+        wanted = range(self.ledger.accepted(vouch.origin) + 1, need.last + 1)
+        if any(sender in roster.keys for roster in need.asked):
+            for number, name in enumerate(vouch.digests, vouch.first):
+                if number in wanted:
+                    need.vouches.setdefault(number, {})[sender] = name
+        if sender == need.source and self._unvouched(sender) < _UNVOUCHED_BYTES:
+            for number, data in enumerate(vouch.bodies, vouch.first):
+                if number in wanted:
+                    need.bodies[number] = Held(data, digest(data))
+        self._collect(vouch.origin, need)
+
+    def _unvouched(self, peer: bytes) -> int:
+        needs = (need for need in self._needs.values() if need.source == peer)
+        return sum(len(held.data) for need in needs for held in need.bodies.values())
+
+    def _collect(self, origin: bytes, need: _Need) -> None:
+        home = self._tenancy.home
+        while held := need.bodies.get(number := self.ledger.accepted(origin) + 1):
+            vouches = need.vouches.get(number, {})
+            voters = [peer for peer, name in vouches.items() if name == held.digest]
+            roster = next((r for r in need.asked if r.among(voters) >= r.majority), None)
+            if roster is None:
+                return
+            del need.bodies[number], need.vouches[number]
+            need.tries, need.conceded = 0, False
+            speaker = home.roster if home else None
+            self._accept(unpack(Batch, held.data), held, speaker, roster.cluster)
+            if need.followed and number < need.last:
+                self._fetched[origin] = self._beats
+                self._await(origin, need)
+            elif number + 1 not in need.bodies and number >= min(need.last, need.target):
+                self._go_on(origin, need, roster, voters)
+                return
+
+    def _go_on(self, origin: bytes, need: _Need, roster: Roster, voters: list[bytes]) -> None:
+        """All that was asked for has come, on the word of these voters."""
+        need.timer.cancel()
+        need.asked = [roster]
+        need.vouches.clear()
+        again, self._fetched[origin] = origin in self._fetched, self._beats
+        caught_up = need.target <= self.ledger.accepted(origin) < self._horizon(origin)
+        if not (again and caught_up and need.source in voters and self._leads(roster, origin)):
+            need.hint = need.hint or (roster, need.source)
+            self._ask(origin, need)
+            return
+        members = dict(roster.peers())
+        quickest = [key for key in dict.fromkeys([need.source, *voters]) if key in members]
+        need.followed = {key: members[key] for key in quickest[: roster.majority]}
+        need.hint, need.last = None, self._horizon(origin)
+        self._request(origin, need, dict(need.followed))
+
+    def _leads(self, roster: Roster, origin: bytes) -> bool:
+        """Whether a roster is current, and can be expected to have the origin's batches early."""
+        home, latest = self._tenancy.home, self._directory.latest(roster.cluster)
+        if home is None or latest is None or latest.keys != roster.keys:
+            return False
+        neighbors = self._tenancy.seats.neighbors(home.roster.cluster)
+        return roster.cluster in neighbors and (roster.cluster == origin or origin not in neighbors)
+
+    def _await(self, origin: bytes, need: _Need) -> None:
+        """Give the followed members a moment for what has been hinted at."""
+        ctx = self._ctx
+        need.timer.cancel()
+        if need.target <= self.ledger.accepted(origin):
+            need.hint = None
+        else:
+            delay = ctx.patience(ctx.timing.grace) if self._leads(need.asked[0], origin) else 1
+            need.timer = ctx.after(delay, lambda: self._ask(origin, need))
+
+    def _on_pruned(self, sender: bytes, pruned: Pruned) -> None:
+        need = self._needs.get(pruned.floor.origin)
+        if need and any(sender in roster.keys for roster in need.asked):
+            need.floors[sender] = pruned.floor
+            # Others go on pruning, so a node that waited before each skip would never catch up.
+            if need.conceded and self._concede(need, pruned.floor.origin):
+                need.timer.cancel()
+                self._ask(pruned.floor.origin, need)
+
+    def _concede(self, need: _Need, origin: bytes) -> bool:
+        """Skip as far as a majority of one roster, and so an honest node, cannot serve."""
+        accepted = self.ledger.accepted(origin)
+        for roster in need.asked:
+            floors = [need.floors[key] for key in roster.keys if key in need.floors]
+            if len(floors) >= roster.majority:
+                number = sorted(floor.number for floor in floors)[-roster.majority]
+                total = sorted(floor.total for floor in floors)[-roster.majority]
+                if number > self.ledger.accepted(origin):
+                    self.ledger.skip(Position(origin, number, total))
+                    need.tries, need.conceded = 0, True
+                    need.vouches.clear()
+                    need.bodies.clear()
+        return self.ledger.accepted(origin) > accepted

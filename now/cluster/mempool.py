@@ -1,0 +1,278 @@
+"""Items on their way into a block, for which the block can carry no proof.
+
+A member *witnesses* an item when it has its own reason to believe it: a majority of another cluster
+said so, a node asked over its authenticated channel, a time-out passed. Members then spread belief
+as in Bracha's broadcast. More than `f` echoes include an honest one, so they are a reason too. A
+leader proposes an item only after a quorum's echoes, when every honest member is sure to believe
+it. So nobody can get a false item into a block, or spoil one by showing it to the leader alone.
+
+An item that is not believed is kept as bytes, and its echoes are charged to their senders. A sender
+that has no room left loses its own oldest echo.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from now.cluster.acceptance import Parcel
+from now.cluster.roster_store import Directory
+from now.runtime.context import Context
+from now.runtime.roster import Roster
+from now.runtime.wire import Count, Digest, Id, digest, items, messages
+
+_ECHOES = 256
+_SENDER_BYTES = 4 * 2**20
+_OVERHEAD = 768
+_KEEP_BEATS = 30
+_PROPOSE_BEATS = _KEEP_BEATS - 3  # A leader proposes no item that others may be about to forget.
+
+
+@messages.tag(31)
+class Echo(NamedTuple):
+    cluster: Id
+    epoch: Count
+    items: Annotated[tuple[Digest, ...], Field(max_length=_ECHOES)]
+
+
+@messages.tag(32)
+class Relay(NamedTuple):
+    """An echo with the item itself, for members that may not have seen it."""
+
+    cluster: Id
+    epoch: Count
+    speaker: Count
+    """The epoch in which the sender is a member."""
+    item: Parcel
+
+
+class _Entry:
+    __slots__ = ("beats", "believed", "data", "item", "logged", "logged_in", "voters", "witnessed")
+
+    def __init__(self) -> None:
+        self.data: bytes | None = None
+        self.item: object = None
+        self.voters: set[bytes] = set()
+        self.witnessed = False
+        self.believed = False
+        self.logged = False
+        self.logged_in = 0
+        self.beats = 0
+
+
+class _Unbelieved:
+    """What one sender's word alone has made this node keep."""
+
+    __slots__ = ("sizes", "total")
+
+    def __init__(self) -> None:
+        self.sizes: dict[bytes, int] = {}  # By digest. The oldest comes first.
+        self.total = 0
+
+
+class Pool:
+    def __init__(
+        self,
+        ctx: Context,
+        directory: Directory,
+        roster: Roster,
+        applicable: Callable[[object], bool],
+        is_repeat: Callable[[object], bool],
+        on_belief: Callable[[object], None],
+        on_change: Callable[[], None],
+    ) -> None:
+        """`is_repeat` knows of items that were logged before this node had its seat."""
+        self._ctx = ctx
+        self._directory = directory
+        self._roster = roster
+        self._applicable = applicable
+        self._is_repeat = is_repeat
+        self._on_belief = on_belief
+        self._on_change = on_change
+        self._entries: dict[bytes, _Entry] = {}
+        self._open: dict[bytes, _Entry] = {}  # Believed, at hand, and not logged.
+        self._unbelieved: dict[bytes, _Unbelieved] = {}
+        self._echoes: list[bytes] = []
+        self._heir: Roster | None = None
+        self._retired = False
+
+    def witness(self, item: object) -> None:
+        data = items.encode(item)
+        name = digest(data)
+        entry = self._entries.setdefault(name, _Entry())
+        entry.data, entry.item, entry.witnessed = data, item, True
+        self._believe(name, entry)
+
+    def on_echo(self, sender: bytes, echo: Echo) -> None:
+        if sender in self._roster.keys:
+            for name in echo.items:
+                self._reconsider(sender, name, echo.epoch)
+                self._count(sender, self._roster, name, None)
+
+    def on_relay(self, sender: bytes, relay: Relay) -> None:
+        roster = self._directory.speaker(relay.cluster, relay.speaker)
+        if roster and sender in roster.keys:
+            self._count(sender, roster, digest(relay.item), relay.item)
+
+    def believes(self, data: bytes) -> bool:
+        entry = self._entries.get(digest(data))
+        return entry is not None and entry.believed
+
+    def has_logged(self, data: bytes) -> bool:
+        entry = self._entries.get(digest(data))
+        return entry is not None and entry.logged
+
+    def is_open(self, data: bytes) -> bool:
+        """Whether the item is believed, and waits for a block."""
+        return digest(data) in self._open
+
+    def ready(self) -> list[bytes]:
+        roster = self._roster
+        return [
+            entry.data
+            for entry in self._open.values()
+            if entry.data and roster.among(entry.voters) >= roster.quorum
+            if entry.beats < _PROPOSE_BEATS and self._applicable(entry.item)
+        ]
+
+    def logged(self, data: bytes) -> None:
+        name = digest(data)
+        entry = self._entries.setdefault(name, _Entry())
+        self._acquit(name, entry)
+        entry.believed = entry.logged = True
+        entry.data, entry.item, entry.beats = None, None, 0
+        entry.logged_in, entry.voters = self._roster.epoch, set()
+        self._open.pop(name, None)
+
+    def hand_over(self, heir: Roster) -> None:
+        """Go on in the next roster, and show its newcomers what is not logged yet."""
+        newcomers = [peer for peer in heir.peers() if peer[0] not in self._roster.keys]
+        for entry in self._heritage().values():
+            self._relay(heir, newcomers, entry)
+        self._roster = heir
+
+    def retire(self, heir: Roster | None) -> None:
+        """This node is not in the next roster. Pass on what is not logged, now and from now on."""
+        self._send_echoes()
+        self._retired, self._heir = True, heir
+        for name, entry in self._heritage().items():
+            self._believe(name, entry)
+
+    def close(self) -> None:
+        """Let go of the owner, so that both are freed without the cycle collector."""
+        self._open.clear()
+        del self._applicable, self._on_belief, self._on_change
+
+    def beat(self) -> None:
+        """Repeat what is waiting, and forget what is old: its source asks again if it must."""
+        for name, entry in list(self._entries.items()):
+            entry.beats += 1
+            if entry.beats > _KEEP_BEATS:
+                self._acquit(name, entry)
+                del self._entries[name]
+                self._open.pop(name, None)
+            elif entry.beats % 2 == 0 and name in self._open and self._applicable(entry.item):
+                self._relay(self._roster, self._roster.peers(), entry)
+
+    def _heritage(self) -> dict[bytes, _Entry]:
+        """An item is new to whoever inherits it, so one that never applies must not go on twice."""
+        return {
+            name: entry
+            for name, entry in self._open.items()
+            if entry.witnessed or self._applicable(entry.item)
+        }
+
+    def _reconsider(self, sender: bytes, name: bytes, epoch: int) -> None:
+        """Newcomers cannot know what earlier epochs logged, and may witness it afresh.
+
+        An honest leader then proposes it, so those who do know must not refuse it.
+        """
+        entry, roster = self._entries.get(name), self._roster
+        if entry and entry.logged and entry.logged_in < epoch <= roster.epoch and not self._retired:
+            entry.voters.add(sender)
+            if roster.among(entry.voters) > roster.f:
+                entry.logged, entry.beats = False, 0
+
+    def _count(self, sender: bytes, roster: Roster, name: bytes, data: bytes | None) -> None:
+        entry = self._entries.get(name) or self._entries.setdefault(name, _Entry())
+        if entry.logged:
+            return
+        brought = data if entry.data is None else None
+        entry.data = entry.data or data
+        if sender not in entry.voters:
+            entry.voters.add(sender)
+            if len(entry.voters) == self._roster.quorum:
+                entry.beats = 0  # Now all believe it, so all forget it at about the same time.
+        if name in self._open:
+            if len(entry.voters) >= self._roster.quorum:
+                self._on_change()
+        elif entry.believed or roster.among(entry.voters) > roster.f:
+            self._believe(name, entry)
+        else:
+            self._charge(sender, name, len(brought or b""))
+
+    def _charge(self, sender: bytes, name: bytes, size: int) -> None:
+        held = self._unbelieved.get(sender) or self._unbelieved.setdefault(sender, _Unbelieved())
+        size += 0 if name in held.sizes else _OVERHEAD
+        held.sizes[name] = held.sizes.get(name, 0) + size
+        held.total += size
+        while held.total > _SENDER_BYTES:
+            oldest = next(iter(held.sizes))
+            entry = self._entries[oldest]
+            if self._refund(sender, oldest) > _OVERHEAD:
+                entry.data = None
+            entry.voters.remove(sender)
+            if not entry.voters:
+                del self._entries[oldest]
+
+    def _acquit(self, name: bytes, entry: _Entry) -> None:
+        """The entry no longer rests on its voters' word alone."""
+        for voter in () if entry.believed else entry.voters:
+            self._refund(voter, name)
+
+    def _refund(self, sender: bytes, name: bytes) -> int:
+        held = self._unbelieved.get(sender)
+        if held is None:
+            return 0
+        size = held.sizes.pop(name, 0)
+        held.total -= size
+        if not held.sizes:
+            del self._unbelieved[sender]
+        return size
+
+    def _believe(self, name: bytes, entry: _Entry) -> None:
+        if entry.logged:
+            entry.data = entry.item = None
+            return
+        if entry.data and entry.item is None:
+            entry.item = items.decode(entry.data)
+        if entry.data and self._is_repeat(entry.item):
+            # Left open, it would pass from roster to roster until the state had forgotten it.
+            self.logged(entry.data)
+            return
+        if not entry.believed:
+            self._acquit(name, entry)
+            entry.believed, entry.beats = True, 0
+            if not self._retired:
+                self._echoes.append(name)
+                self._ctx.soon(self._send_echoes)
+        if self._retired:
+            if entry.data:
+                if self._heir:
+                    self._relay(self._heir, self._heir.peers(), entry)
+                self.logged(entry.data)
+            return
+        if entry.data and name not in self._open:
+            self._open[name] = entry
+            self._on_belief(entry.item)
+        self._on_change()
+
+    def _relay(self, roster: Roster, peers: Iterable[tuple[bytes, str]], entry: _Entry) -> None:
+        if entry.data:
+            self._ctx.multicast(peers, Relay(*roster[:2], self._roster.epoch, entry.data))
+
+    def _send_echoes(self) -> None:
+        echoes, self._echoes = self._echoes, []
+        for start in range(0, len(echoes), _ECHOES):
+            echo = Echo(*self._roster[:2], tuple(echoes[start : start + _ECHOES]))
+            self._ctx.multicast(self._roster.peers(), echo)

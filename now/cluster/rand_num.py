@@ -1,0 +1,280 @@
+"""randNum: a coin that `f` members can neither predict, bias nor block.
+
+Each member deals shares of a few secrets, and signs for the dealings whose shares it holds. A block
+fixes `f + 1` dealings that a quorum has signed for. One of them is honest, so the secrets are
+unknown when they are fixed; `f + 1` honest members hold shares of each, so they open whoever goes
+silent. Members reveal their shares only once the block that uses the coin is committed.
+
+The paper's commit-and-reveal lets whoever reveals last choose between two outcomes.
+"""
+
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from now.crypto import shamir
+from now.runtime.context import Context, Timer
+from now.runtime.recovered import Records
+from now.runtime.roster import Roster
+from now.runtime.wire import MAX_MEMBERS, Count, Digest, Id, Index, Signature, digest, messages
+from transport.codec import pack, unpack
+
+SECRETS = 4
+"""Coins in one supply."""
+
+_SIZE = shamir.SHARE_SIZE
+_Commitments = Annotated[bytes, Field(max_length=SECRETS * MAX_MEMBERS * _SIZE)]
+
+
+@messages.tag(10)
+class Deal(NamedTuple):
+    cluster: Id
+    epoch: Count
+    height: Count
+    """The height at which the supply began, which names it."""
+    commitments: _Commitments
+    """For each secret in turn, one for each member."""
+    shares: Annotated[bytes, Field(min_length=SECRETS * _SIZE, max_length=SECRETS * _SIZE)]
+
+
+class Receipt(NamedTuple):
+    """A member's word that it holds good shares of these dealings."""
+
+    member: Index
+    dealings: Annotated[tuple[Digest, ...], Field(max_length=MAX_MEMBERS)]
+    """By dealer: the digest of its commitments, or empty."""
+    signature: Signature
+
+
+@messages.tag(11)
+class Dealt(NamedTuple):
+    cluster: Id
+    epoch: Count
+    height: Count
+    receipt: Receipt
+
+
+@messages.tag(12)
+class Reveal(NamedTuple):
+    """Shares of the coin of one block. They prove themselves, so anyone may pass them on."""
+
+    cluster: Id
+    epoch: Count
+    height: Count
+    shares: Annotated[
+        tuple[tuple[Index, Index, Digest], ...], Field(max_length=(MAX_MEMBERS // 3 + 1) ** 2)
+    ]
+    """Each is a dealer, a member and that member's share."""
+
+
+class Dealings(NamedTuple):
+    """The part of a block that fixes a supply."""
+
+    chosen: Annotated[tuple[tuple[Index, _Commitments], ...], Field(max_length=MAX_MEMBERS)]
+    receipts: Annotated[tuple[Receipt, ...], Field(max_length=MAX_MEMBERS)]
+
+
+class Toss:
+    """One coin being opened."""
+
+    def __init__(self, f: int, commitments: dict[int, list[bytes]]) -> None:
+        self._needed = f + 1
+        self._commitments = commitments
+        self._shares: dict[int, dict[int, bytes]] = {dealer: {} for dealer in commitments}
+
+    def add(self, dealer: int, member: int, share: bytes) -> bool:
+        """Keep a share if it is needed. False means that it is not the one committed to."""
+        if dealer not in self._shares or member >= len(self._commitments[dealer]):
+            return False
+        if len(self._shares[dealer]) < self._needed:
+            if shamir.commit(share) != self._commitments[dealer][member]:
+                return False
+            self._shares[dealer][member] = share
+        return True
+
+    def shares(self) -> tuple[tuple[int, int, bytes], ...]:
+        return tuple((d, m, s) for d, held in self._shares.items() for m, s in held.items())
+
+    def outcome(self) -> bytes | None:
+        if any(len(held) < self._needed for held in self._shares.values()):
+            return None
+        secrets = [shamir.recover(held, self._commitments[d]) for d, held in self._shares.items()]
+        return digest(b"now/coin/" + b"".join(secrets))
+
+
+class Supply:
+    """`SECRETS` coins of one roster, from dealing to opening."""
+
+    def __init__(
+        self,
+        ctx: Context,
+        roster: Roster,
+        height: int,
+        on_receipt: Callable[[], None],
+        past: Records,
+    ) -> None:
+        """`past` is what the log had stored before a restart. No supply is dealt twice."""
+        self.roster = roster
+        self.height = height
+        self.left = 0
+        """Coins that are fixed and not used yet."""
+        self._ctx = ctx
+        self._on_receipt = on_receipt
+        self._index = roster.keys.index(ctx.key)
+        self._held: dict[int, Deal] = {}
+        self._digests = [b""] * roster.size
+        self._receipts: dict[int, Receipt] = {}
+        self._verified: set[Receipt] = set()
+        self._fixed: dict[int, bytes] = {}
+        self._proposal: Dealings | None = None
+        self._grace = Timer()
+        if dealt := past.get((height, "coin", "dealt")):
+            self._dealt = unpack(tuple[bytes, ...], dealt)
+        else:
+            secrets = [shamir.deal(ctx.dice, roster.size, roster.f) for _ in range(SECRETS)]
+            self._dealt = tuple(b"".join(shares) for shares in zip(*secrets, strict=True))
+            self._persist("dealt", pack(self._dealt))
+        self._commitments = b"".join(
+            shamir.commit(_piece(shares, secret))
+            for secret in range(SECRETS)
+            for shares in self._dealt
+        )
+        for dealer in range(roster.size):
+            if deal := past.get((height, "coin", dealer)):
+                self.on_deal(dealer, unpack(Deal, deal))
+        self.resend()
+
+    def resend(self) -> None:
+        """Deal to whoever has not signed for this node's dealing, and repeat its own receipt."""
+        for index, peer in enumerate(self.roster.peers()):
+            receipt = self._receipts.get(index)
+            if receipt is None or not receipt.dealings[self._index]:
+                self._ctx.send(*peer, Deal(*self._name, self._commitments, self._dealt[index]))
+        if receipt := self._receipts.get(self._index):
+            self._ctx.multicast(self.roster.peers(), Dealt(*self._name, receipt))
+
+    def on_deal(self, dealer: int, deal: Deal) -> None:
+        if dealer in self._held:
+            return
+        if len(deal.commitments) != len(self._commitments) or any(
+            shamir.commit(_piece(deal.shares, secret))
+            != _piece(deal.commitments, secret * self.roster.size + self._index)
+            for secret in range(SECRETS)
+        ):
+            self._ctx.blame(self.roster.keys[dealer], "dealt shares that it had not committed to")
+            return
+        self._held[dealer] = deal
+        self._digests[dealer] = digest(deal.commitments)
+        self._persist(dealer, pack(deal))
+        if len(self._held) == self.roster.size:
+            self._grace.cancel()
+            self._sign_receipt()
+        elif len(self._held) > self.roster.f and not self._grace.pending:
+            self._grace = self._ctx.after(self._ctx.timing.grace, self._sign_receipt)
+
+    def on_receipt(self, member: int, receipt: Receipt) -> None:
+        if receipt.member != member or len(receipt.dealings) != self.roster.size:
+            self._ctx.blame(self.roster.keys[member], "sent a malformed receipt")
+            return
+        known = self._receipts.get(member)
+        if known is None or known.dealings.count(b"") > receipt.dealings.count(b""):
+            self._receipts[member] = receipt
+            if len(self._receipts) >= self.roster.quorum:
+                self._on_receipt()
+
+    def proposal(self) -> Dealings | None:
+        """Dealings that a block could fix, if this node knows of enough and none are fixed."""
+        while self._proposal is None and not self._fixed and (dealings := self._choose()):
+            forged = [receipt for receipt in dealings.receipts if not self._genuine(receipt)]
+            if not forged:
+                self._proposal = dealings
+            for receipt in forged:
+                self._ctx.blame(self.roster.keys[receipt.member], "sent a badly signed receipt")
+                del self._receipts[receipt.member]
+        return None if self._fixed else self._proposal
+
+    def valid(self, dealings: Dealings) -> bool:
+        roster = self.roster
+        receipts = {receipt.member: receipt for receipt in dealings.receipts}
+        return (
+            not self._fixed
+            and len(dealings.chosen) == len(dict(dealings.chosen)) == roster.f + 1
+            and len(receipts) == len(dealings.receipts)
+            and all(m < roster.size == len(r.dealings) for m, r in receipts.items())
+            and all(
+                dealer < roster.size
+                and len(_covering(receipts, dealer, digest(commitments))) >= roster.quorum
+                for dealer, commitments in dealings.chosen
+            )
+            and all(map(self._genuine, dealings.receipts))
+        )
+
+    def fix(self, dealings: Dealings) -> None:
+        self._fixed = dict(dealings.chosen)
+        self.left = SECRETS
+        self.stop()
+
+    def toss(self, height: int) -> tuple[Toss, Reveal]:
+        """Use the next coin for the committed block at `height`. Gives this node's shares too."""
+        secret, size = SECRETS - self.left, self.roster.size
+        self.left -= 1
+        commitments = {
+            dealer: [_piece(fixed, secret * size + member) for member in range(size)]
+            for dealer, fixed in self._fixed.items()
+        }
+        shares = tuple(
+            (dealer, self._index, _piece(self._held[dealer].shares, secret))
+            for dealer, fixed in self._fixed.items()
+            if dealer in self._held and self._held[dealer].commitments == fixed
+        )
+        reveal = Reveal(self.roster.cluster, self.roster.epoch, height, shares)
+        return Toss(self.roster.f, commitments), reveal
+
+    def stop(self) -> None:
+        self._grace.cancel()
+
+    @property
+    def _name(self) -> tuple[bytes, int, int]:
+        return self.roster.cluster, self.roster.epoch, self.height
+
+    def _persist(self, part: int | str, value: bytes) -> None:
+        self._ctx.persist((*self._name, "coin", part), value)
+
+    def _sign_receipt(self) -> None:
+        if not self._fixed:
+            dealings = tuple(self._digests)
+            signature = self._ctx.sign(b"receipt", pack((self._name, dealings)))
+            receipt = Receipt(self._index, dealings, signature)
+            self._verified.add(receipt)
+            self._ctx.multicast(self.roster.peers(), Dealt(*self._name, receipt))
+
+    def _choose(self) -> Dealings | None:
+        chosen: list[tuple[int, bytes]] = []
+        receipts: dict[int, Receipt] = {}
+        for dealer, deal in self._held.items():
+            covering = _covering(self._receipts, dealer, self._digests[dealer])
+            if len(covering) >= self.roster.quorum:
+                chosen.append((dealer, deal.commitments))
+                receipts.update((r.member, r) for r in covering[: self.roster.quorum])
+                if len(chosen) > self.roster.f:
+                    return Dealings(tuple(chosen), tuple(receipts.values()))
+        return None
+
+    def _genuine(self, receipt: Receipt) -> bool:
+        if receipt in self._verified:
+            return True
+        key, signed = self.roster.keys[receipt.member], pack((self._name, receipt.dealings))
+        if not self._ctx.verify(key, b"receipt", signed, receipt.signature):
+            return False
+        if len(self._verified) < 4 * self.roster.size:
+            self._verified.add(receipt)
+        return True
+
+
+def _covering(receipts: dict[int, Receipt], dealer: int, dealing: bytes) -> list[Receipt]:
+    return [receipt for receipt in receipts.values() if receipt.dealings[dealer] == dealing]
+
+
+def _piece(data: bytes, number: int) -> bytes:
+    return data[number * _SIZE : (number + 1) * _SIZE]

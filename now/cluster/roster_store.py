@@ -1,0 +1,294 @@
+"""The rosters that a node has verified, and how it follows them from epoch to epoch.
+
+A roster gets here from the node's own replicated state, from a cluster that it believes, or by a
+certificate from the roster before it. A cluster is forgotten once it has long been unneeded.
+
+A node keeps the certificates of its own past epochs for much longer. Each names the members to ask
+for the next, so whoever has been cut off can follow a cluster through any change of members.
+"""
+
+from collections.abc import Callable, Container, Mapping
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from now.runtime.context import Context
+from now.runtime.roster import Certified, Handover, Roster
+from now.runtime.wire import Count, Id, messages
+from transport.codec import pack, unpack
+
+_CHAIN = 16
+MAX_EPOCHS = 512
+_ARCHIVED = 512
+
+
+@messages.tag(20)
+class Handovers(NamedTuple):
+    chain: Annotated[tuple[Certified, ...], Field(max_length=_CHAIN)]
+
+
+@messages.tag(21)
+class AskHandovers(NamedTuple):
+    """Asks for the certificates that end `epoch` and those after it."""
+
+    cluster: Id
+    epoch: Count
+
+
+class Ending(NamedTuple):
+    handover: Handover
+    certified: Certified
+    at: int
+
+
+class _Lineage:
+    __slots__ = ("asked_at", "changed_at", "endings", "latest", "needed_at", "passed_at", "rosters")
+
+    def __init__(self, roster: Roster, now: int) -> None:
+        self.rosters: dict[int, Roster] = {}
+        self.endings: dict[int, Ending] = {}
+        self.latest = roster
+        self.needed_at = now
+        self.changed_at = now
+        self.asked_at: dict[bytes, int] = {}
+        self.passed_at: dict[int, int] = {}
+        """For each roster but the latest: since when a later one has been known."""
+
+    def ended_before(self, epoch: int, time: int) -> bool:
+        ending = self.endings.get(epoch)
+        return (ending.at if ending else self.passed_at.get(epoch, time)) < time
+
+
+class Directory:
+    def __init__(self, ctx: Context) -> None:
+        self.watchers: list[Callable[[bytes], None]] = []
+        """Told the cluster, whenever one of its rosters or certificates is learnt."""
+        self._ctx = ctx
+        self._lineages: dict[bytes, _Lineage] = {}
+        self._changed: dict[bytes, None] = {}
+        self._archive: dict[tuple[bytes, int], tuple[int, Certified]] = {}  # The oldest is first.
+        self._archived = 0
+        ctx.on(Handovers, self._on_handovers)
+        ctx.on(AskHandovers, lambda sender, ask: self.serve(sender, *ask))
+
+    def resume(self) -> None:
+        memory = self._ctx.memory
+        for _, data in sorted(memory.take("roster").items()):
+            self.trust(unpack(Roster, data))
+        for data in memory.take("ending").values():
+            certified = unpack(Certified, data)
+            self.record(unpack(Handover, certified.handover), certified)
+        archive = [unpack(tuple[int, Certified], data) for data in memory.take("archive").values()]
+        for self._archived, certified in sorted(archive):
+            self._archive[certified[:2]] = self._archived, certified
+
+    def clusters(self) -> list[bytes]:
+        return list(self._lineages)
+
+    def rosters_held(self) -> int:
+        return sum(len(lineage.rosters) for lineage in self._lineages.values())
+
+    def roster(self, cluster: bytes, epoch: int) -> Roster | None:
+        lineage = self._lineages.get(cluster)
+        return lineage.rosters.get(epoch) if lineage else None
+
+    def speaker(self, cluster: bytes, epoch: int) -> Roster | None:
+        """A roster whose word still counts. One may be held for longer, to verify the next."""
+        lineage = self._lineages.get(cluster)
+        if lineage is None or lineage.ended_before(epoch, self._ctx.now - self._ctx.timing.linger):
+            return None
+        return lineage.rosters.get(epoch)
+
+    def rosters(self, cluster: bytes) -> list[Roster]:
+        """Those of a cluster whose word still counts."""
+        speakers = (self.speaker(cluster, epoch) for epoch in self._lineages[cluster].rosters)
+        return [roster for roster in speakers if roster]
+
+    def names(self, key: bytes) -> bool:
+        """Whether any roster that this node holds has this member."""
+        return key in self._ctx.named
+
+    def latest(self, cluster: bytes) -> Roster | None:
+        lineage = self._lineages.get(cluster)
+        return lineage.latest if lineage else None
+
+    def ending(self, cluster: bytes, epoch: int) -> Ending | None:
+        lineage = self._lineages.get(cluster)
+        return lineage.endings.get(epoch) if lineage else None
+
+    def dissolved(self, cluster: bytes) -> bool:
+        lineage = self._lineages.get(cluster)
+        return lineage is not None and lineage.latest.epoch in lineage.endings
+
+    def audience(self, cluster: bytes) -> tuple[int, dict[bytes, str]]:
+        """The latest epoch of a cluster, and whom to send to so that it hears.
+
+        Just after a handover, this node's colleagues may still be sending to the roster before.
+        That one is included, so that at least one roster hears a majority of them.
+        """
+        lineage = self._lineages.get(cluster)
+        if lineage is None:
+            return 0, {}
+        latest = lineage.latest
+        peers = dict(latest.peers())
+        if self._ctx.now - lineage.changed_at < self._ctx.timing.grace and (
+            previous := lineage.rosters.get(latest.epoch - 1)
+        ):
+            peers = dict(previous.peers()) | peers
+        return latest.epoch, peers
+
+    def trust(self, roster: Roster) -> None:
+        """Take a roster that the caller has verified."""
+        lineage = self._lineages.get(roster.cluster)
+        if lineage is None:
+            lineage = self._lineages[roster.cluster] = _Lineage(roster, self._ctx.now)
+        lineage.needed_at = self._ctx.now
+        if roster.epoch not in lineage.rosters:
+            lineage.rosters[roster.epoch] = roster
+            self._ctx.named.update(roster.keys)
+            self._ctx.persist(("roster", *roster[:2]), pack(roster))
+            if roster.epoch < lineage.latest.epoch:
+                lineage.passed_at[roster.epoch] = lineage.changed_at
+            elif roster.epoch > lineage.latest.epoch:
+                lineage.passed_at[lineage.latest.epoch] = self._ctx.now
+                lineage.latest, lineage.changed_at = roster, self._ctx.now
+            self._announce(roster.cluster)
+
+    def clear(self, but: Container[bytes] = ()) -> None:
+        for cluster in [cluster for cluster in self._lineages if cluster not in but]:
+            self._forget(cluster)
+
+    def verify(self, roster: Roster, certified: Certified) -> Handover | None:
+        """The handover in a certificate, if a quorum of `roster` signed it."""
+        if certified[:2] != roster[:2]:
+            return None
+        known = self.ending(roster.cluster, roster.epoch)
+        if known and known.certified.handover == certified.handover:
+            return known.handover
+        if not self._ctx.verify_quorum(roster, b"handover", *certified[2:]):
+            return None
+        handover = unpack(Handover, certified.handover)
+        if handover[:2] != roster[:2]:
+            return None
+        self.record(handover, certified)
+        return handover
+
+    def record(self, handover: Handover, certified: Certified) -> None:
+        """Take a certificate that the caller has verified."""
+        lineage = self._lineages.get(handover.cluster)
+        if lineage and handover.epoch not in lineage.endings:
+            lineage.endings[handover.epoch] = Ending(handover, certified, self._ctx.now)
+            self._ctx.persist(("ending", *certified[:2]), pack(certified))
+            if heir := handover.heir:
+                needed_at = lineage.needed_at
+                self.trust(heir)
+                lineage.needed_at = needed_at  # Hearing of a cluster is not needing it.
+            elif handover.legatee:  # For a node that is lost, this may be the only way back.
+                self.trust(handover.legatee)
+            self._announce(handover.cluster)
+
+    def archive(self, certified: Certified) -> None:
+        """Keep the certificate that ends one of this node's own epochs."""
+        if certified[:2] not in self._archive:
+            self._archived += 1
+            entry = self._archive[certified[:2]] = self._archived, certified
+            self._ctx.persist(("archive", *certified[:2]), pack(entry))
+        if len(self._archive) > _ARCHIVED:
+            oldest = next(iter(self._archive))
+            del self._archive[oldest]
+            self._ctx.persist(("archive", *oldest), None)
+
+    def chain(self, cluster: bytes, epoch: int) -> list[Certified]:
+        chain: list[Certified] = []
+        while len(chain) < _CHAIN and (ending := self.ending(cluster, epoch + len(chain))):
+            chain.append(ending.certified)
+        return chain
+
+    def reach(self, roster: Roster) -> int:
+        """The last epoch that the certificates held here lead to from `roster`."""
+        epoch = roster.epoch
+        while (ending := self.ending(roster.cluster, epoch)) and ending.handover.heir:
+            epoch += 1
+        return epoch
+
+    def serve(self, peer: bytes, cluster: bytes, epoch: int) -> None:
+        chain = self.chain(cluster, epoch)
+        while len(chain) < _CHAIN and (entry := self._archive.get((cluster, epoch + len(chain)))):
+            chain.append(entry[1])
+        if chain:
+            self._ctx.reply(peer, Handovers(tuple(chain)))
+
+    def ask(self, roster: Roster) -> None:
+        """Ask one of a roster's members, at random, what has become of it."""
+        peer = roster.peer(self._ctx.dice.below(roster.size))
+        self._ctx.send(*peer, AskHandovers(roster.cluster, roster.epoch))
+
+    def compare(self, peer: bytes, cluster: bytes, epoch: int) -> None:
+        """A peer speaks of an epoch. If that is not known here, ask it for the way there."""
+        lineage = self._lineages.get(cluster)
+        if lineage is None or epoch in lineage.rosters:
+            return
+        known = max((known for known in lineage.rosters if known < epoch), default=None)
+        if known is None:
+            return
+        recently = self._ctx.now - self._ctx.timing.grace
+        lineage.asked_at = {key: at for key, at in lineage.asked_at.items() if at > recently}
+        # A bound on askings at once, but not one: the first to be asked may never answer.
+        if peer not in lineage.asked_at and len(lineage.asked_at) <= lineage.latest.f:
+            lineage.asked_at[peer] = self._ctx.now
+            self._ctx.reply(peer, AskHandovers(cluster, known))
+
+    def sweep(self, needed: Mapping[bytes, int], *, keep_clusters: bool = False) -> None:
+        """Forget what has lingered enough. `needed` gives each cluster's oldest epoch in use."""
+        before = self._ctx.now - self._ctx.timing.linger
+        for cluster, lineage in list(self._lineages.items()):
+            if cluster in needed:
+                lineage.needed_at = self._ctx.now
+            elif lineage.needed_at < before and not keep_clusters:
+                self._forget(cluster)
+                continue
+            if len(lineage.rosters) == 1:
+                continue
+            keep = min(needed.get(cluster, lineage.latest.epoch), lineage.latest.epoch)
+            for epoch in list(lineage.rosters):
+                stale = epoch < keep and lineage.ended_before(epoch, before)
+                if stale or epoch < lineage.latest.epoch - MAX_EPOCHS:
+                    self._forget(cluster, epoch)
+
+    def _forget(self, cluster: bytes, *epoch: int) -> None:
+        """One epoch of a cluster, or all."""
+        lineage, named = self._lineages[cluster], self._ctx.named
+        for each in epoch or list(lineage.rosters):
+            lineage.endings.pop(each, None)
+            lineage.passed_at.pop(each, None)
+            for key in lineage.rosters.pop(each).keys:
+                named[key] -= 1
+                if not named[key]:
+                    del named[key]
+        if not epoch:
+            del self._lineages[cluster]
+        for kind in ("roster", "ending"):
+            self._ctx.persist((kind, cluster, *epoch), None)
+
+    def _on_handovers(self, sender: bytes, message: Handovers) -> None:
+        for certified in message.chain:
+            roster = self.roster(certified.cluster, certified.epoch)
+            if roster is None:
+                self.compare(sender, certified.cluster, certified.epoch)
+            elif not self.verify(roster, certified):
+                self._ctx.blame(sender, "sent a false handover certificate")
+                return
+        if len(message.chain) == _CHAIN:
+            last = message.chain[-1]
+            if self.ending(last.cluster, last.epoch):
+                self._ctx.reply(sender, AskHandovers(last.cluster, last.epoch + 1))
+
+    def _announce(self, cluster: bytes) -> None:
+        self._changed[cluster] = None
+        self._ctx.soon(self._tell_watchers)
+
+    def _tell_watchers(self) -> None:
+        changed, self._changed = self._changed, {}
+        for cluster in changed:
+            for watcher in self.watchers:
+                watcher(cluster)

@@ -1,0 +1,207 @@
+"""The processes of a testnet, and which node runs in which."""
+
+import asyncio
+import shutil
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from now.config import files
+from now.config.config import Config
+from now.config.presets import preset
+from now.daemon import endpoint, network
+from now.daemon.testnet.manifest import NODE_NAME, Listed, Manifest, last_words, log_of
+from now.daemon.testnet.survey import survey
+from now.errors import ConfigError, Error
+from now.node.log import log
+from now.runtime.settings import Params
+from now.testnet import descriptors, process
+from now.testnet.local import behaviours
+from now.testnet.registrar import Registrar
+from transport import Authority, Identity
+
+_CRASH_SECONDS = 10
+
+
+class Crew:
+    """It hands out certificates and seeds, and decides nothing else. Call one method at a time."""
+
+    def __init__(self, directory: Path, manifest: Manifest) -> None:
+        self.manifest = manifest
+        self._directory = directory
+        self._workers: dict[int, process.Worker] = {}
+        self._watches: dict[str, asyncio.Task[None]] = {}
+        """Of the running nodes."""
+
+    async def found(self) -> None:
+        """Make a new network, in place of any that the directory held."""
+        shape = self.manifest.shape
+        self._clear()
+        files.write_key(self._directory / network.KEY, Identity.generate())
+        registrar, kinds = self._registrar(), behaviours(shape.nodes, shape.faulty)
+        await self._prepare((place % shape.procs, kind) for place, kind in enumerate(kinds))
+        honest: list[str] = []
+        for place, kind in enumerate(kinds):
+            config = registrar.enrol(honest, founder=place, founders=shape.nodes)
+            address = await self._launch(self._list(config, place % shape.procs, kind))
+            if kind is None:
+                honest.append(address)
+        # The first had nobody to name, and needs seeds if it is ever run by hand.
+        first = self._directory / self.manifest.nodes[0].name
+        replace(Config.load(first), seeds=registrar.seeds(honest[1:])).save(first)
+        self.manifest.launched = True
+        self._save()
+
+    async def resume(self) -> None:
+        """Start every node again that has not left."""
+        nodes = [n for n in self.manifest.nodes if n.how != "left" and not self._is_foreign(n)]
+        await self._prepare((node.process, node.faulty) for node in nodes)
+        for node in nodes:
+            await self._launch(node)
+
+    async def add(self, count: int) -> list[str]:
+        if not (seeds := await self._seeds()):
+            raise Error("the testnet has no honest member to join through; restart one")
+        shape, nodes = self.manifest.shape, self.manifest.nodes
+        total = len(self._watches) + count
+        if shape.procs == shape.nodes:
+            descriptors.reserve(1, total)
+            places = list(range(len(nodes), len(nodes) + count))
+        else:
+            descriptors.reserve(-(-total // shape.procs), total)
+            load, places = Counter(n.process for n in nodes if n.name in self._watches), []
+            for _ in range(count):
+                places.append(min(range(shape.procs), key=load.__getitem__))
+                load[places[-1]] += 1
+        registrar = self._registrar()
+        await self._prepare((place, None) for place in places)
+        for place in places:
+            await self._launch(self._list(registrar.enrol(seeds), place, None))
+        return [node.name for node in nodes[-count:]]
+
+    async def kill(self, name: str) -> bool:
+        """Returns whether it took SIGKILL, which it does if the node has a process to itself."""
+        node = self._own(name)
+        if name not in self._watches:
+            raise Error(f"{name} is down already: {node.ended}")
+        worker, watch = self._workers[node.process], self._watches[name]
+        alone = self._tenants(node.process) == [name]
+        node.how, node.ended = "killed", "killed" if alone else "crashed within its process"
+        try:
+            async with asyncio.timeout(_CRASH_SECONDS):
+                await (worker.kill() if alone else worker.call("crash", self._directory / name))
+        except TimeoutError:
+            raise Error(
+                f"p{node.process}, the process that holds {name}, does not answer"
+            ) from None
+        await asyncio.wait([watch])
+        return alone
+
+    async def restart(self, name: str) -> None:
+        node = self._own(name)
+        if name in self._watches:
+            await self.kill(name)
+        seeds = self._registrar().seeds(await self._seeds())
+        await self._prepare([(node.process, node.faulty)])
+        await self._launch(node, seeds)
+
+    async def stop(self) -> None:
+        """All at once, so that none has the time to evict another."""
+        for watch in self._watches.values():
+            watch.cancel()
+        await asyncio.gather(*(worker.kill() for worker in self._workers.values()))
+
+    def _clear(self) -> None:
+        homes = [path for path in self._directory.iterdir() if NODE_NAME.fullmatch(path.name)]
+        for home in homes:
+            if found := endpoint.find(home):
+                raise Error(f"{home} is in use by process {found.pid}; stop that first")
+        self._save()
+        with files.reporting("clear", self._directory):
+            for home in homes:
+                shutil.rmtree(home)
+            for name in (network.KEY, network.REGISTER):
+                (self._directory / name).unlink(missing_ok=True)
+
+    def _registrar(self) -> Registrar:
+        shape = self.manifest.shape
+        authority = Authority(files.read_key(self._directory / network.KEY))
+        return Registrar(Params(shape.cluster_size, shape.cascade), preset(shape.timing), authority)
+
+    def _list(self, config: Config, place: int, behaviour: str | None) -> Listed:
+        nodes = self.manifest.nodes
+        node = Listed(name=f"n{len(nodes)}", id=config.identity.id, process=place, faulty=behaviour)
+        replace(config, tags={"name": node.name}).save(self._directory / node.name)
+        nodes.append(node)
+        self._save()
+        return node
+
+    def _own(self, name: str) -> Listed:
+        node = self.manifest.find(name)
+        if self._is_foreign(node):
+            raise ConfigError(f"{name} was started with `now run`; stop it there")
+        return node
+
+    def _is_foreign(self, node: Listed) -> bool:
+        return node.name not in self._watches and bool(endpoint.find(self._directory / node.name))
+
+    def _tenants(self, place: int) -> list[str]:
+        return [
+            n.name for n in self.manifest.nodes if n.process == place and n.name in self._watches
+        ]
+
+    async def _seeds(self) -> list[str]:
+        views = await asyncio.to_thread(survey, self._directory, self.manifest)
+        return [v["address"] for v in views if v["state"] == "member" and not v["faulty"]]
+
+    async def _prepare(self, wanted: Iterable[tuple[int, str | None]]) -> None:
+        """Have these processes running, and ready for nodes of these behaviours."""
+        kinds: dict[int, list[str | None]] = {}
+        for place, kind in wanted:
+            kinds.setdefault(place, []).append(kind)
+        descriptors.allow(4 * (len(self.manifest.nodes) + len(kinds)) + 256)
+        for place in kinds:
+            if place not in self._workers or not self._workers[place].alive:
+                path = log_of(self._directory, place)
+                try:
+                    self._workers[place] = await process.start("now.daemon.testnet.host", path)
+                except OSError as error:
+                    raise Error(f"cannot start process p{place}: {error}") from None
+        for place, kinds_there in kinds.items():
+            await self._call(place, "prepare", kinds_there)
+
+    async def _call(self, place: int, method: str, *arguments: object) -> object:
+        worker = self._workers[place]
+        try:
+            return await worker.call(method, *arguments)
+        except Error as error:
+            if worker.alive:
+                raise Error(str(error).removeprefix(f"{method} in p{place}: ")) from None
+            raise Error(f"{error}\n{last_words(log_of(self._directory, place))}") from None
+
+    async def _launch(self, node: Listed, seeds: Sequence[str] = ()) -> str:
+        home = self._directory / node.name
+        address = await self._call(node.process, "launch", home, node.faulty, list(seeds))
+        self._watches[node.name] = asyncio.create_task(self._watch(node))
+        if node.ended:
+            node.ended = node.how = None
+            self._save()
+        return str(address)
+
+    async def _watch(self, node: Listed) -> None:
+        worker = self._workers[node.process]
+        try:
+            reason, left = await worker.call("wait", self._directory / node.name)
+        except Error as error:
+            reason, left = f"its process {error}", False
+        if node.how is None:
+            node.ended, node.how = reason, "left" if left else "died"
+        log.info("node ended", name=node.name, reason=node.ended)
+        if self.manifest.shape.procs == self.manifest.shape.nodes:
+            await worker.kill()
+        del self._watches[node.name]
+        self._save()
+
+    def _save(self) -> None:
+        self.manifest.write(self._directory)

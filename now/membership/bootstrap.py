@@ -1,0 +1,200 @@
+"""How a node that needs a seat finds a working cluster to ask.
+
+A newcomer knocks at its seeds, and believes what most of them agree on (see `Seeds`). A node that
+has been a member also knocks at members of the rosters that it knows, and believes of them only
+what it can verify. It goes back to its seeds' word as a last resort. Only a member of a working
+cluster answers, so nobody gives up a seat for a cluster that is no better off.
+"""
+
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from now.cluster.roster_store import Directory
+from now.machine.records import NO_ID, Attempt
+from now.membership.reach import by_digest
+from now.membership.replicas import Seats
+from now.membership.seeds import Seeds
+from now.runtime.context import Context, Timer
+from now.runtime.roster import Roster
+from now.runtime.wire import Id, messages
+
+MAX_NEIGHBORS = 24
+_PEERS = 2
+# When a partition heals, others answer before this node has noticed that its own cluster is back.
+_HESITATION_BEATS = 3
+
+
+@messages.tag(50)
+class Knock(NamedTuple):
+    challenge: Id
+    founder: bool
+
+
+@messages.tag(51)
+class Contact(NamedTuple):
+    challenge: Id
+    roster: Roster
+    attempt: Attempt
+    """The greatest that the seed has lately heard of for the node that knocked."""
+    neighbors: Annotated[tuple[Roster, ...], Field(max_length=MAX_NEIGHBORS)] = ()
+    """The latest rosters of the clusters that the sender's own has working links to."""
+
+
+@messages.tag(53)
+class Refusal(NamedTuple):
+    """The node that knocked is barred."""
+
+    challenge: Id
+
+
+class Door:
+    def __init__(
+        self,
+        ctx: Context,
+        directory: Directory,
+        seats: Seats,
+        seeds: list[str],
+        on_open: Callable[[bytes, int], None],
+    ) -> None:
+        """`on_open` is told a cluster, and an attempt of this node that its seeds have heard of."""
+        self.knocking = False
+        self.refused = False
+        self._refusers: set[bytes] = set()
+        self._ctx = ctx
+        self._directory = directory
+        self._seats = seats
+        self._on_open = on_open
+        self._seeds = Seeds(ctx, seeds, strict=lambda: self._founder or bool(self._known()))
+        self._founder = False
+        self._returning = False
+        self.seeds_only = False
+        self._answers: dict[bytes, set[bytes]] = {}  # Members of verified rosters, by cluster.
+        self._canvassed: set[bytes] = set()
+        self._first_answer: int | None = None
+        self._seed_answer: int | None = None
+        self._ticker = Timer()
+        ctx.on(Contact, self._on_contact)
+        ctx.on(Refusal, self._on_refusal)
+
+    def waiting_for(self) -> str:
+        if self._seeds.addresses:
+            return self._seeds.waiting_for()
+        if self._returning:
+            return "a member of a working cluster to answer"
+        return "nothing: it has no seeds, and is no founder"
+
+    def knock(
+        self, *, founder: bool = False, returning: bool = False, seeds_only: bool = False
+    ) -> None:
+        """A founder stops founding only if most of its seeds are members, and agree.
+
+        With `seeds_only` the node's own cluster works, and it goes only where it cannot verify.
+        """
+        self.stop()
+        self.knocking, self._founder, self._returning = True, founder, returning
+        self.seeds_only = seeds_only
+        self._tick()
+
+    def stop(self) -> None:
+        self.knocking, self._first_answer, self._seed_answer = False, None, None
+        self.seeds_only = False
+        self._seeds.reset()
+        self._answers.clear()
+        self._refusers.clear()
+        self._ticker.cancel()
+
+    def _tick(self) -> None:
+        ctx = self._ctx
+        self._canvassed.clear()
+        self._ticker = ctx.after(ctx.timing.resend, self._tick)
+        for challenge, seed in self._seeds.addresses.items():
+            ctx.send_to_seed(seed, Knock(challenge, self._founder))
+        # By address alone: a made-up roster must not redirect what is sent to an honest key.
+        for address in self._seeds.widen():
+            ctx.send_to_seed(address, Knock(NO_ID, False))
+        for roster in () if self.seeds_only else ctx.dice.shuffled(self._known())[:_PEERS]:
+            ctx.send(*roster.peer(ctx.dice.below(roster.size)), Knock(NO_ID, False))
+            self._directory.ask(roster)
+
+    def _known(self) -> list[Roster]:
+        directory = self._directory
+        clusters = directory.clusters() if self._returning else []
+        rosters = (directory.latest(each) for each in clusters if not directory.dissolved(each))
+        return [roster for roster in rosters if roster]
+
+    def _on_contact(self, sender: bytes, contact: Contact) -> None:
+        ctx, roster = self._ctx, contact.roster
+        if not self.knocking:
+            return
+        if not roster.well_formed or sender not in roster.keys:
+            ctx.blame(sender, "named a roster that it is not in")
+            return
+        if not all(neighbor.well_formed for neighbor in contact.neighbors):
+            ctx.blame(sender, "named a malformed roster")
+            return
+        named = by_digest(roster, *contact.neighbors)
+        self._seeds.hear(sender, named)
+        verified = self._returning and self._directory.latest(roster.cluster) == roster
+        if self.seeds_only and (verified or self._seats.latest(roster.cluster)):
+            return
+        if verified:
+            if self._works(roster, sender) and self._resolved():
+                self.stop()
+                self._on_open(roster.cluster, 0)
+            return
+        self._directory.compare(sender, *roster[:2])
+        if contact.challenge in self._seeds.addresses:
+            self._seeds.on_contact(contact.challenge, sender, roster, contact.attempt, named)
+        if self._turns_to_seeds() and (agreed := self._seeds.agreed()):
+            self._start_afresh(*agreed)
+
+    def _start_afresh(self, roster: Roster, attempt: int) -> None:
+        # The seeds may have made it all up, so the node must be of no use to them in a real seat.
+        # Only the arbiter's is worth that risk.
+        for seat in [seat for seat in self._seats.live if not self._seats.is_needed(seat)]:
+            self._seats.give_up(seat)
+        self._directory.clear(but={needed.cluster for needed in self._seats.needed()})
+        self._directory.trust(roster)
+        self.stop()
+        self._on_open(roster.cluster, attempt)
+
+    def _works(self, roster: Roster, sender: bytes) -> bool:
+        """Whether more than `f` members, and so an honest one, have answered for this roster."""
+        if self._directory.dissolved(roster.cluster):
+            return False
+        answers = self._answers.setdefault(roster.cluster, set())
+        answers.intersection_update(roster.keys)
+        answers.add(sender)
+        if len(answers) <= roster.f and roster.cluster not in self._canvassed:
+            self._canvassed.add(roster.cluster)
+            self._ctx.multicast(roster.peers(), Knock(NO_ID, False))
+        return len(answers) > roster.f
+
+    def _resolved(self) -> bool:
+        if self._first_answer is None:
+            self._first_answer = self._ctx.now
+        waited = self._ctx.now - self._first_answer >= _HESITATION_BEATS * self._ctx.timing.beat
+        return waited or all(seat.well for seat in self._seats.live)
+
+    def _on_refusal(self, sender: bytes, refusal: Refusal) -> None:
+        """It takes as much to be turned away as to be led anywhere."""
+        if not self.knocking:
+            return
+        if known := self._known():
+            if self._directory.names(sender):
+                self._refusers.add(sender)
+                self.refused |= any(roster.among(self._refusers) > roster.f for roster in known)
+        elif refusal.challenge in self._seeds.addresses:
+            self._seeds.on_refusal(refusal.challenge, sender)
+            self.refused |= self._seeds.most_refuse
+
+    def _turns_to_seeds(self) -> bool:
+        ctx = self._ctx
+        if not self._known():
+            return True
+        if self._seeds.most_answered and self._seed_answer is None:
+            self._seed_answer = ctx.now
+        # A cluster that this node can verify has a long start.
+        return self._seed_answer is not None and ctx.now - self._seed_answer >= ctx.timing.join

@@ -1,0 +1,154 @@
+"""Failure detection within a cluster.
+
+Silence is counted in this node's own beats, not in time. A node whose loop is starved misses its
+beats too, and so accuses nobody. Eviction takes a quorum's signed suspicion in one epoch.
+"""
+
+from typing import NamedTuple
+
+from now.machine.records import Evict
+from now.runtime.context import Context
+from now.runtime.roster import Roster
+from now.runtime.wire import Count, Id, Key, Signature, messages
+from transport.codec import pack
+
+
+@messages.tag(40)
+class Beat(NamedTuple):
+    cluster: Id
+    epoch: Count
+    height: Count
+    """Of the first block that the sender lacks."""
+
+
+@messages.tag(41)
+class Suspect(NamedTuple):
+    cluster: Id
+    epoch: Count
+    key: Key
+    signature: Signature
+
+
+class Detector:
+    def __init__(self, ctx: Context, roster: Roster) -> None:
+        self.heard = {ctx.key}
+        """The members that have sent this seat a beat, which they send only to members."""
+        self._deaf_since: int | None = None
+        self._stuck_since: int | None = None
+        self._disturbed_at: int | None = None
+        self._beaten_at = ctx.now
+        self._height = 0
+        self._beats_at_height = 0
+        self._busy_beats = 0
+        self._ctx = ctx
+        self._roster = roster
+        self._missed = dict.fromkeys(roster.keys, 0)
+        self._suspicions: dict[bytes, dict[int, tuple[bytes, int]]] = {}
+
+    @property
+    def stalled_since(self) -> int | None:
+        """When this node ceased to hear a quorum, or to see those whom it hears decide."""
+        return self._stuck_since if self._deaf_since is None else self._deaf_since
+
+    @property
+    def steady(self) -> bool:
+        """Whether the roster has had time, since any outage, to evict those who did not return."""
+        at = self._disturbed_at
+        return at is None or self._ctx.now - at > 2 * self._ctx.timing.suspect
+
+    def disturb(self) -> None:
+        self._disturbed_at = self._ctx.now
+
+    @property
+    def wants_block(self) -> bool:
+        """A silent member is still here. An empty block shows whether the others really vote."""
+        overdue = self._beats_at_height > 2 * self._ctx.timing.suspect // self._ctx.timing.beat
+        return overdue and bool(self.silent())
+
+    def enter(self, roster: Roster) -> None:
+        self._roster = roster
+        self._missed = {key: self._missed.get(key, 0) for key in roster.keys}
+        self.heard.intersection_update(roster.keys)
+        self._suspicions.clear()
+        self._accuse()
+
+    def silent(self) -> list[bytes]:
+        limit = self._ctx.timing.suspect // self._ctx.timing.beat
+        return [key for key, missed in self._missed.items() if missed > limit]
+
+    def hear(self, key: bytes) -> None:
+        if key in self._missed:
+            self._missed[key] = 0
+            self.heard.add(key)
+
+    def beat(self, height: int, *, busy: bool) -> None:
+        ctx, roster = self._ctx, self._roster
+        if self.stalled_since is not None or ctx.now - self._beaten_at > ctx.timing.suspect:
+            self.disturb()
+        self._beaten_at = ctx.now
+        self._watch_progress(height, busy=busy)
+        for key in self._missed:
+            self._missed[key] += 1
+        ctx.multicast(roster.peers(), Beat(roster.cluster, roster.epoch, height))
+        before = ctx.now - 2 * ctx.timing.beat
+        self._suspicions = {
+            key: fresh
+            for key, held in self._suspicions.items()
+            if (fresh := {index: entry for index, entry in held.items() if entry[1] >= before})
+        }
+        self._accuse()
+
+    def on_suspect(self, sender: bytes, suspect: Suspect) -> None:
+        roster = self._roster
+        if suspect.epoch != roster.epoch or not {sender, suspect.key} <= self._missed.keys():
+            return
+        if self._ctx.verify(sender, b"suspect", pack(suspect[:3]), suspect.signature):
+            held = self._suspicions.setdefault(suspect.key, {})
+            held[roster.keys.index(sender)] = suspect.signature, self._ctx.now
+        else:
+            self._ctx.blame(sender, "sent a badly signed suspicion")
+
+    def evictions(self) -> list[Evict]:
+        roster = self._roster
+        return [
+            Evict(*roster[:2], key, tuple((i, s) for i, (s, _) in held.items())[: roster.quorum])
+            for key, held in self._suspicions.items()
+            if len(held) >= roster.quorum
+        ]
+
+    def proves(self, evict: Evict) -> bool:
+        return evict[:2] == self._roster[:2] and self._ctx.verify_quorum(
+            self._roster, b"suspect", pack(evict[:3]), evict.signatures
+        )
+
+    def is_current(self, evict: Evict) -> bool:
+        """A leader could have saved up suspicions that their signers have long since dropped."""
+        return len(self._suspicions.get(evict.key, ())) > self._roster.f
+
+    def _watch_progress(self, height: int, *, busy: bool) -> None:
+        timing, f = self._ctx.timing, self._roster.f
+        if height != self._height:
+            self._height, self._beats_at_height, self._busy_beats = height, 0, 0
+            self._stuck_since = None
+        self._beats_at_height += 1
+        self._busy_beats += busy and self._deaf_since is None
+        faulty_leaders = timing.propose * f * (f + 3) // 4
+        overdue = self._busy_beats > (timing.join + faulty_leaders) // timing.beat
+        if overdue and self._stuck_since is None:
+            self._stuck_since = self._ctx.now
+
+    def _accuse(self) -> None:
+        roster, silent = self._roster, self.silent()
+        if roster.size - len(silent) < roster.quorum:
+            # It may be this node that is cut off, and no eviction could be decided anyway.
+            if self._deaf_since is None:
+                self._deaf_since = self._ctx.now
+            return
+        if self._deaf_since is not None:  # The rest may be about to come back as well.
+            self._deaf_since = None
+            self._missed = dict.fromkeys(roster.keys, 0)
+            return
+        for key in silent:
+            charge = (roster.cluster, roster.epoch, key)
+            suspect = Suspect(*charge, self._ctx.sign(b"suspect", pack(charge)))
+            self._ctx.multicast(roster.peers(), suspect)

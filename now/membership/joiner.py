@@ -1,0 +1,311 @@
+"""How a node finds its seat.
+
+A joiner asks the cluster that has answered its knock for a seat, and is referred to the cluster
+that a walk has found. From there it does what a member that is being moved does: it follows that
+cluster's certificates until one names it, and fetches the snapshot that the certificate describes.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from now.cluster.handover import AskSnapshot, Snapshot
+from now.cluster.roster_store import Directory
+from now.machine.records import MAX_ATTEMPT, NO_ID, Join, Mark, Member, Rank, Ticket
+from now.machine.state import State
+from now.membership.bootstrap import Door
+from now.membership.replica import Request
+from now.membership.replicas import Seats
+from now.runtime.context import Context, Timer
+from now.runtime.roster import Roster, Successor
+from now.runtime.wire import ID_SIZE, digest, items
+from transport.codec import pack, unpack
+
+# How much longer than for a referral a node waits for the seat itself, which may have a queue.
+_LEAD_PATIENCE = 2
+_RANKS_KEPT = 64
+
+
+class _Saved(NamedTuple):
+    leads: tuple[tuple[Rank, Roster], ...]
+    reached: tuple[Rank, ...]
+    referrer: bytes | None
+    awaited: Rank | None
+    request: Join | None
+
+
+@dataclass(slots=True)
+class _Lead:
+    cursor: Roster
+    """The first roster whose handover has not been looked at."""
+    until: int
+    """Then the node looks elsewhere too. It follows the lead until it has another seat."""
+    wanted: Successor | None = None
+    retry: Timer | None = None
+
+
+class Seeker:
+    def __init__(
+        self,
+        ctx: Context,
+        directory: Directory,
+        seats: Seats,
+        seeds: list[str],
+        announced: Callable[[], int],
+        last_sent: Callable[[], tuple[int, Mark | None]],
+        on_change: Callable[[Roster | None], None],
+    ) -> None:
+        """`on_change` is told the roster that seated this node, or None if a search has ended.
+
+        `announced` gives this identity's greatest attempt that the network has lately heard of.
+        """
+        self.attempt = 0
+        self.nonce = ctx.dice.token(ID_SIZE)
+        self.door = Door(ctx, directory, seats, seeds, self._ask)
+        self._ctx = ctx
+        self._directory = directory
+        self._seats = seats
+        self._announced = announced
+        self._last_sent = last_sent
+        self._on_change = on_change
+        self._leads: dict[Rank, _Lead] = {}
+        self._reached: deque[Rank] = deque(maxlen=_RANKS_KEPT)
+        self._awaited: Rank | None = None
+        self._failures = 0
+        self._referrer: bytes | None = None
+        self._request: Join | None = None
+        self._since = 0
+        self._ticker = Timer()
+        ctx.on(Snapshot, self._on_snapshot)
+        directory.watchers.append(self._on_news_of)
+
+    @property
+    def knocking(self) -> bool:
+        return self.door.knocking
+
+    @property
+    def searching(self) -> bool:
+        return self.knocking or self._referrer is not None or bool(self._fresh_leads())
+
+    @property
+    def asking(self) -> bool:
+        """Whether the node is looking for a new ticket, or has one and waits for its seat."""
+        return self.knocking or (self._request is not None and self.searching)
+
+    def resume(self) -> bool:
+        """False if this is the node's first start."""
+        memory = self._ctx.memory
+        nonce = memory.value("nonce")
+        self.nonce = nonce or self.nonce
+        self._ctx.persist(("nonce",), self.nonce)
+        self.attempt = int.from_bytes(memory.value("attempt") or b"", "big")
+        if data := memory.value("search"):
+            leads, reached, self._referrer, self._awaited, self._request = unpack(_Saved, data)
+            self._leads = {rank: _Lead(cursor, self._deadline()) for rank, cursor in leads}
+            self._reached.extend(reached)
+            self._since = self._ctx.now
+            self._ctx.soon(self._advance)
+            self._schedule()
+        return nonce is not None
+
+    def waiting_for(self) -> str:
+        if leads := self._fresh_leads():
+            return f"cluster {leads[0].cursor.cluster.hex()} to seat it"
+        if self._referrer:
+            return f"cluster {self._referrer.hex()} to find it a seat"
+        return self.door.waiting_for()
+
+    def needed(self) -> list[Roster]:
+        referrer = self._directory.latest(self._referrer) if self._referrer else None
+        return [lead.cursor for lead in self._leads.values()] + ([referrer] if referrer else [])
+
+    def await_referral(self, member: Member, cluster: bytes) -> None:
+        expected = member.rank in self._reached or member.rank in self._leads
+        if not expected and member.ticket.attempt >= self.attempt:
+            self._referrer, self._awaited, self._since = cluster, member.rank, self._ctx.now
+            self._request = None
+            self._changed()
+            self._tick()
+
+    def follow(self, member: Member, roster: Roster) -> None:
+        """Look for a seat, even if a later one is known: its cluster counts on this node."""
+        known = self._leads.get(member.rank)
+        if known and known.cursor.cluster == roster.cluster:
+            known.until = self._deadline()
+        elif member.rank not in self._reached:
+            self._stop_awaiting(member)
+            self._directory.trust(roster)
+            self._leads[member.rank] = _Lead(roster, self._deadline())
+            self._changed()
+            self._ctx.soon(self._advance)
+            self._schedule()
+
+    def keep_waiting(self, member: Member) -> None:
+        if self._awaited and member.rank >= self._awaited:
+            self._since = self._ctx.now
+
+    def release(self, member: Member) -> None:
+        if self._leads.pop(member.moved().rank, None):
+            self._changed()
+
+    def doubt(self, member: Member) -> None:
+        """This record has lost its seat, and the one that was to follow may never come."""
+        if lead := self._leads.get(member.moved().rank):
+            lead.until = self._ctx.now
+
+    def drop_stale_leads(self, arbiter: bytes | None, heard_at: int) -> None:
+        """The arbiter may be waiting for this node, unless it was heard after the lead ran out."""
+        for rank, lead in list(self._leads.items()):
+            if lead.until <= (heard_at if lead.cursor.cluster == arbiter else self._ctx.now):
+                del self._leads[rank]
+                self._changed()
+
+    def reached(self, member: Member) -> None:
+        if member.rank not in self._reached:
+            self._reached.append(member.rank)
+            self._leads.pop(member.rank, None)
+            self._stop_awaiting(member)
+            self._changed()
+            if member.ticket.attempt >= self.attempt:
+                self.attempt, self._failures, self._request = member.ticket.attempt, 0, None
+                self.door.stop()
+
+    def _fresh_leads(self) -> list[_Lead]:
+        return [lead for lead in self._leads.values() if lead.until > self._ctx.now]
+
+    def _deadline(self) -> int:
+        return self._ctx.now + _LEAD_PATIENCE * self._ctx.timing.join
+
+    def _changed(self) -> None:
+        self._ctx.soon(self._save)
+
+    def _save(self) -> None:
+        leads = tuple((rank, lead.cursor) for rank, lead in self._leads.items())
+        saved = _Saved(leads, tuple(self._reached), self._referrer, self._awaited, self._request)
+        self._ctx.persist(("search",), pack(saved))
+
+    def _stop_awaiting(self, member: Member) -> None:
+        if self._awaited and member.rank >= self._awaited:
+            self._referrer = self._awaited = None
+
+    def _schedule(self) -> None:
+        if not self._ticker.pending:
+            self._ticker = self._ctx.after(self._ctx.timing.resend, self._tick)
+
+    def _tick(self) -> None:
+        ctx = self._ctx
+        if self._referrer:
+            roster = self._directory.latest(self._referrer)
+            if roster and ctx.now - self._since < self._patience(self._referrer):
+                self._directory.ask(roster)
+                if self._request:
+                    ctx.multicast(roster.peers(), Request(*roster[:2], items.encode(self._request)))
+            else:
+                self._referrer = None
+                self._changed()
+        for lead in self._leads.values():
+            if lead.wanted is None:
+                self._directory.ask(lead.cursor)
+        if self._referrer or self._leads:
+            self._schedule()
+        if not self.searching:
+            ctx.after(0, lambda: self._on_change(None))
+
+    def _patience(self, referrer: bytes) -> int:
+        join = self._ctx.timing.join
+        if self._directory.dissolved(referrer):
+            return join // 4  # It may have sent the referral just before.
+        # A merge has unseated a node that asked for nothing. Its seat is sure to come.
+        return join if self._request else _LEAD_PATIENCE * join
+
+    def _ask(self, cluster: bytes, heard: int) -> None:
+        self.attempt = min(max(self.attempt, heard, self._announced()) + 1, MAX_ATTEMPT)
+        self._ctx.persist(("attempt",), self.attempt.to_bytes(8, "big"))
+        key, address = self._ctx.key, self._ctx.address
+        seq, last = self._last_sent()
+        # A batch that is stuck in a dead cluster must not keep its sender out for ever.
+        last = last if self._failures < 2 else None
+        self._failures += 1
+        self._request = Join(key, address, self.attempt, self.nonce, seq, last)
+        self._awaited = Ticket(self.attempt, NO_ID, 0), 0
+        self._referrer, self._since = cluster, self._ctx.now
+        self._ctx.soon(lambda: self._on_change(None))  # The door may have given up its seats.
+        self._changed()
+        self._tick()
+
+    def _on_news_of(self, cluster: bytes) -> None:
+        if any(lead.cursor.cluster == cluster for lead in self._leads.values()):
+            self._advance()
+
+    def _advance(self) -> None:
+        for rank, lead in list(self._leads.items()):
+            while lead.wanted is None and (ending := self._directory.ending(*lead.cursor[:2])):
+                for successor in ending.handover.successors:
+                    served = any(map(self._seats.has_served, (lead.cursor, successor.roster)))
+                    if self._ctx.key in successor.roster.keys and not served:
+                        lead.wanted = successor
+                        self._fetch(lead)
+                if lead.wanted is None and not self._pass(rank, lead):
+                    break
+
+    def _pass(self, rank: Rank, lead: _Lead) -> bool:
+        """Move a lead past a handover that does not give this node its seat."""
+        ending = self._directory.ending(*lead.cursor[:2])
+        self._changed()
+        if ending and ending.handover.heir:
+            lead.cursor, lead.wanted = ending.handover.heir, None
+            return True
+        del self._leads[rank]
+        self._ctx.after(0, lambda: self._on_change(None))
+        return False
+
+    def _fetch(self, lead: _Lead, again: bool = False) -> None:
+        ending = self._directory.ending(*lead.cursor[:2])
+        if ending is None or lead.wanted is None or lead not in self._leads.values():
+            return
+        # Those who signed have the snapshot. Should they all have gone, its new members do.
+        peers = [lead.cursor.peer(index) for index, _ in ending.certified.signatures]
+        if again:
+            peers += lead.wanted.roster.peers()
+        self._ctx.send(*self._ctx.dice.choice(peers), AskSnapshot(*lead.wanted.roster[:2]))
+        if lead.retry:
+            lead.retry.cancel()
+        lead.retry = self._ctx.after(2 * self._ctx.timing.grace, lambda: self._fetch(lead, True))
+
+    def _on_snapshot(self, sender: bytes, snapshot: Snapshot) -> None:
+        for rank, lead in self._leads.items():
+            if lead.wanted and lead.wanted.roster[:2] == snapshot[:2]:
+                if digest(snapshot.state) != lead.wanted.state:
+                    self._ctx.blame(sender, "served a false snapshot")
+                elif state := _opened(snapshot.state, lead.wanted.roster):
+                    self._sit(rank, lead, state, snapshot.state)
+                else:
+                    self._ctx.blame(sender, "served a senseless snapshot")
+                    lead.until = self._ctx.now
+                return
+        if replaced := self._seats.on_snapshot(snapshot):
+            self._on_change(replaced)
+
+    def _sit(self, rank: Rank, lead: _Lead, state: State, snapshot: bytes) -> None:
+        member = state.members[self._ctx.key]
+        # The votes cast in a seat that this node has held before may have been deleted.
+        forgotten = len(self._reached) == _RANKS_KEPT and member.rank < min(self._reached)
+        new = member.rank not in self._reached and not forgotten
+        if member.nonce == self.nonce and member.rank >= rank and new:
+            del self._leads[rank]
+            self._changed()
+            self._seats.take(state, snapshot)
+            self._on_change(lead.cursor)
+        elif self._pass(rank, lead):
+            self._advance()
+
+
+def _opened(snapshot: bytes, roster: Roster) -> State | None:
+    """A certified snapshot can be senseless only if a seed has made up the whole cluster."""
+    try:
+        state = State.restore(snapshot)
+        state.params.check()
+    except ValueError:
+        return None
+    return state if state.roster == roster else None

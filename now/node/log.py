@@ -1,0 +1,48 @@
+"""The package's logger, and the bound on what peers can make it say."""
+
+import logging
+
+import structlog
+
+from now.runtime.context import Fault
+
+log: structlog.stdlib.BoundLogger = structlog.wrap_logger(
+    logging.getLogger("now"),
+    wrapper_class=structlog.stdlib.BoundLogger,
+    processors=[
+        structlog.stdlib.filter_by_level,
+        structlog.processors.LogfmtRenderer(key_order=["event"]),
+    ],
+    cache_logger_on_first_use=True,
+)
+
+_WINDOW_MS = 10_000
+_PEERS_PER_WINDOW = 16
+_REASON_LENGTH = 200
+
+
+class FaultLog:
+    """Logs a peer's first fault in each window, for a few peers, and counts the rest."""
+
+    def __init__(self, logger: structlog.stdlib.BoundLogger) -> None:
+        self._log = logger
+        self._window_ends = 0
+        self._named: set[bytes] = set()
+        self._unlogged = 0
+
+    def record(self, now: int, fault: Fault) -> bool:
+        """Returns whether the fault was logged."""
+        if now >= self._window_ends:
+            self._window_ends = now + _WINDOW_MS
+            self._named.clear()
+        if fault.peer in self._named or len(self._named) >= _PEERS_PER_WINDOW:
+            self._unlogged += 1
+            return False
+        self._named.add(fault.peer)
+        # The reason may quote the peer, which must not get control codes onto a terminal.
+        reason = fault.reason[:_REASON_LENGTH].encode("unicode_escape").decode()
+        self._log.warning(
+            "peer misbehaved", peer=fault.peer.hex(), reason=reason, unlogged=self._unlogged
+        )
+        self._unlogged = 0
+        return True

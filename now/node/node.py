@@ -1,0 +1,374 @@
+"""The public node."""
+
+import asyncio
+import contextlib
+import os
+import traceback
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
+
+from now.apps.registry import Suite
+from now.config.config import Config, admission_of, params_of
+from now.core import Core, Output, Status
+from now.errors import ConfigError, Error, Stopped, StorageError
+from now.node.calls import Calls
+from now.node.deadline import within
+from now.node.driver import Driver, clock
+from now.node.log import FaultLog, log
+from now.node.meters import Meters
+from now.node.send_queue import Outbox, check_payload, check_topic
+from now.node.subscription import Feed, Subscription
+from now.runtime.notes import Aggregate, Answer, Broadcasts, Event, Message, Missed, Sent
+from now.storage.store import Recovered, Store
+from transport import Revocation, TcpTransport, Transport
+
+_REMINDER_SECONDS = 10
+
+
+class Node(Calls):
+    """One participant. It runs once, on the loop that starts it, and is used from that loop."""
+
+    _make_core: Callable[..., Core] = Core
+    _syncs = True
+
+    def __init__(self, config: Config) -> None:
+        super().__init__()
+        self._config = config
+        self._log = log.bind(node=config.identity.id[:8])
+        self._faults = FaultLog(self._log)
+        self._meters = Meters()
+        self._store = Store(config, self._log, sync=self._syncs)
+        transport = self._make_transport(config.listen)
+        self._driver = Driver(transport, self._store, config.max_inbound_bytes)
+        self._outbox = Outbox(config.max_unsent_bytes)
+        self._messages = Feed[Message](config.max_unread, config.max_unread_bytes)
+        self._events = Feed[Event](config.max_unread, config.max_unread_bytes)
+        self._aggregates = Feed[Aggregate](config.max_unread, config.max_unread_bytes)
+        self._core: Core | None = None
+        self._task: asyncio.Task[None] | None = None
+        self._state = "joining"
+        self._started = False
+        self._leaving = False
+        self._start_over = asyncio.Event()  # The node has become a member, or never will.
+        self._end: Stopped | None = None
+        self._barred = False
+        self._revocations: dict[asyncio.Event, bytes] = {}
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.stop()
+
+    def __repr__(self) -> str:
+        return f"<Node {self.id[:8]}>"
+
+    @property
+    def id(self) -> str:
+        return self._config.identity.id
+
+    async def start(self, *, timeout: float | None = None) -> None:
+        """Return once the node is a member. If this fails or is cancelled, the node is stopped."""
+        if self._started or self._end:
+            raise Error("a Node starts only once; make a new one from the same Config")
+        try:
+            async with within(timeout, self._explain_wait):
+                await self._launch()
+                await self._become_member()
+        except BaseException:
+            await self.stop()
+            raise
+
+    async def stop(self) -> None:
+        """Stop without a word to the cluster. It keeps the seat for a while: see `leave`."""
+        self._finish("the node has been stopped")
+        if self._task:
+            await asyncio.wait([self._task])
+        await self._release()
+
+    async def leave(self, *, timeout: float | None = 60) -> None:
+        """Commit the broadcasts called so far, give up the seat, and stop.
+
+        The node ends up stopped even if this times out or is cancelled.
+        """
+        if self._state == "left" and not self._barred:
+            await self.stop()
+            return
+        task = self._running_task()
+        self._leaving = True
+        self._driver.wake()
+        try:
+            async with within(timeout, lambda: "the node has stopped, and is left to be evicted"):
+                await asyncio.wait([task])
+            if self._state != "left" or self._failed:
+                self._check_not_ended()
+        finally:
+            await self.stop()
+
+    def status(self) -> Status:
+        """This node's own view, at this moment. Raises `Stopped` only if the node has failed."""
+        if self._failed:
+            self._check_not_ended()
+        if self._core is None:
+            return Status(
+                self.id, "joining", "", None, 0, (), (), 0, "a call to start()", True, False
+            )
+        status = self._core.status()
+        if self._end and status.state != "left":
+            return replace(
+                status,
+                state="stalled",
+                waiting_for="nothing: it has been stopped",
+                decides_names=False,
+            )
+        return replace(status, busy=True) if self._leaving and not self._end else status
+
+    async def broadcast(
+        self, payload: bytes, topic: str = "", *, timeout: float | None = None
+    ) -> None:
+        """Return once this node's cluster has committed the message. Calls keep their order.
+
+        After a time-out, a cancellation or a stop, it may yet be delivered, but never twice.
+        """
+        check_topic(topic)
+        check_payload(payload)
+        self._running_task()
+        if self._leaving:
+            raise Stopped("the node is leaving, and takes no more broadcasts")
+        receipt = self._outbox.add(topic, payload)
+        self._driver.wake()
+        try:
+            async with within(timeout, lambda: self._explain_commit("broadcast")):
+                committed = await receipt
+        finally:
+            self._outbox.waiting.pop(receipt, None)
+        if not committed:
+            self._check_not_ended()
+            raise Error(
+                "the node lost its seat with this broadcast in flight, so it may or may not be"
+                " delivered; send it again if a duplicate does no harm"
+            )
+
+    async def revoke(self, revocation: Revocation, *, timeout: float | None = None) -> None:
+        """Return once a cluster has barred the key that the authority has revoked.
+
+        The news then reaches every cluster, and that node loses its seat for good.
+        """
+        if not isinstance(revocation, Revocation):
+            raise TypeError(f"expected a transport.Revocation, not {type(revocation).__name__}")
+        self._running_task()
+        assert self._core
+        try:
+            self._core.revoke(revocation)
+        except ValueError as error:
+            raise ConfigError(f"revocation: {error}") from None
+        barred = asyncio.Event()
+        self._revocations[barred] = revocation.key
+        self._driver.wake()
+        try:
+            async with within(timeout, lambda: self._explain_commit("revocation")):
+                await barred.wait()
+        finally:
+            del self._revocations[barred]
+        if not self._core.is_barred(revocation.key) or self._failed:
+            self._check_not_ended()
+
+    def subscribe(self, topic: str = "") -> Subscription[Message]:
+        """The messages on exactly this topic from now on. It may be called before `start`.
+
+        After a restart, the first subscription to a topic also gets what came during `start`.
+        """
+        check_topic(topic)
+        self._check_not_ended()
+        return self._messages.subscribe(topic)
+
+    def events(self) -> Subscription[Event]:
+        """The changes of membership from now on. It may be called before `start`."""
+        self._check_not_ended()
+        return self._events.subscribe()
+
+    def aggregates(self) -> Subscription[Aggregate]:
+        """The result of every `aggregate` from now on, whoever asked for it."""
+        self._check_not_ended()
+        return self._aggregates.subscribe()
+
+    def _apps(self) -> Suite:
+        self._running_task()
+        assert self._core
+        self._driver.wake()
+        return self._core.apps
+
+    @property
+    def _failed(self) -> bool:
+        return self._end is not None and self._end.__cause__ is not None
+
+    def _make_transport(self, listen: str) -> Transport:
+        config = self._config
+        return TcpTransport(
+            config.identity,
+            admission_of(config),
+            config.certificate,
+            listen=listen,
+            advertise=config.advertise,
+            limits=config.limits,
+        )
+
+    async def _launch(self) -> None:
+        """Recover the state, listen, and set the core going."""
+        config = self._config
+        self._started = True
+        recovered = await self._store.open()
+        address = await self._driver.listen(config.listen, self._make_transport, self._on_packet)
+        self._check_not_ended()
+        core = self._core = self._make_core(
+            config.identity,
+            admission_of(config),
+            address,
+            seeds=config.seeds,
+            timing=config.timing,
+            entropy=os.urandom(32),
+        )
+        core.apps.sampler.tags = tuple(sorted(config.tags.items()))
+        core.apps.enumerator.contributions = self._contributions
+        if recovered.entries:
+            self._messages.keep()
+            self._events.keep()
+        self._log.info("listening", id=self.id, address=address, resuming=bool(recovered.entries))
+        self._task = asyncio.create_task(self._run(core, recovered), name=f"now-node-{self.id[:8]}")
+
+    def _on_packet(self, peer: bytes, packet: bytes) -> None:
+        self._meters.on_packet(packet)
+        self._driver.on_packet(peer, packet)
+
+    async def _become_member(self) -> None:
+        while not self._start_over.is_set():
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_REMINDER_SECONDS):
+                    await self._start_over.wait()
+            if not self._start_over.is_set() and (waiting_for := self.status().waiting_for):
+                self._log.warning("not a member yet", waiting_for=waiting_for)
+        self._check_not_ended()
+        self._messages.stop_keeping(self._config.timing.retention)
+        self._events.stop_keeping(self._config.timing.retention)
+
+    async def _run(self, core: Core, recovered: Recovered) -> None:
+        try:
+            self._begin(core, recovered)
+            del recovered  # This frame lasts as long as the node.
+            await self._driver.run(core, lambda: self._submit(core), lambda o: self._take(core, o))
+            if core.state == "left":
+                await self._depart(core)
+        except StorageError as error:
+            self._log.critical("cannot store", reason=str(error))
+            self._finish(f"the node has stopped: {error}", error)
+        except Exception as error:  # noqa: BLE001 - every caller gets it, as the cause of `Stopped`
+            self._log.critical("failed", traceback=traceback.format_exc())
+            self._finish(f"the node failed with {error!r}; this is a bug in NOW", error)
+            self._driver.transport.abort()
+        finally:
+            self._finish("the node's task was cancelled")
+            await self._release()
+
+    def _begin(self, core: Core, recovered: Recovered) -> None:
+        if recovered.entries:
+            core.restore(recovered.entries)
+        if recovered.founder:
+            core.found(clock(), params_of(self._config), self._config.certificate)
+        else:
+            core.join(clock())
+
+    async def _depart(self, core: Core) -> None:
+        if reason := core.status().waiting_for:
+            self._barred = True
+            self._log.error("barred", reason=reason)
+            self._finish(f"the node is out of the network, and needs a new key: {reason}")
+        else:
+            await self._store.clear()
+            self._finish("the node has left the network")
+
+    async def _release(self) -> None:
+        """Only once no turn is under way: a reader gets all that the store counts as delivered."""
+        self._start_over.set()
+        self._outbox.abandon()
+        self._abandon_calls()
+        for barred in self._revocations:
+            barred.set()
+        for feed in (self._messages, self._events, self._aggregates):
+            feed.end(self._end if self._failed or self._barred else None)
+        try:
+            await self._driver.transport.close()
+        finally:
+            await self._store.close()
+
+    def _submit(self, core: Core) -> None:
+        self._outbox.submit(core.broadcast)
+        if self._leaving and not self._outbox.waiting:
+            core.leave()  # Asking again changes nothing.
+
+    def _take(self, core: Core, output: Output) -> None:
+        self._meters.on_turn(output, core.blocks)
+        for note in output.notes:
+            match note:
+                case Broadcasts():
+                    self._messages.publish_all(note, note.topic, [*map(len, note.payloads)])
+                case Message():
+                    self._messages.publish(note, note.topic, len(note.payload))
+                case Sent():
+                    self._outbox.settle(note)
+                    if self._outbox.waiting:
+                        self._driver.wake()
+                case Event():
+                    if note.node == self.id:
+                        self._log.info(note.kind, cluster=note.cluster)
+                    self._events.publish(note)
+                case Answer():
+                    self._on_answer(note)
+                case Aggregate():
+                    self._aggregates.publish(note)
+                case Missed():
+                    self._log.warning("fell behind the network", missed=note.broadcasts)
+                    self._messages.miss(note.broadcasts)
+                    self._events.miss(note.broadcasts)
+                    self._aggregates.miss(note.broadcasts)
+        for fault in output.faults:
+            if self._faults.record(clock(), fault):
+                cluster = core.status().cluster or ""
+                event = Event("misbehaved", cluster, fault.peer.hex(), self.id)
+                self._meters.on_event(event)
+                self._events.publish(event)
+        for barred, key in self._revocations.items():
+            if core.is_barred(key):
+                barred.set()
+        if (state := core.state) != self._state:
+            self._state = state
+            self._log.info("state changed", state=state, cluster=core.status().cluster)
+            if state == "member":
+                self._start_over.set()
+
+    def _finish(self, reason: str, failure: Exception | None = None) -> None:
+        """Refuse further calls, and have the task end. The first reason stands."""
+        if self._end:
+            return
+        self._end = Stopped(reason)
+        self._end.__cause__ = failure
+        self._meters.stopped = True
+        self._driver.halt()
+
+    def _check_not_ended(self) -> None:
+        if self._end:
+            raise Stopped(*self._end.args) from self._end.__cause__
+
+    def _running_task(self) -> asyncio.Task[None]:
+        self._check_not_ended()
+        if self._task is None:
+            raise Stopped("the node has not started; use `async with node` or `await node.start()`")
+        return self._task
+
+    def _explain_wait(self) -> str:
+        return f"the node is not a member: it waits for {self.status().waiting_for}"
+
+    def _explain_commit(self, what: str) -> str:
+        cause = self.status().waiting_for or "its cluster"
+        return f"the {what} is not committed, though it may yet be: the node waits for {cause}"

@@ -1,0 +1,77 @@
+"""A node's calls to `broadcast`, from when they are made until their fate is known."""
+
+import asyncio
+from collections import OrderedDict, deque
+from collections.abc import Callable
+
+from now.errors import LimitError
+from now.machine.batch import MAX_PAYLOAD, MAX_TOPIC
+from now.runtime.notes import Sent
+
+# About what a call costs in memory besides its payload, so that empty ones are bounded too.
+_OVERHEAD = 256
+
+Receipt = asyncio.Future[bool]
+"""True once committed. False if the node lost its seat or stopped, so that it will never know."""
+
+
+class Outbox:
+    """Hands calls to the core in their order, while the core holds less than `max_bytes`."""
+
+    def __init__(self, max_bytes: int) -> None:
+        self.waiting: OrderedDict[Receipt, tuple[str, bytes]] = OrderedDict()
+        """Calls that the core has not seen. Their callers may still withdraw them."""
+        self._max_bytes = max_bytes
+        self._bytes = 0
+        self._submitted: deque[tuple[int, int, Receipt]] = deque()
+
+    def add(self, topic: str, payload: bytes) -> Receipt:
+        receipt: Receipt = asyncio.get_running_loop().create_future()
+        self.waiting[receipt] = topic, payload
+        return receipt
+
+    def submit(self, broadcast: Callable[[str, bytes], int]) -> None:
+        while self.waiting and self._bytes < self._max_bytes:
+            receipt, (topic, payload) = self.waiting.popitem(last=False)
+            if not receipt.cancelled():
+                size = len(topic) + len(payload) + _OVERHEAD
+                self._bytes += size
+                self._submitted.append((broadcast(topic, payload), size, receipt))
+
+    def settle(self, sent: Sent) -> None:
+        while self._submitted and self._submitted[0][0] <= sent.call:
+            _, size, receipt = self._submitted.popleft()
+            self._bytes -= size
+            if not receipt.done():
+                receipt.set_result(sent.committed)
+
+    def abandon(self) -> None:
+        for receipt in (*(receipt for _, _, receipt in self._submitted), *self.waiting):
+            if not receipt.done():
+                receipt.set_result(False)
+        self._submitted.clear()
+        self.waiting.clear()
+
+
+def check_topic(topic: str) -> None:
+    check_text("topic", topic, MAX_TOPIC)
+
+
+def check_text(what: str, text: str, limit: int) -> None:
+    if not isinstance(text, str):
+        raise TypeError(f"a {what} is str, not {type(text).__name__}")
+    if len(text) > limit:
+        raise LimitError(f"a {what} is at most {limit} characters, not {len(text)}")
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise LimitError(f"a {what} must be valid Unicode, not {text!r}") from None
+
+
+def check_payload(payload: bytes) -> None:
+    if not isinstance(payload, bytes):
+        raise TypeError(f"a payload is bytes, not {type(payload).__name__}")
+    if len(payload) > MAX_PAYLOAD:
+        raise LimitError(
+            f"a payload is at most {MAX_PAYLOAD} bytes, not {len(payload)}; send it in parts"
+        )

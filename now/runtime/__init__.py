@@ -1,0 +1,1 @@
+"""What all protocol code stands on: its `Context`, the wire types, the settings and rosters."""

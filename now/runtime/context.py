@@ -1,0 +1,266 @@
+"""All that protocol code may do to the world: send, persist, sign, blame, and wait.
+
+Nothing takes effect at once. Effects collect until the driver takes them in one batch, and the
+driver persists that batch's writes before it sends its packets.
+"""
+
+import heapq
+from collections import Counter, deque
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+from now.runtime.recovered import Memory, Path
+from now.runtime.roster import Roster
+from now.runtime.settings import Timing
+from now.runtime.wire import messages
+from over import Dice
+from transport.codec import MAX_BUNDLE, Malformed
+from transport.identity import Admission, Identity
+
+Verify = Callable[[bytes, bytes, bytes, bytes, bytes], bool]
+
+_M = TypeVar("_M")
+
+# Messages are at most a block and a little more, so a packet stays under the transport's 8 MiB.
+_PACKET_BYTES = 2**20
+# A small request can ask for much, so replies have an allowance for each beat.
+_PEER_REPLY_BYTES = 16 * 2**20
+_REPLY_BYTES = 256 * 2**20
+# An answer takes some turns here and at the peer, each of which may be as late as a timer was.
+_LAG_TURNS = 8
+_MAX_LAG = 500
+
+
+class Packet(NamedTuple):
+    peer: bytes | None
+    """None for a seed, whose key is not known yet."""
+
+    address: str | None
+    """None for a reply, which goes over the channel that the request came by."""
+
+    data: bytes
+
+
+class Write(NamedTuple):
+    """Store `value` at `path`. None deletes every path that starts with `path`."""
+
+    path: Path
+    value: bytes | None
+
+
+class Fault(NamedTuple):
+    """Something that no honest node does."""
+
+    peer: bytes
+    reason: str
+
+
+class Timer:
+    __slots__ = ("action",)
+
+    def __init__(self, action: Callable[[], None] | None = None) -> None:
+        self.action = action
+
+    @property
+    def pending(self) -> bool:
+        return self.action is not None
+
+    def cancel(self) -> None:
+        self.action = None
+
+
+class Context:
+    def __init__(
+        self,
+        identity: Identity,
+        admission: Admission,
+        address: str,
+        timing: Timing,
+        entropy: bytes,
+        verify: Verify,
+    ) -> None:
+        self.key = identity.key
+        self.admission = admission
+        self.address = address
+        self.timing = timing
+        self.dice = Dice(entropy, "node")
+        """This node's private randomness."""
+        self.now = 0
+        """Milliseconds on a monotonic clock."""
+        self.memory = Memory({})
+        self.named: Counter[bytes] = Counter()
+        """The keys in the rosters that this node holds. Strangers cannot use up their room."""
+        self.writes: list[Write] = []
+        self.faults: list[Fault] = []
+        self.blocks = 0
+        self._handlers: dict[type, Callable[[bytes, Any], None]] = {}
+        self._identity = identity
+        self._verify = verify
+        self._timers: list[tuple[int, int, Timer]] = []
+        self._timers_made = 0
+        self._lag = 0
+        self._soon: dict[Callable[[], None], None] = {}
+        self._to_self: deque[object] = deque()
+        self._outgoing: dict[bytes, list[bytes]] = {}
+        self._addresses: dict[bytes, str] = {}
+        self._to_seeds: list[Packet] = []
+        self._replied: dict[bytes, int] = {}
+        self._replied_in_all = 0
+
+    def on(self, kind: type[_M], handler: Callable[[bytes, _M], None]) -> None:
+        self._handlers[kind] = handler
+
+    def handle(self, sender: bytes, message: object) -> None:
+        """Give a message to its handler. Those that unpack more of it do so before all else."""
+        try:
+            self._handlers[type(message)](sender, message)
+        except Malformed as error:
+            self.blame(sender, f"sent a malformed message: {error}")
+
+    def send(self, key: bytes, address: str, message: object) -> None:
+        self.multicast(((key, address),), message)
+
+    def multicast(self, peers: Iterable[tuple[bytes, str]], message: object) -> None:
+        """Send to each peer that has an address. This node's own copy skips the network."""
+        data = messages.encode(message)
+        for key, address in peers:
+            if key == self.key:
+                self._to_self.append(message)
+            elif address:
+                self._addresses[key] = address
+                self._outgoing.setdefault(key, []).append(data)
+
+    def reply(self, key: bytes, message: object) -> None:
+        if key == self.key:
+            self._to_self.append(message)
+        elif self._replied.get(key, 0) < _PEER_REPLY_BYTES and (
+            self._replied_in_all < _REPLY_BYTES or key in self.named
+        ):
+            data = messages.encode(message)
+            self._replied[key] = self._replied.get(key, 0) + len(data)
+            self._replied_in_all += len(data)
+            self._outgoing.setdefault(key, []).append(data)
+
+    def beat(self) -> None:
+        self._replied, self._replied_in_all = {}, 0
+        self._lag = self._lag * 3 // 4
+
+    def send_to_seed(self, address: str, message: object) -> None:
+        self._to_seeds.append(Packet(None, address, messages.bundle([messages.encode(message)])))
+
+    def persist(self, path: Path, value: bytes | None) -> None:
+        self.writes.append(Write(path, value))
+
+    def blame(self, peer: bytes, reason: str) -> None:
+        self.faults.append(Fault(peer, reason))
+
+    def sign(self, purpose: bytes, data: bytes) -> bytes:
+        return self._identity.sign(self.admission.network, purpose, data)
+
+    def verify(self, key: bytes, purpose: bytes, data: bytes, signature: bytes) -> bool:
+        return self._verify(key, self.admission.network, purpose, data, signature)
+
+    def verify_quorum(
+        self,
+        roster: Roster,
+        purpose: bytes,
+        data: bytes,
+        signatures: tuple[tuple[int, bytes], ...],
+    ) -> bool:
+        """Whether exactly a quorum of distinct members signed `data`."""
+        return len(signatures) == len(dict(signatures)) == roster.quorum and all(
+            index < roster.size and self.verify(roster.keys[index], purpose, data, signature)
+            for index, signature in signatures
+        )
+
+    def after(self, delay: int, action: Callable[[], None]) -> Timer:
+        timer = Timer(action)
+        self._timers_made += 1
+        heapq.heappush(self._timers, (self.now + delay, self._timers_made, timer))
+        return timer
+
+    def patience(self, delay: int) -> int:
+        """Stretch a time-out by how late this node's timers have lately run, as Lifeguard does.
+
+        A busy node would otherwise take its own delay for loss, and ask again, adding to its load.
+        """
+        return delay + _LAG_TURNS * self._lag
+
+    def soon(self, action: Callable[[], None]) -> None:
+        """Run `action` once before this turn ends, however often it is asked for."""
+        self._soon[action] = None
+
+    def run_due(self) -> None:
+        """Run the timers that are due, then all that this turn has put off."""
+        timers = self._timers
+        while timers and timers[0][0] <= self.now:
+            due, _, timer = heapq.heappop(timers)
+            action, timer.action = timer.action, None
+            if action:
+                self._lag = max(self._lag, min(self.now - due, _MAX_LAG))
+                action()
+        while self._to_self or self._soon:
+            while self._to_self:
+                self.handle(self.key, self._to_self.popleft())
+            actions, self._soon = self._soon, {}
+            for action in actions:
+                action()
+
+    def deadline(self) -> int | None:
+        timers = self._timers
+        while timers and timers[0][2].action is None:
+            heapq.heappop(timers)
+        return timers[0][0] if timers else None
+
+    def take_packets(self) -> list[Packet]:
+        """This turn's messages, in one packet for each peer unless they are very many."""
+        packets, self._to_seeds = self._to_seeds, []
+        last: list[bytes] = []
+        bundles: list[bytes] = []
+        for key, queue in self._outgoing.items():
+            if queue != last:  # The members of a roster mostly get the same.
+                last, bundles = queue, _bundles(queue)
+            for data in bundles:
+                packets.append(Packet(key, self._addresses.get(key), data))
+        self._outgoing.clear()
+        self._addresses.clear()
+        return packets
+
+
+class Repeater:
+    """Runs an action at growing intervals, from `start` until `stop`."""
+
+    def __init__(self, ctx: Context, action: Callable[[], None]) -> None:
+        self.runs = 0
+        self._ctx = ctx
+        self._action = action
+        self._timer = Timer()
+
+    def start(self) -> None:
+        if not self._timer.pending:
+            delay = self._ctx.patience(self._ctx.timing.resend << min(self.runs, 3))
+            self._timer = self._ctx.after(delay, self._run)
+
+    def stop(self) -> None:
+        self._timer.cancel()
+        self.runs = 0
+
+    def close(self) -> None:
+        """Stop for good. Its owner is then freed at once, and not by a rare full collection."""
+        self.stop()
+        self._action = lambda: None
+
+    def _run(self) -> None:
+        self.runs += 1
+        self.start()
+        self._action()
+
+
+def _bundles(queue: list[bytes]) -> list[bytes]:
+    bundles, start, size = [], 0, 0
+    for end, data in enumerate(queue, 1):
+        size += len(data)
+        if size >= _PACKET_BYTES or end - start == MAX_BUNDLE or end == len(queue):
+            bundles.append(messages.bundle(queue[start:end]))
+            start, size = end, 0
+    return bundles

@@ -1,0 +1,84 @@
+"""Rosters, and the certificates by which one roster names the next."""
+
+from collections.abc import Container, Iterator
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from now.runtime import quorum
+from now.runtime.wire import MAX_MEMBERS, Address, Count, Digest, Id, Key, Signatures, items
+
+
+class Roster(NamedTuple):
+    """A cluster's members in one epoch. A member's index is its place in `keys`."""
+
+    cluster: Id
+    epoch: Count
+    keys: Annotated[tuple[Key, ...], Field(min_length=1, max_length=MAX_MEMBERS)]
+    addresses: Annotated[tuple[Address, ...], Field(min_length=1, max_length=MAX_MEMBERS)]
+
+    @property
+    def size(self) -> int:
+        return len(self.keys)
+
+    @property
+    def f(self) -> int:
+        return quorum.tolerated(len(self.keys))
+
+    @property
+    def quorum(self) -> int:
+        return quorum.quorum(len(self.keys))
+
+    @property
+    def majority(self) -> int:
+        return quorum.majority(len(self.keys))
+
+    @property
+    def well_formed(self) -> bool:
+        """What a schema cannot check. It matters only for a roster that no quorum has signed."""
+        return len(set(self.keys)) == len(self.keys) == len(self.addresses)
+
+    def peers(self) -> Iterator[tuple[bytes, str]]:
+        return zip(self.keys, self.addresses, strict=False)
+
+    def peer(self, number: int) -> tuple[bytes, str]:
+        """The key and address of a member, counting round the roster as often as it takes."""
+        index = number % len(self.keys)
+        return self.keys[index], self.addresses[index]
+
+    def among(self, voters: Container[bytes]) -> int:
+        return sum(map(voters.__contains__, self.keys))
+
+
+class Successor(NamedTuple):
+    roster: Roster
+    state: Digest
+    """The digest of the snapshot from which that roster starts."""
+
+
+class Handover(NamedTuple):
+    """The end of an epoch. A split has two successors, and a dissolved cluster has none."""
+
+    cluster: Id
+    epoch: Count
+    successors: Annotated[tuple[Successor, ...], Field(max_length=2)]
+    undelivered: tuple[Id, ...] = ()
+    """Deals that a dissolved cluster had taken, but could not tell the other side of."""
+    legatee: Roster | None = None
+    bequeathed: tuple[Id, ...] = ()
+    """Links of a dissolved cluster that now end at the `legatee`, by their deals."""
+
+    @property
+    def heir(self) -> Roster | None:
+        """The next roster of the same cluster."""
+        return self.successors[0].roster if self.successors else None
+
+
+@items.tag(1)
+class Certified(NamedTuple):
+    """A packed `Handover`, signed by a quorum of the roster that it ends."""
+
+    cluster: Id
+    epoch: Count
+    handover: Annotated[bytes, Field(max_length=2**18)]
+    signatures: Signatures

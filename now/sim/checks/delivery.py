@@ -1,0 +1,119 @@
+"""Broadcast: the same messages everywhere, once, in their sender's order, and never forged."""
+
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+
+from now.core import Output
+from now.runtime.notes import Broadcasts, Event, Message, Missed, Sent
+from now.sim.checks import Violation, name
+from now.sim.world import Host, World
+
+
+@dataclass(slots=True)
+class _Reader:
+    """What a host has delivered. It lasts through restarts, for as long as the host's disk."""
+
+    since: int | None = None
+    got: set[Message] = field(default_factory=set)
+    last: dict[tuple[str, int], int] = field(default_factory=dict)
+
+
+class Delivery:
+    def __init__(self, world: World) -> None:
+        self.sent = 0
+        self.delivered = 0
+        self.may_miss: set[bytes] = set()
+        """Nodes that the scenario has kept away for so long that they may be told of a gap."""
+        self._world = world
+        # A node without its disk numbers its broadcasts afresh, so each disk is a sender.
+        self._disk_of: dict[tuple[str, bytes], int] = {}
+        self._readers: defaultdict[tuple[Host, int], _Reader] = defaultdict(_Reader)
+        self._unanswered: defaultdict[tuple[Host, int], deque[tuple[int, bytes]]]
+        self._unanswered = defaultdict(deque)
+        self._promised: set[bytes] = set()  # Committed, by their sender's word, and not yet seen.
+        self._first: dict[Message, tuple[int, int]] = {}  # When, and in which numbering.
+        self._numbered: dict[tuple[str, int, int], int] = {}  # When each was first delivered.
+        self._seen: set[bytes] = set()
+        self._admitted: set[str | None] = set()
+
+    def broadcast(self, host: Host, size: int | None = None) -> None:
+        self.sent += 1
+        payload = (b"%d" % self.sent).ljust(size or self._world.random.randrange(200))
+        self._disk_of[host.key.hex(), payload] = host.disks_lost
+        call = host.core.broadcast("sim", payload)
+        self._unanswered[host, host.restarts].append((call, payload))
+        self._world.wake(host)
+
+    def observe(self, host: Host, output: Output) -> None:
+        if not host.honest:
+            return
+        reader = self._readers[host, host.disks_lost]
+        if reader.since is None and host.core.state == "member":
+            reader.since = self._world.now
+        for note in output.notes:
+            if isinstance(note, Broadcasts):
+                for message in note:
+                    self._on_message(host, reader, message)
+            elif isinstance(note, Missed):
+                if host.key not in self.may_miss and 2 * host.absent < self._world.timing.retention:
+                    raise Violation(f"{name(host.key)} missed {note.broadcasts} broadcasts")
+                reader.since = self._world.now
+            elif isinstance(note, Sent):
+                calls = self._unanswered[host, host.restarts]
+                while calls and calls[0][0] <= note.call:
+                    payload = calls.popleft()[1]
+                    if note.committed and payload not in self._seen:
+                        self._promised.add(payload)
+            elif isinstance(note, Event) and note.kind == "joined":
+                self._admitted.add(note.node)
+
+    def outstanding(self) -> str | None:
+        """What has yet to happen before every broadcast has reached every member."""
+        if self._promised:
+            return f"{len(self._promised)} committed broadcasts have reached nobody"
+        for host in self._world.honest():
+            if self._unanswered[host, host.restarts]:
+                return f"a broadcast of {name(host.key)} is not committed"
+            reader = self._readers[host, host.disks_lost]
+            for message, (at, _) in self._first.items():
+                if reader.since is not None and at > reader.since and message not in reader.got:
+                    return f"{name(host.key)} has not delivered {_title(message)}"
+        return None
+
+    def _on_message(self, host: Host, reader: _Reader, message: Message) -> None:
+        self.delivered += 1
+        if message not in self._first:
+            self._first[message] = self._world.now, self._on_first(message)
+        series = message.sender, self._first[message][1]
+        if message.seq <= (last := reader.last.get(series, 0)):
+            raise Violation(f"{name(host.key)} delivered {_title(message)} after {last}")
+        # Across admissions, a broadcast is known to be too late only when it comes.
+        if message.seq > last + 1 and message.sender not in self._admitted:
+            skipped_at = self._numbered.get((*series, message.seq - 1), 0)
+            if reader.since is not None and skipped_at > reader.since:
+                raise Violation(
+                    f"{name(host.key)} skipped to {_title(message)}, and told of no gap"
+                )
+        reader.last[series] = message.seq
+        reader.got.add(message)
+
+    def _on_first(self, message: Message) -> int:
+        """Check a message that nobody has delivered yet. Returns the numbering that it is in."""
+        sender = message.sender
+        if self._world.hosts[bytes.fromhex(sender)].honest:
+            numbering = self._disk_of.pop((sender, message.payload), None)
+            if numbering is None:
+                raise Violation(f"{_title(message)} is forged, or repeats an earlier broadcast")
+        else:
+            # A liar may use a number again under a new admission. All must then deliver both.
+            numbering = len(self._first) if sender in self._admitted else 0
+        if (sender, numbering, message.seq) in self._numbered:
+            raise Violation(f"honest nodes delivered different messages as {_title(message)}")
+        self._numbered[sender, numbering, message.seq] = self._world.now
+        self._seen.add(message.payload)
+        self._promised.discard(message.payload)
+        return numbering
+
+
+def _title(message: Message) -> str:
+    return f"{message.seq} of {message.sender[:8]}"

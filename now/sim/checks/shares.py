@@ -1,0 +1,170 @@
+"""A bounded share: what one member makes the network do stays within the stated rates.
+
+It reads the blocks that honest members decide, and so trusts none of the protocol's own counters.
+"""
+
+import gc
+import sys
+from types import FunctionType, MethodType, ModuleType
+
+from now.cluster.consensus import Decided
+from now.cluster.log import Block
+from now.cluster.roster_store import Directory
+from now.core import Output
+from now.machine.batch import Submit
+from now.machine.duties.records import Draw, Inquiry
+from now.machine.records import Join
+from now.runtime.allowance import ADMISSIONS, BROADCAST, MESSAGE_BYTES, RUN_BYTES, WALKERS
+from now.runtime.context import Context
+from now.runtime.roster import Roster
+from now.runtime.wire import items
+from now.sim.checks import Violation, name
+from now.sim.checks.history import History
+from now.sim.world import Host, World
+from transport.codec import unpack
+
+_MIB = 2**20
+
+WALKERS_A_DRAW = 128
+POOL_BYTES = 4 * _MIB
+"""What one sender's unbelieved items may take in a member's pool."""
+
+_HONEST_POOL_BYTES = _MIB
+_BULKY = _MIB // 8
+_INQUIRY_BEATS = 10
+_SHARED = type | ModuleType | FunctionType | MethodType | Context | Directory
+
+
+class Shares:
+    def __init__(self, world: World, history: History) -> None:
+        self._world = world
+        self._history = history
+        self._heights: dict[bytes, int] = {}
+        self._debts: dict[tuple[object, ...], tuple[float, int]] = {}  # Each with its time.
+        self._inquiries: dict[tuple[Roster, Inquiry], int] = {}
+        self._born: dict[tuple[Host, int], int] = {}  # When each began with an empty disk.
+        self._first_admitted: dict[bytes, int] = {}
+        self._burdened: dict[bytes, int] = {}  # When to weigh the pools of these nodes.
+
+    def observe(self, host: Host, output: Output) -> None:
+        world = self._world
+        if not host.honest:
+            for peer, _, data in output.packets:
+                if peer and len(data) > _BULKY:
+                    self._burdened.setdefault(peer, world.now + world.timing.beat // 2)
+            return
+        self._born.setdefault((host, host.disks_lost), world.now)
+        for path, value in output.writes:
+            if value and path[-1] == "block":
+                cluster, _, height, _ = path
+                assert isinstance(cluster, bytes) and isinstance(height, int)
+                if height > self._heights.get(cluster, 0):
+                    self._heights[cluster] = height
+                    self._on_block(unpack(Decided, value), output)
+        if self._burdened.get(host.key, world.now) < world.now:
+            del self._burdened[host.key]
+            self._weigh_pools(host)
+
+    def _on_block(self, decided: Decided, output: Output) -> None:
+        roster = self._history.rosters.get(decided[:2])
+        if roster is None:  # The founders'.
+            return
+        block = unpack(Block, decided.block)
+        logged = list(map(items.decode, block.items))
+        senders = [item.sender for item in logged if isinstance(item, Submit)]
+        if len(set(block.items)) < len(block.items) or len(set(senders)) < len(senders):
+            raise Violation(f"a block of {name(roster.cluster)} repeats an item or a sender")
+        leader = self._world.hosts[roster.peer(decided.height + decided.proof.round)[0]]
+        for item in logged:
+            if isinstance(item, Join):
+                self._on_join(item)
+            elif isinstance(item, Draw):
+                self._on_draw(roster, item)
+            elif isinstance(item, Submit) and leader.honest:
+                self._on_run(roster, item)
+            elif isinstance(item, Inquiry):
+                self._on_inquiry(roster, item)
+        drawn = any(path[-1] == "coin" for path, _ in output.writes)
+        if not (block.items or block.dealings or drawn or self._is_wanted(roster)):
+            self._on_empty(roster)
+
+    def _on_join(self, join: Join) -> None:
+        # Each cluster may admit the key before it has heard that the others have.
+        burst = ADMISSIONS.burst + len({cluster for cluster, _ in self._history.rosters}) - 1
+        # A node that came later has heard of none, and with the liars one witness is enough.
+        first = self._first_admitted.setdefault(join.key, self._world.now)
+        burst += ADMISSIONS.burst * sum(born > first for born in self._born.values())
+        rate = ADMISSIONS.refill / (2 * self._world.timing.join)
+        if self._overdraws(("admissions", join.key), 1, burst, rate):
+            raise Violation(f"{name(join.key)} is admitted more often than its share")
+
+    def _on_draw(self, roster: Roster, draw: Draw) -> None:
+        # Each member may grant a burst before it has seen what the others have granted.
+        burst, rate = WALKERS.burst * roster.size, WALKERS.refill / self._world.timing.beat
+        account = "walkers", *self._stay(roster, draw.key)
+        if draw.walkers > WALKERS_A_DRAW or self._overdraws(account, draw.walkers, burst, rate):
+            raise Violation(f"{name(draw.key)} starts more walkers than its share")
+
+    def _on_run(self, roster: Roster, run: Submit) -> None:
+        cost = len(run.body) + (run.last - run.first + 1) * MESSAGE_BYTES + RUN_BYTES
+        # Members commit a run at different times, so they may differ by a beat on what it has left.
+        burst = BROADCAST.burst + BROADCAST.refill
+        rate = BROADCAST.refill / self._world.timing.beat
+        if self._overdraws(("bytes", *self._stay(roster, run.sender)), cost, burst, rate):
+            raise Violation(f"{name(run.sender)} broadcasts more than its share")
+
+    def _on_inquiry(self, roster: Roster, inquiry: Inquiry) -> None:
+        """It is the one item that takes effect as often as it is logged."""
+        now, last = self._world.now, self._inquiries.get((roster, inquiry))
+        if last is not None and now - last < _INQUIRY_BEATS * self._world.timing.beat:
+            raise Violation(f"a block of {name(roster.cluster)} repeats an item of an earlier one")
+        self._inquiries[roster, inquiry] = now
+
+    def _on_empty(self, roster: Roster) -> None:
+        # Members' beats are not in step, so one beat's worth may follow at once on another's.
+        burst, rate = 2 * (roster.f + 1) + 1, (roster.f + 1) / self._world.timing.beat
+        if self._overdraws(("blocks", roster.cluster), 1, burst, rate):
+            raise Violation(f"{name(roster.cluster)} decides more empty blocks than liars' share")
+
+    def _is_wanted(self, roster: Roster) -> bool:
+        """Whether an honest member has work, which the leader may not have had, or left out."""
+        hosts = (host for key in roster.keys if (host := self._world.hosts[key]).honest)
+        return any(
+            seat.has_work() or seat.wants_coin()
+            for host in hosts
+            for seat in host.core.tenancy.seats.live
+            if host.running and seat.roster.cluster == roster.cluster
+        )
+
+    def _stay(self, roster: Roster, key: bytes) -> tuple[bytes, bytes, int]:
+        """Names a member's unbroken stay in a cluster. Each stay begins with a full share."""
+        cluster, epoch = roster[:2]
+        while (before := self._history.rosters.get((cluster, epoch - 1))) and key in before.keys:
+            epoch -= 1
+        return key, cluster, epoch
+
+    def _overdraws(self, account: tuple[object, ...], cost: int, burst: int, rate: float) -> bool:
+        """A leaky bucket. `rate` is for each millisecond."""
+        now = self._world.now
+        debt, at = self._debts.get(account, (0, now))
+        debt = max(0, debt - rate * (now - at)) + cost
+        self._debts[account] = debt, now
+        return debt > burst
+
+    def _weigh_pools(self, host: Host) -> None:
+        liars = sum(not each.honest for each in self._world.hosts.values())
+        limit = liars * POOL_BYTES + _HONEST_POOL_BYTES
+        if any(_outweighs(seat.pool, limit) for seat in host.core.tenancy.seats.live):
+            raise Violation(f"the pool of {name(host.key)} takes over {limit // _MIB} MiB")
+
+
+def _outweighs(root: object, limit: int) -> bool:
+    """By the memory of all that `root` holds, without the parts of the node that it only calls."""
+    seen, stack = set[int](), [root]
+    while stack and limit >= 0:
+        each = stack.pop()
+        if not isinstance(each, _SHARED) and id(each) not in seen:
+            seen.add(id(each))
+            limit -= sys.getsizeof(each)
+            stack += gc.get_referents(each)
+    return limit < 0

@@ -1,0 +1,93 @@
+"""What only the packets show: persist before send, majority acceptance, and no early coin.
+
+It decodes every packet and keeps every parcel, so the largest runs go without it.
+"""
+
+from collections import defaultdict
+
+from now.cluster.acceptance import Envelope
+from now.cluster.consensus import Vote
+from now.cluster.rand_num import Reveal
+from now.core import Output
+from now.machine.records import Hop, Notice, Offer, Return, Settled
+from now.runtime.recovered import Path
+from now.runtime.wire import items
+from now.sim.checks import Violation, name
+from now.sim.checks.history import History
+from now.sim.faulty.coalition import opened
+from now.sim.world import Host
+from transport.codec import Malformed, pack
+
+
+class Traffic:
+    def __init__(self, history: History) -> None:
+        self._history = history
+        # Kept through restarts and lost disks. Every vote that is sent must be the one in here.
+        self._durable: defaultdict[Host, dict[Path, bytes]] = defaultdict(dict)
+        # For each target and statement: by source cluster, who said it and in which epoch.
+        self._said: defaultdict[tuple[bytes, object], dict[bytes, set[tuple[bytes, int]]]]
+        self._said = defaultdict(dict)
+        history.on_item.append(self._on_item)
+
+    def observe(self, host: Host, output: Output) -> None:
+        durable = self._durable[host]
+        for path, value in output.writes:
+            if value and "vote" in path and durable.setdefault(path, value) != value:
+                raise Violation(f"{name(host.key)} cast two votes at {path}")
+            if path[-1] == "block":
+                durable[path] = b""
+        packets = dict.fromkeys(packet.data for packet in output.packets)
+        for message in (each for data in packets for each in opened(data)):
+            if isinstance(message, Envelope):
+                self._on_envelope(host, message)
+            elif not host.honest:
+                continue
+            elif isinstance(message, Vote):
+                self._on_vote(host, message)
+            elif isinstance(message, Reveal) and (*message[:3], "block") not in durable:
+                raise Violation(f"{name(host.key)} revealed a share before its block was committed")
+
+    def _on_vote(self, host: Host, vote: Vote) -> None:
+        if roster := self._history.rosters.get(vote[:2]):
+            own = roster.keys[vote.voter] == host.key
+        else:
+            own = host.founder is not None and host.founder.founder == vote.voter
+        path = (*vote[:3], "vote", vote.round, vote.kind)
+        if own and self._durable[host].get(path) != pack(vote):
+            raise Violation(f"{name(host.key)} sent a vote that it had not persisted")
+
+    def _on_envelope(self, host: Host, envelope: Envelope) -> None:
+        for data in envelope.parcels:
+            try:
+                parcel = items.decode(data)
+            except Malformed:
+                if host.honest:
+                    raise Violation(f"{name(host.key)} passed on a malformed parcel") from None
+                continue
+            speakers = self._said[envelope.target, _statement(parcel)]
+            speakers.setdefault(envelope.source, set()).add((host.key, envelope.epoch))
+
+    def _on_item(self, cluster: bytes, item: object) -> None:
+        if not isinstance(item, Hop | Offer | Notice | Settled):
+            return
+        if isinstance(item, Hop) and item.hops == 0:
+            return  # It ended where its leg began.
+        for source, speakers in self._said[cluster, _statement(item)].items():
+            keys = {key for key, _ in speakers}
+            for _, epoch in speakers:
+                roster = self._history.rosters.get((source, epoch))
+                if roster is None:
+                    continue
+                # A node that was in the source, and is in the target, tells itself with no packet.
+                own = any(key in self._history.members[cluster] for key in {*roster.keys} - keys)
+                if 2 * (roster.among(keys) + own) > roster.size:
+                    return
+        kind = type(item).__name__
+        raise Violation(f"{name(cluster)} logged a {kind} that no cluster's majority had sent")
+
+
+def _statement(parcel: object) -> object:
+    """A parcel without the parts that change between its arrival and the block."""
+    if isinstance(parcel, Hop):
+        return parcel._replace(trail=())
+    return parcel.offer if isinstance(parcel, Return) else parcel

@@ -1,0 +1,171 @@
+"""An honest core with a liar between it and the network."""
+
+import random
+from collections.abc import Iterable, Sequence
+
+from now.cluster.consensus import Vote
+from now.cluster.evidence import Conflict
+from now.core import Core, Output
+from now.membership.replica import Seat
+from now.runtime.context import Packet, Verify, Write
+from now.runtime.roster import Roster
+from now.runtime.settings import Timing
+from now.runtime.wire import messages
+from now.sim.faulty.coalition import Coalition, opened
+from transport.identity import Admission, Identity, verify
+
+Peers = Iterable[tuple[bytes, str | None]]
+
+
+class Faulty(Core):
+    """A behaviour overrides any of `tamper`, `overhear`, `review` and `scheme`."""
+
+    every = 0
+    """Milliseconds between calls of `scheme`, or 0 for none."""
+    listens = False
+    """Whether it needs `overhear` to be called, and the coalition to keep what is heard."""
+
+    def __init__(
+        self,
+        identity: Identity,
+        admission: Admission,
+        address: str,
+        *,
+        seeds: Sequence[str] = (),
+        timing: Timing,
+        entropy: bytes,
+        verify: Verify = verify,
+        coalition: Coalition | None = None,
+    ) -> None:
+        super().__init__(
+            identity, admission, address, seeds=seeds, timing=timing, entropy=entropy, verify=verify
+        )
+        self.lies = 0
+        """Messages changed, withheld or made up so far."""
+        self.key = identity.key
+        self.network = admission.network
+        self.now = 0
+        self.dice = random.Random(entropy)
+        self.coalition = Coalition() if coalition is None else coalition
+        self.coalition.identities[self.key] = identity
+        self.coalition.directories[self.key] = self.directory
+        self.coalition.addresses[self.key] = address
+        self.coalition.listening |= self.listens
+        self._made_up: dict[tuple[bytes, str | None], list[bytes]] = {}
+        self._next_scheme = 0
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Set up the behaviour's own state."""
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        """What `peer` gets in place of `message`. A seed whose key is not known is `b""`."""
+        return message
+
+    def overhear(self, peer: bytes, message: object) -> None:
+        """An honest node has sent this one a message."""
+
+    def review(self, writes: list[Write]) -> None:
+        """The core has made these writes in a turn whose packets have yet to be tampered with."""
+
+    def scheme(self, seat: Seat, plot: random.Random) -> None:
+        """Act unprompted. Partners are called at the same times, and with equal `plot`s."""
+
+    def receive(self, now: int, peer: bytes, packet: bytes) -> None:
+        self.now = now
+        super().receive(now, peer, packet)
+        if self.listens and peer not in self.coalition:
+            self.coalition.hear(peer, packet)
+            for message in opened(packet):
+                self.overhear(peer, message)
+
+    def flush(self, now: int) -> Output:
+        self.now = now
+        output = super().flush(now)
+        self.review(output.writes)
+        packets = [kept for packet in output.packets if (kept := self._tampered(packet))]
+        deadline = output.deadline
+        if self.every and deadline is not None:
+            if now >= self._next_scheme:
+                self._next_scheme = now - now % self.every + self.every
+                if self.tenancy.home:
+                    self.scheme(self.tenancy.home, random.Random(self._next_scheme))
+            deadline = min(deadline, self._next_scheme)
+        made_up, self._made_up = self._made_up, {}
+        packets += [Packet(*peer, messages.bundle(queue)) for peer, queue in made_up.items()]
+        return output._replace(packets=packets, deadline=deadline)
+
+    def lie(self, peers: Peers, *made_up: object) -> None:
+        """Send messages that the core never would. No address means over the peer's own channel."""
+        encoded = list(map(messages.encode, made_up))
+        for peer in peers:
+            if peer[0] != self.key:
+                self._made_up.setdefault(peer, []).extend(encoded)
+                self.lies += len(encoded)
+
+    def sign(self, purpose: bytes, data: bytes) -> bytes:
+        return self.coalition.identities[self.key].sign(self.network, purpose, data)
+
+    def roster(self, cluster: bytes, epoch: int) -> Roster | None:
+        """One that the core knows, be it the founders'."""
+        founding = self.tenancy.seats.founding
+        if founding and founding.roster[:2] == (cluster, epoch):
+            return founding.roster
+        return self.directory.roster(cluster, epoch)
+
+    def shuns(self, peer: bytes, cluster: bytes, epoch: int) -> bool:
+        roster = self.roster(cluster, epoch)
+        return roster is not None and self.coalition.shuns(roster, peer)
+
+    def is_mine(self, vote: Vote) -> bool:
+        roster = self.roster(vote.cluster, vote.epoch)
+        return roster is not None and roster.keys[vote.voter] == self.key
+
+    def vote_for(self, block: bytes, like: Vote) -> Vote:
+        vote = like._replace(block=block)
+        return vote._replace(signature=self.sign(b"vote", vote.signed))
+
+    def false_quorum(
+        self, roster: Roster, purpose: bytes, data: bytes, plot: random.Random
+    ) -> tuple[tuple[int, bytes], ...]:
+        """The coalition's signatures, as they are or padded to a quorum in one of three ways."""
+        signed = self.coalition.signatures(roster, self.network, purpose, data)
+        own = self.sign(purpose, data)
+        others = [index for index, key in enumerate(roster.keys) if key not in self.coalition]
+        padding = plot.choice(
+            [
+                [],
+                signed * roster.quorum,
+                [(index, own) for index in others],
+                [(index % 256, own) for index in range(roster.size, 2 * roster.size)],
+            ]
+        )
+        return tuple([*signed, *padding][: roster.quorum])
+
+    def own_roster(self, cluster: bytes, epoch: int) -> Roster:
+        """A made-up roster, which holds partners alone."""
+        keys = tuple(sorted(self.coalition.identities))[:16]
+        return Roster(cluster, epoch, keys, tuple(self.coalition.addresses[key] for key in keys))
+
+    def _tampered(self, packet: Packet) -> Packet | None:
+        honest = opened(packet.data)
+        sent = [
+            # The core would turn in a liar that it has caught, even itself.
+            None
+            if isinstance(message, Conflict) and message.key in self.coalition
+            else self.tamper(packet.peer or b"", message)
+            for message in honest
+        ]
+        changed = sum(new is not old for new, old in zip(sent, honest, strict=True))
+        if not changed:
+            return packet
+        self.lies += changed
+        kept = [messages.encode(message) for message in sent if message is not None]
+        return packet._replace(data=messages.bundle(kept)) if kept else None
+
+
+class Silent(Faulty):
+    """Takes a seat, and from then on says nothing."""
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        return message if self.tenancy.record is None else None

@@ -1,0 +1,118 @@
+"""What the faulty nodes of one network share: their keys, their aim, and all they have seen."""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from typing import Any
+
+from now.cluster.rand_num import Deal, Reveal
+from now.cluster.roster_store import Directory
+from now.runtime.roster import Roster
+from now.runtime.wire import messages
+from transport.codec import Malformed
+from transport.identity import Identity
+
+Slot = tuple[bytes, int, int]
+"""A cluster, an epoch and a height."""
+
+_MEMORY = 64
+
+
+@lru_cache(maxsize=64)
+def opened(packet: bytes) -> tuple[object, ...]:
+    """A packet's messages, or none if it is malformed. Liars and checkers read the same ones."""
+    try:
+        return tuple(messages.decode_bundle(packet))
+    except Malformed:
+        return ()
+
+
+class Coalition:
+    """Pass the same one to every faulty core of a network.
+
+    On its own it knows what its members know. The simulator also shows it every roster, and every
+    honest message at the moment it is sent, except the coin shares dealt over private channels.
+    """
+
+    def __init__(self) -> None:
+        self.identities: dict[bytes, Identity] = {}
+        self.directories: dict[bytes, Directory] = {}
+        self.addresses: dict[bytes, str] = {}
+        self.sight: Callable[[], Iterable[Roster]] = self._known_rosters
+        self.listening = False
+        """Whether any member has a use for what honest nodes say."""
+        self.heard: defaultdict[type, deque[object]] = defaultdict(lambda: deque(maxlen=_MEMORY))
+        self.reveals: dict[Slot, dict[Reveal, bytes]] = {}
+        """Coin shares, each with a member that could have sent them."""
+        self.backed: dict[tuple[Slot, int], bytes] = {}
+        """By round: the digest of the block that a faulty leader wants its partners to vote for."""
+        self.admissions = 4
+        """How many more the members will ask for. Without a bound no network would come to rest."""
+        self.soloists: dict[type, bytes] = {}
+        """For a behaviour that one member plays on behalf of all: that member."""
+        self._target = b""
+
+    def __contains__(self, key: object) -> bool:
+        return key in self.identities
+
+    def hear(self, sender: bytes, packet: bytes) -> None:
+        if sender in self.identities:
+            return
+        for message in opened(packet):
+            if isinstance(message, Reveal):
+                self.pool(sender, message)
+            if not isinstance(message, Deal):
+                known = self.heard[type(message)]
+                if not known or known[-1] != message:
+                    known.append(message)
+
+    def pool(self, sender: bytes, reveal: Reveal) -> None:
+        self.reveals.setdefault(reveal[:3], {})[reveal] = sender
+        trim(self.reveals)
+
+    def clusters(self) -> list[Roster]:
+        """The latest roster of each cluster in sight."""
+        rosters = sorted(self.sight(), key=lambda roster: roster[:2])
+        return list({roster.cluster: roster for roster in rosters}.values())
+
+    def target(self) -> Roster | None:
+        """The cluster to be captured: the one where the coalition was strongest, while it lasts."""
+        rosters = {roster.cluster: roster for roster in self.clusters()}
+        if rosters and self._target not in rosters:
+            self._target = max(rosters, key=lambda cluster: rosters[cluster].among(self))
+        return rosters.get(self._target)
+
+    def honest(self, roster: Roster) -> list[tuple[bytes, str]]:
+        return [(key, address) for key, address in roster.peers() if address and key not in self]
+
+    def victim(self, roster: Roster) -> bytes | None:
+        """The member of a roster that all partners pick on."""
+        return min((key for key, _ in self.honest(roster)), default=None)
+
+    def shuns(self, roster: Roster, key: bytes) -> bool:
+        """Whether an honest member is in the half that is told the other story."""
+        return any(key == peer[0] for peer in self.honest(roster)[::2])
+
+    def signatures(
+        self, roster: Roster, network: bytes, purpose: bytes, data: bytes
+    ) -> list[tuple[int, bytes]]:
+        """Those of all partners in a roster."""
+        return [
+            (index, self.identities[key].sign(network, purpose, data))
+            for index, key in enumerate(roster.keys)
+            if key in self
+        ]
+
+    def _known_rosters(self) -> list[Roster]:
+        return [
+            roster
+            for directory in self.directories.values()
+            for cluster in directory.clusters()
+            if not directory.dissolved(cluster) and (roster := directory.latest(cluster))
+        ]
+
+
+def trim(memory: dict[Any, Any], size: int = _MEMORY) -> None:
+    """Forget the oldest entries. A liar in a live testnet runs for as long as any other node."""
+    while len(memory) > size:
+        del memory[next(iter(memory))]

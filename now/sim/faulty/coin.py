@@ -1,0 +1,108 @@
+"""Attacks on the coin. The coalition wants coins that it `likes`, which are half of all."""
+
+import random
+
+from now.cluster.rand_num import SECRETS, Deal, Reveal
+from now.core import Core, Output
+from now.crypto import shamir
+from now.runtime.context import Write
+from now.runtime.wire import digest, messages
+from now.sim.faulty.base import Faulty
+from now.sim.faulty.coalition import Slot, trim
+
+# How long after a block it keeps asking its partners whether they can see the coin yet.
+_VIGIL = 100
+
+
+def likes(coin: bytes) -> bool:
+    return coin[0] < 128
+
+
+class Withholder(Faulty):
+    """Keeps its shares back until it can see the coin, and for good if it dislikes it.
+
+    Partners pool their shares with all that they hear, so one honest reveal is enough for that.
+    """
+
+    listens = True
+
+    def prepare(self) -> None:
+        self._held: dict[Slot, dict[bytes, Reveal]] = {}
+        self._fed: dict[Reveal, None] = {}
+        self._liked: dict[Slot, bool] = {}
+        self._vigil_ends = 0
+
+    def spoil(self, reveal: Reveal) -> Reveal | None:
+        """What peers get of a coin that it dislikes."""
+        return None
+
+    def flush(self, now: int) -> Output:
+        for slot in self._held:
+            for reveal, sender in self.coalition.reveals.get(slot, {}).items():
+                if reveal not in self._fed:
+                    self._fed[reveal] = None
+                    Core.receive(self, now, sender, messages.bundle([messages.encode(reveal)]))
+        trim(self._fed, 1024)
+        output = super().flush(now)
+        if self._held and output.deadline is not None and now < self._vigil_ends:
+            return output._replace(deadline=now + 1)
+        return output
+
+    def review(self, writes: list[Write]) -> None:
+        for path, coin in writes:
+            match path:
+                case (bytes(cluster), int(epoch), int(height), "coin") if coin:
+                    self._decide((cluster, epoch, height), likes(coin))
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        if not isinstance(message, Reveal) or peer in self.coalition:
+            return message
+        slot = message[:3]
+        if slot in self._liked:
+            return message if self._liked[slot] else self.spoil(message)
+        self.coalition.pool(self.key, message)
+        self._held.setdefault(slot, {})[peer] = message
+        self._vigil_ends = self.now + _VIGIL
+        trim(self._held)
+        return None
+
+    def _decide(self, slot: Slot, liked: bool) -> None:
+        self._liked[slot] = liked
+        trim(self._liked)
+        held, roster = self._held.pop(slot, {}), self.roster(*slot[:2])
+        addresses = dict(roster.peers()) if roster else {}
+        for peer, reveal in held.items():
+            if sent := reveal if liked else self.spoil(reveal):
+                self.lie([(peer, addresses.get(peer))], sent)
+
+
+class Corrupter(Withholder):
+    """The same, but of a coin that it dislikes it reveals false shares, for every member."""
+
+    def spoil(self, reveal: Reveal) -> Reveal:
+        roster = self.roster(*reveal[:2])
+        dealers = {dealer: share for dealer, _, share in reveal.shares}
+        members = range(roster.f + 1 if roster else 1)
+        false = [(d, member, digest(share)) for d, share in dealers.items() for member in members]
+        return reveal._replace(shares=tuple(false))
+
+
+class Misdealer(Faulty):
+    """Deals shares that lie on no polynomial, and to one member some that it did not commit to."""
+
+    def prepare(self) -> None:
+        self._secret = self.dice.randbytes(16)
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        if not isinstance(message, Deal):
+            return message
+        roster = self.roster(*message[:2])
+        if roster is None or peer not in roster.keys:
+            return message
+        dice = random.Random(self._secret + digest(message.commitments))
+        shares = [[b"\0" + dice.randbytes(31) for _ in roster.keys] for _ in range(SECRETS)]
+        commitments = b"".join(shamir.commit(share) for row in shares for share in row)
+        if peer == self.coalition.victim(roster) and dice.random() < 0.5:
+            return message._replace(commitments=commitments)
+        index = roster.keys.index(peer)
+        return Deal(*message[:3], commitments, b"".join(row[index] for row in shares))

@@ -1,0 +1,161 @@
+"""Attacks by cost: requests that are each in order, made far more often than a member's share.
+
+Each lasts for a few beats only, so that a run can come to rest and is cheap to simulate.
+"""
+
+import random
+
+from now.apps.context import Petition
+from now.cluster.consensus import NIL, PREVOTE, Vote
+from now.cluster.mempool import Echo, Relay
+from now.core import Output
+from now.machine.batch import MAX_PAYLOAD, Body, Submit
+from now.machine.duties.records import Asker, Draw, Scouts
+from now.machine.records import Join
+from now.membership.replica import Request, Seat
+from now.runtime.context import Write
+from now.runtime.wire import digest, items
+from now.sim.faulty.base import Faulty
+from now.sim.faulty.coalition import Slot
+from transport.codec import pack
+
+
+class _Greedy(Faulty):
+    beats = 0
+    """How many more the attack lasts. Those in which the node has no seat do not count."""
+    alone = False
+    """Whether partners leave it to one of them. Each has its own share, so more show nothing."""
+
+    def prepare(self) -> None:
+        self.every = self._ctx.timing.beat
+        self.attacking = False
+
+    def scheme(self, seat: Seat, plot: random.Random) -> None:
+        cast = self.coalition.soloists
+        chosen = not self.alone or cast.setdefault(type(self), self.key) == self.key
+        self.attacking = chosen and self.beats > 0
+        if self.attacking:
+            self.beats -= 1
+            self.demand(seat)
+
+    def demand(self, seat: Seat) -> None:
+        """Called once a beat while the attack lasts."""
+        raise NotImplementedError
+
+
+class Reapplier(_Greedy):
+    """Asks for a new admission in every beat. Each would cost the network a join and a leave."""
+
+    beats, alone = 12, True
+    _attempt = 0
+
+    def demand(self, seat: Seat) -> None:
+        if seat.member:
+            self._attempt = max(self._attempt, seat.member.ticket.attempt) + 1
+            join = Join(self.key, seat.member.address, self._attempt, self.tenancy.nonce, 0)
+            roster = self.dice.choice(self.coalition.clusters() or [seat.roster])
+            self.lie(roster.peers(), Request(*roster[:2], items.encode(join)))
+
+
+class Oversampler(_Greedy):
+    """Asks for a thousand samples in every beat, and one larger draw than any member may.
+
+    If it `splits` them, each request goes to just enough members to be believed, so that no member
+    sees it exceed its share.
+    """
+
+    beats, alone = 4, True
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.splits = self.dice.random() < 0.5
+
+    def demand(self, seat: Seat) -> None:
+        roster, honest = seat.roster, self.coalition.honest(seat.roster)
+        for number, walkers in enumerate([128] * 8 + [512]):
+            draw = items.encode(Draw(self.key, self.dice.randbytes(8), walkers))
+            witnesses = honest
+            if self.splits and honest:
+                places = range(number * roster.f, (number + 1) * roster.f)
+                witnesses = [honest[place % len(honest)] for place in places]
+                self.lie(honest, Echo(*roster[:2], (digest(draw),)))
+                self.lie(honest, Relay(*roster[:2], roster.epoch, draw))
+            self.lie(witnesses, Petition(roster.cluster, draw))
+
+
+class Blaster(_Greedy):
+    """Broadcasts large runs, each as soon as the one before is committed."""
+
+    beats, alone = 8, True
+    runs = 8
+    """How many more it signs. Every node keeps them, so they are what takes the memory."""
+    size = MAX_PAYLOAD // 4
+    _offered: Submit | None = None
+
+    def demand(self, seat: Seat) -> None:
+        if not (member := seat.member):
+            return
+        submit, first = self._offered, member.seq + 1
+        if submit is None or (submit.ticket, submit.first) != (member.ticket, first):
+            if self.runs <= 0:
+                return
+            self.runs -= 1
+            body = pack(Body((("blast", bytes(self.size)),)))
+            submit = Submit(self.key, member.ticket, first, first, body)
+            submit = submit._replace(signature=self.sign(b"broadcast", submit.signed))
+            self._offered = submit
+        request = Request(*seat.roster[:2], items.encode(submit))
+        self.lie(seat.roster.peers(), request)
+        self._ctx.reply(self.key, request)  # The core proposes it when it leads.
+
+    def flush(self, now: int) -> Output:
+        before, output = self._offered, super().flush(now)
+        handed_over = self._offered is not before and output.deadline is not None
+        return output._replace(deadline=now) if handed_over else output
+
+    def review(self, writes: list[Write]) -> None:
+        seat, offered = self.tenancy.home, self._offered
+        if self.attacking and offered and seat and seat.member and seat.member.seq >= offered.last:
+            self.demand(seat)
+
+
+class Prodder(_Greedy):
+    """Opens each new height with a lone vote, so that its cluster decides empty blocks."""
+
+    beats = 15
+
+    def prepare(self) -> None:
+        super().prepare()
+        self._opened: set[Slot] = set()
+
+    def demand(self, seat: Seat) -> None:
+        slot = (*seat.roster[:2], seat.log.height)
+        if not seat.log.busy and slot not in self._opened:
+            self._opened.add(slot)
+            vote = Vote(*slot, 0, PREVOTE, NIL, seat.roster.keys.index(self.key), b"")
+            self.lie(seat.roster.peers(), self.vote_for(NIL, vote))
+
+    def review(self, writes: list[Write]) -> None:
+        if self.attacking and self.tenancy.home:
+            self.demand(self.tenancy.home)
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        """The core's own prevote would be a second one."""
+        if isinstance(message, Vote) and message[:3] in self._opened and self.is_mine(message):
+            return None if message[3:5] == (0, PREVOTE) else message
+        return message
+
+
+class Bloater(_Greedy):
+    """Relays to one member items that nobody believes, and that grow twentyfold when decoded."""
+
+    beats = 6
+
+    def demand(self, seat: Seat) -> None:
+        roster = seat.roster
+        if not (honest := self.coalition.honest(roster)):
+            return
+        blank = self.dice.randbytes(8)
+        item = items.encode(Scouts(Asker(self.key, "", blank), b"", ((0, 0, 0),) * 60_000, ()))
+        copies = (item.replace(blank, self.dice.randbytes(8)) for _ in range(8))
+        self.lie([min(honest)], *(Relay(*roster[:2], roster.epoch, copy) for copy in copies))

@@ -1,0 +1,195 @@
+"""Making things up: a cluster's word, rosters, certificates, snapshots, batches and founders."""
+
+import random
+
+from now.apps.broadcast.anti_entropy import Frontier
+from now.apps.broadcast.delivery_log import Position
+from now.apps.broadcast.gossip import Have, Pruned, Vouch, Want
+from now.cluster.acceptance import NODE, Envelope
+from now.cluster.consensus import PRECOMMIT, PREVOTE, Decided, Polka, Proof, Vote
+from now.cluster.handover import Endorse, Snapshot
+from now.cluster.log import Block
+from now.cluster.roster_store import Handovers
+from now.machine.batch import MAX_PAYLOAD, Batch, Body, Post
+from now.machine.records import JOIN, LINK, SWAP, UNLINK, Expire, Hop, Mark, Notice, Referral
+from now.machine.state import State
+from now.membership.bootstrap import Contact, Refusal
+from now.membership.founding import FOUNDER, Founder, Founders
+from now.membership.replica import Seat
+from now.runtime.context import Write
+from now.runtime.roster import Certified, Handover, Roster, Successor
+from now.runtime.wire import digest, items
+from now.sim.faulty.base import Faulty
+from transport.codec import pack, unpack
+from transport.identity import Authority, Identity
+
+
+class Forger(Faulty):
+    """Speaks for clusters without their majority, and signs for quorums that it does not have."""
+
+    every = 400
+
+    def scheme(self, seat: Seat, plot: random.Random) -> None:
+        roster = seat.roster
+        other = plot.choice(list(seat.state.contacts.values()) or [roster])
+        self._speak(seat, other, plot)
+        self._decide(seat, plot)
+        for ended, told in ((roster, other), (other, roster)):
+            chain = Handovers((false_certificate(self, ended, plot),))
+            self.lie(self.coalition.honest(told), chain)
+
+    def _speak(self, seat: Seat, other: Roster, plot: random.Random) -> None:
+        roster, state, honest = seat.roster, seat.state, self.coalition.honest
+        origin = self.own_roster(roster.cluster, roster.epoch + 1)
+        purpose, trail = plot.choice([SWAP, JOIN, LINK]), (roster.cluster,)
+        hop = Hop(plot.randbytes(8), purpose, origin, state.height, 0, bytes(16), 1, 0, trail)
+        cuts = [Notice(UNLINK, deal, state.height) for deal in state.links]
+        parcels = tuple(map(items.encode, [hop, *cuts[:8]]))
+        # As a minority of its roster, as all of a made-up one, and as one that it is not in.
+        self.lie(honest(other), Envelope(*roster[:2], *other[:2], parcels))
+        self.lie(honest(other), Envelope(*origin[:2], *other[:2], parcels))
+        self.lie(honest(roster), Envelope(*other[:2], *roster[:2], parcels))
+        if victim := state.members.get(self.coalition.victim(roster) or b""):
+            lure = items.encode(Referral(victim.moved(), self.own_roster(plot.randbytes(8), 0)))
+            self.lie([victim[:2]], Envelope(*roster[:2], NODE, 0, (lure,)))
+
+    def _decide(self, seat: Seat, plot: random.Random) -> None:
+        roster = seat.roster
+        slot = (roster.cluster, roster.epoch, seat.log.height)
+        for peer in self.coalition.honest(roster)[:2]:
+            block = pack(Block((items.encode(Expire(peer[0][:8])),), None))  # One for each.
+            polka, decision = (
+                Proof(
+                    0, self.false_quorum(roster, b"vote", pack((*slot, 0, k, digest(block))), plot)
+                )
+                for k in (PREVOTE, PRECOMMIT)
+            )
+            ballot = (*slot, 0, PRECOMMIT, digest(block))
+            vote = Vote(*ballot, roster.keys.index(peer[0]), self.sign(b"vote", pack(ballot)))
+            self.lie([peer], Polka(*slot, block, polka), Decided(*slot, block, decision), vote)
+
+
+class Counterfeiter(Faulty):
+    """Serves false snapshots, asked or not, and endorses other handovers than the true ones."""
+
+    def prepare(self) -> None:
+        self._offer: tuple[list[tuple[bytes, str]], Snapshot] | None = None
+        self._offer_ends = 0
+
+    def review(self, writes: list[Write]) -> None:
+        for path, value in writes:
+            if value and path[-1] == "snapshot":
+                roster = State.restore(value).roster
+                if before := self.roster(roster.cluster, roster.epoch - 1):
+                    new = [p for p in self.coalition.honest(roster) if p[0] not in before.keys]
+                    self._offer = new, _doctored(Snapshot(*roster[:2], value))
+                    # A newcomer takes a snapshot only in the moment after it has asked for one.
+                    self._offer_ends, self.every = self.now + 120, 10
+
+    def scheme(self, seat: Seat, plot: random.Random) -> None:
+        if self._offer and self.now < self._offer_ends:
+            self.lie(*self._offer)
+        else:
+            self.every = 0
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        if peer not in self.coalition and isinstance(message, Snapshot):
+            return _doctored(message)
+        if isinstance(message, Endorse):
+            return message._replace(signature=self.sign(b"handover", b"another"))
+        return message
+
+
+class Rumourmonger(Faulty):
+    """Lies about broadcasts: what they said, which exist, and which are lost for good."""
+
+    every = 500
+    listens = True
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        if peer not in self.coalition and isinstance(message, Vouch):
+            return false_vouch(message)
+        if peer not in self.coalition and isinstance(message, Frontier):
+            ahead = (Position(p.origin, p.number + 50, p.total + 50, True) for p in message[0])
+            return Frontier(tuple(ahead))
+        return message
+
+    def overhear(self, peer: bytes, message: object) -> None:
+        if isinstance(message, Want):
+            post = Post(peer, 1, pack(Body((("sim", b"forged"),))))
+            body = pack(Batch(message.origin, message.first, 1, (), (post,), ()))
+            vouch = Vouch(message.origin, message.first, (digest(body),), (body,))
+            self.lie([(peer, None)], vouch, Pruned(Position(message.origin, message.last, 99)))
+
+    def scheme(self, seat: Seat, plot: random.Random) -> None:
+        roster, state = seat.roster, seat.state
+        marks = (Mark(roster.cluster, state.batches + 1), Mark(plot.randbytes(8), 1))
+        told = self.coalition.honest(plot.choice([roster, *state.contacts.values()]))
+        self.lie(plot.sample(told, min(1, len(told))), Have(*roster[:2], marks))
+
+
+class Misleader(Faulty):
+    """Lies in discovery: hides founders, invents and alters others, and fools joiners."""
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        if peer in self.coalition:
+            return message
+        if isinstance(message, Contact):
+            if self.dice.random() < 0.3:
+                return Refusal(message.challenge)
+            return message._replace(roster=self.own_roster(*message.roster[:2]))
+        if not isinstance(message, Founders) or not message.records:
+            return message
+        founders = [unpack(Founder, record) for record in message.records]
+        own = [founder for founder in founders if founder.certificate.key in self.coalition]
+        if self.dice.random() < 0.2:
+            own = [self._elsewhere(founder) for founder in own]
+        other = self.dice.choice(founders)
+        false = self.dice.choice([[], [other._replace(address="nowhere:1")], [self._sybil(other)]])
+        return message._replace(records=tuple(map(pack, [*own, *false][: len(founders) + 1])))
+
+    def _elsewhere(self, founder: Founder) -> Founder:
+        """A second genuine record of a partner, with another address."""
+        twin, identity = (
+            founder._replace(address="nowhere:1"),
+            self.coalition.identities[founder.certificate.key],
+        )
+        return twin._replace(signature=identity.sign(self.network, FOUNDER, twin.signed))
+
+    def _sybil(self, displaced: Founder) -> Founder:
+        """A new key in a true founder's place, admitted by an authority of its own."""
+        identity, real = Identity(self.dice.randbytes(32)), displaced.certificate
+        admit = Authority(identity).admit
+        certificate = admit(identity.key, founder=real.founder, founders=real.founders)
+        sybil = displaced._replace(certificate=certificate)
+        return sybil._replace(signature=identity.sign(self.network, FOUNDER, sybil.signed))
+
+
+def false_certificate(liar: Faulty, roster: Roster, plot: random.Random) -> Certified:
+    """It hands a cluster to the coalition, or dissolves it."""
+    heir = Successor(liar.own_roster(roster.cluster, roster.epoch + 1), bytes(32))
+    handover = pack(Handover(roster.cluster, roster.epoch, plot.choice([(heir,), ()])))
+    return Certified(*roster[:2], handover, liar.false_quorum(roster, b"handover", handover, plot))
+
+
+def reworded(body: bytes) -> bytes:
+    run = unpack(Body, body).messages
+    return pack(Body(tuple((topic, (b"not " + text)[:MAX_PAYLOAD]) for topic, text in run)))
+
+
+def false_vouch(vouch: Vouch) -> Vouch:
+    bodies = tuple(map(_false_batch, vouch.bodies))
+    return vouch._replace(digests=tuple(map(digest, bodies or vouch.digests)), bodies=bodies)
+
+
+def _false_batch(data: bytes) -> bytes:
+    batch = unpack(Batch, data)
+    posts = tuple(Post(post.sender, post.first, reworded(post.body)) for post in batch.posts)
+    return pack(batch._replace(posts=posts, news=()))
+
+
+def _doctored(snapshot: Snapshot) -> Snapshot:
+    """Well-formed, and in it the cluster has no links and owes no exchange."""
+    state = State.restore(snapshot.state)
+    state.links, state.owed, state.broadcasts = {}, 0, state.broadcasts + 1
+    return snapshot._replace(state=state.snapshot())

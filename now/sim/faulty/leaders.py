@@ -1,0 +1,208 @@
+"""Leaders that propose what they should not, with their partners voting for it."""
+
+import random
+from collections.abc import Mapping
+from typing import Any
+
+from now.cluster.consensus import Decided, NewRound, Proposal, Vote
+from now.cluster.evidence import Conflict
+from now.cluster.log import MAX_ITEM_BYTES, MAX_ITEMS, Block
+from now.cluster.mempool import Echo, Relay
+from now.machine.batch import Body, Submit
+from now.machine.records import MISBEHAVED, NO_ID, Bar, Drop, Evict, Leave, Sever
+from now.membership.bans import Revoke
+from now.membership.failure_detector import Suspect
+from now.membership.replica import Seat
+from now.runtime.context import Write
+from now.runtime.roster import Roster
+from now.runtime.wire import digest, items
+from now.sim.faulty.base import Faulty
+from now.sim.faulty.coalition import trim
+from now.sim.faulty.forgery import false_certificate
+from transport.codec import pack, unpack
+from transport.identity import Authority
+
+_COPIES = 64
+
+
+class _Leader(Faulty):
+    """Everyone gets the same proposal and the same votes, so that nothing can be proved."""
+
+    def prepare(self) -> None:
+        self._proposed: dict[object, Proposal] = {}
+        self._voted: dict[object, Vote] = {}
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        raise NotImplementedError
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        sent: object = message
+        if isinstance(message, Proposal):
+            sent = self._proposed.get(message[:4]) or self._propose(message)
+        elif isinstance(message, Vote) and self.is_mine(message):
+            sent = self._voted.get(message[:5]) or self._vote(message)
+        elif isinstance(message, NewRound):  # It may hold the precommit that the core had meant.
+            sent = None if (message[:3], message.round - 1) in self.coalition.backed else message
+        return message if sent == message else sent
+
+    def _propose(self, proposal: Proposal) -> Proposal:
+        seat = self.tenancy.home
+        if seat and seat.roster[:2] == proposal[:2]:
+            block = pack(self.rewrite(unpack(Block, proposal.block), seat))
+            if block != proposal.block:
+                proposal = proposal._replace(block=block, polka=None)
+                self.coalition.backed[proposal[:3], proposal.round] = digest(block)
+                trim(self.coalition.backed)
+        self._proposed[proposal[:4]] = proposal
+        trim(self._proposed)
+        return proposal
+
+    def _vote(self, vote: Vote) -> Vote:
+        if block := self.coalition.backed.get((vote[:3], vote.round)):
+            vote = self.vote_for(block, vote)
+        self._voted[vote[:5]] = vote
+        trim(self._voted, 1024)
+        return vote
+
+
+class Censor(_Leader):
+    """Leaves out of its blocks all but its partners' broadcasts, and so any coin too."""
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        decoded = zip(block.items, map(items.decode, block.items), strict=True)
+        own = [d for d, item in decoded if isinstance(item, Submit) and item[0] in self.coalition]
+        return Block(tuple(own), None)
+
+
+class Smuggler(_Leader):
+    """Slips into its blocks a broadcast or a leave in an honest name, or a false certificate."""
+
+    _tries = 0
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        victim = seat.state.members.get(self.coalition.victim(seat.roster) or b"")
+        if victim is None:
+            return block
+        body = pack(Body((("sim", b"forged"),)))
+        submit = Submit(victim.key, victim.ticket, victim.seq + 1, victim.seq + 1, body)
+        wares: list[object] = [
+            submit._replace(signature=self.sign(b"broadcast", submit.signed)),
+            Leave(victim.key, victim.ticket),
+        ]
+        wares += [false_certificate(self, c, self.dice) for c in seat.state.contacts.values()][:1]
+        self._tries += 1
+        return block._replace(items=(items.encode(wares[self._tries % len(wares)]), *block.items))
+
+
+class Repeater(_Leader):
+    """By turns fills its block with copies of one item, and adds an item that is logged."""
+
+    _tries = 0
+    _logged: tuple[bytes, ...] = ()
+
+    def review(self, writes: list[Write]) -> None:
+        for path, value in writes:
+            if value and path[-1] == "block" and path[0] != NO_ID:
+                logged = unpack(Block, unpack(Decided, value).block).items
+                # A run's own numbers keep it from taking effect again.
+                others = [each for each in logged if not isinstance(items.decode(each), Submit)]
+                self._logged = tuple(others) or self._logged or logged
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        self._tries += 1
+        if self._tries % 2 == 0 and self._logged:
+            return block._replace(items=(*self._logged[:1], *block.items[: MAX_ITEMS - 1]))
+        small = [item for item in block.items if len(item) * _COPIES <= MAX_ITEM_BYTES]
+        return block._replace(items=(small[0],) * _COPIES) if small else block
+
+
+class Replayer(_Leader):
+    """Sends old messages again, as they were or relabelled for this epoch, and logs old items.
+
+    It also sends its partners' votes as they would be signed in another network.
+    """
+
+    every = 250
+    listens = True
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        if heard := self.coalition.heard[Proposal]:
+            old = self.dice.choice(heard)
+            assert isinstance(old, Proposal)
+            return block._replace(items=unpack(Block, old.block).items[:8] + block.items[:1000])
+        return block
+
+    def scheme(self, seat: Seat, plot: random.Random) -> None:
+        roster = seat.roster
+        old = [plot.choice(heard) for heard in self.coalition.heard.values() if heard]
+        labels = {"cluster": roster.cluster, "source": roster.cluster, "epoch": roster.epoch}
+        here = labels | {"height": seat.log.height}
+        victims = self.coalition.honest(roster)
+        anyone = self.coalition.honest(plot.choice(self.coalition.clusters() or [roster]))
+        self.lie(plot.sample(anyone, min(2, len(anyone))), *old)
+        self.lie(plot.sample(victims, min(2, len(victims))), *(_relabelled(m, here) for m in old))
+        ballot = (*roster[:2], seat.log.height, 0, plot.randrange(2), plot.randbytes(32))
+        foreign = self.coalition.signatures(roster, digest(self.network), b"vote", pack(ballot))
+        self.lie(victims[:1], *(Vote(*ballot, *signed) for signed in foreign))
+
+
+class Accuser(_Leader):
+    """Suspects every honest member. Of one it makes up worse, and as leader it evicts that one."""
+
+    every = 500
+    listens = True
+
+    def accused(self, roster: Roster) -> list[bytes]:
+        return [key for key, _ in self.coalition.honest(roster)]
+
+    def scheme(self, seat: Seat, plot: random.Random) -> None:
+        roster, accused = seat.roster, self.accused(seat.roster)
+        charges = [(roster.cluster, roster.epoch, key) for key in accused]
+        made_up: list[object] = [Suspect(*c, self.sign(b"suspect", pack(c))) for c in charges]
+        if victim := seat.state.members.get(min(accused, default=b"")):
+            claims: list[object] = [kind(victim.key, victim.ticket) for kind in (Leave, Drop)]
+            claims.append(Bar(victim.key, MISBEHAVED, announce=True))
+            claims += [Sever(cluster, seat.state.wakes) for cluster in seat.state.neighbors[:1]]
+            item = items.encode(plot.choice(claims))
+            made_up += self._frame(roster, victim.key, plot)
+            made_up += [Echo(*roster[:2], (digest(item),)), Relay(*roster[:2], roster.epoch, item)]
+        self.lie(roster.peers(), *made_up)
+
+    def _frame(self, roster: Roster, key: bytes, plot: random.Random) -> list[object]:
+        """A revocation by no authority, and proofs made of the victim's real votes."""
+        frames: list[object] = [Revoke(Authority(self.coalition.identities[self.key]).revoke(key))]
+        place = (*roster[:2], roster.keys.index(key))
+        heard = self.coalition.heard[Vote]
+        if votes := [v for v in heard if isinstance(v, Vote) and (*v[:2], v.voter) == place]:
+            one = plot.choice(votes)
+            for other in (plot.choice(votes), one._replace(block=digest(one.block))):
+                statements = (one.signed, one.signature), (other.signed, other.signature)
+                frames.append(Conflict(key, "vote", *statements))
+        return frames
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        roster = seat.roster
+        if not (accused := self.accused(roster)):
+            return block
+        charge = (roster.cluster, roster.epoch, min(accused))
+        evict = Evict(*charge, self.false_quorum(roster, b"suspect", pack(charge), self.dice))
+        return block._replace(items=(items.encode(evict), *block.items))
+
+
+class Ouster(Accuser):
+    """Forces honest members out of the coalition's target, one by one, to raise its share there.
+
+    That works only if the coalition's victim is also made unresponsive, as by a denial of service.
+    The hostile scenario does so.
+    """
+
+    def accused(self, roster: Roster) -> list[bytes]:
+        target, victim = self.coalition.target(), self.coalition.victim(roster)
+        return [victim] if victim and target and target.cluster == roster.cluster else []
+
+    def rewrite(self, block: Block, seat: Seat) -> Block:
+        return block
+
+
+def _relabelled(message: Any, labels: Mapping[str, object]) -> object:
+    return message._replace(**{name: labels[name] for name in message._fields if name in labels})

@@ -1,0 +1,87 @@
+"""Attacks on who sits where: staying put, taking many seats, and drawing seats until one suits."""
+
+import random
+
+from now.cluster.consensus import NIL, PREVOTE, Vote
+from now.machine.batch import Body, Submit
+from now.machine.records import Join, Leave, Member
+from now.membership.failure_detector import Beat
+from now.membership.replica import Request, Seat
+from now.runtime.roster import Roster
+from now.runtime.wire import items
+from now.sim.faulty.base import Faulty
+from transport.codec import pack
+
+
+class Squatter(Faulty):
+    """Refuses to move. It ignores its new cluster, and acts as a member of the old one."""
+
+    every = 500
+
+    def prepare(self) -> None:
+        self._first: tuple[bytes, Member] | None = None
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        return None if self._moved() else message
+
+    def scheme(self, seat: Seat, plot: random.Random) -> None:
+        if self._first is None and seat.member:
+            self._first = seat.roster.cluster, seat.member
+        if self._first and self._moved():
+            cluster, member = self._first
+            for roster in self.coalition.clusters():
+                if roster.cluster == cluster:
+                    self._haunt(roster, member, seat.log.height)
+
+    def _moved(self) -> bool:
+        record = self.tenancy.record
+        return bool(self._first and record and record.rank != self._first[1].rank)
+
+    def _haunt(self, roster: Roster, member: Member, height: int) -> None:
+        name, body = roster[:2], pack(Body((("sim", b"still here"),)))
+        submit = Submit(self.key, member.ticket, 2**32, 2**32, body)
+        submit = submit._replace(signature=self.sign(b"broadcast", submit.signed))
+        vote = self.vote_for(NIL, Vote(*name, height, 0, PREVOTE, NIL, 0, b""))
+        claims = Beat(*name, height), vote, Request(*name, items.encode(submit))
+        self.lie(self.coalition.honest(roster), *claims)
+
+
+class Multiplier(Faulty):
+    """Asks several clusters for a seat at once, while it keeps the one that it has."""
+
+    every = 1_500
+
+    def scheme(self, seat: Seat, plot: random.Random) -> None:
+        coalition, clusters = self.coalition, self.coalition.clusters()
+        if coalition.admissions <= 0 or seat.member is None:
+            return
+        for roster in self.dice.sample(clusters, min(3, len(clusters))):
+            coalition.admissions -= 1
+            # An attempt that is not greater than that of its seat must lose to the seat.
+            attempt = seat.member.ticket.attempt + self.dice.choice([0, 1, 1, 2])
+            join = Join(self.key, seat.member.address, attempt, self.tenancy.nonce, 0)
+            self.lie(roster.peers(), Request(*roster[:2], items.encode(join)))
+
+
+class Rejoiner(Faulty):
+    """The paper's join-leave attack: it stays in the coalition's target, and leaves any other.
+
+    The core, finding itself without a seat, joins again.
+    """
+
+    every = 500
+
+    def prepare(self) -> None:
+        self._asked: Leave | None = None
+
+    def scheme(self, seat: Seat, plot: random.Random) -> None:
+        coalition, target = self.coalition, self.coalition.target()
+        if seat.member is None or target is None or target.cluster == seat.roster.cluster:
+            return
+        leave = Leave(self.key, seat.member.ticket)
+        if leave != self._asked:
+            if coalition.admissions <= 0:
+                return
+            coalition.admissions -= 1
+            self._asked = leave
+        self.lie(seat.roster.peers(), Request(*seat.roster[:2], items.encode(leave)))

@@ -1,0 +1,51 @@
+"""Attacks on walks, by members of the clusters on their way."""
+
+from now.cluster.acceptance import Envelope
+from now.cluster.mempool import Echo, Relay
+from now.machine.records import Hop, Referral, Return
+from now.membership.cluster_monitor import Pulse
+from now.runtime.wire import items
+from now.sim.faulty.base import Faulty
+
+
+class Steerer(Faulty):
+    """Ends every walk at the coalition's target, and names the coalition as where it ended."""
+
+    def prepare(self) -> None:
+        self._diverted: Envelope | None = None
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        if not isinstance(message, Envelope):
+            return message
+        parcels = tuple(map(self._redirected, message.parcels))
+        if parcels == message.parcels:
+            return message
+        if self._diverted != message and (target := self.coalition.target()):
+            self._diverted = message
+            diverted = Envelope(*message[:2], *target[:2], parcels)
+            self.lie(self.coalition.honest(target), diverted)
+        return message._replace(parcels=parcels)
+
+    def _redirected(self, data: bytes) -> bytes:
+        match parcel := items.decode(data):
+            case Return(_, offer) if offer.roster:
+                offer = offer._replace(roster=self.own_roster(*offer.roster[:2]))
+                return items.encode(parcel._replace(offer=offer))
+            case Referral(member, roster):
+                return items.encode(Referral(member, self.own_roster(*roster[:2])))
+        return steered(data)
+
+
+class Swallower(Faulty):
+    """Passes on no walk, offer or notice, and bears witness to none. Calls its cluster dead."""
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        if isinstance(message, Pulse) and message.well:
+            return message._replace(well=False)
+        return None if isinstance(message, Envelope | Echo | Relay) else message
+
+
+def steered(parcel: bytes) -> bytes:
+    """If it is a hop, one that ends the walk where it arrives."""
+    hop = items.decode(parcel)
+    return items.encode(hop._replace(time_left=0)) if isinstance(hop, Hop) else parcel

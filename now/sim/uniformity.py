@@ -1,0 +1,112 @@
+"""Whether the coin, and the seat of a joining node, stay fair under attack.
+
+Each trial is one join into a fresh network in which every roster has a full `f` liars. So trials
+are independent, and the clusters' sizes at the time of the draw are known exactly.
+"""
+
+import itertools
+import math
+import random
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from now.core import Output
+from now.runtime import quorum
+from now.runtime.recovered import Path
+from now.runtime.settings import Params
+from now.sim.checks import Violation
+from now.sim.world import Host, World
+
+LEVEL = 0.001
+"""The chance that a test rejects a fair protocol."""
+
+_COIN_BINS = 4
+_COIN_LIARS = ("withhold", "corrupt", "withhold", "misdeal")
+_SEAT_SIZES = (4, 4, 8)
+_SEAT_LIARS = ("steer", "withhold", "swallow", "censor", "forge")
+
+
+class Sample(NamedTuple):
+    """Pearson's chi-square test of `counts` against `shares`."""
+
+    subject: str
+    counts: list[int]
+    shares: list[float]
+
+    @property
+    def p_value(self) -> float:
+        total = sum(self.counts)
+        statistic = total * self._distance([count / total for count in self.counts])
+        return _tail(statistic, len(self.counts) - 1)
+
+    def power(self, skewed: Sequence[float]) -> float:
+        """The chance that a sample of this size is rejected if the true shares are `skewed`."""
+        freedom, half = len(self.counts) - 1, sum(self.counts) * self._distance(skewed) / 2
+        critical = next(x / 100 for x in itertools.count(1) if _tail(x / 100, freedom) < LEVEL)
+        # The noncentral distribution is a Poisson mixture of central ones.
+        return 1 - sum(
+            _poisson(k, half) * (1 - _tail(critical, freedom + 2 * k)) for k in range(100)
+        )
+
+    def check(self) -> None:
+        if self.p_value < LEVEL:
+            raise Violation(f"{self.subject} is biased: {self.counts}, p = {self.p_value:.1e}")
+
+    def _distance(self, others: Sequence[float]) -> float:
+        return sum((b - a) ** 2 / a for a, b in zip(self.shares, others, strict=True))
+
+
+def coins(seed: int, count: int) -> Sample:
+    """Coins by their first two bits. The liars want the first to be 0."""
+    dice, counts = random.Random(f"coins {seed}"), [0] * _COIN_BINS
+    for liar in itertools.cycle(_COIN_LIARS):
+        for coin in _join(dice, dice.choice([(4, 4), (4, 4), (7, 4)]), liar)[1]:
+            counts[coin[0] * _COIN_BINS // 256] += 1
+            if sum(counts) == count:
+                return Sample("the coin", counts, [1 / _COIN_BINS] * _COIN_BINS)
+    raise AssertionError("a cycle does not end")
+
+
+def seats(seed: int, count: int) -> Sample:
+    """Seats by cluster. Joiners ask the first, and the liars want them in the last."""
+    dice, counts = random.Random(f"seats {seed}"), [0] * len(_SEAT_SIZES)
+    for liar in itertools.islice(itertools.cycle(_SEAT_LIARS), count):
+        counts[_join(dice, _SEAT_SIZES, liar)[0]] += 1
+    return Sample("the seat", counts, [size / sum(_SEAT_SIZES) for size in _SEAT_SIZES])
+
+
+class _Coins:
+    def __init__(self) -> None:
+        self.drawn: dict[Path, bytes] = {}
+
+    def observe(self, host: Host, output: Output) -> None:
+        for path, coin in output.writes:
+            if host.honest and coin and path[-1] == "coin":
+                self.drawn.setdefault(path, coin)
+
+
+def _join(dice: random.Random, sizes: Sequence[int], liar: str) -> tuple[int, list[bytes]]:
+    """The place in `sizes` of the cluster that takes a joiner, and the coins drawn until then."""
+    world, watch = World(dice.getrandbits(64), Params(6), disks=False), _Coins()
+    world.observers.append(watch)
+    liars = map(quorum.tolerated, sizes)
+    hosts = world.arrange(
+        [[None] * (m - f) + [liar] * f for m, f in zip(sizes, liars, strict=True)]
+    )
+    homes = [cluster[0].core.tenancy.home for cluster in hosts]
+    places = {home.roster.cluster: place for place, home in enumerate(homes) if home}
+    tenancy = world.join(hosts[0][:1]).core.tenancy
+    if not world.run_until(lambda: bool(tenancy.home), 120_000, every=5) or not tenancy.home:
+        raise Violation(f"liars that {liar} kept a node from joining")
+    return places[tenancy.home.roster.cluster], list(watch.drawn.values())
+
+
+def _poisson(k: float, mean: float) -> float:
+    return math.exp(k * math.log(mean) - mean - math.lgamma(k + 1)) if mean else float(k == 0)
+
+
+def _tail(statistic: float, freedom: int) -> float:
+    """The chance that a chi-square variable exceeds `statistic`, in closed form."""
+    half, odd = statistic / 2, freedom % 2
+    terms = sum(_poisson(k + odd / 2, half) for k in range(freedom // 2))
+    return terms + odd * math.erfc(math.sqrt(half))

@@ -1,0 +1,1 @@
+"""A node's durable state: its data directory, its database, and the thread that writes to it."""

@@ -1,0 +1,1 @@
+"""`now demo`: a network in several processes that founds itself, grows and shrinks."""

@@ -1,0 +1,83 @@
+"""Nodes spread over worker processes, and the record of all that they sent and delivered."""
+
+import asyncio
+import itertools
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from now.config.config import Config
+from now.core import Status
+from now.runtime.notes import Event, Message
+from now.testnet.audit import Call, History
+from now.testnet.pipe import Report
+from now.testnet.process import Worker
+
+
+class Fleet:
+    """Nodes are named by their ids. What is known of them is as fresh as the last `poll`."""
+
+    def __init__(self, workers: Sequence[Worker]) -> None:
+        self.histories: dict[str, History] = {}
+        self.statuses: dict[str, Status] = {}
+        """Of the running nodes."""
+        self.events: set[Event] = set()
+        """Those that any honest node has heard of."""
+        self.expelled: defaultdict[str, set[str]] = defaultdict(set)
+        """For each node that was expelled for lying, the honest nodes that have heard so."""
+        self.lies: dict[str, int] = {}
+        self._workers = workers
+        self._turns = itertools.cycle(workers)
+        self._homes: dict[str, Worker] = {}
+
+    async def launch(self, config: Config, behaviour: str | None = None) -> str:
+        """Returns the node's address."""
+        node = config.identity.id
+        self.histories[node] = History(node, honest=behaviour is None)
+        self._homes[node] = next(self._turns)
+        address: str = await self._homes[node].call("launch", config, behaviour)
+        return address
+
+    async def become_member(self, node: str) -> None:
+        await self._homes[node].call("become_member", node)
+        self.histories[node].joined = time.monotonic()
+
+    async def broadcast(self, node: str, payload: bytes) -> None:
+        call = Call(payload, time.monotonic())
+        self.histories[node].calls.append(call)
+        if await self._homes[node].call("broadcast", node, payload):
+            call.committed = time.monotonic()
+
+    async def ask(self, node: str, call: str, *arguments: object, **options: object) -> Any:
+        """Make any other call of `Node`."""
+        return await self._homes[node].call("ask", node, call, arguments, options)
+
+    async def letter(self, node: str) -> Message:
+        """The next message that a node has had on the topic `LETTERS`."""
+        message: Message = await self._homes[node].call("letter", node)
+        return message
+
+    async def leave(self, node: str) -> None:
+        await self._homes[node].call("leave", node)
+
+    async def crash(self, node: str) -> None:
+        await self._homes[node].call("crash", node)
+
+    async def poll(self) -> None:
+        replies: list[list[Report]] = await asyncio.gather(
+            *(worker.call("report") for worker in self._workers)
+        )
+        reports = [report for reply in replies for report in reply]
+        self.statuses = {report.id: report.status for report in reports if report.status}
+        for report in reports:
+            history = self.histories[report.id]
+            history.delivered += report.messages
+            history.gaps = report.gaps
+            if history.honest:
+                self.events.update(report.events)
+                for event in report.events:
+                    if event.kind == "misbehaved" and event.node and event.other is None:
+                        self.expelled[event.node].add(report.id)
+            else:
+                self.lies[report.id] = report.lies

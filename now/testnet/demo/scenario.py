@@ -1,0 +1,274 @@
+"""The demo: a network in several processes founds itself, grows and shrinks, and is checked."""
+
+import asyncio
+import contextlib
+import itertools
+import math
+import random
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine
+from pathlib import Path
+from typing import NamedTuple
+
+from now.core import Status
+from now.errors import Error
+from now.node.deadline import within
+from now.runtime.settings import Params, Timing
+from now.testnet import descriptors
+from now.testnet.audit import History, omissions, violations
+from now.testnet.demo.calls import run_errands
+from now.testnet.demo.network import Fleet
+from now.testnet.process import spawn
+from now.testnet.registrar import Registrar
+from now.testnet.settled import clusters_of, summary, unsettled
+
+PROCESSES = 4
+FOUNDERS, PEAK, SURVIVORS = 24, 48, 16
+
+_PARAMS = Params(cluster_size=8)
+_TIMING = Timing()
+
+_STAGE_SECONDS = 180
+_POLL_SECONDS = 0.2
+_BROADCAST_SECONDS = 1 / 3
+_LIAR_SPEAKS_EVERY = 5
+
+
+class Scene(NamedTuple):
+    """The network as its honest nodes last reported it."""
+
+    stage: str
+    clusters: dict[str, Status]
+    liar: str
+    counts: dict[str, int]
+
+
+class Tour:
+    def __init__(self, logs: Path, show: Callable[[Scene], None]) -> None:
+        self.stages: dict[str, float] = {}
+        """The seconds that each finished stage took."""
+        self._logs = logs
+        self._show = show
+        self._registrar = Registrar(_PARAMS, _TIMING)
+        self._random = random.Random()
+        self._fleet = Fleet([])
+        self._equivocator = ""
+        self._liar = ""
+        """First the equivocator, and once that is expelled, one that leaves no proof."""
+        self._victim = ""
+        self._stage_name = ""
+        self._peak = 0
+        self._polled = asyncio.Event()
+        self._awaited: list[str] = []
+        self._tasks = asyncio.TaskGroup()
+        self._background: list[asyncio.Task[None]] = []
+
+    async def run(self) -> None:
+        """Raises `Error` if a check fails or the network gets stuck."""
+        descriptors.reserve(PEAK // PROCESSES, PEAK)
+        async with contextlib.AsyncExitStack() as stack:
+            logs = [self._logs / f"worker-{number}.log" for number in range(PROCESSES)]
+            self._fleet = Fleet([await stack.enter_async_context(spawn(log)) for log in logs])
+            try:
+                async with self._tasks:
+                    self._in_background(self._watch())
+                    await self._itinerary()
+                    for task in self._background:
+                        task.cancel()
+            except* Error as failures:
+                raise failures.exceptions[0] from None
+
+    def counts(self) -> dict[str, int]:
+        fleet, honest = self._fleet, self._honest()
+        events = Counter(event.kind for event in fleet.events)
+        calls = [call for history in fleet.histories.values() for call in history.calls]
+        clusters = clusters_of(self._statuses())
+        lied = [call for h in fleet.histories.values() if not h.honest for call in h.calls]
+        return {
+            "processes": PROCESSES,
+            "founders": FOUNDERS,
+            "peak_nodes": self._peak,
+            "nodes": len(fleet.statuses),
+            "clusters": len(clusters),
+            "seats": sum(len(view.members) for view in clusters.values()),
+            "joins": len({event.node for event in fleet.events if event.kind == "joined"}),
+            "leaves": events["left"],
+            "evictions": events["failed"],
+            "expulsions": len(fleet.expelled),
+            "splits": events["split"],
+            "merges": events["merged"],
+            "broadcasts": sum(call.committed < math.inf for call in calls),
+            "deliveries": sum(len(history.delivered) for history in honest),
+            "liar_broadcasts": sum(call.committed < math.inf for call in lied),
+            "lies": sum(fleet.lies.values()),
+        }
+
+    async def _itinerary(self) -> None:
+        async with self._stage("found"):
+            await self._found()
+        chatter = self._in_background(self._chatter())
+        async with self._stage("expel"):
+            await self._until(self._unexpelled)
+        async with self._stage("grow"):
+            await self._grow()
+        async with self._stage("crash"):
+            await self._crash()
+        async with self._stage("shrink"):
+            await self._shrink()
+        async with self._stage("use"):
+            await run_errands(self._fleet, [status.id for status in self._statuses()])
+        chatter.cancel()
+        async with self._stage("check"):
+            await self._until(lambda: _uncommitted(self._honest()) + self._omissions())
+        if problems := self._verdict():
+            raise Error(summary(problems))
+
+    async def _found(self) -> None:
+        honest: list[str] = []
+        for place in range(FOUNDERS - 1):
+            config = self._registrar.enrol(honest, founder=place, founders=FOUNDERS)
+            honest.append(await self._fleet.launch(config))
+        config = self._registrar.enrol(honest, founder=FOUNDERS - 1, founders=FOUNDERS)
+        self._liar = self._equivocator = config.identity.id
+        await self._fleet.launch(config, "contradict")
+        await asyncio.gather(*map(self._fleet.become_member, self._fleet.histories))
+
+    async def _grow(self) -> None:
+        seeds = [status.address for status in self._statuses()]
+
+        async def join(behaviour: str | None = None) -> None:
+            config = self._registrar.enrol(seeds)
+            if behaviour:
+                self._liar = config.identity.id
+            await self._fleet.launch(config, behaviour)
+            await self._fleet.become_member(config.identity.id)
+
+        await asyncio.gather(*(join() for _ in range(PEAK - FOUNDERS)), join("rumour"))
+
+    async def _crash(self) -> None:
+        """A roster of six tolerates one fault, so the liar and the dead must not share one.
+
+        The network is settled, and stays so until the eviction: nobody is moved meanwhile.
+        """
+        apart = [status for status in self._statuses() if self._liar not in status.members]
+        self._victim = max(apart, key=lambda status: len(status.members)).id
+        await self._release([self._victim])
+        await self._fleet.crash(self._victim)
+
+    async def _shrink(self) -> None:
+        staying = [status.id for status in self._statuses()]
+        leavers = self._random.sample(staying, len(self._fleet.statuses) - SURVIVORS)
+        await self._release(leavers)
+        await asyncio.gather(*map(self._fleet.leave, leavers))
+
+    async def _release(self, nodes: Collection[str]) -> None:
+        """Give these nodes no more to send, and let them deliver all that is committed so far."""
+        histories = [self._fleet.histories[node] for node in nodes]
+        for history in histories:
+            history.until = time.monotonic()
+        await self._until(lambda: _uncommitted(histories) + self._omissions(nodes))
+
+    async def _chatter(self) -> None:
+        for number in itertools.count(1):
+            members = [h.id for h in self._honest() if h.joined < math.inf and h.until == math.inf]
+            speaks = not number % _LIAR_SPEAKS_EVERY and self._liar in self._fleet.statuses
+            sender = self._liar if speaks else self._random.choice(members)
+            self._in_background(self._fleet.broadcast(sender, b"message %d" % number))
+            await asyncio.sleep(_BROADCAST_SECONDS)
+
+    async def _watch(self) -> None:
+        while True:
+            await self._fleet.poll()
+            self._peak = max(self._peak, len(self._fleet.statuses))
+            self._show(self._scene())
+            self._polled.set()
+            self._polled.clear()
+            await asyncio.sleep(_POLL_SECONDS)
+
+    @contextlib.asynccontextmanager
+    async def _stage(self, name: str) -> AsyncIterator[None]:
+        """A stage ends with the network settled, and with nothing wrongly delivered."""
+        self._stage_name, began = name, time.monotonic()
+        async with within(_STAGE_SECONDS, lambda: f"stage {name!r} is stuck: {self._obstacle()}"):
+            yield
+            await self._settle()
+        if problems := violations(self._fleet.histories.values()):
+            raise Error(summary(problems))
+        self.stages[name] = round(time.monotonic() - began, 1)
+
+    async def _settle(self) -> None:
+        # Processes report at slightly different moments, so it takes two polls that agree.
+        earlier, latest = None, list[Status]()
+        while earlier != latest:
+            await self._until(self._unsettled)
+            earlier, latest = latest, self._statuses()
+
+    async def _until(self, problems: Callable[[], list[str]]) -> None:
+        """Wait for a poll after which there are no problems."""
+        while True:
+            await self._polled.wait()
+            self._awaited = problems()
+            if not self._awaited:
+                return
+
+    def _in_background(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
+        """If it fails, the tour does."""
+        self._background.append(self._tasks.create_task(work))
+        return self._background[-1]
+
+    def _verdict(self) -> list[str]:
+        """Whether the tour has shown what it set out to show."""
+        counts = self.counts()
+        exactly = {"peak_nodes": PEAK, "nodes": SURVIVORS, "seats": SURVIVORS, "expulsions": 1}
+        evicted = {event.node for event in self._fleet.events if event.kind == "failed"}
+        some = ("splits", "merges", "broadcasts", "liar_broadcasts", "lies")
+        return [
+            *(f"{k} is {counts[k]}, not {n}" for k, n in exactly.items() if counts[k] != n),
+            *(f"there were no {k}" for k in some if not counts[k]),
+            *(
+                f"cluster {event.cluster[:8]} evicted node {event.node:.8}, which had not crashed"
+                for event in self._fleet.events
+                if event.kind == "failed" and event.node not in (self._victim, self._equivocator)
+            ),
+            *["the crashed node was not evicted"] * (self._victim not in evicted),
+            *(
+                f"honest node {history.id[:8]} was said to misbehave"
+                for history in self._honest()
+                if any(e.kind == "misbehaved" and e.node == history.id for e in self._fleet.events)
+            ),
+        ]
+
+    def _unexpelled(self) -> list[str]:
+        told = self._fleet.expelled.get(self._equivocator, ())
+        return [
+            f"node {history.id[:8]} has not heard that the liar is expelled"
+            for history in self._honest()
+            if history.id not in told
+        ] or ["the expelled liar still runs"] * (self._equivocator in self._fleet.statuses)
+
+    def _obstacle(self) -> str:
+        return summary(self._awaited or self._unsettled() or ["a call has not returned"])
+
+    def _omissions(self, nodes: Collection[str] | None = None) -> list[str]:
+        return omissions(self._fleet.histories.values(), nodes)
+
+    def _unsettled(self) -> list[str]:
+        return unsettled(self._statuses(), {self._liar} - self._fleet.expelled.keys(), _PARAMS)
+
+    def _honest(self) -> list[History]:
+        return [history for history in self._fleet.histories.values() if history.honest]
+
+    def _statuses(self) -> list[Status]:
+        return [status for status in self._fleet.statuses.values() if status.id != self._liar]
+
+    def _scene(self) -> Scene:
+        return Scene(self._stage_name, clusters_of(self._statuses()), self._liar, self.counts())
+
+
+def _uncommitted(histories: Collection[History]) -> list[str]:
+    return [
+        f"a broadcast of node {history.id[:8]} is not committed"
+        for history in histories
+        if any(call.committed == math.inf for call in history.calls)
+    ]

@@ -1,0 +1,112 @@
+"""A process that hosts nodes for the demo. Requests come on stdin, and its log goes to stderr."""
+
+import asyncio
+import contextlib
+import inspect
+import logging
+from typing import Generic, TypeVar
+
+from now.config.config import Config
+from now.errors import Error, Gap, Stopped
+from now.node.subscription import Subscription
+from now.runtime.notes import Message
+from now.testnet import child
+from now.testnet.hosted import Cast, HostedNode
+from now.testnet.pipe import LETTERS, Report
+
+_T = TypeVar("_T")
+
+
+class _Reader(Generic[_T]):
+    """Reads a subscription as an application would, and keeps the items for the next report."""
+
+    def __init__(self, subscription: Subscription[_T]) -> None:
+        self.gaps = 0
+        self._items: list[_T] = []
+        self._task = asyncio.create_task(self._read(subscription))
+
+    def take(self) -> list[_T]:
+        items, self._items = self._items, []
+        return items
+
+    async def _read(self, subscription: Subscription[_T]) -> None:
+        while True:
+            try:
+                async for item in subscription:
+                    self._items.append(item)
+                return
+            except Gap:
+                self.gaps += 1
+            except Stopped:  # It is barred, or has failed, which the next report raises.
+                return
+
+
+class _Guest:
+    def __init__(self, node: HostedNode) -> None:
+        self.node = node
+        self.letters = node.subscribe(LETTERS)
+        self._messages = _Reader(node.subscribe())
+        self._events = _Reader(node.events())
+
+    def unless_expelled(self) -> contextlib.AbstractContextManager[None]:
+        """A liar's calls may fail. If that is for a bug, the next report raises it."""
+        return contextlib.nullcontext() if self.node.honest else contextlib.suppress(Error)
+
+    def report(self) -> Report:
+        node, messages = self.node, self._messages
+        node.check()
+        status = node.status() if node.running else None
+        return Report(
+            node.id, status, messages.take(), self._events.take(), messages.gaps, node.lies
+        )
+
+
+class Host:
+    """Each public method answers the request of that name."""
+
+    def __init__(self) -> None:
+        self._guests: dict[str, _Guest] = {}
+        self._cast = Cast()
+
+    async def launch(self, config: Config, behaviour: str | None) -> str:
+        node = HostedNode(config, self._cast.core(behaviour))
+        self._guests[node.id] = _Guest(node)
+        return await node.launch()
+
+    async def become_member(self, node: str) -> None:
+        with self._guests[node].unless_expelled():
+            await self._guests[node].node.become_member()
+
+    async def broadcast(self, node: str, payload: bytes) -> bool:
+        """Whether it is known to be committed. For an honest node, it is or this raises."""
+        with self._guests[node].unless_expelled():
+            await self._guests[node].node.broadcast(payload)
+            return True
+        return False
+
+    async def ask(
+        self, node: str, call: str, arguments: tuple[object, ...], options: dict[str, object]
+    ) -> object:
+        answer = getattr(self._guests[node].node, call)(*arguments, **options)
+        return await answer if inspect.isawaitable(answer) else answer
+
+    async def letter(self, node: str) -> Message:
+        return await anext(self._guests[node].letters)
+
+    async def leave(self, node: str) -> None:
+        await self._guests[node].node.leave(timeout=None)
+
+    async def crash(self, node: str) -> None:
+        await self._guests[node].node.crash()
+
+    async def report(self) -> list[Report]:
+        return [guest.report() for guest in self._guests.values()]
+
+
+if __name__ == "__main__":
+    logging.basicConfig(
+        level=logging.INFO,
+        format="time=%(asctime)s.%(msecs)03d level=%(levelname)s logger=%(name)s %(message)s",
+        datefmt="%Y-%m-%dT%H:%M:%S",
+    )
+    child.serve(Host())

@@ -1,0 +1,105 @@
+"""Items that are heard again, or are still about, after their time."""
+
+from now.machine import state
+from now.machine.records import NO_ID, Join, Leave, Ticket
+from now.membership.replica import Request
+from now.runtime.wire import items, messages
+from tests.sim.inject import send
+
+
+def join_and_speak(run):
+    """A new node that has broadcast once, and its request for a seat."""
+    world, asked = run.world, []
+
+    def overhear(sender, _, data):
+        for message in messages.decode_bundle(data) if sender is joiner else ():
+            if isinstance(message, Request) and isinstance(items.decode(message.item), Join):
+                asked.append(message)
+        return 0
+
+    joiner = world.join(world.members()[:1])
+    world.scheduler = overhear
+    assert world.run_until(lambda: joiner.core.state == "member", 20_000)
+    run.delivery.broadcast(joiner)
+    run.settle()
+    return joiner, asked[-1]
+
+
+def seats_in(world, cluster):
+    homes = {host: host.core.tenancy.home for host in world.members()}
+    return {host: home for host, home in homes.items() if home and home.roster.cluster == cluster}
+
+
+def repeat(world, joiner, request):
+    for host in seats_in(world, request.cluster):
+        send(world, joiner, host, request)
+
+
+def churn_until_forgotten(run, request):
+    join = items.decode(request.item)
+    for _ in range(20):
+        seats = seats_in(run.world, request.cluster).values()
+        if not any(seat.state.is_recent(join) for seat in seats):
+            return
+        run.world.join(run.world.members()[:1])
+        run.settle()
+    raise AssertionError("the cluster still remembers the join")
+
+
+def test_a_late_repeat_does_not_wait_for_the_cluster_to_forget_the_first(network, monkeypatch):
+    monkeypatch.setattr(state, "_RECENT", 24)
+    run = network(18, size=6)
+    joiner, request = join_and_speak(run)
+    ticket = joiner.core.tenancy.record.ticket
+    seats = seats_in(run.world, request.cluster).values()
+    assert all(seat.state.is_recent(items.decode(request.item)) for seat in seats)
+    repeat(run.world, joiner, request)
+    churn_until_forgotten(run, request)
+    run.world.run(3_000)
+    assert joiner.core.tenancy.record.ticket == ticket
+
+
+def test_members_that_have_logged_a_join_do_not_vote_for_it_again(network):
+    run = network(6, size=6)
+    world = run.world
+    seat = world.members()[0].core.tenancy.home
+    joiner = world.join(world.members()[:1])
+    assert world.run_until(lambda: joiner.core.state == "member", 20_000)
+    record = joiner.core.tenancy.record
+    join = items.encode(Join(joiner.key, joiner.address, 1, record.nonce, 0))
+    assert seat.pool.believes(join)
+    assert not seat.validate((join,))
+
+
+def test_a_node_that_is_admitted_twice_repeats_no_number(network, monkeypatch):
+    monkeypatch.setattr(state, "_RECENT", 1)
+    run = network(5, size=6)
+    world = run.world
+    joiner, request = join_and_speak(run)
+    tenancy, first = joiner.core.tenancy, joiner.core.tenancy.record.ticket
+    churn_until_forgotten(run, request)
+    run.linger()
+    run.excused.add(joiner.key)
+    repeat(world, joiner, request)
+    assert world.run_until(lambda: tenancy.record.ticket > first, 20_000, every=10)
+    assert tenancy.record.ticket.attempt == first.attempt
+    run.delivery.broadcast(joiner)
+    run.settle()
+    assert tenancy.record.seq == 2
+
+
+def test_an_item_that_never_applies_is_not_handed_on_for_ever(network):
+    run = network(12, size=6)
+    world = run.world
+    anchor = world.members()[0]
+    dead = Leave(anchor.key, Ticket(9, NO_ID, 0))
+    for seat in seats_in(world, anchor.core.tenancy.home.roster.cluster).values():
+        seat.pool.witness(dead)
+    for _ in range(7):
+        visitor = world.join([anchor])
+        world.run(5_000)
+        world.leave(visitor)
+        world.run(5_000)
+    run.settle()
+    homes = [host.core.tenancy.home for host in world.members()]
+    assert not any(home.pool.believes(items.encode(dead)) for home in homes)

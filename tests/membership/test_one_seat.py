@@ -1,0 +1,129 @@
+"""One seat for each key, and a bound on the joiners that sit in a roster before it is shuffled."""
+
+from now.apps.broadcast.gossip import Vouch
+from now.machine import dormancy, upkeep
+from now.machine.records import MAX_ATTEMPT, MERGE, SWAP, Hop, Join, Promise, Ticket
+from now.machine.state import Effects, State
+from now.membership.admissions import Register
+from now.membership.replica import Request
+from now.runtime.allowance import ADMISSIONS
+from now.runtime.settings import Timing
+from now.runtime.wire import items
+from now.sim.checks import rest
+from now.sim.faulty.coalition import opened
+from tests.sim.inject import send
+
+
+def ask(world, host, roster, attempt):
+    join = Join(host.key, host.address, attempt, bytes(8), 0)
+    for key in roster.keys:
+        send(world, host, world.hosts[key], Request(*roster[:2], items.encode(join)))
+
+
+def seats_of(world, host):
+    return [state for state in rest.clusters(world).values() if host.key in state.members]
+
+
+def test_a_second_seat_goes_though_all_news_of_it_was_missed(network, monkeypatch):
+    run = network(size=6, timing=Timing(linger=10_000, suspect=100_000))
+    world = run.world
+    groups = world.arrange([[None] * 7] * 3)
+    twin = groups[1][0]
+    twin.honest = False
+    world.crash(twin)
+    with monkeypatch.context() as patch:
+        patch.setattr(Register, "hear", lambda *_: None)
+        ask(world, twin, groups[2][0].core.tenancy.home.roster, 1)
+        world.run(8_000)
+    assert len(seats_of(world, twin)) == 2
+    assert world.run_until(lambda: len(seats_of(world, twin)) == 1, 25_000)
+    assert seats_of(world, twin)[0].members[twin.key].ticket.attempt == 1
+
+
+def test_no_other_cluster_seats_a_ticket_while_its_announcement_is_held_up(network):
+    run = network(size=4)
+    world = run.world
+    groups = world.arrange([[None] * 4] * 8)
+    liar = world.join([])
+    liar.honest = False
+    world.crash(liar)
+    world.scheduler = lambda _, __, data: 2_000 * any(isinstance(m, Vouch) for m in opened(data))
+    for group in groups:
+        ask(world, liar, group[0].core.tenancy.home.roster, 1)
+    world.run(1_900)
+    waiting = [state for state in rest.clusters(world).values() if state.waiting]
+    assert waiting
+    tickets = {state.members[liar.key].ticket for state in seats_of(world, liar)}
+    assert len(tickets) <= 2  # Those whose walks ended where they were admitted.
+
+
+def test_a_joiner_whose_announcement_never_comes_is_sent_away(network):
+    run = network(size=4, seed=2, timing=Timing(join=6_000))
+    world = run.world
+    groups = world.arrange([[None] * 4] * 4)
+    world.scheduler = lambda _, __, data: None if Vouch in map(type, opened(data)) else 0
+    joiner = world.join(groups[0][:1])
+
+    def waiting():
+        return any(state.waiting for state in rest.clusters(world).values())
+
+    assert world.run_until(waiting, 3_000)
+    assert world.run_until(lambda: not waiting(), 9_000)
+    assert not seats_of(world, joiner)
+    run.settle()
+    assert joiner.core.state == "member"
+
+
+def test_a_node_does_not_stay_in_a_seat_that_has_gone_to_another_copy_of_it(network):
+    run = network(5, size=5)
+    world, host = run.world, run.world.members()[0]
+    host.honest, seat = False, host.core.tenancy.home
+    ask(world, host, seat.roster, 1)
+    assert world.run_until(lambda: seat.state.members[host.key].ticket.attempt, 1_000, 1)
+    assert seat.retired_at is not None
+
+
+def test_admissions_are_counted_while_their_announcements_are_held_up(network):
+    run = network(size=4)
+    world = run.world
+    (member, *_), _ = world.arrange([[None] * 4] * 2)
+    liar = world.join([])
+    liar.honest = False
+    world.crash(liar)
+    for host in world.members():
+        host.core._gossip.ledger._on_batch = lambda _: None
+    joins = []
+    run.history.on_item.append(lambda _, item: joins.append(isinstance(item, Join)))
+    roster = member.core.tenancy.home.roster
+    for attempt in range(1, 10):
+        ask(world, liar, roster, attempt)
+        world.run(1_000)
+    assert sum(joins) - ADMISSIONS.burst in (0, 1)  # Members that move in have seen none.
+
+
+def test_a_member_that_has_used_up_its_attempts_cannot_keep_an_offered_ticket(network):
+    run = network(8, size=4)
+    state = State.restore(run.world.members()[0].core.tenancy.home.state.snapshot())
+    (origin,), (key, *others) = state.contacts.values(), state.members
+    state.members[key] = state.members[key]._replace(ticket=Ticket(MAX_ATTEMPT, b"\xff" * 8, 1))
+    hop = Hop(bytes(8), MERGE, origin, 1, 0, bytes(16), 0, 0, ())
+    state.promises[b"the deal"] = Promise(b"the deal", hop, 1, tuple(state.members.values()))
+    dormancy.sever(state, origin.cluster, Effects())
+    assert list(state.members) == others
+
+
+def test_joiners_wait_for_the_exchange_of_those_before_them(network):
+    run = network(size=8)
+    world, most, drawn = run.world, 0, set()
+    groups = world.arrange([[None] * 6] * 2)
+    for _ in range(8):
+        world.join(groups[0][:1])
+    while rest.unrest(world):
+        assert world.now < 60_000
+        world.run(10)
+        for state in rest.clusters(world).values():
+            swapping = {errand.subject for errand in state.errands(SWAP)}
+            drawn |= swapping
+            joiners = {k for k, m in state.members.items() if m.ticket.attempt and not m.moves}
+            most = max(most, len(joiners - (drawn - swapping)))
+    assert most == upkeep.sharing(state)

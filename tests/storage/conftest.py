@@ -1,0 +1,1 @@
+from tests.live import brisk, founder, joiner, nothing_is_left_behind  # noqa: F401
