@@ -12,15 +12,15 @@ from statistics import mean
 from now.apps.broadcast.anti_entropy import Compare, Frontier
 from now.apps.broadcast.gossip import Have, Pruned, Vouch, Want
 from now.core import Output
-from now.membership.cluster_monitor import Pulse
-from now.membership.failure_detector import Beat
+from now.membership.cluster_monitor import Probe
+from now.membership.failure_detector import Heartbeat
 from now.runtime.settings import Params
 from now.runtime.wire import messages
 from now.sim.run import Run
 from now.sim.world import Host
 
 PARTS = {Have: "spread", Want: "spread", Vouch: "spread", Pruned: "spread", Frontier: "spread"}
-PARTS |= {Beat: "idle", Pulse: "idle", Compare: "idle"}
+PARTS |= {Heartbeat: "idle", Probe: "idle", Compare: "idle"}
 
 
 class Meter:

@@ -11,14 +11,14 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Literal, NamedTuple
 
-from now.apps.agree.proposals import Wish
-from now.apps.broadcast.anti_entropy import Compare, Frontiers
+from now.apps.agree.proposals import MemberProposal
+from now.apps.broadcast.anti_entropy import AntiEntropy, Compare
 from now.apps.broadcast.fences import Fences
 from now.apps.broadcast.gossip import Gossip, Want
 from now.apps.broadcast.sender import Sender
-from now.apps.direct.app import Whisper
-from now.apps.registry import Suite
-from now.cluster.roster_store import Directory
+from now.apps.direct.app import DirectMessage
+from now.apps.registry import Apps
+from now.cluster.roster_store import RosterStore
 from now.machine.batch import (
     ANNOUNCED,
     FAILED,
@@ -31,15 +31,15 @@ from now.machine.batch import (
     Batch,
     Body,
 )
-from now.machine.records import MISBEHAVED, Mark, Member
+from now.machine.records import MISBEHAVED, BatchId, Member
 from now.machine.state import Effects, State
-from now.membership.bootstrap import Knock
+from now.membership.bootstrap import SeedRequest
 from now.membership.founding import MAX_FOUNDERS
-from now.membership.lifecycle import Tenancy
-from now.membership.replica import Seat
+from now.membership.lifecycle import Lifecycle
+from now.membership.replica import Replica
 from now.runtime.context import Context, Fault, Packet, Verify, Write
 from now.runtime.notes import Broadcasts, Event, EventKind, Missed, Note
-from now.runtime.recovered import Memory, Path
+from now.runtime.recovered import Path, Recovered
 from now.runtime.roster import Roster
 from now.runtime.settings import Params, Timing
 from now.runtime.wire import messages
@@ -55,7 +55,7 @@ _EVENTS: dict[int, EventKind] = {
     MISBEHAVED: "misbehaved",
 }
 
-_PRIVILEGES = Want | Compare | Whisper | Wish
+_PRIVILEGES = Want | Compare | DirectMessage | MemberProposal
 
 Phase = Literal["joining", "member", "stalled", "left"]
 
@@ -105,14 +105,14 @@ class Core:
     ) -> None:
         """`entropy` must be secret, and fresh at each start."""
         ctx = self._ctx = Context(identity, admission, address, timing, entropy, verify)
-        self.directory = Directory(ctx)
-        self.tenancy = Tenancy(ctx, self.directory, list(seeds), self)
+        self.roster_store = RosterStore(ctx)
+        self.lifecycle = Lifecycle(ctx, self.roster_store, list(seeds), self)
         self._notes: list[Note] = []
-        self._sender = Sender(ctx, self.tenancy, self._note)
-        self._gossip = Gossip(ctx, self.directory, self.tenancy, self._deliver, self._miss)
-        self._frontiers = Frontiers(ctx, self.directory, self.tenancy, self._gossip)
+        self._sender = Sender(ctx, self.lifecycle, self._note)
+        self._gossip = Gossip(ctx, self.roster_store, self.lifecycle, self._deliver, self._miss)
+        self._anti_entropy = AntiEntropy(ctx, self.roster_store, self.lifecycle, self._gossip)
         self._fences = Fences(ctx)
-        self.apps = Suite(ctx, self.tenancy, self._note)
+        self.apps = Apps(ctx, self.lifecycle, self._note)
         self._place: tuple[Roster, list[bytes]] | None = None
         self._stored: Mapping[Path, bytes] = {}
         self._leaving = False
@@ -128,15 +128,15 @@ class Core:
         params.check()
         if certificate and not 1 <= certificate.founders <= MAX_FOUNDERS:
             raise ValueError(f"a network has 1 to {MAX_FOUNDERS} founders: {certificate.founders}")
-        self._start(now, lambda: self.tenancy.found(params, certificate))
+        self._start(now, lambda: self.lifecycle.found(params, certificate))
 
     def join(self, now: int) -> None:
         """Start by joining through the seeds."""
-        self._start(now, self.tenancy.join)
+        self._start(now, self.lifecycle.join)
 
     def resume(self, now: int, state: State) -> None:
         """Start in a cluster that has just been founded."""
-        self._start(now, lambda: self.tenancy.settle_in([state]))
+        self._start(now, lambda: self.lifecycle.start_founded([state]))
 
     def receive(self, now: int, peer: bytes, packet: bytes) -> None:
         """Take a packet from an authenticated, admitted peer."""
@@ -149,13 +149,14 @@ class Core:
         except Malformed as error:
             ctx.blame(peer, f"sent a malformed packet: {error}")
             return
-        if self.is_barred(peer):
+        if self.is_banned(peer):
             # Until its rosters are replaced, they may need its word. It reads no more broadcasts.
-            named = self.directory.names(peer)
+            named = self.roster_store.names(peer)
             received = [
                 message
                 for message in received
-                if isinstance(message, Knock) or (named and not isinstance(message, _PRIVILEGES))
+                if isinstance(message, SeedRequest)
+                or (named and not isinstance(message, _PRIVILEGES))
             ]
         for message in received:
             ctx.handle(peer, message)
@@ -177,11 +178,11 @@ class Core:
 
     def revoke(self, revocation: Revocation) -> None:
         """Have the network bar a key. Raises `ValueError` unless the authority signed this."""
-        self.tenancy.bans.revoke(revocation)
+        self.lifecycle.bans.revoke(revocation)
 
-    def is_barred(self, key: bytes) -> bool:
+    def is_banned(self, key: bytes) -> bool:
         """Whether this node knows that a cluster has barred the key."""
-        return key in self.tenancy.bans.barred
+        return key in self.lifecycle.bans.banned
 
     def flush(self, now: int) -> Output:
         ctx = self._ctx
@@ -196,12 +197,16 @@ class Core:
 
     @property
     def state(self) -> Phase:
-        tenancy = self.tenancy
+        lifecycle = self.lifecycle
         if self._left:
             return "left"
-        if tenancy.home and (not tenancy.home.well or tenancy.home.state.marooned):
+        if lifecycle.current and (
+            not lifecycle.current.healthy or lifecycle.current.state.isolated
+        ):
             return "stalled"
-        ready = self._gossip.ledger.started and tenancy.seated and self.apps.sampler.labelled
+        ready = (
+            self._gossip.delivery_log.started and lifecycle.seated and self.apps.sampler.labelled
+        )
         return "member" if ready else "joining"
 
     @property
@@ -210,22 +215,24 @@ class Core:
         return self._ctx.blocks
 
     def status(self) -> Status:
-        tenancy, state = self.tenancy, self.state
+        lifecycle, state = self.lifecycle, self.state
         roster, neighbors = self._place if self._place and state != "left" else (None, [])
         waiting_for = None
         if state == "left":
-            waiting_for = tenancy.barred
-        elif state == "stalled" and tenancy.home and tenancy.home.well:
+            waiting_for = lifecycle.banned
+        elif state == "stalled" and lifecycle.current and lifecycle.current.healthy:
             waiting_for = "the rest of the network: none of its cluster's neighbours works"
-        elif state == "stalled" and tenancy.home:
-            silent, size = len(tenancy.home.detector.silent()), tenancy.home.roster.size
+        elif state == "stalled" and lifecycle.current:
+            silent, size = len(lifecycle.current.detector.silent()), lifecycle.current.roster.size
             waiting_for = f"a quorum: {silent} of its cluster's {size} members are silent"
-            if size - silent >= tenancy.home.roster.quorum:
+            if size - silent >= lifecycle.current.roster.quorum:
                 waiting_for += ", and others do not vote"
-        elif state == "joining" and tenancy.home and self._gossip.ledger.started:
+        elif state == "joining" and lifecycle.current and self._gossip.delivery_log.started:
             waiting_for = "its cluster to record its tags"
         elif state == "joining":
-            waiting_for = "its first broadcast frontier" if tenancy.home else tenancy.waiting_for()
+            waiting_for = (
+                "its first broadcast frontier" if lifecycle.current else lifecycle.waiting_for()
+            )
         return Status(
             id=self._ctx.key.hex(),
             state=state,
@@ -236,8 +243,8 @@ class Core:
             neighbors=tuple(cluster.hex() for cluster in neighbors),
             tolerates=roster.f if roster else 0,
             waiting_for=waiting_for,
-            busy=state != "left" and (state != "member" or self._leaving or tenancy.busy),
-            decides_names=state == "member" and tenancy.decides_names,
+            busy=state != "left" and (state != "member" or self._leaving or lifecycle.busy),
+            decides_names=state == "member" and lifecycle.decides_names,
         )
 
     # What follows makes the core the `Listener` of its tenancy.
@@ -246,79 +253,79 @@ class Core:
         self._gossip.publish(roster, batch)
 
     def on_effects(self, roster: Roster, effects: Effects) -> None:
-        if effects.coins or effects.scouts or effects.found:
-            seat = self.tenancy.seats.latest(roster.cluster)
-            assert seat
-            self.apps.sampler.on_effects(seat, effects)
+        if effects.coins or effects.walk or effects.found:
+            replica = self.lifecycle.replicas.latest(roster.cluster)
+            assert replica
+            self.apps.sampler.on_effects(replica, effects)
 
-    def on_parcel(self, seat: Seat | None, parcel: object) -> None:
-        self.apps.desk.route(seat, parcel)
+    def on_cluster_message(self, replica: Replica | None, message: object) -> None:
+        self.apps.app_ctx.route(replica, message)
 
     def on_record(self, record: Member) -> None:
         self._sender.on_record(record)
 
     def on_seated(self, predecessor: Roster | None) -> None:
-        self._frontiers.on_seated(predecessor)
+        self._anti_entropy.on_seated(predecessor)
 
     def on_change(self) -> None:
-        if home := self.tenancy.home:
-            before = self._place[0].cluster if self._place else home.roster.cluster
-            self._place = home.roster, home.courier.neighbors
-            if before != home.roster.cluster:
+        if current := self.lifecycle.current:
+            before = self._place[0].cluster if self._place else current.roster.cluster
+            self._place = current.roster, current.relay.neighbors
+            if before != current.roster.cluster:
                 me = self._ctx.key.hex()
-                self._note(Event("moved", home.roster.cluster.hex(), me, before.hex()))
+                self._note(Event("moved", current.roster.cluster.hex(), me, before.hex()))
         self._ctx.soon(self._pump)
         self._ctx.soon(self.apps.review)
 
     def is_behind(self, record: Member) -> bool:
         return record.seq < self._sender.committed
 
-    def last_sent(self) -> tuple[int, Mark | None]:
-        return self._sender.last_seq, self._sender.last_mark
+    def last_sent(self) -> tuple[int, BatchId | None]:
+        return self._sender.last_seq, self._sender.last_batch
 
-    def has_delivered(self, mark: Mark) -> bool:
-        return self._gossip.ledger.delivered(mark.origin) >= mark.number
+    def has_delivered(self, batch_id: BatchId) -> bool:
+        return self._gossip.delivery_log.delivered(batch_id.origin) >= batch_id.number
 
     def clusters(self) -> int:
-        return self._gossip.ledger.clusters()
+        return self._gossip.delivery_log.clusters()
 
     def _start(self, now: int, begin: Callable[[], None]) -> None:
         ctx, stored, self._stored = self._ctx, self._stored, {}
-        ctx.now, ctx.memory = now, Memory(stored)
+        ctx.now, ctx.recovered = now, Recovered(stored)
         ctx.after(1 + ctx.dice.below(ctx.timing.beat), self._beat)
-        self.directory.resume()
+        self.roster_store.resume()
         self._sender.resume()
         self._fences.resume()
-        self.apps.whispers.resume()
-        self.tenancy.resume()
-        for batch in self._gossip.ledger.resume():
-            for news in batch.news:
-                self.tenancy.on_news(batch.origin, news)
+        self.apps.direct.resume()
+        self.lifecycle.resume()
+        for batch in self._gossip.delivery_log.resume():
+            for announcement in batch.announcements:
+                self.lifecycle.on_announcement(batch.origin, announcement)
         begin()
-        self._frontiers.resume()
+        self._anti_entropy.resume()
         ctx.writes = [write for write in ctx.writes if stored.get(write.path, ...) != write.value]
 
     def _beat(self) -> None:
         self._ctx.after(self._ctx.timing.beat, self._beat)
         self._ctx.beat()
-        self.tenancy.beat()
+        self.lifecycle.beat()
         self._gossip.beat()
-        self._frontiers.beat()
+        self._anti_entropy.beat()
         self.apps.beat()
         self._pump()
 
     def _pump(self) -> None:
         # A sender delivers its own broadcasts, so it must know where its deliveries start.
-        if self._gossip.ledger.started:
+        if self._gossip.delivery_log.started:
             self._sender.pump()
-        flushed = self._sender.idle or self.tenancy.seeker.knocking
-        if ((self._leaving and flushed) or self.tenancy.barred) and not self._departing:
+        flushed = self._sender.idle or self.lifecycle.joiner.active
+        if ((self._leaving and flushed) or self.lifecycle.banned) and not self._departing:
             self._departing = True
-            self.tenancy.leave()
+            self.lifecycle.leave()
             self._watch_departure()
 
     def _watch_departure(self) -> None:
-        self._left = self.tenancy.gone
+        self._left = self.lifecycle.gone
         if not self._left:
             self._ctx.after(self._ctx.timing.grace, self._watch_departure)
 
@@ -327,23 +334,31 @@ class Core:
 
     def _miss(self, broadcasts: int) -> None:
         self._note(Missed(broadcasts))
-        self.tenancy.roll_calls.on_gap()
+        self.lifecycle.roll_calls.on_gap()
 
     def _deliver(self, batch: Batch) -> None:
         late = self._fences.late(batch)
         for post in batch.posts:
-            if ticket := late.get(post.sender):
+            if incarnation := late.get(post.sender):
                 self._note(Missed(len(unpack(Body, post.body).messages)))
-                self.tenancy.register.hear(post.sender, ticket)  # So that the old seat goes.
+                self.lifecycle.admissions.hear(
+                    post.sender, incarnation
+                )  # So that the old seat goes.
                 continue
             sender, seq = post.sender.hex(), post.first
             for topic, run in groupby(unpack(Body, post.body).messages, itemgetter(0)):
                 payloads = tuple(map(itemgetter(1), run))
                 self._note(Broadcasts(sender, topic, seq, payloads))
                 seq += len(payloads)
-        for news in batch.news:
-            if news.kind == ANNOUNCED:
-                self.apps.on_announcement(news.key)
-            elif self.tenancy.on_news(batch.origin, news) and (kind := _EVENTS.get(news.kind)):
-                node, other = (news.key.hex(), None) if news.key else (None, news.other.hex())
+        for announcement in batch.announcements:
+            if announcement.kind == ANNOUNCED:
+                self.apps.on_announcement(announcement.key)
+            elif self.lifecycle.on_announcement(batch.origin, announcement) and (
+                kind := _EVENTS.get(announcement.kind)
+            ):
+                node, other = (
+                    (announcement.key.hex(), None)
+                    if announcement.key
+                    else (None, announcement.other.hex())
+                )
                 self._note(Event(kind, batch.origin.hex(), node, other))

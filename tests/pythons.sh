@@ -26,7 +26,7 @@ sys.exit(pytest.main())' -q "$@"
 run_tests() {
     echo "== $("$bin/python" --version), $1"
     (cd "$scratch/source/examples/pytest_project" && run_pytest)
-    (cd "$scratch/source" && run_pytest tests/embedding tests/live/test_node.py "${@:2}")
+    (cd "$scratch/source" && run_pytest tests/embedding tests/node/test_node.py "${@:2}")
 }
 
 for python in "$@"; do

@@ -30,8 +30,8 @@ def among_liars(seed, sizes, liar):
 def samples(seed, count, sizes=(4, 4, 4, 5, 7, 9, 9)):
     run = among_liars(seed, sizes, "lure")
     hosts, calls = list(run.world.hosts.values()), run.applications
-    for asker in run.world.members()[:4]:
-        calls.sample(asker, count // 4)
+    for requester in run.world.members()[:4]:
+        calls.sample(requester, count // 4)
     if not run.world.run_until(lambda: not calls.outstanding(), 600_000):
         raise Violation(calls.outstanding())
     picks = Counter(peer.id for peer in calls.picks)
@@ -63,10 +63,12 @@ def estimates(seed, count, r):
     world.observers.append(Collector())
     for number in range(count):
         for host, value in inputs.items():
-            host.core.apps.enumerator.contributions[str(number)] = Contribution(value, False)
-        asker = honest[number % len(honest)]
-        asker.core.apps.aggregator.aggregate(Terms(str(number), ESTIMATE, 0, 100, r))
-        world.wake(asker)
+            host.core.apps.aggregation_member.contributions[str(number)] = Contribution(
+                value, False
+            )
+        requester = honest[number % len(honest)]
+        requester.core.apps.aggregator.aggregate(Terms(str(number), ESTIMATE, 0, 100, r))
+        world.wake(requester)
         if not world.run_until(lambda asked=number: len(sums) > asked, 60_000, every=20):
             raise Violation("an estimate has no result")
     expected, spread = 1 / math.sqrt(r - 2), stdev(sums)

@@ -1,9 +1,9 @@
 """Typed msgpack: the boundary at which a peer's bytes become values.
 
-A schema is built from NamedTuples, tuples, bytes, int, bool, str, None, unions of those, and
-`Annotated` limits. Nothing is coerced, and there are no maps, floats or extension types, so equal
-values pack to equal bytes. The converse does not hold, since msgpack can spell a value in several
-ways: sign and hash the bytes received. This module does no I/O.
+A schema is built from NamedTuples, tuples, bytes, int, `IntEnum`, bool, str, None, unions of those,
+and `Annotated` limits. Nothing is coerced, and there are no maps, floats or extension types, so
+equal values pack to equal bytes. The converse does not hold, since msgpack can spell a value in
+several ways: sign and hash the bytes received. This module does no I/O.
 """
 
 from collections.abc import Callable, Sequence
@@ -41,7 +41,7 @@ def pack(value: object) -> bytes:
 
 def unpack(kind: type[_T], data: bytes) -> _T:
     """Decode one value of type `kind`, or raise `Malformed`."""
-    return _validate(kind, _parse(data))
+    return validate(kind, _parse(data))
 
 
 class Codec:
@@ -95,7 +95,7 @@ class Codec:
         kind = self._kinds.get(value[0])
         if kind is None:
             raise Malformed(f"unknown tag {value[0]}")
-        return _validate(kind, value[1])
+        return validate(kind, value[1])
 
 
 def _parse(data: bytes) -> object:
@@ -144,10 +144,11 @@ def _refuse(*_: object) -> NoReturn:
     raise ValueError("maps and extension types are not allowed")
 
 
-def _validate(kind: type[_T], value: object) -> _T:
-    validate: Callable[[object], _T] = _validators.get(kind) or _build_validator(kind)
+def validate(kind: type[_T], value: object) -> _T:
+    """Make a `kind` of plain tuples and values, as `unpack` does, or raise `Malformed`."""
+    validator: Callable[[object], _T] = _validators.get(kind) or _build_validator(kind)
     try:
-        return validate(value)
+        return validator(value)
     except ValidationError as error:
         first = error.errors(include_url=False, include_input=False)[0]
         path = ".".join(map(str, (getattr(kind, "__name__", "value"), *first["loc"])))
@@ -162,7 +163,7 @@ def _build_validator(kind: type) -> Callable[[object], Any]:
 
 
 def _harden(schema: object) -> object:
-    """Copy a pydantic schema, closing the two gaps that strict mode leaves to hostile input."""
+    """Copy a pydantic schema, so that it takes exactly what `pack` gives for its type."""
     if isinstance(schema, list):
         return [_harden(item) for item in schema]
     if not isinstance(schema, dict):
@@ -176,6 +177,11 @@ def _harden(schema: object) -> object:
         return core_schema.no_info_before_validator_function(
             _exact_type(schema["expected"]), core_schema.literal_schema(schema["expected"])
         )
+    elif copy.get("type") == "enum":
+        # A member travels as its number, which strict mode refuses and lax mode reads too freely.
+        name = cast(str | None, copy.pop("ref", None))
+        steps = [core_schema.int_schema(strict=True), copy | {"strict": False}]
+        return core_schema.chain_schema(cast(list[core_schema.CoreSchema], steps), ref=name)
     return copy
 
 

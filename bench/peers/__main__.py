@@ -12,7 +12,7 @@ from statistics import median
 
 from bench.peers.network import now_network
 from bench.peers.rivals import gossipsub, libp2p_python, serf, serf_join_and_kill
-from bench.peers.worker_pool import Crew, Load
+from bench.peers.worker_pool import Load, WorkerPool
 
 NODES = 64
 SIZE = 256
@@ -109,8 +109,8 @@ async def payloads() -> None:
 PARTS = {part.__name__: part for part in (headline, faults, churn, steady, sizes, payloads)}
 
 
-async def _light(crew: Crew, size: int) -> tuple[float, str]:
-    return await crew.latency(size, 9), _rate(await crew.load(size, FEW, SECONDS / 2))
+async def _light(pool: WorkerPool, size: int) -> tuple[float, str]:
+    return await pool.latency(size, 9), _rate(await pool.load(size, FEW, SECONDS / 2))
 
 
 def _medians(trials: list[tuple[float, float]]) -> list[float]:

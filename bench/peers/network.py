@@ -12,8 +12,8 @@ from statistics import median
 from typing import NamedTuple
 
 from bench.peers.rivals import PROCESSES
-from bench.peers.worker_pool import Crew, Worker
-from now.machine.records import FOUNDING_TICKET, Member
+from bench.peers.worker_pool import Worker, WorkerPool
+from now.machine.records import FOUNDING_INCARNATION, Member
 from now.membership.founding import MAX_FOUNDERS, first_clusters
 from now.runtime.settings import Params, Timing
 from now.testnet import descriptors
@@ -37,7 +37,7 @@ class Minute(NamedTuple):
     memory: float
 
 
-class Network(Crew):
+class Network(WorkerPool):
     def __init__(self, folder: Path) -> None:
         super().__init__()
         self._folder = folder
@@ -48,7 +48,7 @@ class Network(Crew):
     async def found(self, nodes: int, faulty: Sequence[str]) -> None:
         for place, behaviour in enumerate([*[None] * (nodes - len(faulty)), *faulty]):
             index, _ = self._enrol(founder=place, founders=nodes)
-            address = await self._launch(self.home(index), index, behaviour)
+            address = await self._launch(self.current(index), index, behaviour)
             if behaviour is None:
                 self._addresses[index] = address
         await asyncio.gather(*map(self._admit, list(self._addresses)))
@@ -61,16 +61,16 @@ class Network(Crew):
         members: list[Member] = []
         for _ in range(nodes):
             index, key = self._enrol(founders=0 if members else 1)  # The first has no seeds.
-            directory = str(self._folder / str(index))
-            address, nonce = await self.home(index).call("prepare", index, directory)
+            roster_store = str(self._folder / str(index))
+            address, nonce = await self.current(index).call("prepare", index, roster_store)
             self._addresses[index] = address
             members.append(
-                Member(bytes.fromhex(key), address, FOUNDING_TICKET, bytes.fromhex(nonce))
+                Member(bytes.fromhex(key), address, FOUNDING_INCARNATION, bytes.fromhex(nonce))
             )
         states = first_clusters(Params(CLUSTER_SIZE), members, random.randbytes(32))
         snapshots = {key: state.snapshot().hex() for state in states for key in state.members}
         for index, member in enumerate(members):
-            self.home(index).tell(None, "place", index, snapshots[member.key])
+            self.current(index).tell(None, "place", index, snapshots[member.key])
         await asyncio.gather(*map(self._admit, range(nodes)))
 
     async def settle(self) -> None:
@@ -116,7 +116,7 @@ class Network(Crew):
             joined, left = (sum(task.done() for task in tasks) for tasks in (joins, leaves))
             unfinished = len(joins + leaves) - joined - left
             latency = 1000 * median(self.latencies or [float("inf")])
-            history.append(Minute(joined, left, unfinished, latency, self.memory()))
+            history.append(Minute(joined, left, unfinished, latency, self.recovered()))
             print(history[-1], file=sys.stderr)
         chatter.cancel()
         done, pending = await asyncio.wait([*joins, *leaves], timeout=120)
@@ -141,20 +141,20 @@ class Network(Crew):
         return address
 
     async def _admit(self, index: int) -> None:
-        await self.home(index).call("become_member", index)
-        self.home(index).tell(None, "listen", index, self.issued)
+        await self.current(index).call("become_member", index)
+        self.current(index).tell(None, "listen", index, self.issued)
         self.senders.append(index)
 
     async def _join(self) -> None:
         index, _ = self._enrol()
-        address = await self._launch(self.home(index), index)
+        address = await self._launch(self.current(index), index)
         await self._admit(index)
         self._addresses[index] = address
 
     async def _leave(self, index: int) -> None:
         self.senders.remove(index)
         del self._addresses[index]
-        await self.home(index).call("leave", index)
+        await self.current(index).call("leave", index)
 
     async def _watch(
         self, holds: Callable[[bool, list[str]], bool], pause: float = _POLL_SECONDS

@@ -11,8 +11,8 @@ from bench.peers.serve import serve
 from now.core import Core
 from now.machine.state import State
 from now.node.driver import clock
-from now.storage.store import Recovered
-from now.testnet.hosted import Cast, HostedNode
+from now.storage.store import Stored
+from now.testnet.hosted import CoreFactory, HostedNode
 
 
 class Placed(HostedNode):
@@ -25,13 +25,13 @@ class Placed(HostedNode):
     @property
     def nonce(self) -> bytes:
         assert self._core
-        return self._core.tenancy.nonce
+        return self._core.lifecycle.nonce
 
-    async def _run(self, core: Core, recovered: Recovered) -> None:
+    async def _run(self, core: Core, recovered: Stored) -> None:
         await self.first
         await super()._run(core, recovered)
 
-    def _begin(self, core: Core, recovered: Recovered) -> None:
+    def _begin(self, core: Core, recovered: Stored) -> None:
         core.resume(clock(), self.first.result())
 
 
@@ -39,15 +39,15 @@ class Host:
     def __init__(self) -> None:
         self._nodes: dict[int, HostedNode] = {}
         self._audience = Audience()
-        self._cast = Cast()
+        self._cores = CoreFactory()
         self._readers: list[asyncio.Task[None]] = []
 
-    async def launch(self, index: int, directory: str, behaviour: str | None) -> str:
-        config = now.Config.load(Path(directory))
-        return await self._host(index, HostedNode(config, self._cast.core(behaviour)))
+    async def launch(self, index: int, roster_store: str, behaviour: str | None) -> str:
+        config = now.Config.load(Path(roster_store))
+        return await self._host(index, HostedNode(config, self._cores.core(behaviour)))
 
-    async def prepare(self, index: int, directory: str) -> tuple[str, str]:
-        node = Placed(now.Config.load(Path(directory)))
+    async def prepare(self, index: int, roster_store: str) -> tuple[str, str]:
+        node = Placed(now.Config.load(Path(roster_store)))
         return await self._host(index, node), node.nonce.hex()
 
     async def place(self, index: int, snapshot: str) -> None:

@@ -25,9 +25,9 @@ class Load(NamedTuple):
 
 
 class Worker:
-    def __init__(self, process: asyncio.subprocess.Process, crew: "Crew") -> None:
+    def __init__(self, process: asyncio.subprocess.Process, pool: "WorkerPool") -> None:
         self.process = process
-        self._crew = crew
+        self._pool = pool
         self._numbers = itertools.count()
         self._calls: dict[int, asyncio.Future[Any]] = {}
         self.reader = asyncio.create_task(self._read())
@@ -55,12 +55,12 @@ class Worker:
         async for line in self.process.stdout:
             number, result = json.loads(line)
             if number is None:
-                self._crew.on_finished(result)
+                self._pool.on_finished(result)
             else:
                 self._calls.pop(number).set_result(result)
 
 
-class Crew:
+class WorkerPool:
     """Node `i` lives in worker `i % len(workers)`."""
 
     def __init__(self) -> None:

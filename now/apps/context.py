@@ -6,8 +6,8 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 
 from pydantic import Field
 
-from now.membership.lifecycle import Tenancy
-from now.membership.replica import Seat
+from now.membership.lifecycle import Lifecycle
+from now.membership.replica import Replica
 from now.runtime.context import Context
 from now.runtime.notes import Answer, Note
 from now.runtime.wire import Id, items, messages
@@ -19,7 +19,7 @@ ALLOWANCE = 256
 
 
 @messages.tag(70)
-class Petition(NamedTuple):
+class AppRequest(NamedTuple):
     """A member's own item, for its cluster's log."""
 
     cluster: Id
@@ -27,19 +27,19 @@ class Petition(NamedTuple):
     proof: Annotated[bytes, Field(max_length=8192)] = b""
 
 
-class Desk:
-    def __init__(self, ctx: Context, tenancy: Tenancy, note: Callable[[Note], None]) -> None:
+class AppContext:
+    def __init__(self, ctx: Context, lifecycle: Lifecycle, note: Callable[[Note], None]) -> None:
         self.open: set[int] = set()
         """The calls that still want an answer. Any other is dropped when it is next seen."""
         self.note = note
         self._ctx = ctx
-        self._tenancy = tenancy
+        self._lifecycle = lifecycle
         self._calls = 0
         self._spent: Counter[bytes] = Counter()
-        self._petitions: dict[type, Callable[[Seat, Any, bytes], None]] = {}
-        self._parcels: dict[type, Callable[[Seat, Any], None]] = {}
+        self._requests: dict[type, Callable[[Replica, Any, bytes], None]] = {}
+        self._messages: dict[type, Callable[[Replica, Any], None]] = {}
         self._words: dict[type, Callable[[Any], None]] = {}
-        ctx.on(Petition, self._on_petition)
+        ctx.on(AppRequest, self._on_request)
 
     def call(self) -> int:
         self._calls += 1
@@ -51,34 +51,34 @@ class Desk:
             self.open.remove(call)
             self.note(Answer(call, result))
 
-    def petition(self, item: object, proof: bytes = b"") -> None:
-        if home := self._tenancy.home:
-            petition = Petition(home.roster.cluster, items.encode(item), proof)
-            self._ctx.multicast(home.roster.peers(), petition)
+    def request(self, item: object, proof: bytes = b"") -> None:
+        if current := self._lifecycle.current:
+            request = AppRequest(current.roster.cluster, items.encode(item), proof)
+            self._ctx.multicast(current.roster.peers(), request)
 
-    def on_petition(self, kind: type[_T], handler: Callable[[Seat, _T, bytes], None]) -> None:
-        self._petitions[kind] = handler
+    def on_request(self, kind: type[_T], handler: Callable[[Replica, _T, bytes], None]) -> None:
+        self._requests[kind] = handler
 
-    def on_parcel(self, kind: type[_T], handler: Callable[[Seat, _T], None]) -> None:
+    def on_cluster_message(self, kind: type[_T], handler: Callable[[Replica, _T], None]) -> None:
         """For what a cluster says to one in which this node has, or has just had, a seat."""
-        self._parcels[kind] = handler
+        self._messages[kind] = handler
 
     def on_word(self, kind: type[_T], handler: Callable[[_T], None]) -> None:
         """For what a cluster says to this node."""
         self._words[kind] = handler
 
-    def route(self, seat: Seat | None, parcel: object) -> None:
-        if seat and (handler := self._parcels.get(type(parcel))):
-            handler(seat, parcel)
-        elif not seat and (listener := self._words.get(type(parcel))):
-            listener(parcel)
+    def route(self, replica: Replica | None, message: object) -> None:
+        if replica and (handler := self._messages.get(type(message))):
+            handler(replica, message)
+        elif not replica and (listener := self._words.get(type(message))):
+            listener(message)
 
-    def say(self, seat: Seat, target: bytes, parcel: object) -> None:
-        self._tenancy.acceptance.say(seat.courier.speaker, target, parcel)
+    def say(self, replica: Replica, target: bytes, message: object) -> None:
+        self._lifecycle.acceptance.say(replica.relay.speaker, target, message)
 
-    def shared_seat(self, cluster: bytes, peer: bytes) -> Seat | None:
-        seat = self._tenancy.seats.latest(cluster)
-        return seat if seat and peer in seat.roster.keys else None
+    def shared_replica(self, cluster: bytes, peer: bytes) -> Replica | None:
+        replica = self._lifecycle.replicas.latest(cluster)
+        return replica if replica and peer in replica.roster.keys else None
 
     def charge(self, member: bytes, cost: int) -> bool:
         """Each member has its own allowance, so none can crowd out another."""
@@ -88,12 +88,12 @@ class Desk:
     def beat(self) -> None:
         self._spent.clear()
 
-    def _on_petition(self, sender: bytes, petition: Petition) -> None:
-        seat = self.shared_seat(petition.cluster, sender)
-        if seat and self.charge(sender, 1):
-            item = items.decode(petition.item)
-            handler = self._petitions.get(type(item))
+    def _on_request(self, sender: bytes, request: AppRequest) -> None:
+        replica = self.shared_replica(request.cluster, sender)
+        if replica and self.charge(sender, 1):
+            item = items.decode(request.item)
+            handler = self._requests.get(type(item))
             if handler and isinstance(item, tuple) and item[0] == sender:
-                handler(seat, item, petition.proof)
+                handler(replica, item, request.proof)
             else:
                 self._ctx.blame(sender, "made a request that is not its own")

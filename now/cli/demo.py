@@ -13,7 +13,7 @@ import typer
 from now.errors import Error
 
 if TYPE_CHECKING:
-    from now.testnet.demo.scenario import Tour
+    from now.testnet.demo.scenario import Demo
 
 
 class _Failure(NamedTuple):
@@ -35,7 +35,7 @@ def demo(
     import uvloop
 
     from now.cli.display import Display
-    from now.testnet.demo.scenario import Tour
+    from now.testnet.demo.scenario import Demo
 
     began = time.monotonic()
     try:
@@ -43,31 +43,31 @@ def demo(
     except OSError as error:
         raise Error(f"cannot make a directory for the logs: {error}; set TMPDIR") from None
     with Display(stderr=as_json) as display:
-        tour = Tour(logs, display.show)
-        failure = uvloop.run(_run(tour))
+        scenario = Demo(logs, display.show)
+        failure = uvloop.run(_run(scenario))
     seconds = round(time.monotonic() - began, 1)
     if as_json:
         result = {
             "ok": failure is None,
             "error": failure and failure.message,
             "seconds": seconds,
-            "stages": tour.stages,
-            **tour.counts(),
+            "stages": scenario.stages,
+            **scenario.counts(),
             "logs": str(logs),
         }
         typer.echo(json.dumps(result))
     elif failure is None:
-        display.conclude(tour.counts(), seconds, logs)
+        display.conclude(scenario.counts(), seconds, logs)
     if failure:
         typer.echo(f"now demo: {failure.message}\nThe logs are in {logs}", err=True)
         raise typer.Exit(failure.status)
 
 
-async def _run(tour: "Tour") -> _Failure | None:
+async def _run(scenario: "Demo") -> _Failure | None:
     """A signal cancels the tour, which then ends its processes. Repeats do not cut that short."""
     import asyncio
 
-    task = asyncio.create_task(tour.run())
+    task = asyncio.create_task(scenario.run())
     caught: list[signal.Signals] = []
 
     def interrupt(number: signal.Signals) -> None:

@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.cluster.roster_store import Directory
+from now.cluster.roster_store import RosterStore
 from now.runtime.context import Context
 from now.runtime.roster import Roster
 from now.runtime.wire import Count, Id, items, messages
@@ -18,15 +18,15 @@ from now.runtime.wire import Count, Id, items, messages
 NODE = bytes(8)
 """The target of a parcel that is meant for one node, whichever cluster it is in."""
 
-MAX_PARCEL_BYTES = 2**18
+MAX_CLUSTER_MESSAGE_BYTES = 2**18
 
-_PARCELS = 16
+_MESSAGES = 16
 _SENDER_BYTES = 8 * 2**20
 _TOTAL_BYTES = 128 * 2**20
 _OVERHEAD = 512
 _GENERATION_BEATS = 5
 
-Parcel = Annotated[bytes, Field(max_length=MAX_PARCEL_BYTES)]
+ClusterMessage = Annotated[bytes, Field(max_length=MAX_CLUSTER_MESSAGE_BYTES)]
 
 
 @messages.tag(30)
@@ -37,7 +37,7 @@ class Envelope(NamedTuple):
     target: Id
     known: Count
     """The target's latest epoch that the sender knows of."""
-    parcels: Annotated[tuple[Parcel, ...], Field(max_length=_PARCELS)]
+    messages: Annotated[tuple[ClusterMessage, ...], Field(max_length=_MESSAGES)]
 
 
 _Subject = tuple[bytes, bytes, bytes]  # Source, target and parcel.
@@ -46,10 +46,10 @@ _Tally = dict[bytes, int]  # Who has said it, and in which epoch.
 
 class Acceptance:
     def __init__(
-        self, ctx: Context, directory: Directory, on_accept: Callable[[bytes, bytes], None]
+        self, ctx: Context, roster_store: RosterStore, on_accept: Callable[[bytes, bytes], None]
     ) -> None:
         self._ctx = ctx
-        self._directory = directory
+        self._roster_store = roster_store
         self._on_accept = on_accept
         # Two generations, so that old tallies go all at once.
         self._young: dict[_Subject, _Tally] = {}
@@ -63,22 +63,26 @@ class Acceptance:
         self._beats = 0
         self._outgoing: dict[tuple[bytes, int, bytes], list[bytes]] = {}
         ctx.on(Envelope, self._on_envelope)
-        directory.watchers.append(self._recount)
+        roster_store.watchers.append(self._recount)
 
-    def say(self, speaker: Roster, target: bytes, parcel: object) -> None:
+    def say(self, speaker: Roster, target: bytes, message: object) -> None:
         """Do this node's part, as a member of `speaker`, in telling a cluster something."""
         route = (speaker.cluster, speaker.epoch, target)
-        self._outgoing.setdefault(route, []).append(items.encode(parcel))
+        self._outgoing.setdefault(route, []).append(items.encode(message))
         self._ctx.soon(self._send)
 
-    def tell(self, speaker: Roster, peers: Iterable[tuple[bytes, str]], parcel: object) -> None:
+    def tell(self, speaker: Roster, peers: Iterable[tuple[bytes, str]], message: object) -> None:
         """The same for nodes that may have no seat."""
-        self._ctx.multicast(peers, Envelope(*speaker[:2], NODE, 0, (items.encode(parcel),)))
+        self._ctx.multicast(
+            peers, Envelope(speaker.cluster, speaker.epoch, NODE, 0, (items.encode(message),))
+        )
 
-    def answer(self, speaker: Roster, peer: bytes, target: bytes, parcel: object) -> None:
+    def answer(self, speaker: Roster, peer: bytes, target: bytes, message: object) -> None:
         """The same for one member of `target`, which has asked."""
-        known = self._directory.audience(target)[0]
-        self._ctx.reply(peer, Envelope(*speaker[:2], target, known, (items.encode(parcel),)))
+        known = self._roster_store.audience(target)[0]
+        self._ctx.reply(
+            peer, Envelope(speaker.cluster, speaker.epoch, target, known, (items.encode(message),))
+        )
 
     def beat(self) -> None:
         self._beats += 1
@@ -94,29 +98,29 @@ class Acceptance:
 
     def _send(self) -> None:
         outgoing, self._outgoing = self._outgoing, {}
-        for route, parcels in outgoing.items():
-            known, audience = self._directory.audience(route[2])
-            for start in range(0, len(parcels), _PARCELS):
-                envelope = Envelope(*route, known, tuple(parcels[start : start + _PARCELS]))
+        for route, queue in outgoing.items():
+            known, audience = self._roster_store.audience(route[2])
+            for start in range(0, len(queue), _MESSAGES):
+                envelope = Envelope(*route, known, tuple(queue[start : start + _MESSAGES]))
                 self._ctx.multicast(audience.items(), envelope)
 
     def _on_envelope(self, sender: bytes, envelope: Envelope) -> None:
-        source, epoch, target, known, parcels = envelope
-        roster = self._directory.roster(source, epoch)
+        source, epoch, target, known, messages = envelope
+        roster = self._roster_store.roster(source, epoch)
         if roster is None:
-            self._directory.compare(sender, source, epoch)
+            self._roster_store.compare(sender, source, epoch)
         elif sender not in roster.keys:
             self._ctx.blame(sender, "spoke for a roster that it is not in")
             return
-        ending = self._directory.ending(target, known)
+        ending = self._roster_store.ending(target, known)
         if ending and self._ctx.now - ending.at > self._ctx.timing.grace:
-            self._directory.serve(sender, target, known)
-        for parcel in parcels:
-            subject = (source, target, parcel)
+            self._roster_store.serve(sender, target, known)
+        for message in messages:
+            subject = (source, target, message)
             if (name := hash(subject)) in self._accepted or name in self._old_accepted:
                 continue
             tally = self._young.get(subject) or self._old.get(subject)
-            if (tally is None or roster is None) and not self._charge(sender, len(parcel)):
+            if (tally is None or roster is None) and not self._charge(sender, len(message)):
                 continue
             if tally is None:
                 tally = self._young[subject] = {}
@@ -136,14 +140,14 @@ class Acceptance:
         return True
 
     def _count(self, subject: _Subject, tally: _Tally) -> None:
-        source, target, parcel = subject
+        source, target, message = subject
         for epoch in set(tally.values()):
-            roster = self._directory.speaker(source, epoch)
+            roster = self._roster_store.speaker(source, epoch)
             if roster and roster.among(tally) >= roster.majority:
                 self._accepted.add(hash(subject))
                 for tallies in (self._young, self._old, self._unverified.get(source, {})):
                     tallies.pop(subject, None)
-                self._on_accept(target, parcel)
+                self._on_accept(target, message)
                 return
 
     def _recount(self, cluster: bytes) -> None:

@@ -29,7 +29,7 @@ class Conflict(NamedTuple):
     other: Statement
 
 
-class Scrutiny:
+class EvidencePool:
     def __init__(self, ctx: Context, roster: Roster) -> None:
         self._ctx = ctx
         self._roster = roster

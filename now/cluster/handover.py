@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from now.cluster.roster_store import Directory
+from now.cluster.roster_store import RosterStore
 from now.runtime.context import Context, Repeater
 from now.runtime.roster import Certified, Handover, Roster
 from now.runtime.wire import Count, Id, Signature, messages
@@ -34,20 +34,20 @@ class Snapshot(NamedTuple):
     state: bytes
 
 
-class Notary:
+class HandoverSigner:
     """Collects a quorum's signatures on a handover that this node has computed too."""
 
     def __init__(
         self,
         ctx: Context,
-        directory: Directory,
+        roster_store: RosterStore,
         roster: Roster,
         handover: Handover,
         on_certified: Callable[[Certified], None],
     ) -> None:
         self.certified_at: int | None = None
         self._ctx = ctx
-        self._directory = directory
+        self._roster_store = roster_store
         self._roster = roster
         self._handover = handover
         self._on_certified = on_certified
@@ -72,19 +72,21 @@ class Notary:
             return
         self._signatures[index] = endorse.signature
         if len(self._signatures) == roster.quorum:
-            certified = Certified(*roster[:2], self._signed, tuple(self._signatures.items()))
-            self._directory.record(self._handover, certified)
+            certified = Certified(
+                roster.cluster, roster.epoch, self._signed, tuple(self._signatures.items())
+            )
+            self._roster_store.record(self._handover, certified)
             self._finish(certified)
 
     def _finish(self, certified: Certified) -> None:
         self.certified_at = self._ctx.now
         self._resender.close()
-        self._directory.archive(certified)
+        self._roster_store.archive(certified)
         self._on_certified(certified)
 
     def _resend(self) -> None:
-        if ending := self._directory.ending(*self._roster[:2]):
+        if ending := self._roster_store.ending(self._roster.cluster, self._roster.epoch):
             self._finish(ending.certified)
         else:
             self._ctx.multicast(self._roster.peers(), self._own)
-            self._directory.ask(self._roster)
+            self._roster_store.ask(self._roster)

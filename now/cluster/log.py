@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple, Protocol
 from pydantic import Field
 
 from now.cluster.consensus import Consensus, Decided, NewRound, Polka, Proposal, Vote
-from now.cluster.evidence import Scrutiny
+from now.cluster.evidence import EvidencePool
 from now.cluster.rand_num import Deal, Dealings, Dealt, Reveal, Supply, Toss
 from now.runtime.backlog import Backlog
 from now.runtime.context import Context, Repeater, Timer
@@ -80,10 +80,10 @@ class Log:
         self._entries: dict[int, _Entry] = {}
         self._early: Backlog[int] = Backlog(ctx.named)
         self._consensus = Consensus(ctx, self, height)
-        self._scrutiny = (
-            Scrutiny(ctx, roster) if any(roster.cluster) else None
+        self._evidence = (
+            EvidencePool(ctx, roster) if any(roster.cluster) else None
         )  # Not the founders'.
-        self._past = ctx.memory.take(*roster[:2])
+        self._past = ctx.recovered.take(roster.cluster, roster.epoch)
         self._supply = Supply(ctx, roster, height, self._on_receipt, self._past)
         self._opening: tuple[Toss, Reveal] | None = None
         self._coin_resender = Repeater(ctx, self._resend_coin)
@@ -133,9 +133,9 @@ class Log:
     def receive(self, sender: bytes, message: LogMessage) -> None:
         if sender not in self.roster.keys:
             return
-        if self._scrutiny and isinstance(message, Vote | NewRound):
+        if self._evidence and isinstance(message, Vote | NewRound):
             for vote in [message] if isinstance(message, Vote) else message.votes():
-                self._scrutiny.see(sender, vote, self.height, self._consensus.round)
+                self._evidence.see(sender, vote, self.height, self._consensus.round)
         if isinstance(message, Behind):
             self.serve(sender, message.height)
         elif self.stopped:
@@ -200,8 +200,8 @@ class Log:
 
     def commit(self, decided: Decided) -> None:
         self._ctx.persist((*decided[:3], "block"), pack(decided))
-        if self._scrutiny:
-            self._scrutiny.decided(decided)
+        if self._evidence:
+            self._evidence.decided(decided)
         block = unpack(Block, decided.block)
         if block.dealings:
             self._supply.fix(block.dealings)

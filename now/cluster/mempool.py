@@ -15,8 +15,8 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.cluster.acceptance import Parcel
-from now.cluster.roster_store import Directory
+from now.cluster.acceptance import ClusterMessage
+from now.cluster.roster_store import RosterStore
 from now.runtime.context import Context
 from now.runtime.roster import Roster
 from now.runtime.wire import Count, Digest, Id, digest, items, messages
@@ -36,14 +36,14 @@ class Echo(NamedTuple):
 
 
 @messages.tag(32)
-class Relay(NamedTuple):
+class ItemEcho(NamedTuple):
     """An echo with the item itself, for members that may not have seen it."""
 
     cluster: Id
     epoch: Count
     speaker: Count
     """The epoch in which the sender is a member."""
-    item: Parcel
+    item: ClusterMessage
 
 
 class _Entry:
@@ -70,11 +70,11 @@ class _Unbelieved:
         self.total = 0
 
 
-class Pool:
+class Mempool:
     def __init__(
         self,
         ctx: Context,
-        directory: Directory,
+        roster_store: RosterStore,
         roster: Roster,
         applicable: Callable[[object], bool],
         is_repeat: Callable[[object], bool],
@@ -83,7 +83,7 @@ class Pool:
     ) -> None:
         """`is_repeat` knows of items that were logged before this node had its seat."""
         self._ctx = ctx
-        self._directory = directory
+        self._roster_store = roster_store
         self._roster = roster
         self._applicable = applicable
         self._is_repeat = is_repeat
@@ -93,7 +93,7 @@ class Pool:
         self._open: dict[bytes, _Entry] = {}  # Believed, at hand, and not logged.
         self._unbelieved: dict[bytes, _Unbelieved] = {}
         self._echoes: list[bytes] = []
-        self._heir: Roster | None = None
+        self._next_roster: Roster | None = None
         self._retired = False
 
     def witness(self, item: object) -> None:
@@ -109,10 +109,10 @@ class Pool:
                 self._reconsider(sender, name, echo.epoch)
                 self._count(sender, self._roster, name, None)
 
-    def on_relay(self, sender: bytes, relay: Relay) -> None:
-        roster = self._directory.speaker(relay.cluster, relay.speaker)
+    def on_item_echo(self, sender: bytes, echo: ItemEcho) -> None:
+        roster = self._roster_store.speaker(echo.cluster, echo.speaker)
         if roster and sender in roster.keys:
-            self._count(sender, roster, digest(relay.item), relay.item)
+            self._count(sender, roster, digest(echo.item), echo.item)
 
     def believes(self, data: bytes) -> bool:
         entry = self._entries.get(digest(data))
@@ -144,18 +144,18 @@ class Pool:
         entry.logged_in, entry.voters = self._roster.epoch, set()
         self._open.pop(name, None)
 
-    def hand_over(self, heir: Roster) -> None:
+    def hand_over(self, next_roster: Roster) -> None:
         """Go on in the next roster, and show its newcomers what is not logged yet."""
-        newcomers = [peer for peer in heir.peers() if peer[0] not in self._roster.keys]
-        for entry in self._heritage().values():
-            self._relay(heir, newcomers, entry)
-        self._roster = heir
+        newcomers = [peer for peer in next_roster.peers() if peer[0] not in self._roster.keys]
+        for entry in self._unlogged().values():
+            self._echo_item(next_roster, newcomers, entry)
+        self._roster = next_roster
 
-    def retire(self, heir: Roster | None) -> None:
+    def retire(self, next_roster: Roster | None) -> None:
         """This node is not in the next roster. Pass on what is not logged, now and from now on."""
         self._send_echoes()
-        self._retired, self._heir = True, heir
-        for name, entry in self._heritage().items():
+        self._retired, self._next_roster = True, next_roster
+        for name, entry in self._unlogged().items():
             self._believe(name, entry)
 
     def close(self) -> None:
@@ -172,9 +172,9 @@ class Pool:
                 del self._entries[name]
                 self._open.pop(name, None)
             elif entry.beats % 2 == 0 and name in self._open and self._applicable(entry.item):
-                self._relay(self._roster, self._roster.peers(), entry)
+                self._echo_item(self._roster, self._roster.peers(), entry)
 
-    def _heritage(self) -> dict[bytes, _Entry]:
+    def _unlogged(self) -> dict[bytes, _Entry]:
         """An item is new to whoever inherits it, so one that never applies must not go on twice."""
         return {
             name: entry
@@ -258,8 +258,8 @@ class Pool:
                 self._ctx.soon(self._send_echoes)
         if self._retired:
             if entry.data:
-                if self._heir:
-                    self._relay(self._heir, self._heir.peers(), entry)
+                if self._next_roster:
+                    self._echo_item(self._next_roster, self._next_roster.peers(), entry)
                 self.logged(entry.data)
             return
         if entry.data and name not in self._open:
@@ -267,12 +267,16 @@ class Pool:
             self._on_belief(entry.item)
         self._on_change()
 
-    def _relay(self, roster: Roster, peers: Iterable[tuple[bytes, str]], entry: _Entry) -> None:
+    def _echo_item(self, roster: Roster, peers: Iterable[tuple[bytes, str]], entry: _Entry) -> None:
         if entry.data:
-            self._ctx.multicast(peers, Relay(*roster[:2], self._roster.epoch, entry.data))
+            self._ctx.multicast(
+                peers, ItemEcho(roster.cluster, roster.epoch, self._roster.epoch, entry.data)
+            )
 
     def _send_echoes(self) -> None:
         echoes, self._echoes = self._echoes, []
         for start in range(0, len(echoes), _ECHOES):
-            echo = Echo(*self._roster[:2], tuple(echoes[start : start + _ECHOES]))
+            echo = Echo(
+                self._roster.cluster, self._roster.epoch, tuple(echoes[start : start + _ECHOES])
+            )
             self._ctx.multicast(self._roster.peers(), echo)

@@ -59,7 +59,7 @@ class _Lineage:
         return (ending.at if ending else self.passed_at.get(epoch, time)) < time
 
 
-class Directory:
+class RosterStore:
     def __init__(self, ctx: Context) -> None:
         self.watchers: list[Callable[[bytes], None]] = []
         """Told the cluster, whenever one of its rosters or certificates is learnt."""
@@ -72,13 +72,15 @@ class Directory:
         ctx.on(AskHandovers, lambda sender, ask: self.serve(sender, *ask))
 
     def resume(self) -> None:
-        memory = self._ctx.memory
-        for _, data in sorted(memory.take("roster").items()):
+        recovered = self._ctx.recovered
+        for _, data in sorted(recovered.take("roster").items()):
             self.trust(unpack(Roster, data))
-        for data in memory.take("ending").values():
+        for data in recovered.take("ending").values():
             certified = unpack(Certified, data)
             self.record(unpack(Handover, certified.handover), certified)
-        archive = [unpack(tuple[int, Certified], data) for data in memory.take("archive").values()]
+        archive = [
+            unpack(tuple[int, Certified], data) for data in recovered.take("archive").values()
+        ]
         for self._archived, certified in sorted(archive):
             self._archive[certified[:2]] = self._archived, certified
 
@@ -146,7 +148,7 @@ class Directory:
         if roster.epoch not in lineage.rosters:
             lineage.rosters[roster.epoch] = roster
             self._ctx.named.update(roster.keys)
-            self._ctx.persist(("roster", *roster[:2]), pack(roster))
+            self._ctx.persist(("roster", roster.cluster, roster.epoch), pack(roster))
             if roster.epoch < lineage.latest.epoch:
                 lineage.passed_at[roster.epoch] = lineage.changed_at
             elif roster.epoch > lineage.latest.epoch:
@@ -160,7 +162,7 @@ class Directory:
 
     def verify(self, roster: Roster, certified: Certified) -> Handover | None:
         """The handover in a certificate, if a quorum of `roster` signed it."""
-        if certified[:2] != roster[:2]:
+        if certified[:2] != roster.epoch_id:
             return None
         known = self.ending(roster.cluster, roster.epoch)
         if known and known.certified.handover == certified.handover:
@@ -168,7 +170,7 @@ class Directory:
         if not self._ctx.verify_quorum(roster, b"handover", *certified[2:]):
             return None
         handover = unpack(Handover, certified.handover)
-        if handover[:2] != roster[:2]:
+        if handover[:2] != roster.epoch_id:
             return None
         self.record(handover, certified)
         return handover
@@ -179,12 +181,12 @@ class Directory:
         if lineage and handover.epoch not in lineage.endings:
             lineage.endings[handover.epoch] = Ending(handover, certified, self._ctx.now)
             self._ctx.persist(("ending", *certified[:2]), pack(certified))
-            if heir := handover.heir:
+            if next_roster := handover.next_roster:
                 needed_at = lineage.needed_at
-                self.trust(heir)
+                self.trust(next_roster)
                 lineage.needed_at = needed_at  # Hearing of a cluster is not needing it.
-            elif handover.legatee:  # For a node that is lost, this may be the only way back.
-                self.trust(handover.legatee)
+            elif handover.merged_into:  # For a node that is lost, this may be the only way back.
+                self.trust(handover.merged_into)
             self._announce(handover.cluster)
 
     def archive(self, certified: Certified) -> None:
@@ -207,7 +209,7 @@ class Directory:
     def reach(self, roster: Roster) -> int:
         """The last epoch that the certificates held here lead to from `roster`."""
         epoch = roster.epoch
-        while (ending := self.ending(roster.cluster, epoch)) and ending.handover.heir:
+        while (ending := self.ending(roster.cluster, epoch)) and ending.handover.next_roster:
             epoch += 1
         return epoch
 

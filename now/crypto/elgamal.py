@@ -37,12 +37,12 @@ _ONE = base(1)
 _STEPS = 256
 
 
-def deal(dice: Dice, trustees: int, f: int) -> tuple[tuple[bytes, ...], list[int]]:
+def deal(dice: Dice, key_holders: int, f: int) -> tuple[tuple[bytes, ...], list[int]]:
     """Commitments to a fresh polynomial, and each trustee's share. The first is a public key."""
     coefficients = [dice.below(ORDER) for _ in range(f + 1)]
     shares = [
         sum(c * (index + 1) ** power for power, c in enumerate(coefficients)) % ORDER
-        for index in range(trustees)
+        for index in range(key_holders)
     ]
     return tuple(map(base, coefficients)), shares
 

@@ -18,7 +18,7 @@ OFFER, ACCEPT, UNLINK, FAREWELL = range(4)
 MISBEHAVED, REVOKED = 6, 7
 
 MAX_ATTEMPT = 2**40 - 1
-MAX_BARRED = 4096
+MAX_BANNED = 4096
 """For each cause."""
 MAX_STAMPS = 32
 
@@ -29,7 +29,7 @@ Attempt = Annotated[int, Field(ge=0, le=MAX_ATTEMPT)]
 Tags = Annotated[tuple[tuple[str, str], ...], Field(max_length=32)]
 
 
-class Ticket(NamedTuple):
+class Incarnation(NamedTuple):
     """One admission of an identity. The greatest ticket is the one that keeps its seat."""
 
     attempt: Attempt
@@ -37,12 +37,12 @@ class Ticket(NamedTuple):
     height: Count
 
 
-FOUNDING_TICKET = Ticket(0, NO_ID, 0)
+FOUNDING_INCARNATION = Incarnation(0, NO_ID, 0)
 
-Rank = tuple[Ticket, int]
+Rank = tuple[Incarnation, int]
 
 
-class Mark(NamedTuple):
+class BatchId(NamedTuple):
     """Names a batch."""
 
     origin: Id
@@ -54,20 +54,20 @@ class Member(NamedTuple):
 
     key: Key
     address: Address
-    ticket: Ticket
+    incarnation: Incarnation
     nonce: Id
     """Of the node's memory. One that has forgotten its votes must not take this seat again."""
     moves: Count = 0
     seq: Count = 0
     """Of its last broadcast."""
-    last: Mark | None = None
+    last: BatchId | None = None
     """The batch that holds its last broadcast."""
     revision: Count = 0
     """Of its tags."""
     tags: Tags = ()
     counted: Annotated[tuple[Count, ...], Field(max_length=MAX_STAMPS)] = ()
     """The stamps of the censuses that may not count it again."""
-    announced: Mark | None = None
+    announced: BatchId | None = None
     """The batch that announces a joiner's ticket, until the cluster that is to seat it has that."""
     clock: Count = 0
     """The greatest stamp of a census that had reached the cluster which first seated it."""
@@ -75,7 +75,7 @@ class Member(NamedTuple):
     @property
     def rank(self) -> Rank:
         """Of two records of one node, the greater is the later."""
-        return self.ticket, self.moves
+        return self.incarnation, self.moves
 
     def moved(self) -> "Member":
         return self._replace(moves=self.moves + 1)
@@ -84,7 +84,7 @@ class Member(NamedTuple):
 Members = Annotated[tuple[Member, ...], Field(max_length=MAX_MEMBERS)]
 
 
-class Errand(NamedTuple):
+class WalkRequest(NamedTuple):
     """A reason to walk."""
 
     purpose: Purpose
@@ -97,18 +97,18 @@ class Errand(NamedTuple):
 
 class Walk(NamedTuple):
     id: Id
-    errand: Errand
+    request: WalkRequest
     since: Count
 
 
 class Link(NamedTuple):
-    deal: Id
+    transaction: Id
     cluster: Id
     since: Count
     """A height of the other cluster at which it knew of this deal."""
 
 
-class Heirloom(NamedTuple):
+class InheritedLink(NamedTuple):
     """A dormant link, which a cluster that is merged away leaves to the one that it joins."""
 
     link: Link
@@ -134,14 +134,14 @@ class Hop(NamedTuple):
     """A way back to the origin, which comes first."""
 
 
-class Promise(NamedTuple):
+class Prepared(NamedTuple):
     """What the cluster at the end of a walk holds ready until the origin has decided."""
 
-    deal: Id
+    transaction: Id
     hop: Hop
     since: Count
     members: Members = ()
-    heirlooms: tuple[Heirloom, ...] = ()
+    inherited_links: tuple[InheritedLink, ...] = ()
 
 
 @items.tag(11)
@@ -149,10 +149,10 @@ class Offer(NamedTuple):
     walk: Id
     roster: Roster | None
     """None if the walk found nothing."""
-    deal: Id = NO_ID
+    transaction: Id = NO_ID
     since: Count = 0
     members: Members = ()
-    heirlooms: tuple[Heirloom, ...] = ()
+    inherited_links: tuple[InheritedLink, ...] = ()
 
 
 @items.tag(12)
@@ -164,9 +164,9 @@ class Return(NamedTuple):
 
 
 @items.tag(13)
-class Notice(NamedTuple):
+class Decision(NamedTuple):
     phase: Phase
-    deal: Id
+    transaction: Id
     height: Count
     members: Members = ()
     cascade: bool = False
@@ -174,28 +174,28 @@ class Notice(NamedTuple):
     """Of the cluster that says farewell."""
 
 
-class Letter(NamedTuple):
+class OutboxEntry(NamedTuple):
     """A notice in the outbox. Whoever holds the seats sends it until it is settled."""
 
     target: Id
     since: Count
     """A height of the target at which it knew of the deal."""
-    notice: Notice
+    decision: Decision
 
     @property
-    def question(self) -> "Settled":
-        return Settled(self.notice.phase, self.notice.deal, self.since, NO_ID)
+    def question(self) -> "Ack":
+        return Ack(self.decision.phase, self.decision.transaction, self.since, NO_ID)
 
 
 @items.tag(14)
-class Settled(NamedTuple):
+class Ack(NamedTuple):
     """A cluster is past height `since`, and will never act on this offer or notice from now on.
 
     That can be read off its state, so it need not remember the deals that it has finished.
     """
 
     phase: Phase
-    deal: Id
+    transaction: Id
     since: Count
     walk: Id
 
@@ -216,7 +216,7 @@ class Pending(NamedTuple):
 
 
 @items.tag(17)
-class Mend(NamedTuple):
+class LinkWoken(NamedTuple):
     """A neighbour has woken a link, so walks may now find clusters that they could not before."""
 
     cluster: Id
@@ -224,10 +224,10 @@ class Mend(NamedTuple):
 
 
 @items.tag(18)
-class Bars(NamedTuple):
+class BanList(NamedTuple):
     """Keys that a cluster has barred, with the causes, for a neighbour that missed the news."""
 
-    barred: tuple[tuple[Key, Cause], ...]
+    banned: tuple[tuple[Key, Cause], ...]
 
 
 @items.tag(20)
@@ -237,14 +237,14 @@ class Join(NamedTuple):
     attempt: Attempt
     nonce: Id
     seq: Annotated[int, Field(ge=0, lt=2**60)]
-    last: Mark | None = None
+    last: BatchId | None = None
     """For a node that joins again. Its witnesses have delivered that batch."""
 
 
 @items.tag(21)
 class Leave(NamedTuple):
     key: Key
-    ticket: Ticket
+    incarnation: Incarnation
 
 
 @items.tag(22)
@@ -261,16 +261,16 @@ class Drop(NamedTuple):
     """A greater ticket of this identity has been announced."""
 
     key: Key
-    ticket: Ticket
+    incarnation: Incarnation
 
 
 @items.tag(24)
-class Defend(NamedTuple):
+class Refute(NamedTuple):
     """A lesser ticket of this identity has been announced, so this one is announced again."""
 
     key: Key
-    ticket: Ticket
-    against: Ticket
+    incarnation: Incarnation
+    against: Incarnation
 
 
 @items.tag(25)
@@ -281,7 +281,7 @@ class Expire(NamedTuple):
 
 
 @items.tag(26)
-class Bar(NamedTuple):
+class Ban(NamedTuple):
     """Keeps an identity out for good."""
 
     key: Key
@@ -291,7 +291,7 @@ class Bar(NamedTuple):
 
 
 @items.tag(27)
-class Sever(NamedTuple):
+class Suspend(NamedTuple):
     """A contact has long shown no sign of a quorum."""
 
     cluster: Id
@@ -312,7 +312,7 @@ class Confirm(NamedTuple):
     """Lets a waiting joiner have its seat, or sends it away."""
 
     key: Key
-    ticket: Ticket
+    incarnation: Incarnation
     heard: bool
     """Its witnesses have delivered the announcement of this ticket, and of no greater one."""
 
@@ -325,11 +325,11 @@ class RollCall(NamedTuple):
 
 
 @items.tag(33)
-class Meet(NamedTuple):
+class RosterUpdate(NamedTuple):
     """A contact's roster, to which no certificates lead any longer."""
 
     roster: Roster
-    deal: Id = NO_ID
+    transaction: Id = NO_ID
     """A dormant link that this cluster now holds, whichever had it before."""
 
 

@@ -4,24 +4,24 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
-from now.machine.batch import ANNOUNCED, News, Post
+from now.machine.batch import ANNOUNCED, Announcement, Post
 from now.machine.duties.books import Books, SavedBooks
-from now.machine.duties.records import Census, Found, Scouts
+from now.machine.duties.records import Aggregation, SampleResult, SampleWalk
 from now.machine.records import (
     ACCEPT,
     JOIN,
     MERGE,
     SWAP,
-    Errand,
+    BatchId,
     Hop,
-    Letter,
     Link,
-    Mark,
     Member,
-    Promise,
+    OutboxEntry,
+    Prepared,
     Referral,
     Return,
     Walk,
+    WalkRequest,
 )
 from now.runtime.roster import Handover, Roster, Successor
 from now.runtime.settings import Params
@@ -44,25 +44,25 @@ class _Snapshot(NamedTuple):
     links: tuple[Link, ...]
     leaving: tuple[bytes, ...]
     contacts: tuple[Roster, ...]
-    queued: tuple[Errand, ...]
+    queued: tuple[WalkRequest, ...]
     walks: tuple[Walk, ...]
     arrivals: tuple[Hop, ...]
-    promises: tuple[Promise, ...]
-    outbox: tuple[Letter, ...]
+    prepared: tuple[Prepared, ...]
+    outbox: tuple[OutboxEntry, ...]
     waiting: tuple[Member, ...]
     recent: tuple[bytes, ...]
-    owed: int
-    stirred: bool
+    unshuffled: int
+    exchange_due: bool
     cascading: bool
     closed: bool
     batches: int
     broadcasts: int
-    barred: tuple[tuple[bytes, int], ...]
+    banned: tuple[tuple[bytes, int], ...]
     dormant: tuple[tuple[bytes, int], ...]
     wakes: int
     wide: bool
-    legatee: Roster | None = None
-    bequeathed: tuple[bytes, ...] = ()
+    merged_into: Roster | None = None
+    passed_links: tuple[bytes, ...] = ()
     books: SavedBooks = SavedBooks()
     shuffling: int = 0
     exchanged: bool = False
@@ -85,35 +85,35 @@ class State:
     """Neighbours that have said farewell."""
     contacts: dict[bytes, Roster] = field(default_factory=dict)
     """The rosters of neighbours and of partners in deals, from which a new member starts."""
-    queued: list[Errand] = field(default_factory=list)
+    queued: list[WalkRequest] = field(default_factory=list)
     walks: dict[bytes, Walk] = field(default_factory=dict)
     arrivals: list[Hop] = field(default_factory=list)
     """Walks that have ended here, and wait for a coin."""
-    promises: dict[bytes, Promise] = field(default_factory=dict)
-    outbox: dict[tuple[int, bytes], Letter] = field(default_factory=dict)
+    prepared: dict[bytes, Prepared] = field(default_factory=dict)
+    outbox: dict[tuple[int, bytes], OutboxEntry] = field(default_factory=dict)
     waiting: list[Member] = field(default_factory=list)
     """Joiners that are to be seated here."""
     recent: dict[bytes, None] = field(default_factory=dict)
     """Items that would take effect again if they were logged twice."""
-    owed: int = 0
+    unshuffled: int = 0
     """Joins and leaves since the last exchange began."""
-    stirred: bool = False
+    exchange_due: bool = False
     """An exchange is due for another reason."""
     cascading: bool = False
     closed: bool = False
     """The members have moved to another cluster, and only wind this one up."""
     batches: int = 0
     broadcasts: int = 0
-    barred: dict[bytes, int] = field(default_factory=dict)
+    banned: dict[bytes, int] = field(default_factory=dict)
     """Keys that may have no seat, each with the cause."""
     dormant: dict[bytes, int] = field(default_factory=dict)
     """Contacts that do not answer, each with the height from which it has counted as such."""
     wakes: int = 0
     wide: bool = False
     """There are probably clusters that are no neighbours of this one."""
-    legatee: Roster | None = None
-    bequeathed: tuple[bytes, ...] = ()
-    """The dormant links that this closed cluster has left to the `legatee`, by their deals."""
+    merged_into: Roster | None = None
+    passed_links: tuple[bytes, ...] = ()
+    """The dormant links that this closed cluster has left to the `merged_into`, by their deals."""
     books: Books = field(default_factory=Books)
     shuffling: int = 0
     """Joins and leaves that the exchange under way is for."""
@@ -150,53 +150,53 @@ class State:
         return sorted({link.cluster for link in self.links.values()}.difference(self.dormant))
 
     @property
-    def marooned(self) -> bool:
+    def isolated(self) -> bool:
         """Cut off from clusters that may be going on. To go on too would make a second network."""
         return self.wide and bool(self.dormant) and not self.neighbors
 
     @property
-    def letters(self) -> list[Letter]:
+    def deliverable(self) -> list[OutboxEntry]:
         """Those of the outbox that can be delivered."""
-        return [letter for letter in self.outbox.values() if letter.target not in self.dormant]
+        return [entry for entry in self.outbox.values() if entry.target not in self.dormant]
 
     @property
-    def open_promises(self) -> list[Promise]:
+    def open_prepared(self) -> list[Prepared]:
         """Those that can be settled."""
-        return [p for p in self.promises.values() if p.hop.origin.cluster not in self.dormant]
+        return [p for p in self.prepared.values() if p.hop.origin.cluster not in self.dormant]
 
     @property
     def size(self) -> int:
         """Counts a promised member that has come back before its replacement has arrived."""
         return len(self.members) + sum(
-            self.members.get(promise.members[0].key) != promise.members[0]
-            for promise in self.promised(SWAP)
+            self.members.get(prepared.members[0].key) != prepared.members[0]
+            for prepared in self.prepared_for(SWAP)
         )
 
     @property
-    def closing(self) -> Promise | None:
+    def closing(self) -> Prepared | None:
         """The promise to give all members to a cluster that is too small."""
-        return next(self.promised(MERGE), None)
+        return next(self.prepared_for(MERGE), None)
 
-    def promised(self, purpose: int) -> Iterator[Promise]:
-        return (promise for promise in self.promises.values() if promise.hop.purpose == purpose)
+    def prepared_for(self, purpose: int) -> Iterator[Prepared]:
+        return (prepared for prepared in self.prepared.values() if prepared.hop.purpose == purpose)
 
     def frozen(self, member: Member) -> bool:
         """Whether a copy of this record is on offer elsewhere, so that it must not change here."""
-        return self.closed or any(member in promise.members for promise in self.promises.values())
+        return self.closed or any(member in prepared.members for prepared in self.prepared.values())
 
     def free(self) -> list[Member]:
         return [member for member in self.members.values() if not self.frozen(member)]
 
-    def errands(self, purpose: int) -> list[Errand]:
-        out = [walk.errand for walk in self.walks.values()]
-        return [errand for errand in (*self.queued, *out) if errand.purpose == purpose]
+    def requests(self, purpose: int) -> list[WalkRequest]:
+        out = [walk.request for walk in self.walks.values()]
+        return [request for request in (*self.queued, *out) if request.purpose == purpose]
 
-    def cancel(self, unwanted: Callable[[Errand], bool]) -> None:
-        self.queued = [errand for errand in self.queued if not unwanted(errand)]
-        self.walks = {id: walk for id, walk in self.walks.items() if not unwanted(walk.errand)}
+    def cancel(self, unwanted: Callable[[WalkRequest], bool]) -> None:
+        self.queued = [request for request in self.queued if not unwanted(request)]
+        self.walks = {id: walk for id, walk in self.walks.items() if not unwanted(walk.request)}
 
     def joiners(self) -> list[Member]:
-        return [*self.waiting, *(e.joiner for e in self.errands(JOIN) if e.joiner)]
+        return [*self.waiting, *(e.joiner for e in self.requests(JOIN) if e.joiner)]
 
     def meet(self, roster: Roster) -> None:
         known = self.contacts.get(roster.cluster)
@@ -207,8 +207,10 @@ class State:
         """Of the epoch before, if there are successors: `roster` has then moved on."""
         if successors:
             return Handover(self.cluster, self.roster.epoch - 1, successors)
-        taken = tuple(deal for phase, deal in self.outbox if phase == ACCEPT)
-        return Handover(*self.roster[:2], (), taken, self.legatee, self.bequeathed)
+        taken = tuple(transaction for phase, transaction in self.outbox if phase == ACCEPT)
+        return Handover(
+            self.roster.cluster, self.roster.epoch, (), taken, self.merged_into, self.passed_links
+        )
 
     def is_recent(self, item: object) -> bool:
         return _name(item) in self.recent
@@ -234,22 +236,22 @@ class State:
                 tuple(self.queued),
                 tuple(self.walks.values()),
                 tuple(self.arrivals),
-                tuple(self.promises.values()),
+                tuple(self.prepared.values()),
                 tuple(self.outbox.values()),
                 tuple(self.waiting),
                 tuple(self.recent),
-                self.owed,
-                self.stirred,
+                self.unshuffled,
+                self.exchange_due,
                 self.cascading,
                 self.closed,
                 self.batches,
                 self.broadcasts,
-                tuple(self.barred.items()),
+                tuple(self.banned.items()),
                 tuple(self.dormant.items()),
                 self.wakes,
                 self.wide,
-                self.legatee,
-                self.bequeathed,
+                self.merged_into,
+                self.passed_links,
                 self.books.saved(),
                 self.shuffling,
                 self.exchanged,
@@ -266,28 +268,28 @@ class State:
             roster_of(saved.cluster, saved.epoch, members),
             members,
             saved.height,
-            {link.deal: link for link in saved.links},
+            {link.transaction: link for link in saved.links},
             list(saved.leaving),
             {roster.cluster: roster for roster in saved.contacts},
             list(saved.queued),
             {walk.id: walk for walk in saved.walks},
             list(saved.arrivals),
-            {promise.deal: promise for promise in saved.promises},
-            {letter.notice[:2]: letter for letter in saved.outbox},
+            {prepared.transaction: prepared for prepared in saved.prepared},
+            {entry.decision[:2]: entry for entry in saved.outbox},
             list(saved.waiting),
             dict.fromkeys(saved.recent),
-            saved.owed,
-            saved.stirred,
+            saved.unshuffled,
+            saved.exchange_due,
             saved.cascading,
             saved.closed,
             saved.batches,
             saved.broadcasts,
-            dict(saved.barred),
+            dict(saved.banned),
             dict(saved.dormant),
             saved.wakes,
             saved.wide,
-            saved.legatee,
-            saved.bequeathed,
+            saved.merged_into,
+            saved.passed_links,
             Books.restore(saved.books),
             saved.shuffling,
             saved.exchanged,
@@ -300,7 +302,7 @@ class State:
 class Effects:
     """What a block gives rise to besides the new state."""
 
-    parcels: list[tuple[bytes, object]] = field(default_factory=list)
+    messages: list[tuple[bytes, object]] = field(default_factory=list)
     """Each with the cluster that is to hear it."""
     hops: list[Hop] = field(default_factory=list)
     returns: list[Return] = field(default_factory=list)
@@ -311,8 +313,8 @@ class Effects:
     """Promised members that stay after all."""
     removed: list[Member] = field(default_factory=list)
     posts: list[Post] = field(default_factory=list)
-    after: list[Mark] = field(default_factory=list)
-    news: list[News] = field(default_factory=list)
+    after: list[BatchId] = field(default_factory=list)
+    announcements: list[Announcement] = field(default_factory=list)
     seated: list[Member] = field(default_factory=list)
     """These may not move on in the same block: only a certificate can tell them where they are."""
     reseated: bool = False
@@ -320,14 +322,14 @@ class Effects:
     exchanged: bool = False
     roll_call: bool = False
     sibling: State | None = None
-    scouts: list[Scouts] = field(default_factory=list)
-    found: list[Found] = field(default_factory=list)
+    walk: list[SampleWalk] = field(default_factory=list)
+    found: list[SampleResult] = field(default_factory=list)
     coins: list[tuple[bytes, bytes, bytes]] = field(default_factory=list)
     """Each with the key and the nonce of the member that asked."""
 
     def announce(self, item: object) -> None:
         """Tell every node of the network."""
-        self.news.append(News(ANNOUNCED, items.encode(item)))
+        self.announcements.append(Announcement(ANNOUNCED, items.encode(item)))
 
 
 def roster_of(cluster: bytes, epoch: int, members: dict[bytes, Member]) -> Roster:
@@ -348,7 +350,7 @@ _FIELDS: dict[type, dict[int, int]] = {
     _Snapshot: {2: 28, 3: 29},
     Member: {2: 7, 3: 10},
     SavedBooks: {3: 12},
-    Census: {3: 11},
+    Aggregation: {3: 11},
 }
 
 

@@ -10,16 +10,16 @@ from typing import NamedTuple
 import over
 from now.machine import deals, dormancy, moves, upkeep
 from now.machine.batch import (
-    DEFENDED,
     FAILED,
     JOINED,
     LEFT,
     POSTED,
+    REFUTED,
     ROLL_CALL,
     SEATED,
     SOUGHT,
+    Announcement,
     Batch,
-    News,
     Post,
     Submit,
 )
@@ -28,30 +28,30 @@ from now.machine.records import (
     FAREWELL,
     JOIN,
     LINK,
-    MAX_BARRED,
+    MAX_BANNED,
     NO_ID,
-    Bar,
+    Ack,
+    Ban,
+    BatchId,
     Confirm,
-    Defend,
+    Decision,
     Drop,
-    Errand,
     Evict,
     Expire,
     Hop,
+    Incarnation,
     Join,
     Leave,
-    Mark,
-    Meet,
+    LinkWoken,
     Member,
-    Mend,
-    Notice,
     Offer,
+    Refute,
     RollCall,
-    Settled,
-    Sever,
-    Ticket,
+    RosterUpdate,
+    Suspend,
     Upgrade,
     Wake,
+    WalkRequest,
 )
 from now.machine.state import VERSION, Effects, State, roster_of
 from now.runtime.roster import Certified, Handover
@@ -71,55 +71,59 @@ class Outcome(NamedTuple):
 
 def applicable(state: State, item: object) -> bool:
     match item:
-        case Submit(sender, ticket, first):
-            member = _holder(state, sender, ticket)
+        case Submit(sender, incarnation, first):
+            member = _holder(state, sender, incarnation)
             return member is not None and first == member.seq + 1
         case Hop():
             return len(state.arrivals) < deals.capacity(state) and not state.is_recent(item)
         case Offer(walk):
             return walk in state.walks
-        case Notice():
+        case Decision():
             return deals.expects(state, item)
-        case Settled():
+        case Ack():
             return item in deals.questions(state)
         case Expire(id):
             return id in state.walks or (FAREWELL, id) in state.outbox
         case Certified(cluster, epoch):
             return cluster in state.contacts and state.contacts[cluster].epoch == epoch
         case Join(key, _, attempt):
-            room = len(state.errands(JOIN)) < deals.capacity(state)
+            room = len(state.requests(JOIN)) < deals.capacity(state)
             # Equal tickets would both keep their seats.
-            twin = _is_joining(state, key, Ticket(attempt, state.cluster, state.height + 1))
-            shut = state.closed or state.closing or state.marooned or key in state.barred
+            twin = _is_joining(state, key, Incarnation(attempt, state.cluster, state.height + 1))
+            shut = state.closed or state.closing or state.isolated or key in state.banned
             return room and not (twin or shut or state.is_recent(item))
-        case Leave(key, ticket):
-            return _holder(state, key, ticket) is not None and upkeep.may_shrink(state)
-        case Drop(key, ticket):
-            seated = _holder(state, key, ticket) is not None and upkeep.may_drop(state)
-            return seated or _is_joining(state, key, ticket)
-        case Confirm(key, ticket):
-            return any(j.announced and (j.key, j.ticket) == (key, ticket) for j in state.waiting)
+        case Leave(key, incarnation):
+            return _holder(state, key, incarnation) is not None and upkeep.may_shrink(state)
+        case Drop(key, incarnation):
+            seated = _holder(state, key, incarnation) is not None and upkeep.may_drop(state)
+            return seated or _is_joining(state, key, incarnation)
+        case Confirm(key, incarnation):
+            return any(
+                j.announced and (j.key, j.incarnation) == (key, incarnation) for j in state.waiting
+            )
         case RollCall(number):
             return number == state.roll_calls
-        case Meet():
+        case RosterUpdate():
             return dormancy.is_news(state, item)
         case Upgrade(version):
             return state.version < version == VERSION
         case Evict(_, epoch, key):
             member = state.members.get(key)
             return epoch == state.roster.epoch and member is not None and not state.frozen(member)
-        case Defend(key, ticket):
-            held = _holder(state, key, ticket) is not None or _is_joining(state, key, ticket)
+        case Refute(key, incarnation):
+            held = _holder(state, key, incarnation) is not None or _is_joining(
+                state, key, incarnation
+            )
             return held and not state.is_recent(item)
-        case Bar(key, cause):
-            return key not in state.barred and countOf(state.barred.values(), cause) < MAX_BARRED
-        case Sever(cluster, wakes):
+        case Ban(key, cause):
+            return key not in state.banned and countOf(state.banned.values(), cause) < MAX_BANNED
+        case Suspend(cluster, wakes):
             awake = cluster in state.contacts and cluster not in state.dormant
             return awake and wakes == state.wakes
         case Wake(cluster, since):
             return state.dormant.get(cluster) == since
-        case Mend():
-            short = len(state.neighbors) + len(state.errands(LINK)) < state.params.overlay.floor
+        case LinkWoken():
+            short = len(state.neighbors) + len(state.requests(LINK)) < state.params.overlay.floor
             return short and not state.is_recent(item)
     return dispatch.applicable(state, item)
 
@@ -134,9 +138,9 @@ def apply(state: State, item: object, effects: Effects) -> None:
             state.arrivals.append(item)
         case Offer():
             deals.take(state, item, effects)
-        case Notice():
+        case Decision():
             deals.heed(state, item, effects)
-        case Settled():
+        case Ack():
             deals.settle(state, item, effects)
         case Expire(id) if id in state.walks:
             deals.retry(state, id)
@@ -144,24 +148,24 @@ def apply(state: State, item: object, effects: Effects) -> None:
             del state.outbox[FAREWELL, id]
         case Certified():
             handover = unpack(Handover, item.handover)
-            if handover.heir:
-                state.meet(handover.heir)
+            if handover.next_roster:
+                state.meet(handover.next_roster)
             else:
                 deals.forget(state, handover, effects)
         case Join(key, address, attempt, nonce, seq, last):
             state.remember(item)
-            ticket = Ticket(attempt, state.cluster, state.height + 1)
-            joiner = Member(key, address, ticket, nonce, 0, seq, last)
+            incarnation = Incarnation(attempt, state.cluster, state.height + 1)
+            joiner = Member(key, address, incarnation, nonce, 0, seq, last)
             if not state.legacy:
-                announced = Mark(state.cluster, state.batches + 1) if state.links else None
+                announced = BatchId(state.cluster, state.batches + 1) if state.links else None
                 joiner = joiner._replace(announced=announced)
-            state.queued.append(Errand(JOIN, joiner=joiner))
-            effects.news.append(News(JOINED, key, ticket))
-        case Leave(key, ticket):
-            effects.news.append(News(LEFT, key, ticket))
+            state.queued.append(WalkRequest(JOIN, joiner=joiner))
+            effects.announcements.append(Announcement(JOINED, key, incarnation))
+        case Leave(key, incarnation):
+            effects.announcements.append(Announcement(LEFT, key, incarnation))
             _remove(state, state.members[key], effects)
         case Evict(_, _, key):
-            effects.news.append(News(FAILED, key, state.members[key].ticket))
+            effects.announcements.append(Announcement(FAILED, key, state.members[key].incarnation))
             _remove(state, state.members[key], effects)
         case Drop():
             _drop(state, item, effects)
@@ -169,32 +173,32 @@ def apply(state: State, item: object, effects: Effects) -> None:
             _confirm(state, item)
         case RollCall():
             effects.roll_call = True
-        case Meet():
+        case RosterUpdate():
             dormancy.meet(state, item)
         case Upgrade(version):
             state.version = version
             dispatch.upgrade(state)
-        case Defend(key, ticket):
+        case Refute(key, incarnation):
             state.remember(item)
-            effects.news.append(News(DEFENDED, key, ticket))
-        case Bar(key, cause, announce):
-            state.barred[key] = cause
+            effects.announcements.append(Announcement(REFUTED, key, incarnation))
+        case Ban(key, cause, announce):
+            state.banned[key] = cause
             if announce:
-                effects.news.append(News(cause, key))
-        case Sever(cluster):
-            dormancy.sever(state, cluster, effects)
+                effects.announcements.append(Announcement(cause, key))
+        case Suspend(cluster):
+            dormancy.suspend(state, cluster, effects)
         case Wake(cluster):
             dormancy.wake(state, cluster, effects)
-        case Mend():
+        case LinkWoken():
             state.remember(item)
-            moves.mend_links(state)
+            moves.repair_links(state)
         case _:
             dispatch.apply(state, item, effects)
 
 
-def tidy(state: State, effects: Effects) -> None:
-    upkeep.tidy(state, effects)
-    dispatch.tidy(state, effects)
+def follow_up(state: State, effects: Effects) -> None:
+    upkeep.follow_up(state, effects)
+    dispatch.follow_up(state, effects)
 
 
 def wants_coin(state: State) -> bool:
@@ -208,7 +212,7 @@ def draw(state: State, coin: bytes, effects: Effects) -> None:
     arrivals, state.arrivals = state.arrivals, []
     for number, hop in enumerate(arrivals):
         deals.arrive(state, hop, over.Dice(coin, "arrival", number), effects)
-    upkeep.tidy(state, effects)
+    upkeep.follow_up(state, effects)
     deals.launch(state, over.Dice(coin, "launch"), effects)
     dispatch.draw(state, coin, effects)
 
@@ -225,9 +229,9 @@ def finish(state: State, effects: Effects) -> Outcome:
     if effects.roll_call and not state.legacy:
         _call_roll(state, effects)
     batch = None
-    if effects.posts or effects.news:
+    if effects.posts or effects.announcements:
         state.batches += 1
-        parts = tuple(effects.after), tuple(effects.posts), tuple(effects.news)
+        parts = tuple(effects.after), tuple(effects.posts), tuple(effects.announcements)
         batch = Batch(state.cluster, state.batches, state.broadcasts, *parts)
     if not state.members or (state.closed and not _has_business(state)):
         return Outcome(batch, [])
@@ -244,60 +248,72 @@ def finish(state: State, effects: Effects) -> Outcome:
 
 
 def _has_business(state: State) -> bool:
-    return bool(state.queued or state.letters or state.arrivals) or dispatch.has_business(state)
+    return bool(state.queued or state.deliverable or state.arrivals) or dispatch.has_business(state)
 
 
 def _call_roll(state: State, effects: Effects) -> None:
     state.roll_calls += 1
     arbiter = state.books.arbiter
     down = arbiter if arbiter and arbiter in state.dormant else NO_ID
-    effects.news.append(News(ROLL_CALL, other=down))
-    for deal in (deal for deal, link in state.links.items() if link.cluster == down):
-        effects.news.append(News(SOUGHT, items.encode(Meet(state.roster, deal)), other=down))
+    effects.announcements.append(Announcement(ROLL_CALL, other=down))
+    for transaction in (
+        transaction for transaction, link in state.links.items() if link.cluster == down
+    ):
+        effects.announcements.append(
+            Announcement(SOUGHT, items.encode(RosterUpdate(state.roster, transaction)), other=down)
+        )
     for member in (*state.members.values(), *state.joiners()):
-        effects.news.append(News(SEATED, member.key, member.ticket))
+        effects.announcements.append(Announcement(SEATED, member.key, member.incarnation))
 
 
 def _confirm(state: State, confirm: Confirm) -> None:
     for place, joiner in enumerate(state.waiting):
-        if (joiner.key, joiner.ticket) == (confirm.key, confirm.ticket):
+        if (joiner.key, joiner.incarnation) == (confirm.key, confirm.incarnation):
             state.waiting[place : place + 1] = [joiner._replace(announced=None)] * confirm.heard
             return
 
 
-def _holder(state: State, key: bytes, ticket: Ticket) -> Member | None:
+def _holder(state: State, key: bytes, incarnation: Incarnation) -> Member | None:
     member = state.members.get(key)
-    return member if member and member.ticket == ticket and not state.frozen(member) else None
+    return (
+        member
+        if member and member.incarnation == incarnation and not state.frozen(member)
+        else None
+    )
 
 
-def _is_joining(state: State, key: bytes, ticket: Ticket) -> bool:
-    return any(joiner.key == key and joiner.ticket == ticket for joiner in state.joiners())
+def _is_joining(state: State, key: bytes, incarnation: Incarnation) -> bool:
+    return any(
+        joiner.key == key and joiner.incarnation == incarnation for joiner in state.joiners()
+    )
 
 
 def _submit(state: State, submit: Submit, effects: Effects) -> None:
     member = state.members[submit.sender]
     if member.last and member.last.origin != state.cluster:
         effects.after.append(member.last)
-    mark = Mark(state.cluster, state.batches + 1)
-    state.members[member.key] = member._replace(seq=submit.last, last=mark)
+    batch_id = BatchId(state.cluster, state.batches + 1)
+    state.members[member.key] = member._replace(seq=submit.last, last=batch_id)
     state.broadcasts += submit.last - submit.first + 1
     effects.posts.append(Post(member.key, submit.first, submit.body))
     if not state.legacy:
-        effects.news.append(News(POSTED, member.key, member.ticket, member.nonce))
+        effects.announcements.append(
+            Announcement(POSTED, member.key, member.incarnation, member.nonce)
+        )
 
 
 def _remove(state: State, member: Member, effects: Effects) -> None:
     moves.unseat(state, member, effects)
     effects.removed.append(member)
-    state.owed += 1
+    state.unshuffled += 1
     state.cascading = state.params.cascade
 
 
 def _drop(state: State, drop: Drop, effects: Effects) -> None:
     def superseded(member: Member | None) -> bool:
-        return member is not None and (member.key, member.ticket) == drop
+        return member is not None and (member.key, member.incarnation) == drop
 
     if _holder(state, *drop):
         _remove(state, state.members[drop.key], effects)
     state.waiting = [joiner for joiner in state.waiting if not superseded(joiner)]
-    state.cancel(lambda errand: superseded(errand.joiner))
+    state.cancel(lambda request: superseded(request.joiner))

@@ -2,8 +2,8 @@
 
 import over
 from now.machine import deals, dormancy, moves
-from now.machine.batch import FAILED, SPLIT, News
-from now.machine.records import JOIN, MERGE, SWAP, Errand, Link
+from now.machine.batch import FAILED, SPLIT, Announcement
+from now.machine.records import JOIN, MERGE, SWAP, Link, WalkRequest
 from now.machine.state import Effects, State
 from now.runtime.wire import ID_SIZE
 
@@ -13,15 +13,15 @@ def sharing(state: State) -> int:
     return state.params.cluster_size // 4
 
 
-def unshuffled(state: State) -> int:
+def backlog(state: State) -> int:
     """Joins and leaves whose exchange has not ended."""
-    return state.owed + state.shuffling
+    return state.unshuffled + state.shuffling
 
 
 def may_shrink(state: State) -> bool:
     """Whether a member may leave now. Evicting a member, or dropping its twin, does not ask."""
     return not state.neighbors or (
-        unshuffled(state) < sharing(state) and state.size >= state.params.min_size
+        backlog(state) < sharing(state) and state.size >= state.params.min_size
     )
 
 
@@ -37,32 +37,37 @@ def may_drop(state: State) -> bool:
 
 def wants_block(state: State) -> bool:
     """The block that ends an exchange leaves the next to seat joiners and begin another."""
-    return state.exchanged and bool(state.waiting or state.owed or state.stirred)
+    return state.exchanged and bool(state.waiting or state.unshuffled or state.exchange_due)
 
 
 def oversized(state: State) -> bool:
     return len(state.members) > state.params.max_size and not (
-        state.closed or state.closing or state.marooned
+        state.closed or state.closing or state.isolated
     )
 
 
-def tidy(state: State, effects: Effects) -> None:
+def follow_up(state: State, effects: Effects) -> None:
     if state.closed:
         return
-    if state.barred:
-        _turn_out_barred(state, effects)
-    if state.marooned:
+    if state.banned:
+        _turn_out_banned(state, effects)
+    if state.isolated:
         return
     if closing := state.closing:
-        if state.open_promises == [closing] and not closing.members:
-            members, heirlooms = tuple(state.members.values()), dormancy.heirlooms(state)
-            deals.offer(state, closing._replace(members=members, heirlooms=heirlooms), effects)
+        if state.open_prepared == [closing] and not closing.members:
+            members, inherited_links = (
+                tuple(state.members.values()),
+                dormancy.inherited_links(state),
+            )
+            deals.offer(
+                state, closing._replace(members=members, inherited_links=inherited_links), effects
+            )
         return
     alone = not state.neighbors
     state.books.absorbing &= len(state.neighbors) == 1
     if alone:
         _end_walks_here(state, effects)
-    if state.shuffling and not any(swap.subject in state.members for swap in state.errands(SWAP)):
+    if state.shuffling and not any(swap.subject in state.members for swap in state.requests(SWAP)):
         state.shuffling, effects.exchanged = 0, True
     # Those who wait to leave get the room first, in the next block.
     if not (effects.exchanged or effects.exchanging):
@@ -71,7 +76,7 @@ def tidy(state: State, effects: Effects) -> None:
         _seek_merge(state)
         _begin_exchange(state, effects)
     else:  # There is nobody to exchange with, unless this cluster is about to split.
-        state.owed, state.stirred, state.cascading = 0, oversized(state), False
+        state.unshuffled, state.exchange_due, state.cascading = 0, oversized(state), False
 
 
 def split(state: State, dice: over.Dice, effects: Effects) -> None:
@@ -81,25 +86,25 @@ def split(state: State, dice: over.Dice, effects: Effects) -> None:
     sibling.height = state.height + 1
     for member in leavers:
         moves.unseat(state, member, effects)
-    unswapped = any(errand.subject in sibling.members for errand in state.errands(SWAP))
-    sibling.owed = unshuffled(state) if unswapped else state.owed
-    sibling.stirred, sibling.cascading = state.stirred or unswapped, state.cascading
+    unswapped = any(request.subject in sibling.members for request in state.requests(SWAP))
+    sibling.unshuffled = backlog(state) if unswapped else state.unshuffled
+    sibling.exchange_due, sibling.cascading = state.exchange_due or unswapped, state.cascading
     sibling.version = state.version
-    sibling.barred, sibling.books = dict(state.barred), state.books.offspring()
+    sibling.banned, sibling.books = dict(state.banned), state.books.offspring()
     sibling.wide = state.wide = state.wide or len(state.neighbors) >= state.params.overlay.links
     # OVER's Add.
     moves.add_link(state, Link(sibling.cluster, sibling.cluster, sibling.height), effects)
     sibling.links[sibling.cluster] = Link(sibling.cluster, state.cluster, sibling.height)
     moves.want_links(sibling, state.params.overlay.links - 1)
-    tidy(sibling, Effects())
+    follow_up(sibling, Effects())
     effects.sibling = sibling
-    effects.news.append(News(SPLIT, other=sibling.cluster))
+    effects.announcements.append(Announcement(SPLIT, other=sibling.cluster))
 
 
 def _seat_joiners(state: State, effects: Effects) -> None:
     books, alone = state.books, not state.neighbors
     for joiner in [joiner for joiner in state.waiting if not joiner.announced]:
-        if state.size > state.params.max_size or not (alone or unshuffled(state) < sharing(state)):
+        if state.size > state.params.max_size or not (alone or backlog(state) < sharing(state)):
             return
         state.waiting.remove(joiner)
         if books.clock and not joiner.moves:
@@ -108,41 +113,43 @@ def _seat_joiners(state: State, effects: Effects) -> None:
             if not state.legacy:
                 joiner = joiner._replace(counted=books.begun, clock=books.clock)
         moves.seat(state, joiner, effects)
-        state.owed += 1
+        state.unshuffled += 1
 
 
-def _turn_out_barred(state: State, effects: Effects) -> None:
-    for member in [member for member in state.free() if member.key in state.barred]:
-        effects.news.append(News(FAILED, member.key, member.ticket))
+def _turn_out_banned(state: State, effects: Effects) -> None:
+    for member in [member for member in state.free() if member.key in state.banned]:
+        effects.announcements.append(Announcement(FAILED, member.key, member.incarnation))
         moves.expel(state, member, effects)
-    state.waiting = [joiner for joiner in state.waiting if joiner.key not in state.barred]
-    state.cancel(lambda errand: errand.joiner is not None and errand.joiner.key in state.barred)
+    state.waiting = [joiner for joiner in state.waiting if joiner.key not in state.banned]
+    state.cancel(lambda request: request.joiner is not None and request.joiner.key in state.banned)
 
 
 def _end_walks_here(state: State, effects: Effects) -> None:
-    for errand in state.errands(JOIN):
-        if errand.joiner:
-            deals.keep_joiner(state, errand.joiner, effects)
+    for request in state.requests(JOIN):
+        if request.joiner:
+            deals.keep_joiner(state, request.joiner, effects)
     state.cancel(lambda _: True)
 
 
 def _seek_merge(state: State) -> None:
-    coming = len(state.waiting) + len(list(state.promised(JOIN)))
+    coming = len(state.waiting) + len(list(state.prepared_for(JOIN)))
     if state.size + coming >= state.params.min_size and not state.books.absorbing:
-        state.cancel(lambda errand: errand.purpose == MERGE)
+        state.cancel(lambda request: request.purpose == MERGE)
         return
     # Those whom the last merge unseated may yet come back and fill this cluster.
-    rejoining = any(errand.joiner and errand.joiner.moves for errand in state.errands(JOIN))
-    if not rejoining and not state.errands(MERGE):
-        state.queued.append(Errand(MERGE))
+    rejoining = any(request.joiner and request.joiner.moves for request in state.requests(JOIN))
+    if not rejoining and not state.requests(MERGE):
+        state.queued.append(WalkRequest(MERGE))
 
 
 def _begin_exchange(state: State, effects: Effects) -> None:
-    state.cancel(lambda errand: errand.purpose == SWAP and errand.subject not in state.members)
+    state.cancel(lambda request: request.purpose == SWAP and request.subject not in state.members)
     # A split or merge that is due comes first, and is followed by the exchange.
-    resizing = oversized(state) or (state.errands(MERGE) and not state.waiting)
-    if (state.owed or state.stirred) and not (resizing or effects.exchanged or state.errands(SWAP)):
-        state.queued += [Errand(SWAP, key, cascade=state.cascading) for key in state.members]
+    resizing = oversized(state) or (state.requests(MERGE) and not state.waiting)
+    if (state.unshuffled or state.exchange_due) and not (
+        resizing or effects.exchanged or state.requests(SWAP)
+    ):
+        state.queued += [WalkRequest(SWAP, key, cascade=state.cascading) for key in state.members]
         effects.exchanging = True
-        state.shuffling = 0 if state.legacy else state.owed
-        state.owed, state.stirred, state.cascading = 0, False, False
+        state.shuffling = 0 if state.legacy else state.unshuffled
+        state.unshuffled, state.exchange_due, state.cascading = 0, False, False

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from now.machine.duties.records import Recount
-from now.machine.records import Confirm, Defend, Drop, Mark, Member, Ticket
+from now.machine.records import BatchId, Confirm, Drop, Incarnation, Member, Refute
 from now.machine.state import State
 from now.runtime.context import Context
 
@@ -20,43 +20,45 @@ _LINGERS = 3
 
 
 class _Heard(NamedTuple):
-    greatest: Ticket
-    last: Ticket
+    greatest: Incarnation
+    last: Incarnation
     at: int
 
 
-class Register:
-    def __init__(self, ctx: Context, has_delivered: Callable[[Mark], bool]) -> None:
+class Admissions:
+    def __init__(self, ctx: Context, has_delivered: Callable[[BatchId], bool]) -> None:
         self._ctx = ctx
         self._has_delivered = has_delivered
         self._heard: dict[bytes, _Heard] = {}  # The oldest comes first.
-        self._awaited: dict[Mark, int] = {}  # Announcements of waiting joiners, and since when.
+        self._awaited: dict[BatchId, int] = {}  # Announcements of waiting joiners, and since when.
 
     def attempt(self, key: bytes) -> int:
         """The greatest attempt of this identity that has been announced lately."""
         return self._heard[key].greatest.attempt if key in self._heard else 0
 
-    def hear(self, key: bytes, ticket: Ticket) -> None:
+    def hear(self, key: bytes, incarnation: Incarnation) -> None:
         known = self._heard.pop(key, None)
-        greatest = max(known.greatest, ticket) if known else ticket
-        self._heard[key] = _Heard(greatest, ticket, self._ctx.now)
+        greatest = max(known.greatest, incarnation) if known else incarnation
+        self._heard[key] = _Heard(greatest, incarnation, self._ctx.now)
         self._sweep()
 
     def supersedes(self, member: Member) -> bool:
-        return self._has_later(member.key, member.ticket)
+        return self._has_later(member.key, member.incarnation)
 
-    def objections(self, state: State) -> list[Drop | Defend | Recount]:
-        found: list[Drop | Defend | Recount] = [
-            Recount(census.stamp)
-            for census in state.books.censuses.values()
-            if any(self._has_later(*counted) for counted in census.counted)
+    def objections(self, state: State) -> list[Drop | Refute | Recount]:
+        found: list[Drop | Refute | Recount] = [
+            Recount(aggregation.stamp)
+            for aggregation in state.books.aggregations.values()
+            if any(self._has_later(*counted) for counted in aggregation.counted)
         ]
         for member in (*state.members.values(), *state.joiners()):
-            greatest, last, _ = self._heard.get(member.key, (member.ticket, member.ticket, 0))
-            if greatest > member.ticket:
-                found.append(Drop(member.key, member.ticket))
-            elif last < member.ticket:
-                found.append(Defend(member.key, member.ticket, last))
+            greatest, last, _ = self._heard.get(
+                member.key, (member.incarnation, member.incarnation, 0)
+            )
+            if greatest > member.incarnation:
+                found.append(Drop(member.key, member.incarnation))
+            elif last < member.incarnation:
+                found.append(Refute(member.key, member.incarnation, last))
         return found
 
     def confirmations(self, state: State) -> list[Confirm]:
@@ -70,16 +72,18 @@ class Register:
                 heard
                 or now - self._awaited.setdefault(joiner.announced, now) > self._ctx.timing.join
             ):
-                found.append(Confirm(joiner.key, joiner.ticket, heard))
+                found.append(Confirm(joiner.key, joiner.incarnation, heard))
         return found
 
     def beat(self, states: Iterable[State]) -> None:
         awaited = {joiner.announced for state in states for joiner in state.waiting}
-        self._awaited = {mark: since for mark, since in self._awaited.items() if mark in awaited}
+        self._awaited = {
+            batch_id: since for batch_id, since in self._awaited.items() if batch_id in awaited
+        }
         self._sweep()
 
-    def _has_later(self, key: bytes, ticket: Ticket) -> bool:
-        return key in self._heard and self._heard[key].greatest > ticket
+    def _has_later(self, key: bytes, incarnation: Incarnation) -> bool:
+        return key in self._heard and self._heard[key].greatest > incarnation
 
     def _sweep(self) -> None:
         before = self._ctx.now - _LINGERS * self._ctx.timing.linger

@@ -1,6 +1,6 @@
 """Keeping out identities that have been caught lying, or whose certificates are revoked.
 
-A proof goes to the members of one cluster, which logs a `Bar` and announces it. Every other cluster
+A proof goes to the members of one cluster, which logs a `Ban` and announces it. Every other cluster
 then logs it too. So the list is in every snapshot, and reaches nodes that join later.
 """
 
@@ -8,9 +8,9 @@ from itertools import islice
 from typing import NamedTuple
 
 from now.cluster.evidence import Conflict
-from now.cluster.roster_store import Directory
-from now.machine.records import MAX_BARRED, MISBEHAVED, NO_ID, REVOKED, Bar, Ticket
-from now.membership.replicas import Seats
+from now.cluster.roster_store import RosterStore
+from now.machine.records import MAX_BANNED, MISBEHAVED, NO_ID, REVOKED, Ban, Incarnation
+from now.membership.replicas import Replicas
 from now.runtime.context import Context
 from now.runtime.wire import messages
 from transport.codec import unpack
@@ -25,12 +25,12 @@ class Revoke(NamedTuple):
 
 
 class Bans:
-    def __init__(self, ctx: Context, directory: Directory, seats: Seats) -> None:
-        self.barred: dict[bytes, int] = {}
+    def __init__(self, ctx: Context, roster_store: RosterStore, replicas: Replicas) -> None:
+        self.banned: dict[bytes, int] = {}
         """The cause for each key that some cluster is known to have barred."""
         self._ctx = ctx
-        self._directory = directory
-        self._seats = seats
+        self._roster_store = roster_store
+        self._replicas = replicas
         self._proofs: dict[bytes, Conflict | Revoke] = {}
         self._announced: set[bytes] = set()
         ctx.on(Conflict, self._on_conflict)
@@ -38,29 +38,29 @@ class Bans:
 
     def revoke(self, revocation: Revocation) -> None:
         self._ctx.admission.check_revocation(revocation)
-        full = sum(cause == REVOKED for cause in self.barred.values()) >= MAX_BARRED
-        if full and revocation.key not in self.barred:
-            raise ValueError(f"this network holds {MAX_BARRED} revocations, and can take no more")
+        full = sum(cause == REVOKED for cause in self.banned.values()) >= MAX_BANNED
+        if full and revocation.key not in self.banned:
+            raise ValueError(f"this network holds {MAX_BANNED} revocations, and can take no more")
         self._take(revocation.key, Revoke(revocation))
 
     def hear(self, key: bytes, cause: int) -> bool:
         """Take an announcement. Several clusters may make it, so False means a repeat."""
-        if key in self._announced or len(self._announced) >= 2 * MAX_BARRED:
+        if key in self._announced or len(self._announced) >= 2 * MAX_BANNED:
             return False
         self._announced.add(key)
-        self.barred.setdefault(key, cause)
+        self.banned.setdefault(key, cause)
         self._ctx.soon(self.audit)
         return True
 
     def audit(self) -> None:
         """Learn from the seats, and have them log what they lack."""
-        for seat in self._seats.live:
-            self.barred |= seat.state.barred
-        self._proofs = {key: proof for key, proof in self._proofs.items() if key not in self.barred}
-        for seat in self._seats.live:
-            lacking = (key for key in self.barred if key not in seat.state.barred)
+        for replica in self._replicas.live:
+            self.banned |= replica.state.banned
+        self._proofs = {key: proof for key, proof in self._proofs.items() if key not in self.banned}
+        for replica in self._replicas.live:
+            lacking = (key for key in self.banned if key not in replica.state.banned)
             for key in sorted(lacking)[:_AT_ONCE]:
-                seat.pool.witness(Bar(key, self.barred[key], announce=False))
+                replica.mempool.witness(Ban(key, self.banned[key], announce=False))
 
     def beat(self) -> None:
         self.audit()
@@ -70,7 +70,7 @@ class Bans:
     def _on_conflict(self, sender: bytes, conflict: Conflict) -> None:
         key, purpose, *statements = conflict
         # Keys are free, so only a proof against a member may take up room.
-        if self._knows(key) or not self._directory.names(key):
+        if self._knows(key) or not self._roster_store.names(key):
             return
         if _contradict(purpose, *(data for data, _ in statements)) and all(
             self._ctx.verify(key, purpose.encode(), *statement) for statement in statements
@@ -91,18 +91,18 @@ class Bans:
             self._take(revoke.revocation.key, revoke)
 
     def _knows(self, key: bytes) -> bool:
-        return key in self.barred or key in self._proofs
+        return key in self.banned or key in self._proofs
 
     def _take(self, key: bytes, proof: Conflict | Revoke) -> None:
-        if not self._knows(key) and len(self._proofs) < 2 * MAX_BARRED:
+        if not self._knows(key) and len(self._proofs) < 2 * MAX_BANNED:
             self._proofs[key] = proof
             self._press(key, proof)
 
     def _press(self, key: bytes, proof: Conflict | Revoke) -> None:
         cause = REVOKED if isinstance(proof, Revoke) else MISBEHAVED
-        for seat in self._seats.live:
-            self._ctx.multicast(seat.roster.peers(), proof)
-            seat.pool.witness(Bar(key, cause, announce=True))
+        for replica in self._replicas.live:
+            self._ctx.multicast(replica.roster.peers(), proof)
+            replica.mempool.witness(Ban(key, cause, announce=True))
 
 
 def _contradict(purpose: str, *signed: bytes) -> bool:
@@ -110,5 +110,5 @@ def _contradict(purpose: str, *signed: bytes) -> bool:
         one, other = (unpack(tuple[bytes, int, int, int, int, bytes], data) for data in signed)
         # The founders' log has the same name each time that an authority's network is founded.
         return one[:5] == other[:5] and one != other and one[0] != NO_ID
-    first, second = (unpack(tuple[Ticket, int, int, bytes], data) for data in signed)
+    first, second = (unpack(tuple[Incarnation, int, int, bytes], data) for data in signed)
     return first[:2] == second[:2] and first != second

@@ -11,10 +11,10 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.cluster.roster_store import Directory
+from now.cluster.roster_store import RosterStore
 from now.machine.records import NO_ID, Attempt
 from now.membership.reach import by_digest
-from now.membership.replicas import Seats
+from now.membership.replicas import Replicas
 from now.membership.seeds import Seeds
 from now.runtime.context import Context, Timer
 from now.runtime.roster import Roster
@@ -27,13 +27,13 @@ _HESITATION_BEATS = 3
 
 
 @messages.tag(50)
-class Knock(NamedTuple):
+class SeedRequest(NamedTuple):
     challenge: Id
     founder: bool
 
 
 @messages.tag(51)
-class Contact(NamedTuple):
+class SeedReply(NamedTuple):
     challenge: Id
     roster: Roster
     attempt: Attempt
@@ -43,28 +43,28 @@ class Contact(NamedTuple):
 
 
 @messages.tag(53)
-class Refusal(NamedTuple):
+class SeedRefusal(NamedTuple):
     """The node that knocked is barred."""
 
     challenge: Id
 
 
-class Door:
+class Bootstrap:
     def __init__(
         self,
         ctx: Context,
-        directory: Directory,
-        seats: Seats,
+        roster_store: RosterStore,
+        replicas: Replicas,
         seeds: list[str],
         on_open: Callable[[bytes, int], None],
     ) -> None:
         """`on_open` is told a cluster, and an attempt of this node that its seeds have heard of."""
-        self.knocking = False
+        self.active = False
         self.refused = False
         self._refusers: set[bytes] = set()
         self._ctx = ctx
-        self._directory = directory
-        self._seats = seats
+        self._roster_store = roster_store
+        self._replicas = replicas
         self._on_open = on_open
         self._seeds = Seeds(ctx, seeds, strict=lambda: self._founder or bool(self._known()))
         self._founder = False
@@ -75,8 +75,8 @@ class Door:
         self._first_answer: int | None = None
         self._seed_answer: int | None = None
         self._ticker = Timer()
-        ctx.on(Contact, self._on_contact)
-        ctx.on(Refusal, self._on_refusal)
+        ctx.on(SeedReply, self._on_contact)
+        ctx.on(SeedRefusal, self._on_refusal)
 
     def waiting_for(self) -> str:
         if self._seeds.addresses:
@@ -93,12 +93,12 @@ class Door:
         With `seeds_only` the node's own cluster works, and it goes only where it cannot verify.
         """
         self.stop()
-        self.knocking, self._founder, self._returning = True, founder, returning
+        self.active, self._founder, self._returning = True, founder, returning
         self.seeds_only = seeds_only
         self._tick()
 
     def stop(self) -> None:
-        self.knocking, self._first_answer, self._seed_answer = False, None, None
+        self.active, self._first_answer, self._seed_answer = False, None, None
         self.seeds_only = False
         self._seeds.reset()
         self._answers.clear()
@@ -110,23 +110,25 @@ class Door:
         self._canvassed.clear()
         self._ticker = ctx.after(ctx.timing.resend, self._tick)
         for challenge, seed in self._seeds.addresses.items():
-            ctx.send_to_seed(seed, Knock(challenge, self._founder))
+            ctx.send_to_seed(seed, SeedRequest(challenge, self._founder))
         # By address alone: a made-up roster must not redirect what is sent to an honest key.
         for address in self._seeds.widen():
-            ctx.send_to_seed(address, Knock(NO_ID, False))
+            ctx.send_to_seed(address, SeedRequest(NO_ID, False))
         for roster in () if self.seeds_only else ctx.dice.shuffled(self._known())[:_PEERS]:
-            ctx.send(*roster.peer(ctx.dice.below(roster.size)), Knock(NO_ID, False))
-            self._directory.ask(roster)
+            ctx.send(*roster.peer(ctx.dice.below(roster.size)), SeedRequest(NO_ID, False))
+            self._roster_store.ask(roster)
 
     def _known(self) -> list[Roster]:
-        directory = self._directory
-        clusters = directory.clusters() if self._returning else []
-        rosters = (directory.latest(each) for each in clusters if not directory.dissolved(each))
+        roster_store = self._roster_store
+        clusters = roster_store.clusters() if self._returning else []
+        rosters = (
+            roster_store.latest(each) for each in clusters if not roster_store.dissolved(each)
+        )
         return [roster for roster in rosters if roster]
 
-    def _on_contact(self, sender: bytes, contact: Contact) -> None:
+    def _on_contact(self, sender: bytes, contact: SeedReply) -> None:
         ctx, roster = self._ctx, contact.roster
-        if not self.knocking:
+        if not self.active:
             return
         if not roster.well_formed or sender not in roster.keys:
             ctx.blame(sender, "named a roster that it is not in")
@@ -136,15 +138,15 @@ class Door:
             return
         named = by_digest(roster, *contact.neighbors)
         self._seeds.hear(sender, named)
-        verified = self._returning and self._directory.latest(roster.cluster) == roster
-        if self.seeds_only and (verified or self._seats.latest(roster.cluster)):
+        verified = self._returning and self._roster_store.latest(roster.cluster) == roster
+        if self.seeds_only and (verified or self._replicas.latest(roster.cluster)):
             return
         if verified:
             if self._works(roster, sender) and self._resolved():
                 self.stop()
                 self._on_open(roster.cluster, 0)
             return
-        self._directory.compare(sender, *roster[:2])
+        self._roster_store.compare(sender, roster.cluster, roster.epoch)
         if contact.challenge in self._seeds.addresses:
             self._seeds.on_contact(contact.challenge, sender, roster, contact.attempt, named)
         if self._turns_to_seeds() and (agreed := self._seeds.agreed()):
@@ -153,37 +155,39 @@ class Door:
     def _start_afresh(self, roster: Roster, attempt: int) -> None:
         # The seeds may have made it all up, so the node must be of no use to them in a real seat.
         # Only the arbiter's is worth that risk.
-        for seat in [seat for seat in self._seats.live if not self._seats.is_needed(seat)]:
-            self._seats.give_up(seat)
-        self._directory.clear(but={needed.cluster for needed in self._seats.needed()})
-        self._directory.trust(roster)
+        for replica in [
+            replica for replica in self._replicas.live if not self._replicas.is_needed(replica)
+        ]:
+            self._replicas.give_up(replica)
+        self._roster_store.clear(but={needed.cluster for needed in self._replicas.needed()})
+        self._roster_store.trust(roster)
         self.stop()
         self._on_open(roster.cluster, attempt)
 
     def _works(self, roster: Roster, sender: bytes) -> bool:
         """Whether more than `f` members, and so an honest one, have answered for this roster."""
-        if self._directory.dissolved(roster.cluster):
+        if self._roster_store.dissolved(roster.cluster):
             return False
         answers = self._answers.setdefault(roster.cluster, set())
         answers.intersection_update(roster.keys)
         answers.add(sender)
         if len(answers) <= roster.f and roster.cluster not in self._canvassed:
             self._canvassed.add(roster.cluster)
-            self._ctx.multicast(roster.peers(), Knock(NO_ID, False))
+            self._ctx.multicast(roster.peers(), SeedRequest(NO_ID, False))
         return len(answers) > roster.f
 
     def _resolved(self) -> bool:
         if self._first_answer is None:
             self._first_answer = self._ctx.now
         waited = self._ctx.now - self._first_answer >= _HESITATION_BEATS * self._ctx.timing.beat
-        return waited or all(seat.well for seat in self._seats.live)
+        return waited or all(replica.healthy for replica in self._replicas.live)
 
-    def _on_refusal(self, sender: bytes, refusal: Refusal) -> None:
+    def _on_refusal(self, sender: bytes, refusal: SeedRefusal) -> None:
         """It takes as much to be turned away as to be led anywhere."""
-        if not self.knocking:
+        if not self.active:
             return
         if known := self._known():
-            if self._directory.names(sender):
+            if self._roster_store.names(sender):
                 self._refusers.add(sender)
                 self.refused |= any(roster.among(self._refusers) > roster.f for roster in known)
         elif refusal.challenge in self._seeds.addresses:

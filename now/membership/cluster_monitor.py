@@ -9,10 +9,10 @@ is barred, for a cluster that was away when that was announced.
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from now.cluster.mempool import Pool
-from now.cluster.roster_store import Directory
+from now.cluster.mempool import Mempool
+from now.cluster.roster_store import RosterStore
 from now.machine import deals
-from now.machine.records import LINK, Sever, Wake
+from now.machine.records import LINK, Suspend, Wake
 from now.machine.state import State
 from now.runtime.context import Context
 from now.runtime.roster import Roster
@@ -22,7 +22,7 @@ _PROBE_BEATS = 2
 
 
 @messages.tag(43)
-class Pulse(NamedTuple):
+class Probe(NamedTuple):
     cluster: Id
     epoch: Count
     target: Id
@@ -30,29 +30,31 @@ class Pulse(NamedTuple):
     """The target's epoch. In an answer, the latest that the sender's cluster can verify."""
     answer: bool
     """Asks for a pulse in return."""
-    well: bool = False
+    healthy: bool = False
     """The sender has a seat in `cluster`, and has a quorum there."""
     linked: bool = False
     """To `target`. A link that only one side has is of no use, and stays dormant."""
-    barred: Digest = b""
+    banned: Digest = b""
 
 
 @dataclass(slots=True)
 class _Doubt:
     asked: bytes
     beats: int = 0
-    well: set[bytes] = field(default_factory=set)
+    healthy: set[bytes] = field(default_factory=set)
 
 
-class Lookout:
-    def __init__(self, ctx: Context, directory: Directory, pool: Pool, state: State) -> None:
+class ClusterMonitor:
+    def __init__(
+        self, ctx: Context, roster_store: RosterStore, mempool: Mempool, state: State
+    ) -> None:
         self._ctx = ctx
-        self._directory = directory
-        self._pool = pool
+        self._roster_store = roster_store
+        self._mempool = mempool
         self._state = state
         self._doubts: dict[bytes, _Doubt] = {}
         self._beats = ctx.dice.below(256)
-        self._barred = 0, b""
+        self._banned = 0, b""
         self._comparing = False
         self._puzzled_at: int | None = None
 
@@ -64,14 +66,14 @@ class Lookout:
         return lately and bool(state.dormant) and not state.neighbors
 
     @property
-    def barred(self) -> bytes:
+    def banned(self) -> bytes:
         """A digest of the barred keys."""
-        keys = self._state.barred
-        if len(keys) != self._barred[0]:  # None is ever removed.
-            self._barred = len(keys), digest(b"".join(sorted(keys)))[:8]
-        return self._barred[1]
+        keys = self._state.banned
+        if len(keys) != self._banned[0]:  # None is ever removed.
+            self._banned = len(keys), digest(b"".join(sorted(keys)))[:8]
+        return self._banned[1]
 
-    def beat(self, *, well: bool) -> None:
+    def beat(self, *, healthy: bool) -> None:
         """Silence is counted in beats, and only while this node's own cluster works."""
         state, timing = self._state, self._ctx.timing
         self._beats += 1
@@ -81,72 +83,81 @@ class Lookout:
             dormant = cluster in state.dormant
             overdue = doubt.beats > timing.join // timing.beat
             if (
-                not well
+                not healthy
                 or cluster not in state.contacts
-                or (dormant and (overdue or not doubt.well))
+                or (dormant and (overdue or not doubt.healthy))
             ):
                 del self._doubts[cluster]
             elif doubt.beats % _PROBE_BEATS == 0:
-                self._probe(cluster)
+                self._probe_all(cluster)
                 if overdue:
-                    self._pool.witness(Sever(cluster, state.wakes))
+                    self._mempool.witness(Suspend(cluster, state.wakes))
         awake = [cluster for cluster in state.contacts if cluster not in state.dormant]
         for clusters in (awake, list(state.dormant)):
             if clusters:
                 self.sample(clusters[self._beats % len(clusters)])
 
     def sample(self, cluster: bytes) -> None:
-        if roster := self._directory.latest(cluster):
+        if roster := self._roster_store.latest(cluster):
             key, address = roster.peer(self._ctx.dice.below(roster.size))
             self._doubts.setdefault(cluster, _Doubt(key))
-            self._ctx.send(key, address, self._pulse(roster))
+            self._ctx.send(key, address, self._probe(roster))
 
-    def answer(self, sender: bytes, pulse: Pulse, *, well: bool) -> None:
-        cluster, contacts = pulse.cluster, self._state.contacts
-        known = self._directory.reach(contacts[cluster]) if cluster in contacts else pulse.epoch
-        if known < pulse.epoch or cluster not in (*contacts, self._state.cluster):
+    def answer(self, sender: bytes, probe: Probe, *, healthy: bool) -> None:
+        cluster, contacts = probe.cluster, self._state.contacts
+        known = self._roster_store.reach(contacts[cluster]) if cluster in contacts else probe.epoch
+        if known < probe.epoch or cluster not in (*contacts, self._state.cluster):
             self._puzzled_at = self._ctx.now
-        own, linked = self._state.roster[:2], self._is_linked(cluster)
-        self._ctx.reply(sender, Pulse(*own, cluster, known, False, well, linked, self.barred))
+        own, linked = self._state.roster.epoch_id, self._is_linked(cluster)
+        self._ctx.reply(sender, Probe(*own, cluster, known, False, healthy, linked, self.banned))
 
-    def on_pulse(self, sender: bytes, pulse: Pulse) -> None:
-        cluster = pulse.cluster
-        doubt, roster = self._doubts.get(cluster), self._directory.latest(cluster)
-        if not (pulse.well and doubt and roster and sender in roster.keys):
+    def on_probe(self, sender: bytes, probe: Probe) -> None:
+        cluster = probe.cluster
+        doubt, roster = self._doubts.get(cluster), self._roster_store.latest(cluster)
+        if not (probe.healthy and doubt and roster and sender in roster.keys):
             return
         dealing = cluster in deals.questions(self._state).values()
-        if not (pulse.linked or dealing):
+        if not (probe.linked or dealing):
             return
         since = self._state.dormant.get(cluster)
-        if since is not None and not self._is_mutual(pulse):
+        if since is not None and not self._is_mutual(probe):
             return
-        if since is not None and not doubt.well:
-            self._probe(cluster)
-        elif pulse.barred != self.barred and not self._comparing:
+        if since is not None and not doubt.healthy:
+            self._probe_all(cluster)
+        elif probe.banned != self.banned and not self._comparing:
             self._comparing = True
-            self._probe(cluster)  # All answer with their bars, and a majority is believed.
-        doubt.well.add(sender)
-        if roster.among(doubt.well) >= roster.majority:
+            self._probe_all(cluster)  # All answer with their bars, and a majority is believed.
+        doubt.healthy.add(sender)
+        if roster.among(doubt.healthy) >= roster.majority:
             del self._doubts[cluster]
             if since is not None:
-                self._pool.witness(Wake(cluster, since))
+                self._mempool.witness(Wake(cluster, since))
         elif since is None and sender == doubt.asked and doubt.beats < _PROBE_BEATS:
             del self._doubts[cluster]
 
-    def _is_mutual(self, answer: Pulse) -> bool:
+    def _is_mutual(self, answer: Probe) -> bool:
         """Whether each of the two clusters can verify the other."""
         contact = self._state.contacts.get(answer.cluster)
-        verified = contact is not None and self._directory.reach(contact) >= answer.epoch
+        verified = contact is not None and self._roster_store.reach(contact) >= answer.epoch
         return verified and answer.known >= self._state.roster.epoch
 
     def _is_linked(self, cluster: bytes) -> bool:
         state = self._state
-        promised = any(promise.hop.origin.cluster == cluster for promise in state.promised(LINK))
+        promised = any(
+            prepared.hop.origin.cluster == cluster for prepared in state.prepared_for(LINK)
+        )
         return promised or any(link.cluster == cluster for link in state.links.values())
 
-    def _probe(self, cluster: bytes) -> None:
-        if roster := self._directory.latest(cluster):
-            self._ctx.multicast(roster.peers(), self._pulse(roster))
+    def _probe_all(self, cluster: bytes) -> None:
+        if roster := self._roster_store.latest(cluster):
+            self._ctx.multicast(roster.peers(), self._probe(roster))
 
-    def _pulse(self, roster: Roster) -> Pulse:
-        return Pulse(*self._state.roster[:2], *roster[:2], answer=True, barred=self.barred)
+    def _probe(self, roster: Roster) -> Probe:
+        return Probe(
+            self._state.roster.cluster,
+            self._state.roster.epoch,
+            roster.cluster,
+            roster.epoch,
+            answer=True,
+            banned=self.banned,
+        )

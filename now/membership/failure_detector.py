@@ -14,7 +14,7 @@ from transport.codec import pack
 
 
 @messages.tag(40)
-class Beat(NamedTuple):
+class Heartbeat(NamedTuple):
     cluster: Id
     epoch: Count
     height: Count
@@ -29,7 +29,7 @@ class Suspect(NamedTuple):
     signature: Signature
 
 
-class Detector:
+class FailureDetector:
     def __init__(self, ctx: Context, roster: Roster) -> None:
         self.heard = {ctx.key}
         """The members that have sent this seat a beat, which they send only to members."""
@@ -89,7 +89,7 @@ class Detector:
         self._watch_progress(height, busy=busy)
         for key in self._missed:
             self._missed[key] += 1
-        ctx.multicast(roster.peers(), Beat(roster.cluster, roster.epoch, height))
+        ctx.multicast(roster.peers(), Heartbeat(roster.cluster, roster.epoch, height))
         before = ctx.now - 2 * ctx.timing.beat
         self._suspicions = {
             key: fresh
@@ -111,13 +111,18 @@ class Detector:
     def evictions(self) -> list[Evict]:
         roster = self._roster
         return [
-            Evict(*roster[:2], key, tuple((i, s) for i, (s, _) in held.items())[: roster.quorum])
+            Evict(
+                roster.cluster,
+                roster.epoch,
+                key,
+                tuple((i, s) for i, (s, _) in held.items())[: roster.quorum],
+            )
             for key, held in self._suspicions.items()
             if len(held) >= roster.quorum
         ]
 
     def proves(self, evict: Evict) -> bool:
-        return evict[:2] == self._roster[:2] and self._ctx.verify_quorum(
+        return evict[:2] == self._roster.epoch_id and self._ctx.verify_quorum(
             self._roster, b"suspect", pack(evict[:3]), evict.signatures
         )
 

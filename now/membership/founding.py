@@ -13,9 +13,9 @@ from pydantic import Field
 
 import over
 from now.cluster.log import Log
-from now.machine.records import FOUNDING_TICKET, NO_ID, Link, Member, Ticket
+from now.machine.records import FOUNDING_INCARNATION, NO_ID, Incarnation, Link, Member
 from now.machine.state import LEGACY_VERSION, State
-from now.membership.replicas import Seats
+from now.membership.replicas import Replicas
 from now.runtime import quorum
 from now.runtime.context import Context, Timer
 from now.runtime.roster import Roster
@@ -64,16 +64,16 @@ def first_clusters(params: Params, members: list[Member], coin: bytes) -> list[S
     count = max(count, -(-len(members) // params.max_size))
     dice = over.Dice(coin, "founding")
     # So that no broadcast signed in an earlier founding of the same network is good in this one.
-    ticket = Ticket(0, over.Dice(coin, "ticket").token(ID_SIZE), 0)
-    order = dice.shuffled(member._replace(ticket=ticket) for member in members)
+    incarnation = Incarnation(0, over.Dice(coin, "ticket").token(ID_SIZE), 0)
+    order = dice.shuffled(member._replace(incarnation=incarnation) for member in members)
     states = [State.new(params, dice.token(ID_SIZE), 0, order[i::count]) for i in range(count)]
     rosters = {state.cluster: state.roster for state in states}
     links = over.first_links(list(rosters), params.overlay, dice)
     for state in states:
         state.books.arbiter = states[0].cluster
         for other in links[state.cluster]:
-            deal = digest(b"".join(sorted((state.cluster, other))))[:ID_SIZE]
-            state.links[deal] = Link(deal, other, 0)
+            transaction = digest(b"".join(sorted((state.cluster, other))))[:ID_SIZE]
+            state.links[transaction] = Link(transaction, other, 0)
             state.meet(rosters[other])
     return states
 
@@ -84,14 +84,14 @@ class Founding:
     def __init__(
         self,
         ctx: Context,
-        seats: Seats,
+        replicas: Replicas,
         me: Founder,
         seeds: list[str],
         on_founded: Callable[[list[State]], None],
     ) -> None:
         self.finished_at: int | None = None
         self._ctx = ctx
-        self._seats = seats
+        self._replicas = replicas
         self._params = me.params
         self._places = me.certificate.founders
         self._seeds = [seed for seed in seeds if seed != ctx.address]
@@ -106,10 +106,10 @@ class Founding:
         self._patience = Timer()
         self._replaying = False
         self._ticker = ctx.after(0, self._tick)
-        for record in ctx.memory.take("founder").values():
+        for record in ctx.recovered.take("founder").values():
             self._learn(record)
         self._learn(pack(me._replace(signature=ctx.sign(FOUNDER, me.signed))))
-        if ctx.memory.peek(NO_ID, 0):
+        if ctx.recovered.peek(NO_ID, 0):
             self._begin()
 
     def waiting_for(self) -> str:
@@ -166,7 +166,7 @@ class Founding:
 
     def draw(self, coin: bytes) -> None:
         members = [
-            Member(founder.certificate.key, founder.address, FOUNDING_TICKET, founder.nonce)
+            Member(founder.certificate.key, founder.address, FOUNDING_INCARNATION, founder.nonce)
             for founder in self._agreed
         ]
         self._states = first_clusters(self._agreed[0].params, members, coin)
@@ -223,11 +223,11 @@ class Founding:
             self._patience = self._ctx.after(self._ctx.timing.founding, self._begin)
 
     def _begin(self) -> None:
-        self._log = self._seats.founding = Log(self._ctx, self._roster(), 1, self)
+        self._log = self._replicas.founding = Log(self._ctx, self._roster(), 1, self)
         self._replaying = True
         self._log.resume()
         self._replaying = False
-        self._seats.replay(self._log.roster)
+        self._replicas.replay(self._log.roster)
         self._log.poke()
 
     def _roster(self) -> Roster:

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from now.cluster.handover import AskSnapshot, Snapshot
-from now.cluster.roster_store import Directory
-from now.machine.records import MAX_ATTEMPT, NO_ID, Join, Mark, Member, Rank, Ticket
+from now.cluster.roster_store import RosterStore
+from now.machine.records import MAX_ATTEMPT, NO_ID, BatchId, Incarnation, Join, Member, Rank
 from now.machine.state import State
-from now.membership.bootstrap import Door
+from now.membership.bootstrap import Bootstrap
 from now.membership.replica import Request
-from now.membership.replicas import Seats
+from now.membership.replicas import Replicas
 from now.runtime.context import Context, Timer
 from now.runtime.roster import Roster, Successor
 from now.runtime.wire import ID_SIZE, digest, items
@@ -45,15 +45,15 @@ class _Lead:
     retry: Timer | None = None
 
 
-class Seeker:
+class Joiner:
     def __init__(
         self,
         ctx: Context,
-        directory: Directory,
-        seats: Seats,
+        roster_store: RosterStore,
+        replicas: Replicas,
         seeds: list[str],
         announced: Callable[[], int],
-        last_sent: Callable[[], tuple[int, Mark | None]],
+        last_sent: Callable[[], tuple[int, BatchId | None]],
         on_change: Callable[[Roster | None], None],
     ) -> None:
         """`on_change` is told the roster that seated this node, or None if a search has ended.
@@ -62,10 +62,10 @@ class Seeker:
         """
         self.attempt = 0
         self.nonce = ctx.dice.token(ID_SIZE)
-        self.door = Door(ctx, directory, seats, seeds, self._ask)
+        self.bootstrap = Bootstrap(ctx, roster_store, replicas, seeds, self._ask)
         self._ctx = ctx
-        self._directory = directory
-        self._seats = seats
+        self._roster_store = roster_store
+        self._replicas = replicas
         self._announced = announced
         self._last_sent = last_sent
         self._on_change = on_change
@@ -78,29 +78,29 @@ class Seeker:
         self._since = 0
         self._ticker = Timer()
         ctx.on(Snapshot, self._on_snapshot)
-        directory.watchers.append(self._on_news_of)
+        roster_store.watchers.append(self._on_rosters_of)
 
     @property
-    def knocking(self) -> bool:
-        return self.door.knocking
+    def active(self) -> bool:
+        return self.bootstrap.active
 
     @property
     def searching(self) -> bool:
-        return self.knocking or self._referrer is not None or bool(self._fresh_leads())
+        return self.active or self._referrer is not None or bool(self._fresh_leads())
 
     @property
     def asking(self) -> bool:
         """Whether the node is looking for a new ticket, or has one and waits for its seat."""
-        return self.knocking or (self._request is not None and self.searching)
+        return self.active or (self._request is not None and self.searching)
 
     def resume(self) -> bool:
         """False if this is the node's first start."""
-        memory = self._ctx.memory
-        nonce = memory.value("nonce")
+        recovered = self._ctx.recovered
+        nonce = recovered.value("nonce")
         self.nonce = nonce or self.nonce
         self._ctx.persist(("nonce",), self.nonce)
-        self.attempt = int.from_bytes(memory.value("attempt") or b"", "big")
-        if data := memory.value("search"):
+        self.attempt = int.from_bytes(recovered.value("attempt") or b"", "big")
+        if data := recovered.value("search"):
             leads, reached, self._referrer, self._awaited, self._request = unpack(_Saved, data)
             self._leads = {rank: _Lead(cursor, self._deadline()) for rank, cursor in leads}
             self._reached.extend(reached)
@@ -114,15 +114,15 @@ class Seeker:
             return f"cluster {leads[0].cursor.cluster.hex()} to seat it"
         if self._referrer:
             return f"cluster {self._referrer.hex()} to find it a seat"
-        return self.door.waiting_for()
+        return self.bootstrap.waiting_for()
 
     def needed(self) -> list[Roster]:
-        referrer = self._directory.latest(self._referrer) if self._referrer else None
+        referrer = self._roster_store.latest(self._referrer) if self._referrer else None
         return [lead.cursor for lead in self._leads.values()] + ([referrer] if referrer else [])
 
     def await_referral(self, member: Member, cluster: bytes) -> None:
         expected = member.rank in self._reached or member.rank in self._leads
-        if not expected and member.ticket.attempt >= self.attempt:
+        if not expected and member.incarnation.attempt >= self.attempt:
             self._referrer, self._awaited, self._since = cluster, member.rank, self._ctx.now
             self._request = None
             self._changed()
@@ -135,7 +135,7 @@ class Seeker:
             known.until = self._deadline()
         elif member.rank not in self._reached:
             self._stop_awaiting(member)
-            self._directory.trust(roster)
+            self._roster_store.trust(roster)
             self._leads[member.rank] = _Lead(roster, self._deadline())
             self._changed()
             self._ctx.soon(self._advance)
@@ -167,9 +167,9 @@ class Seeker:
             self._leads.pop(member.rank, None)
             self._stop_awaiting(member)
             self._changed()
-            if member.ticket.attempt >= self.attempt:
-                self.attempt, self._failures, self._request = member.ticket.attempt, 0, None
-                self.door.stop()
+            if member.incarnation.attempt >= self.attempt:
+                self.attempt, self._failures, self._request = member.incarnation.attempt, 0, None
+                self.bootstrap.stop()
 
     def _fresh_leads(self) -> list[_Lead]:
         return [lead for lead in self._leads.values() if lead.until > self._ctx.now]
@@ -196,17 +196,20 @@ class Seeker:
     def _tick(self) -> None:
         ctx = self._ctx
         if self._referrer:
-            roster = self._directory.latest(self._referrer)
+            roster = self._roster_store.latest(self._referrer)
             if roster and ctx.now - self._since < self._patience(self._referrer):
-                self._directory.ask(roster)
+                self._roster_store.ask(roster)
                 if self._request:
-                    ctx.multicast(roster.peers(), Request(*roster[:2], items.encode(self._request)))
+                    ctx.multicast(
+                        roster.peers(),
+                        Request(roster.cluster, roster.epoch, items.encode(self._request)),
+                    )
             else:
                 self._referrer = None
                 self._changed()
         for lead in self._leads.values():
             if lead.wanted is None:
-                self._directory.ask(lead.cursor)
+                self._roster_store.ask(lead.cursor)
         if self._referrer or self._leads:
             self._schedule()
         if not self.searching:
@@ -214,7 +217,7 @@ class Seeker:
 
     def _patience(self, referrer: bytes) -> int:
         join = self._ctx.timing.join
-        if self._directory.dissolved(referrer):
+        if self._roster_store.dissolved(referrer):
             return join // 4  # It may have sent the referral just before.
         # A merge has unseated a node that asked for nothing. Its seat is sure to come.
         return join if self._request else _LEAD_PATIENCE * join
@@ -228,21 +231,23 @@ class Seeker:
         last = last if self._failures < 2 else None
         self._failures += 1
         self._request = Join(key, address, self.attempt, self.nonce, seq, last)
-        self._awaited = Ticket(self.attempt, NO_ID, 0), 0
+        self._awaited = Incarnation(self.attempt, NO_ID, 0), 0
         self._referrer, self._since = cluster, self._ctx.now
         self._ctx.soon(lambda: self._on_change(None))  # The door may have given up its seats.
         self._changed()
         self._tick()
 
-    def _on_news_of(self, cluster: bytes) -> None:
+    def _on_rosters_of(self, cluster: bytes) -> None:
         if any(lead.cursor.cluster == cluster for lead in self._leads.values()):
             self._advance()
 
     def _advance(self) -> None:
         for rank, lead in list(self._leads.items()):
-            while lead.wanted is None and (ending := self._directory.ending(*lead.cursor[:2])):
+            while lead.wanted is None and (
+                ending := self._roster_store.ending(lead.cursor.cluster, lead.cursor.epoch)
+            ):
                 for successor in ending.handover.successors:
-                    served = any(map(self._seats.has_served, (lead.cursor, successor.roster)))
+                    served = any(map(self._replicas.has_served, (lead.cursor, successor.roster)))
                     if self._ctx.key in successor.roster.keys and not served:
                         lead.wanted = successor
                         self._fetch(lead)
@@ -251,31 +256,34 @@ class Seeker:
 
     def _pass(self, rank: Rank, lead: _Lead) -> bool:
         """Move a lead past a handover that does not give this node its seat."""
-        ending = self._directory.ending(*lead.cursor[:2])
+        ending = self._roster_store.ending(lead.cursor.cluster, lead.cursor.epoch)
         self._changed()
-        if ending and ending.handover.heir:
-            lead.cursor, lead.wanted = ending.handover.heir, None
+        if ending and ending.handover.next_roster:
+            lead.cursor, lead.wanted = ending.handover.next_roster, None
             return True
         del self._leads[rank]
         self._ctx.after(0, lambda: self._on_change(None))
         return False
 
     def _fetch(self, lead: _Lead, again: bool = False) -> None:
-        ending = self._directory.ending(*lead.cursor[:2])
+        ending = self._roster_store.ending(lead.cursor.cluster, lead.cursor.epoch)
         if ending is None or lead.wanted is None or lead not in self._leads.values():
             return
         # Those who signed have the snapshot. Should they all have gone, its new members do.
         peers = [lead.cursor.peer(index) for index, _ in ending.certified.signatures]
         if again:
             peers += lead.wanted.roster.peers()
-        self._ctx.send(*self._ctx.dice.choice(peers), AskSnapshot(*lead.wanted.roster[:2]))
+        self._ctx.send(
+            *self._ctx.dice.choice(peers),
+            AskSnapshot(lead.wanted.roster.cluster, lead.wanted.roster.epoch),
+        )
         if lead.retry:
             lead.retry.cancel()
         lead.retry = self._ctx.after(2 * self._ctx.timing.grace, lambda: self._fetch(lead, True))
 
     def _on_snapshot(self, sender: bytes, snapshot: Snapshot) -> None:
         for rank, lead in self._leads.items():
-            if lead.wanted and lead.wanted.roster[:2] == snapshot[:2]:
+            if lead.wanted and lead.wanted.roster.epoch_id == snapshot[:2]:
                 if digest(snapshot.state) != lead.wanted.state:
                     self._ctx.blame(sender, "served a false snapshot")
                 elif state := _opened(snapshot.state, lead.wanted.roster):
@@ -284,7 +292,7 @@ class Seeker:
                     self._ctx.blame(sender, "served a senseless snapshot")
                     lead.until = self._ctx.now
                 return
-        if replaced := self._seats.on_snapshot(snapshot):
+        if replaced := self._replicas.on_snapshot(snapshot):
             self._on_change(replaced)
 
     def _sit(self, rank: Rank, lead: _Lead, state: State, snapshot: bytes) -> None:
@@ -295,7 +303,7 @@ class Seeker:
         if member.nonce == self.nonce and member.rank >= rank and new:
             del self._leads[rank]
             self._changed()
-            self._seats.take(state, snapshot)
+            self._replicas.take(state, snapshot)
             self._on_change(lead.cursor)
         elif self._pass(rank, lead):
             self._advance()

@@ -8,16 +8,16 @@ from pydantic import Field
 from now.cluster.acceptance import Acceptance
 from now.cluster.evidence import Conflict
 from now.cluster.log import Log
-from now.cluster.mempool import Pool
-from now.cluster.roster_store import MAX_EPOCHS, Directory
+from now.cluster.mempool import Mempool
+from now.cluster.roster_store import MAX_EPOCHS, RosterStore
 from now.machine import deals, transition, upkeep
 from now.machine.batch import MAX_POST_BYTES, Body, Submit
-from now.machine.records import Evict, Join, Leave, Mark, Meet, Upgrade
+from now.machine.records import BatchId, Evict, Join, Leave, RosterUpdate, Upgrade
 from now.machine.state import VERSION, Effects, State
 from now.machine.transition import Outcome
-from now.membership.cluster_monitor import Lookout
-from now.membership.failure_detector import Detector
-from now.membership.relay import Courier
+from now.membership.cluster_monitor import ClusterMonitor
+from now.membership.failure_detector import FailureDetector
+from now.membership.relay import Relay
 from now.membership.shares import Shares
 from now.runtime.context import Context, Timer
 from now.runtime.roster import Certified, Roster
@@ -27,7 +27,7 @@ from transport.codec import unpack
 # A contact's certificates ride in blocks that are made anyway, until this many are waiting or
 # one has waited for half of `linger`. The rosters that they end are held until then.
 _UNLOGGED_HANDOVERS = 8
-_OPEN_PETITIONS = 4
+_OPEN_REQUESTS = 4
 _UPGRADE = items.encode(Upgrade(VERSION))
 
 
@@ -40,18 +40,18 @@ class Request(NamedTuple):
     item: Annotated[bytes, Field(max_length=MAX_POST_BYTES + 512)]
 
 
-class Seat:
+class Replica:
     """The `Machine` of each of its epochs' logs. Once retired it only passes things on."""
 
     def __init__(
         self,
         ctx: Context,
-        directory: Directory,
+        roster_store: RosterStore,
         acceptance: Acceptance,
         shares: Shares,
         state: State,
-        on_block: Callable[["Seat", Effects, Outcome], None],
-        has_delivered: Callable[[Mark], bool],
+        on_block: Callable[["Replica", Effects, Outcome], None],
+        has_delivered: Callable[[BatchId], bool],
     ) -> None:
         self.state = state
         self.member = state.members.get(ctx.key)
@@ -59,21 +59,21 @@ class Seat:
         self.retired_at: int | None = None
         self.replaying = False
         """While blocks are applied again after a restart."""
-        self.pool = Pool(
+        self.mempool = Mempool(
             ctx,
-            directory,
+            roster_store,
             state.roster,
             self.applicable,
             state.is_recent,
             shares.on_belief,
             self.poke,
         )
-        self.courier = Courier(ctx, directory, acceptance, self.pool, state)
-        self.detector = Detector(ctx, state.roster)
-        self.lookout = Lookout(ctx, directory, self.pool, state)
+        self.relay = Relay(ctx, roster_store, acceptance, self.mempool, state)
+        self.detector = FailureDetector(ctx, state.roster)
+        self.monitor = ClusterMonitor(ctx, roster_store, self.mempool, state)
         self.log = Log(ctx, state.roster, state.height + 1, self)
         self._ctx = ctx
-        self._directory = directory
+        self._roster_store = roster_store
         self._shares = shares
         self._on_block = on_block
         self._has_delivered = has_delivered
@@ -91,7 +91,7 @@ class Seat:
         return self.log.roster
 
     @property
-    def well(self) -> bool:
+    def healthy(self) -> bool:
         """Whether this node is a member, and has a quorum."""
         return self.retired_at is None and self.detector.stalled_since is None
 
@@ -100,37 +100,39 @@ class Seat:
 
     def stay(self) -> None:
         """Go on into the epoch that the state has reached."""
-        roster = self.courier.speaker = self.state.roster
+        roster = self.relay.speaker = self.state.roster
         self.log = Log(self._ctx, roster, self.state.height + 1, self)
-        self.pool.hand_over(roster)
+        self.mempool.hand_over(roster)
         self.detector.enter(roster)
         self._submits = {key: held for key, held in self._submits.items() if key in roster.keys}
         self.poke()
 
-    def retire(self, heir: Roster | None) -> None:
+    def retire(self, next_roster: Roster | None) -> None:
         self.retired_at = self._ctx.now
         self.log.stop()
-        self.pool.retire(heir)
+        self.mempool.retire(next_roster)
         self._submits.clear()
         self._throttle.cancel()
 
     def close(self) -> None:
         """Break the reference cycles of a retired seat whose logs are closed."""
-        self.pool.close()
+        self.mempool.close()
 
     def beat(self) -> None:
         self._asked.clear()
-        self.pool.beat()
+        self.mempool.beat()
         self._granted = {
-            name: held for name, held in self._granted.items() if any(map(self.pool.is_open, held))
+            name: held
+            for name, held in self._granted.items()
+            if any(map(self.mempool.is_open, held))
         }
         if self.retired_at is None:
             self.detector.beat(self.log.height, busy=self.log.busy)
             if self.detector.wants_block or self._has_handovers():
                 self.poke()
             self._meet_contacts()
-            self.courier.beat()
-            self.lookout.beat(well=self.well)
+            self.relay.beat()
+            self.monitor.beat(healthy=self.healthy)
 
     def on_request(self, sender: bytes, request: Request) -> None:
         item = items.decode(request.item)
@@ -143,9 +145,9 @@ class Seat:
         elif sender not in self._asked and len(self._asked) < 2 * deals.capacity(self.state):
             self._asked.add(sender)
             if isinstance(item, Leave) or self.state.is_recent(item) or self._shares.admits(item):
-                self.pool.witness(item)
+                self.mempool.witness(item)
 
-    def grant(self, item: tuple[Any, ...], room: int = _OPEN_PETITIONS) -> None:
+    def grant(self, item: tuple[Any, ...], room: int = _OPEN_REQUESTS) -> None:
         """Witness a member's own item, unless `room` others of its kind still wait for a block.
 
         A retired seat sees no blocks, and so could not keep count. The member asks its successors.
@@ -155,15 +157,15 @@ class Seat:
         name, data = (type(item), item[0]), items.encode(item)
         held = [each for each in self._granted.get(name, ()) if each != data]
         if len(held) >= room:
-            held = list(filter(self.pool.is_open, held))
+            held = list(filter(self.mempool.is_open, held))
         if len(held) < room:
             self._granted[name] = [*held, data]
-            self.pool.witness(item)
+            self.mempool.witness(item)
 
     def meet(self, word: object) -> None:
         """A cluster that has a dormant link to this one has told the whole network who it is."""
-        if isinstance(word, Meet) and self.retired_at is None and self.applicable(word):
-            self.pool.witness(word)
+        if isinstance(word, RosterUpdate) and self.retired_at is None and self.applicable(word):
+            self.mempool.witness(word)
 
     def has_work(self) -> bool:
         own = self.state.legacy or upkeep.wants_block(self.state) or self.detector.wants_block
@@ -197,7 +199,7 @@ class Seat:
                 case _:
                     genuine = True
                     # The state may not remember an item that was logged, and would apply it again.
-                    if not self.pool.believes(data) or self.pool.has_logged(data):
+                    if not self.mempool.believes(data) or self.mempool.has_logged(data):
                         verdict = None
             if not genuine or not (isinstance(item, Certified) or self.applicable(item)):
                 return False
@@ -209,14 +211,14 @@ class Seat:
             item = items.decode(data)
             if transition.applicable(self.state, item):
                 if isinstance(item, Certified):
-                    self._directory.verify(self.state.contacts[item.cluster], item)
+                    self._roster_store.verify(self.state.contacts[item.cluster], item)
                 elif isinstance(item, Submit):
                     if not self.replaying:
                         self._shares.on_commit(item)
                 elif not isinstance(item, Evict):
-                    self.pool.logged(data)
+                    self.mempool.logged(data)
                 transition.apply(self.state, item, self._effects)
-        transition.tidy(self.state, self._effects)
+        transition.follow_up(self.state, self._effects)
 
     def wants_coin(self) -> bool:
         return transition.wants_coin(self.state)
@@ -230,9 +232,9 @@ class Seat:
         outcome = transition.finish(self.state, effects)
         self.member = self.state.members.get(self._ctx.key)
         for successor in outcome.successors or ():
-            self._directory.trust(successor.roster)
+            self._roster_store.trust(successor.roster)
         # Nothing but these few repeats tells a joiner where it has been seated.
-        self.courier.dispatch(Effects(referrals=effects.referrals) if self.replaying else effects)
+        self.relay.dispatch(Effects(referrals=effects.referrals) if self.replaying else effects)
         if outcome.successors is not None:
             self.log.stop()
         self._on_block(self, effects, outcome)
@@ -245,7 +247,7 @@ class Seat:
         submits = [data for submit, data in self._submits.values() if self._is_due(submit)]
         # A broadcast goes before the swap that would move its sender, unless it crowds it out.
         small = sum(map(len, submits)) <= MAX_POST_BYTES
-        others = evictions + self.pool.ready()
+        others = evictions + self.mempool.ready()
         return submits + others if small else others + submits
 
     def _is_due(self, submit: Submit) -> bool:
@@ -259,30 +261,33 @@ class Seat:
     def _has_handovers(self) -> bool:
         before = self._ctx.now - self._ctx.timing.linger // 2
         for chain in self._unlogged_handovers():
-            first = self._directory.ending(chain[0].cluster, chain[0].epoch)
+            first = self._roster_store.ending(chain[0].cluster, chain[0].epoch)
             overdue = len(chain) >= _UNLOGGED_HANDOVERS or (first and first.at < before)
-            if overdue or self._directory.dissolved(chain[0].cluster):
+            if overdue or self._roster_store.dissolved(chain[0].cluster):
                 return True
         return False
 
     def _meet_contacts(self) -> None:
         """After a long outage, this node may have followed a contact further than it can prove."""
         for known in self.state.contacts.values():
-            latest = self._directory.latest(known.cluster)
-            if latest is None or self._directory.reach(known) >= latest.epoch:
+            latest = self._roster_store.latest(known.cluster)
+            if latest is None or self._roster_store.reach(known) >= latest.epoch:
                 continue
             if known.cluster in self.state.dormant or latest.epoch - known.epoch > MAX_EPOCHS:
-                self.pool.witness(Meet(latest))
+                self.mempool.witness(RosterUpdate(latest))
 
     def _unlogged_handovers(self) -> list[list[Certified]]:
-        chains = (self._directory.chain(*roster[:2]) for roster in self.state.contacts.values())
+        chains = (
+            self._roster_store.chain(roster.cluster, roster.epoch)
+            for roster in self.state.contacts.values()
+        )
         return [chain for chain in chains if chain]
 
     def _follow(self, contacts: dict[bytes, Roster], certified: Certified) -> bool:
         roster = contacts.pop(certified.cluster, None)
-        handover = self._directory.verify(roster, certified) if roster else None
-        if handover and handover.heir:
-            contacts[certified.cluster] = handover.heir
+        handover = self._roster_store.verify(roster, certified) if roster else None
+        if handover and handover.next_roster:
+            contacts[certified.cluster] = handover.next_roster
         return handover is not None
 
     def _on_submit(self, submit: Submit, data: bytes) -> None:
@@ -313,7 +318,7 @@ class Seat:
 
     def _trust_contacts(self) -> None:
         for roster in (self.state.roster, *self.state.contacts.values()):
-            self._directory.trust(roster)
+            self._roster_store.trust(roster)
 
 
 def _rivals(one: Submit, other: Submit) -> bool:

@@ -11,10 +11,10 @@ their seats elsewhere, and so meet it again when nobody has the certificates tha
 
 from collections.abc import Callable
 
-from now.machine.batch import MERGED, ROLL_CALL, SPLIT, News
+from now.machine.batch import MERGED, ROLL_CALL, SPLIT, Announcement
 from now.machine.duties.arbiter import arbiter_of
 from now.machine.records import NO_ID, RollCall
-from now.membership.replica import Seat
+from now.membership.replica import Replica
 from now.runtime.context import Context
 
 
@@ -39,17 +39,17 @@ class RollCalls:
     def heard_at(self, cluster: bytes) -> int:
         return self._heard_at.get(cluster, self._started_at)
 
-    def on_news(self, origin: bytes, news: News) -> None:
-        if news.kind == SPLIT:
-            self._heard_at[news.other] = self._ctx.now
-        elif news.kind == MERGED:
+    def on_announcement(self, origin: bytes, announcement: Announcement) -> None:
+        if announcement.kind == SPLIT:
+            self._heard_at[announcement.other] = self._ctx.now
+        elif announcement.kind == MERGED:
             self._heard_at.pop(origin, None)
             self._reports.pop(origin, None)
-        elif news.kind == ROLL_CALL:
+        elif announcement.kind == ROLL_CALL:
             self._heard_at[origin] = self._ctx.now
             self._reports = {by: of for by, of in self._reports.items() if origin not in (by, of)}
-            if news.other != NO_ID:
-                self._reports[origin] = news.other
+            if announcement.other != NO_ID:
+                self._reports[origin] = announcement.other
 
     def on_call(self, cluster: bytes) -> None:
         """This node's cluster has called its roll. The news may be long in being delivered."""
@@ -58,19 +58,19 @@ class RollCalls:
     def on_gap(self) -> None:
         self._gap_at = self._ctx.now
 
-    def audit(self, seat: Seat) -> None:
-        state = seat.state
+    def audit(self, replica: Replica) -> None:
+        state = replica.state
         last, share = self.heard_at(state.cluster), (256 + state.cluster[0]) / 512
         seeking = state.books.arbiter in state.dormant
         interval = self._ctx.timing.linger // 2 if seeking else self.interval
         due = self._gap_at > last or self._ctx.now - last >= share * interval
         if due and (state.neighbors or seeking) and not state.closed:
-            seat.pool.witness(RollCall(state.roll_calls))
+            replica.mempool.witness(RollCall(state.roll_calls))
 
-    def decides_names(self, seat: Seat) -> bool:
+    def decides_names(self, replica: Replica) -> bool:
         """Whether the arbiter works and can be reached from this seat, as far as the node knows."""
-        state, arbiter = seat.state, arbiter_of(seat.state)
-        if arbiter is None or arbiter in state.dormant or not seat.well:
+        state, arbiter = replica.state, arbiter_of(replica.state)
+        if arbiter is None or arbiter in state.dormant or not replica.healthy:
             return False
         if arbiter == state.cluster or arbiter in state.neighbors:
             return True

@@ -5,7 +5,7 @@ members that reckon a little differently still agree.
 """
 
 from now.machine.batch import Submit
-from now.machine.duties.records import Draw
+from now.machine.duties.records import SampleRequest
 from now.machine.records import Join
 from now.runtime import allowance
 from now.runtime.allowance import Allowance, Rate
@@ -53,7 +53,7 @@ class Shares:
 
     def on_belief(self, item: object) -> None:
         """Charged here, a request counts whichever members were asked, however late its block."""
-        if isinstance(item, Draw):
+        if isinstance(item, SampleRequest):
             self.walkers.charge(item.key, item.walkers)
         elif isinstance(item, Join) and item not in self._unannounced:
             self._unannounced[item] = self._ctx.now

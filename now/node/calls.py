@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, overload
 
 from now.apps.aggregate.member import Contribution
-from now.apps.registry import Suite
+from now.apps.registry import Apps
 from now.apps.sample.app import MAX_SAMPLES
 from now.core import Status
 from now.errors import Error, LimitError, Stopped
@@ -31,7 +31,7 @@ class Calls(ABC):
     def status(self) -> Status: ...
 
     @abstractmethod
-    def _apps(self) -> Suite:
+    def _apps(self) -> Apps:
         """Ask for a turn, in which the call that follows takes effect. Raises `Stopped`."""
 
     @abstractmethod
@@ -56,7 +56,7 @@ class Calls(ABC):
         check_topic(topic)
         check_payload(payload)
         await self._call(
-            lambda apps: apps.whispers.send(key, peer.address, topic, payload),
+            lambda apps: apps.direct.send(key, peer.address, topic, payload),
             timeout,
             "the message is not confirmed, though it may yet arrive",
             f"node {peer.id[:8]}",
@@ -145,7 +145,7 @@ class Calls(ABC):
 
     async def _call(
         self,
-        begin: Callable[[Suite], int],
+        begin: Callable[[Apps], int],
         timeout: float | None,
         failure: str,
         awaited: str = "the network",
@@ -161,7 +161,7 @@ class Calls(ABC):
                 result = await answer
         finally:
             del self._answers[call]
-            apps.desk.open.discard(call)
+            apps.app_ctx.open.discard(call)
         if isinstance(result, Stopped):
             self._check_not_ended()
         if isinstance(result, Error):

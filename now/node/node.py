@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
-from now.apps.registry import Suite
+from now.apps.registry import Apps
 from now.config.config import Config, admission_of, params_of
 from now.core import Core, Output, Status
 from now.errors import ConfigError, Error, Stopped, StorageError
@@ -17,10 +17,10 @@ from now.node.deadline import within
 from now.node.driver import Driver, clock
 from now.node.log import FaultLog, log
 from now.node.meters import Meters
-from now.node.send_queue import Outbox, check_payload, check_topic
+from now.node.send_queue import SendQueue, check_payload, check_topic
 from now.node.subscription import Feed, Subscription
 from now.runtime.notes import Aggregate, Answer, Broadcasts, Event, Message, Missed, Sent
-from now.storage.store import Recovered, Store
+from now.storage.store import Store, Stored
 from transport import Revocation, TcpTransport, Transport
 
 _REMINDER_SECONDS = 10
@@ -41,7 +41,7 @@ class Node(Calls):
         self._store = Store(config, self._log, sync=self._syncs)
         transport = self._make_transport(config.listen)
         self._driver = Driver(transport, self._store, config.max_inbound_bytes)
-        self._outbox = Outbox(config.max_unsent_bytes)
+        self._send_queue = SendQueue(config.max_unsent_bytes)
         self._messages = Feed[Message](config.max_unread, config.max_unread_bytes)
         self._events = Feed[Event](config.max_unread, config.max_unread_bytes)
         self._aggregates = Feed[Aggregate](config.max_unread, config.max_unread_bytes)
@@ -52,7 +52,7 @@ class Node(Calls):
         self._leaving = False
         self._start_over = asyncio.Event()  # The node has become a member, or never will.
         self._end: Stopped | None = None
-        self._barred = False
+        self._banned = False
         self._revocations: dict[asyncio.Event, bytes] = {}
 
     async def __aenter__(self) -> Self:
@@ -93,7 +93,7 @@ class Node(Calls):
 
         The node ends up stopped even if this times out or is cancelled.
         """
-        if self._state == "left" and not self._barred:
+        if self._state == "left" and not self._banned:
             await self.stop()
             return
         task = self._running_task()
@@ -137,13 +137,13 @@ class Node(Calls):
         self._running_task()
         if self._leaving:
             raise Stopped("the node is leaving, and takes no more broadcasts")
-        receipt = self._outbox.add(topic, payload)
+        receipt = self._send_queue.add(topic, payload)
         self._driver.wake()
         try:
             async with within(timeout, lambda: self._explain_commit("broadcast")):
                 committed = await receipt
         finally:
-            self._outbox.waiting.pop(receipt, None)
+            self._send_queue.waiting.pop(receipt, None)
         if not committed:
             self._check_not_ended()
             raise Error(
@@ -164,15 +164,15 @@ class Node(Calls):
             self._core.revoke(revocation)
         except ValueError as error:
             raise ConfigError(f"revocation: {error}") from None
-        barred = asyncio.Event()
-        self._revocations[barred] = revocation.key
+        banned = asyncio.Event()
+        self._revocations[banned] = revocation.key
         self._driver.wake()
         try:
             async with within(timeout, lambda: self._explain_commit("revocation")):
-                await barred.wait()
+                await banned.wait()
         finally:
-            del self._revocations[barred]
-        if not self._core.is_barred(revocation.key) or self._failed:
+            del self._revocations[banned]
+        if not self._core.is_banned(revocation.key) or self._failed:
             self._check_not_ended()
 
     def subscribe(self, topic: str = "") -> Subscription[Message]:
@@ -194,7 +194,7 @@ class Node(Calls):
         self._check_not_ended()
         return self._aggregates.subscribe()
 
-    def _apps(self) -> Suite:
+    def _apps(self) -> Apps:
         self._running_task()
         assert self._core
         self._driver.wake()
@@ -231,7 +231,7 @@ class Node(Calls):
             entropy=os.urandom(32),
         )
         core.apps.sampler.tags = tuple(sorted(config.tags.items()))
-        core.apps.enumerator.contributions = self._contributions
+        core.apps.aggregation_member.contributions = self._contributions
         if recovered.entries:
             self._messages.keep()
             self._events.keep()
@@ -253,7 +253,7 @@ class Node(Calls):
         self._messages.stop_keeping(self._config.timing.retention)
         self._events.stop_keeping(self._config.timing.retention)
 
-    async def _run(self, core: Core, recovered: Recovered) -> None:
+    async def _run(self, core: Core, recovered: Stored) -> None:
         try:
             self._begin(core, recovered)
             del recovered  # This frame lasts as long as the node.
@@ -271,7 +271,7 @@ class Node(Calls):
             self._finish("the node's task was cancelled")
             await self._release()
 
-    def _begin(self, core: Core, recovered: Recovered) -> None:
+    def _begin(self, core: Core, recovered: Stored) -> None:
         if recovered.entries:
             core.restore(recovered.entries)
         if recovered.founder:
@@ -281,7 +281,7 @@ class Node(Calls):
 
     async def _depart(self, core: Core) -> None:
         if reason := core.status().waiting_for:
-            self._barred = True
+            self._banned = True
             self._log.error("barred", reason=reason)
             self._finish(f"the node is out of the network, and needs a new key: {reason}")
         else:
@@ -291,20 +291,20 @@ class Node(Calls):
     async def _release(self) -> None:
         """Only once no turn is under way: a reader gets all that the store counts as delivered."""
         self._start_over.set()
-        self._outbox.abandon()
+        self._send_queue.abandon()
         self._abandon_calls()
-        for barred in self._revocations:
-            barred.set()
+        for banned in self._revocations:
+            banned.set()
         for feed in (self._messages, self._events, self._aggregates):
-            feed.end(self._end if self._failed or self._barred else None)
+            feed.end(self._end if self._failed or self._banned else None)
         try:
             await self._driver.transport.close()
         finally:
             await self._store.close()
 
     def _submit(self, core: Core) -> None:
-        self._outbox.submit(core.broadcast)
-        if self._leaving and not self._outbox.waiting:
+        self._send_queue.submit(core.broadcast)
+        if self._leaving and not self._send_queue.waiting:
             core.leave()  # Asking again changes nothing.
 
     def _take(self, core: Core, output: Output) -> None:
@@ -316,8 +316,8 @@ class Node(Calls):
                 case Message():
                     self._messages.publish(note, note.topic, len(note.payload))
                 case Sent():
-                    self._outbox.settle(note)
-                    if self._outbox.waiting:
+                    self._send_queue.settle(note)
+                    if self._send_queue.waiting:
                         self._driver.wake()
                 case Event():
                     if note.node == self.id:
@@ -338,9 +338,9 @@ class Node(Calls):
                 event = Event("misbehaved", cluster, fault.peer.hex(), self.id)
                 self._meters.on_event(event)
                 self._events.publish(event)
-        for barred, key in self._revocations.items():
-            if core.is_barred(key):
-                barred.set()
+        for banned, key in self._revocations.items():
+            if core.is_banned(key):
+                banned.set()
         if (state := core.state) != self._state:
             self._state = state
             self._log.info("state changed", state=state, cluster=core.status().cluster)

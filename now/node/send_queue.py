@@ -15,7 +15,7 @@ Receipt = asyncio.Future[bool]
 """True once committed. False if the node lost its seat or stopped, so that it will never know."""
 
 
-class Outbox:
+class SendQueue:
     """Hands calls to the core in their order, while the core holds less than `max_bytes`."""
 
     def __init__(self, max_bytes: int) -> None:

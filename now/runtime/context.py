@@ -9,7 +9,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
-from now.runtime.recovered import Memory, Path
+from now.runtime.recovered import Path, Recovered
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
 from now.runtime.wire import messages
@@ -87,7 +87,7 @@ class Context:
         """This node's private randomness."""
         self.now = 0
         """Milliseconds on a monotonic clock."""
-        self.memory = Memory({})
+        self.recovered = Recovered({})
         self.named: Counter[bytes] = Counter()
         """The keys in the rosters that this node holds. Strangers cannot use up their room."""
         self.writes: list[Write] = []

@@ -8,7 +8,7 @@ Path = tuple[bytes | int | str, ...]
 Records = dict[Path, bytes]
 
 
-class Memory:
+class Recovered:
     def __init__(self, stored: Mapping[Path, bytes]) -> None:
         self._shares: dict[Path, Records] = {}
         for path, value in stored.items():

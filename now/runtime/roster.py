@@ -8,6 +8,9 @@ from pydantic import Field
 from now.runtime import quorum
 from now.runtime.wire import MAX_MEMBERS, Address, Count, Digest, Id, Key, Signatures, items
 
+EpochId = tuple[bytes, int]
+"""A cluster and one of its epochs."""
+
 
 class Roster(NamedTuple):
     """A cluster's members in one epoch. A member's index is its place in `keys`."""
@@ -16,6 +19,10 @@ class Roster(NamedTuple):
     epoch: Count
     keys: Annotated[tuple[Key, ...], Field(min_length=1, max_length=MAX_MEMBERS)]
     addresses: Annotated[tuple[Address, ...], Field(min_length=1, max_length=MAX_MEMBERS)]
+
+    @property
+    def epoch_id(self) -> EpochId:
+        return self.cluster, self.epoch
 
     @property
     def size(self) -> int:
@@ -64,12 +71,12 @@ class Handover(NamedTuple):
     successors: Annotated[tuple[Successor, ...], Field(max_length=2)]
     undelivered: tuple[Id, ...] = ()
     """Deals that a dissolved cluster had taken, but could not tell the other side of."""
-    legatee: Roster | None = None
-    bequeathed: tuple[Id, ...] = ()
-    """Links of a dissolved cluster that now end at the `legatee`, by their deals."""
+    merged_into: Roster | None = None
+    passed_links: tuple[Id, ...] = ()
+    """Links of a dissolved cluster that now end at the `merged_into`, by their deals."""
 
     @property
-    def heir(self) -> Roster | None:
+    def next_roster(self) -> Roster | None:
         """The next roster of the same cluster."""
         return self.successors[0].roster if self.successors else None
 

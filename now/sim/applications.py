@@ -107,8 +107,8 @@ class Workload:
         host, fate = dice.choice(members), dice.random()
         if fate < 0.25:
             terms = dice.choice([ROLL, ROLL, LOAD, WAGE])
-            for asker in dice.sample(members, dice.choice([1, 1, len(members)])):
-                calls.aggregate(asker, terms)
+            for requester in dice.sample(members, dice.choice([1, 1, len(members)])):
+                calls.aggregate(requester, terms)
         elif fate < 0.5:
             calls.sample(host, dice.choice([1, 1, 5, 20]))
         elif fate < 0.6:

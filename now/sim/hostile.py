@@ -91,7 +91,7 @@ class Hostile:
             self._check_assumption()
             raise
         self._make_progress()
-        self._check_bars()
+        self._check_bans()
         if "flood" in plan.liars:
             run.figures["flood_kept"] = check_growth(world)
         if "flood" in plan.liars or world.random.random() < 0.2:
@@ -166,13 +166,17 @@ class Hostile:
     def _check_assumption(self) -> None:
         """Progress is owed only if the liars and the abandoned seats together are at most `f`."""
         world = self.run.world
-        states = [seat.state for host in world.honest() for seat in host.core.tenancy.seats.live]
+        states = [
+            replica.state
+            for host in world.honest()
+            for replica in host.core.lifecycle.replicas.live
+        ]
         rosters = [(state.cluster, state.members) for state in states]
         rosters += [(id, self.run.history.members[id]) for state in states for id in state.dormant]
         for cluster, members in rosters:
             lost = sum(  # A seat is abandoned once its node has another address or memory.
                 not host.honest
-                or (host.address, host.core.tenancy.nonce) != (each.address, each.nonce)
+                or (host.address, host.core.lifecycle.nonce) != (each.address, each.nonce)
                 for each in members.values()
                 if (host := world.hosts[each.key])
             )
@@ -180,12 +184,12 @@ class Hostile:
                 where = f"{len(members)} in {name(cluster)}"
                 raise AssumptionBroken(f"{lost} of {where} are faulty or gone for good")
 
-    def _check_bars(self) -> None:
+    def _check_bans(self) -> None:
         """Those who were revoked, or contradicted themselves for all to see, are out."""
         world = self.run.world
         blatant = [host for host in world.hosts.values() if host.behaviour in _BLATANT]
         for host in (*blatant, *self._revoked):
-            if not all(member.core.is_barred(host.key) for member in world.members()):
+            if not all(member.core.is_banned(host.key) for member in world.members()):
                 raise Violation(f"{name(host.key)} is not barred everywhere")
 
     def _revoke(self) -> None:

@@ -133,9 +133,9 @@ class Outages:
 
     def _delay(self, struck: list[Host], others: list[Host], until: int) -> None:
         """Hold one kind of message to some nodes, or one cluster's batches to an outsider."""
-        world, dice, home = self.run.world, self._dice, struck[0].core.tenancy.home
-        assert home
-        origin, kind = home.roster.cluster, dice.choice(_DELAYED)
+        world, dice, current = self.run.world, self._dice, struck[0].core.lifecycle.current
+        assert current
+        origin, kind = current.roster.cluster, dice.choice(_DELAYED)
         late = dice.choice([struck, struck[:1], struck[:2]])
         if self.kind == "batches":
             late = [dice.choice(others)]
@@ -172,13 +172,13 @@ class Outages:
         for host in world.honest():
             self._restart(host)
         run.settle()
-        asker = self._dice.choice(world.members())
+        requester = self._dice.choice(world.members())
         for subject in self._names:
-            run.applications.agree(asker, subject, b"too late")
-        self._claim(asker)
-        run.delivery.broadcast(asker)
+            run.applications.agree(requester, subject, b"too late")
+        self._claim(requester)
+        run.delivery.broadcast(requester)
         run.applications.at_rest = True
-        run.applications.aggregate(asker, ROLL)
+        run.applications.aggregate(requester, ROLL)
         run.settle()
 
     def _call(self) -> None:

@@ -6,7 +6,7 @@ from now.sim.checks.applications import Applications
 from now.sim.checks.delivery import Delivery
 from now.sim.checks.history import History
 from now.sim.checks.progress import Progress
-from now.sim.checks.shares import Shares
+from now.sim.checks.shares import RateLimits
 from now.sim.checks.traffic import Traffic
 from now.sim.world import Weather, World
 
@@ -26,7 +26,7 @@ class Run:
         self.delivery = Delivery(self.world)
         self.applications = Applications(self.world, self.history)
         self.progress = Progress(self.world, self.history)
-        self.shares = Shares(self.world, self.history)
+        self.shares = RateLimits(self.world, self.history)
         self.figures: dict[str, float] = {}
         self.excused: set[bytes] = set()
         """Honest nodes that the scenario has made unresponsive."""

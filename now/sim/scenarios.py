@@ -195,11 +195,15 @@ def _unevicted(world: World) -> int:
     seated = {
         member.key
         for host in world.honest()
-        for seat in host.core.tenancy.seats.live
+        for replica in host.core.lifecycle.replicas.live
         for member in (
-            *seat.state.members.values(),
-            *seat.state.joiners(),
-            *(moving for letter in seat.state.outbox.values() for moving in letter.notice.members),
+            *replica.state.members.values(),
+            *replica.state.joiners(),
+            *(
+                moving
+                for entry in replica.state.outbox.values()
+                for moving in entry.decision.members
+            ),
         )
     }
     return sum(host.crashed and host.key in seated for host in world.hosts.values())

@@ -76,13 +76,13 @@ class Twins:
             run.delivery.broadcast(hosts[0])
             run.settle()
         world.run(TIMING.grace)
-        seat = hosts[0].core.tenancy.home
-        assert seat
-        self._slot = (*seat.roster[:2], seat.log.height)
+        replica = hosts[0].core.lifecycle.current
+        assert replica
+        self._slot = (replica.roster.cluster, replica.roster.epoch, replica.log.height)
         f = quorum.tolerated(self._size)
         early = range(min(self._size, f + 2))
         for round in dice.sample(early, dice.choice([f, f, dice.randint(1, f)])):
-            host = world.hosts[seat.roster.peer(seat.log.height + round)[0]]
+            host = world.hosts[replica.roster.peer(replica.log.height + round)[0]]
             self._pairs.append((host, world.twin(host)))
         world.run(TIMING.grace)
 

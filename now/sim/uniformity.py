@@ -93,12 +93,15 @@ def _join(dice: random.Random, sizes: Sequence[int], liar: str) -> tuple[int, li
     hosts = world.arrange(
         [[None] * (m - f) + [liar] * f for m, f in zip(sizes, liars, strict=True)]
     )
-    homes = [cluster[0].core.tenancy.home for cluster in hosts]
-    places = {home.roster.cluster: place for place, home in enumerate(homes) if home}
-    tenancy = world.join(hosts[0][:1]).core.tenancy
-    if not world.run_until(lambda: bool(tenancy.home), 120_000, every=5) or not tenancy.home:
+    replicas = [cluster[0].core.lifecycle.current for cluster in hosts]
+    places = {current.roster.cluster: place for place, current in enumerate(replicas) if current}
+    lifecycle = world.join(hosts[0][:1]).core.lifecycle
+    if (
+        not world.run_until(lambda: bool(lifecycle.current), 120_000, every=5)
+        or not lifecycle.current
+    ):
         raise Violation(f"liars that {liar} kept a node from joining")
-    return places[tenancy.home.roster.cluster], list(watch.drawn.values())
+    return places[lifecycle.current.roster.cluster], list(watch.drawn.values())
 
 
 def _poisson(k: float, mean: float) -> float:

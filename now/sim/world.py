@@ -15,7 +15,7 @@ from typing import Protocol
 
 import over
 from now.core import Core, Output
-from now.machine.records import FOUNDING_TICKET, Link, Member
+from now.machine.records import FOUNDING_INCARNATION, Link, Member
 from now.machine.state import State
 from now.membership.founding import first_clusters
 from now.runtime.context import Write
@@ -166,8 +166,8 @@ class World:
         for cluster, others in over.first_links(list(states), self.params.overlay, dice).items():
             states[cluster].books.arbiter = made[0].cluster
             for other in others:
-                deal = over.Dice(min(cluster, other), max(cluster, other)).token(8)
-                states[cluster].links[deal] = Link(deal, other, 0)
+                transaction = over.Dice(min(cluster, other), max(cluster, other)).token(8)
+                states[cluster].links[transaction] = Link(transaction, other, 0)
                 states[cluster].meet(states[other].roster)
         self._seat(made)
         return hosts
@@ -304,7 +304,9 @@ class World:
         )
 
     def _rosters(self) -> list[Roster]:
-        return [home.roster for host in self.honest() if (home := host.core.tenancy.home)]
+        return [
+            current.roster for host in self.honest() if (current := host.core.lifecycle.current)
+        ]
 
     def _step(self) -> None:
         self._tick += 1
@@ -389,7 +391,7 @@ class World:
 
 
 def _records(hosts: list[Host]) -> list[Member]:
-    return [Member(h.key, h.address, FOUNDING_TICKET, h.core.tenancy.nonce) for h in hosts]
+    return [Member(h.key, h.address, FOUNDING_INCARNATION, h.core.lifecycle.nonce) for h in hosts]
 
 
 def _address(number: int) -> str:

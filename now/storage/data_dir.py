@@ -35,7 +35,7 @@ _DRAFT = ".draft"
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 
 
-class Home:
+class DataDir:
     def __init__(self, config: Config, log: BoundLogger, *, sync: bool) -> None:
         assert config.directory is not None
         self._config = config

@@ -11,13 +11,13 @@ from now.config.config import Config, founders_of
 from now.runtime.context import Write
 from now.runtime.notes import Note
 from now.storage import pending
-from now.storage.data_dir import Home
+from now.storage.data_dir import DataDir
 from now.storage.database import Entries
 
 _T = TypeVar("_T")
 
 
-class Recovered(NamedTuple):
+class Stored(NamedTuple):
     entries: Entries
     founder: bool
     """False for a founder too, once it has left or has lost its state."""
@@ -36,42 +36,43 @@ class Store:
         self.pending: list[Note] = []
         """Notes that a crash has kept from the application. They belong with the next commit."""
         self._founder = founders_of(config) > 0
-        self._home = Home(config, log, sync=sync) if config.directory else None
-        self._thread = ThreadPoolExecutor(1, "now-store") if self._home and sync else None
+        self._data_dir = DataDir(config, log, sync=sync) if config.directory else None
+        self._thread = ThreadPoolExecutor(1, "now-store") if self._data_dir and sync else None
         self._closing: Future[None] | None = None
 
-    async def open(self) -> Recovered:
-        if self._home is None:
-            return Recovered({}, self._founder)
-        header, entries = await self._run(self._home.open)
+    async def open(self) -> Stored:
+        if self._data_dir is None:
+            return Stored({}, self._founder)
+        header, entries = await self._run(self._data_dir.open)
         self.port, self.pending = header.port, pending.decode(header.news)
-        return Recovered(entries, header.founder and self._founder)
+        return Stored(entries, header.founder and self._founder)
 
     async def commit(self, writes: Sequence[Write], notes: Sequence[Note]) -> None:
         """Return once the writes are durable. The notes then count as handed over.
 
         After a `StorageError`, only `close` may follow.
         """
-        if (writes or self.pending) and (home := self._home):
+        if (writes or self.pending) and (data_dir := self._data_dir):
             news, self.pending = pending.encode(notes), []
-            await self._run(lambda: home.commit(writes, self.port, news))
+            await self._run(lambda: data_dir.commit(writes, self.port, news))
             if news:
-                home.confirm()  # On the loop: a kill between here and the reader loses the news.
+                # On the loop: a kill between here and the reader loses the news.
+                data_dir.confirm()
 
     async def clear(self) -> None:
-        if self._home:
-            await self._run(self._home.clear)
+        if self._data_dir:
+            await self._run(self._data_dir.clear)
 
     async def close(self) -> None:
         """Release the directory, after any call under way. Cancelling this does not prevent it."""
-        if self._home and self._thread:
+        if self._data_dir and self._thread:
             if self._closing is None:
-                self._closing = self._thread.submit(self._home.close)
+                self._closing = self._thread.submit(self._data_dir.close)
                 self._thread.shutdown(wait=False)
             await asyncio.shield(asyncio.wrap_future(self._closing))
             self._thread.shutdown()
-        elif self._home:
-            self._home.close()
+        elif self._data_dir:
+            self._data_dir.close()
 
     async def _run(self, call: Callable[[], _T]) -> _T:
         if self._thread is None:

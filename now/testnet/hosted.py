@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from now.sim.faulty import Coalition
 
 
-class Cast:
+class CoreFactory:
     """Makes the cores of one process. The faulty ones collude."""
 
     def __init__(self) -> None:
@@ -62,8 +62,8 @@ class HostedNode(Node):
     def lies(self) -> int:
         return getattr(self._core, "lies", 0)
 
-    def has_barred(self, node: "HostedNode") -> bool:
-        return self._core is not None and self._core.is_barred(node.config.identity.key)
+    def has_banned(self, node: "HostedNode") -> bool:
+        return self._core is not None and self._core.is_banned(node.config.identity.key)
 
     def check(self) -> None:
         """Raise `Stopped` if the node has failed."""

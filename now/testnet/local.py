@@ -15,7 +15,7 @@ from now.node.deadline import within
 from now.node.node import Node
 from now.runtime.settings import Params, Timing
 from now.testnet import descriptors
-from now.testnet.hosted import Cast, HostedNode
+from now.testnet.hosted import CoreFactory, HostedNode
 from now.testnet.registrar import Registrar
 from now.testnet.settled import summary, unsettled
 from transport import MemoryNetwork
@@ -49,7 +49,7 @@ class Testnet:
         self._params = Params(cluster_size, cascade)
         self._registrar = Registrar(self._params, timing or Timing())
         self._memory = MemoryNetwork() if transport == "memory" else None
-        self._cast = Cast()
+        self._cores = CoreFactory()
         self._hosted: dict[str, HostedNode] = {}
         """The latest run of each node."""
         self._disk: tempfile.TemporaryDirectory[str] | None = None
@@ -170,7 +170,7 @@ class Testnet:
             raise Error("the testnet is not running; use it within `async with`")
         config = replace(config, directory=Path(self._disk.name, config.identity.id))
         # A crash here spares the machine, so there is no need to wait for the disk.
-        node = HostedNode(config, self._cast.core(behaviour), self._memory, sync=False)
+        node = HostedNode(config, self._cores.core(behaviour), self._memory, sync=False)
         key, sides = config.identity.key, self._sides
         node.hears = lambda peer: sides.get(peer) == sides.get(key)
         self._hosted[node.id] = node
@@ -208,11 +208,11 @@ class Testnet:
         self._check()
         running = [node for node in self._hosted.values() if node.running]
         honest = [node for node in running if node.honest]
-        barred = {node.id for node in running if any(h.has_barred(node) for h in honest)}
+        banned = {node.id for node in running if any(h.has_banned(node) for h in honest)}
         # A barred liar may run on for as long as it likes, but not in a seat.
-        faulty = [node.id for node in running if not node.honest and node.id not in barred]
+        faulty = [node.id for node in running if not node.honest and node.id not in banned]
         return [
-            *(f"node {n.id[:8]} is barred, and still runs" for n in honest if n.id in barred),
+            *(f"node {n.id[:8]} is barred, and still runs" for n in honest if n.id in banned),
             *unsettled([node.status() for node in honest], faulty, self._params),
         ]
 
@@ -223,7 +223,7 @@ def behaviours(nodes: int, faulty: Mapping[str, int]) -> list[str | None]:
         raise ConfigError(f"nodes must be from 1 to {MAX_FOUNDERS}, not {nodes}; add() any more")
     liars: list[str] = []
     for behaviour, count in faulty.items():
-        Cast().core(behaviour)
+        CoreFactory().core(behaviour)
         if count < 0:
             raise ConfigError(f"faulty[{behaviour!r}] must not be negative: {count}")
         liars += [behaviour] * count

@@ -2,9 +2,9 @@
 
 import pytest
 
-from now.apps.context import Petition
+from now.apps.context import AppRequest
 from now.cluster.acceptance import Envelope
-from now.machine.duties.records import EXACT, Canvass, Query, Terms
+from now.machine.duties.records import EXACT, Explore, Query, Terms
 from now.runtime.wire import items
 from now.sim.checks.applications import ROLL
 from tests.sim.inject import send
@@ -14,9 +14,9 @@ from tests.sim.inject import send
 def begun(network):
     """Two clusters. The first has begun a census, whose canvasses do not get through."""
 
-    def is_canvass(message):
-        parcels = message.parcels if isinstance(message, Envelope) else ()
-        return any(isinstance(items.decode(parcel), Canvass) for parcel in parcels)
+    def is_explore(message):
+        messages = message.messages if isinstance(message, Envelope) else ()
+        return any(isinstance(items.decode(each), Explore) for each in messages)
 
     def make(seed):
         run = network(seed=seed)
@@ -24,7 +24,7 @@ def begun(network):
         for host in (*near, *far):
             run.applications.contribute(host)
         run.world.run(250)
-        run.world.sieve = lambda _, __, message: not is_canvass(message)
+        run.world.sieve = lambda _, __, message: not is_explore(message)
         run.applications.aggregate(near[0], ROLL)
         run.world.run(300)
         return run, near, far
@@ -45,17 +45,21 @@ def test_a_counted_node_that_is_admitted_again_is_not_counted_twice(begun, seed)
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
-def test_a_call_is_not_answered_by_an_earlier_census_that_leaves_out_a_member(begun, seed):
+def test_a_call_is_not_answered_by_an_earlier_aggregation_that_leaves_out_a_member(begun, seed):
     run, near, far = begun(seed)
     world, cluster = run.world, far[0].core.status().cluster
     joiner = world.join(near[:1])
     run.applications.contribute(joiner)
     world.run(3_700)
     assert joiner.core.state == "member"
-    homes = {h: h.core.tenancy.home for h in world.members() if h.core.status().cluster == cluster}
-    caller = next(host for host, home in homes.items() if not home.member.counted)
+    replicas = {
+        h: h.core.lifecycle.current for h in world.members() if h.core.status().cluster == cluster
+    }
+    caller = next(host for host, current in replicas.items() if not current.member.counted)
     world.sieve = None
-    assert world.run_until(lambda: any(home.pool.ready() for home in homes.values()), 3_000, 5)
+    assert world.run_until(
+        lambda: any(current.mempool.ready() for current in replicas.values()), 3_000, 5
+    )
     run.applications.aggregate(caller, ROLL)
     run.settle()
     assert (run.applications.results[-1].count, run.applications.results[-1].complete) == (17, True)
@@ -70,16 +74,19 @@ def test_queries_do_not_keep_a_cluster_from_being_merged_away(network):
 
     def closed():
         return [
-            (h, s) for h in world.running() for s in h.core.tenancy.seats.live if s.state.closed
+            (h, s)
+            for h in world.running()
+            for s in h.core.lifecycle.replicas.live
+            if s.state.closed
         ]
 
     assert world.run_until(closed, 30_000, 5)
-    (asker, seat), asked = closed()[0], None
+    (requester, replica), asked = closed()[0], None
     for _ in range(250):
-        query = Query(asker.key, Terms(f"after {seat.state.books.clock}", EXACT, 0, 1), 0)
-        if query != asked and asker.key not in seat.state.books.queries:
-            asked, petition = query, Petition(seat.roster.cluster, items.encode(query))
-            for host in map(world.hosts.get, seat.roster.keys):
-                send(world, asker, host, petition)
+        query = Query(requester.key, Terms(f"after {replica.state.books.clock}", EXACT, 0, 1), 0)
+        if query != asked and requester.key not in replica.state.books.queries:
+            asked, request = query, AppRequest(replica.roster.cluster, items.encode(query))
+            for host in map(world.hosts.get, replica.roster.keys):
+                send(world, requester, host, request)
         world.run(20)
     assert not closed()

@@ -48,13 +48,13 @@ def decided(network):
 def check_names(run, caller):
     run.settle(check_walks=False)
     for host in run.world.members():
-        host.core.apps.agreement._rulings.clear()  # Only the arbiter itself may remember.
+        host.core.apps.agreement._decisions.clear()  # Only the arbiter itself may remember.
     assert claim(run, caller, "old", b"second") == b"first"
     assert claim(run, caller, "new", b"second") == b"second"
     run.settle(check_walks=False)
     members = run.world.members()
     assert run.world.run_until(lambda: all(h.core.status().decides_names for h in members), 5_000)
-    assert all(len(host.core.tenancy.seats.live) == 1 for host in members)
+    assert all(len(host.core.lifecycle.replicas.live) == 1 for host in members)
 
 
 def test_members_that_have_seats_elsewhere_still_make_up_its_quorum(decided):
@@ -80,7 +80,7 @@ def test_members_that_come_back_one_by_one_hand_the_role_on(decided):
         world.run(LONG // 2)
         world.restart(host)
         if host is not arbiter[2]:
-            assert world.run_until(lambda h=host: h.core.tenancy.record.ticket.attempt, LONG)
+            assert world.run_until(lambda h=host: h.core.lifecycle.record.incarnation.attempt, LONG)
     check_names(run, caller)
     assert run.history.counts["merged"]
 
@@ -134,16 +134,18 @@ def test_a_cluster_that_returns_among_strangers_is_no_second_network(decided):
     replace_all(run, arbiter)
     before = {status.cluster for status in statuses(world)}
     come_back(world, away, 0)
-    assert world.run_until(lambda: all(h.core.tenancy.record.ticket.attempt for h in away), LONG)
+    assert world.run_until(
+        lambda: all(h.core.lifecycle.record.incarnation.attempt for h in away), LONG
+    )
     check_names(run, away[0])
     assert before & {status.cluster for status in statuses(world)}
 
 
 def test_an_old_replica_may_outlast_a_later_seat_in_the_arbiter(decided):
     _, (host, *_), _ = decided()
-    seats, old = host.core.tenancy.seats, host.core.tenancy.home
-    del seats._latest[old.roster.cluster]  # As when the later seat has retired, and lingered.
-    assert not seats.is_needed(old)
+    replicas, old = host.core.lifecycle.replicas, host.core.lifecycle.current
+    del replicas._latest[old.roster.cluster]  # As when the later seat has retired, and lingered.
+    assert not replicas.is_needed(old)
 
 
 def test_a_node_far_from_the_arbiter_knows_that_it_is_down(decided):
@@ -181,7 +183,7 @@ def test_a_member_that_missed_the_end_of_an_epoch_skips_to_its_snapshot(decided,
 def test_an_outage_in_the_middle_of_a_handover(decided, lost):
     """The next roster has no quorum, for want of its certificate or of its snapshot."""
     run, arbiter, caller = decided((5, 6, 6))
-    world, old = run.world, arbiter[0].core.tenancy.home.roster
+    world, old = run.world, arbiter[0].core.lifecycle.current.roster
 
     def scheduler(sender, receiver, data):
         names = [m[:2] for m in opened(data) if isinstance(m, lost)]

@@ -2,12 +2,12 @@
 
 import pytest
 
-from now.apps.aggregate.member import Contribution, Enumerator
+from now.apps.aggregate.member import AggregationMember, Contribution
 from now.apps.agree import proposals
-from now.apps.direct.app import Heard, Whispers
+from now.apps.direct.app import DirectAck, DirectMessages
 from now.crypto import elgamal
 from now.errors import Forgotten, LimitError
-from now.machine.duties import arbiter, census
+from now.machine.duties import aggregation, arbiter
 from now.machine.duties.records import ESTIMATE, EXACT, PRIVATE, Input, Subject, Terms
 from now.runtime.notes import Answer
 from now.runtime.wire import items, messages
@@ -56,7 +56,7 @@ def test_the_scenario(seed, nodes):
     assert report.ok, report
 
 
-def test_agree_needs_more_than_f_equal_wishes_in_one_cluster(arranged):
+def test_agree_needs_more_than_f_equal_proposals_in_one_cluster(arranged):
     run, one, other = arranged(4, 4)
     for host in (one[0], other[0]):
         run.applications.agree(host, VOTE, True)
@@ -126,7 +126,7 @@ def test_a_forgotten_name_is_not_decided_again_and_names_run_out(arranged, monke
 def test_a_sum_of_zero(arranged, method, contributors):
     run, hosts, others = arranged(4, 4)
     for host in (hosts + others)[:contributors]:
-        host.core.apps.enumerator.contributions["zero"] = Contribution(0, private=False)
+        host.core.apps.aggregation_member.contributions["zero"] = Contribution(0, private=False)
     terms = Terms("zero", method, 0, 5, 16 * (method == ESTIMATE))
     result = Answers(run.world).wait(hosts[0], hosts[0].core.apps.aggregator.aggregate(terms))
     assert (result.sum, result.count, result.error) == (0, contributors, 0)
@@ -137,8 +137,10 @@ def test_a_sum_of_zero(arranged, method, contributors):
 def test_a_private_input_never_leaves_in_the_clear(arranged, method):
     run, hosts = arranged(4)
     secret, sent = 7_654_321, []
-    hosts[1].core.apps.enumerator.contributions["pay"] = Contribution(secret, private=True)
-    hosts[2].core.apps.enumerator.contributions["pay"] = Contribution(1_234_567, private=False)
+    hosts[1].core.apps.aggregation_member.contributions["pay"] = Contribution(secret, private=True)
+    hosts[2].core.apps.aggregation_member.contributions["pay"] = Contribution(
+        1_234_567, private=False
+    )
     run.world.scheduler = lambda _, __, data: sent.append(data) or 0
     terms = Terms("pay", method, 0, 2**23, 16 * (method == ESTIMATE))
     result = Answers(run.world).wait(hosts[0], hosts[0].core.apps.aggregator.aggregate(terms))
@@ -165,7 +167,7 @@ def test_a_hog_starves_nobody(arranged):
 def lose_confirmation_and_restart(run, hosts):
     sender, receiver = hosts[:2]
     run.world.scheduler = lambda _, __, data: (
-        None if any(isinstance(m, Heard) for m in messages.decode_bundle(data)) else 0
+        None if any(isinstance(m, DirectAck) for m in messages.decode_bundle(data)) else 0
     )
     run.applications.send(sender, receiver)
     run.world.run(100)
@@ -193,9 +195,9 @@ def agree_after_the_liar(run, hosts):
         run.world.run(500)
 
 
-def careless_input(self, census, make=Enumerator._make_input):
+def careless_input(self, aggregation, make=AggregationMember._make_input):
     self.contributions = {k: c._replace(private=False) for k, c in self.contributions.items()}
-    return make(self, census)
+    return make(self, aggregation)
 
 
 PLANTED = {
@@ -205,7 +207,12 @@ PLANTED = {
         (proposals, "conclusions", lambda values, f: values[1:2]),
         "no honest node proposed",
     ),
-    "no bounds": ("inflate", ask_all(ROLL), (census, "fits", lambda *_: True), "beyond the bounds"),
+    "no bounds": (
+        "inflate",
+        ask_all(ROLL),
+        (aggregation, "fits", lambda *_: True),
+        "beyond the bounds",
+    ),
     "no range proof": (
         "inflate",
         ask_all(WAGE),
@@ -215,19 +222,19 @@ PLANTED = {
     "private in the clear": (
         None,
         ask_all(WAGE._replace(method=EXACT)),
-        (Enumerator, "_make_input", careless_input),
+        (AggregationMember, "_make_input", careless_input),
         "in the clear",
     ),
     "a skewed estimate": (
         None,
         ask_all(LOAD),
-        (census.tallies, "sum_of_minima", lambda minima: census.tallies.UNIT // 1000),
+        (aggregation.tallies, "sum_of_minima", lambda minima: aggregation.tallies.UNIT // 1000),
         "honest inputs make",
     ),
     "no record of direct messages": (
         None,
         lose_confirmation_and_restart,
-        (Whispers, "resume", lambda self: None),
+        (DirectMessages, "resume", lambda self: None),
         "twice",
     ),
 }

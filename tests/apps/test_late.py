@@ -2,9 +2,9 @@
 
 from now.apps.broadcast import delivery_log
 from now.apps.broadcast.gossip import Vouch
-from now.apps.direct.app import Whisper
+from now.apps.direct.app import DirectMessage
 from now.cluster.acceptance import Envelope
-from now.machine.records import Mark, Mend
+from now.machine.records import BatchId, LinkWoken
 from now.runtime.notes import Broadcasts, Missed
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
@@ -59,13 +59,13 @@ def test_a_broadcast_that_is_waited_for_too_long_is_a_gap(network):
     assert None in got
 
 
-def test_a_broadcast_under_an_old_ticket_does_not_follow_one_under_the_new(network):
+def test_a_broadcast_under_an_old_incarnation_does_not_follow_one_under_the_new(network):
     run = network(size=4, timing=Timing(join=8_000))
     world = run.world
     (seed, reader, *_), _, (sender, *others) = world.arrange([[None] * 4] * 3)
     run.excused = run.delivery.may_miss = set(world.hosts)
     world.run(250)
-    got, origin = Reader(run, reader), sender.core.tenancy.home.roster.cluster
+    got, origin = Reader(run, reader), sender.core.lifecycle.current.roster.cluster
     world.cut_off = {host.key for host in (sender, *others)}
     run.delivery.broadcast(sender)
     world.run(500)
@@ -77,7 +77,7 @@ def test_a_broadcast_under_an_old_ticket_does_not_follow_one_under_the_new(netwo
     sender.seeds = [seed.address]
     world.restart(sender)
     # Nobody else has its last batch, so in the end it joins without naming that.
-    assert world.run_until(lambda: sender.core.tenancy.record.ticket.attempt, 90_000)
+    assert world.run_until(lambda: sender.core.lifecycle.record.incarnation.attempt, 90_000)
     run.delivery.broadcast(sender)
     assert world.run_until(lambda: got, 10_000)
     world.restart(reader)
@@ -115,10 +115,10 @@ def test_a_broadcast_does_not_follow_later_ones_after_a_skip(network, monkeypatc
 def test_a_roll_call_that_cannot_be_delivered_is_not_repeated_at_once(network):
     run = network(8, size=4, timing=Timing(linger=10_000))
     world, sender = run.world, run.world.members()[0]
-    state = sender.core.tenancy.home.state
+    state = sender.core.lifecycle.current.state
     for key in state.members:  # Its last batch is in a cluster that nobody can reach.
-        members = world.hosts[key].core.tenancy.home.state.members
-        members[sender.key] = members[sender.key]._replace(last=Mark(b"longgone", 1))
+        members = world.hosts[key].core.lifecycle.current.state.members
+        members[sender.key] = members[sender.key]._replace(last=BatchId(b"longgone", 1))
     run.delivery.broadcast(sender)
     world.run(40_000)
     assert 1 <= state.roll_calls <= 4
@@ -127,7 +127,7 @@ def test_a_roll_call_that_cannot_be_delivered_is_not_repeated_at_once(network):
 def test_a_node_that_has_fallen_behind_steady_traffic_catches_up(network):
     run = network(8, size=4, timing=Timing(retention=5_000))
     world, sender = run.world, run.world.members()[0]
-    origin = sender.core.tenancy.home.roster
+    origin = sender.core.lifecycle.current.roster
     got = Reader(run, next(host for host in world.members() if host.key not in origin.keys))
     world.scheduler = lambda _, receiver, data: (
         None
@@ -166,7 +166,7 @@ def test_a_direct_message_is_not_taken_again_however_late_its_repeat(network):
     packets = []
 
     def overhear(_, receiver, data):
-        packets.extend([data] * (Whisper in map(type, opened(data))))
+        packets.extend([data] * (DirectMessage in map(type, opened(data))))
         return 0
 
     world.scheduler = overhear
@@ -179,7 +179,7 @@ def test_a_direct_message_is_not_taken_again_however_late_its_repeat(network):
 
 def test_later_epochs_do_not_renew_a_roster_whose_end_was_never_seen(network):
     run = network(4, size=4, timing=SHORT)
-    world, known = run.world, run.world.members()[0].core.directory
+    world, known = run.world, run.world.members()[0].core.roster_store
     for epoch in (1, 5, 6, 7):
         known.trust(Roster(b"faraway!", epoch, (bytes([epoch]) * 32,), ("a:1",)))
         world.run(SHORT.linger * 2 // 5)
@@ -190,19 +190,26 @@ def test_later_epochs_do_not_renew_a_roster_whose_end_was_never_seen(network):
 def test_an_ended_roster_is_neither_held_nor_believed_after_linger(network):
     run = network(15, size=5, timing=Timing(linger=10_000))
     world = run.world
-    before = [host.core.tenancy.home.roster for host in world.members()]
+    before = [host.core.lifecycle.current.roster for host in world.members()]
     world.leave(world.members()[-1])
     run.settle()
     world.run(12_000)
     for host in world.members():
-        known = host.core.directory
+        known = host.core.roster_store
         assert known.rosters_held() == len(known.clusters())
 
-    home = host.core.tenancy.home
-    old = next(r for r in before if r.cluster != home.roster.cluster and not known.roster(*r[:2]))
+    current = host.core.lifecycle.current
+    old = next(
+        r for r in before if r.cluster != current.roster.cluster and not known.roster(*r[:2])
+    )
     known.trust(old)  # As a node holds one whose own cluster cannot log the handovers.
-    parcel = items.encode(Mend(old.cluster, 1))
+    message = items.encode(LinkWoken(old.cluster, 1))
     for key in old.keys:
-        send(world, world.hosts[key], host, Envelope(*old[:2], *home.roster[:2], (parcel,)))
+        send(
+            world,
+            world.hosts[key],
+            host,
+            Envelope(*old[:2], current.roster.cluster, current.roster.epoch, (message,)),
+        )
     world.run(10)
-    assert not home.pool.believes(parcel)
+    assert not current.mempool.believes(message)

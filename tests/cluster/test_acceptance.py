@@ -3,7 +3,7 @@
 import pytest
 
 from now.cluster.acceptance import Acceptance, Envelope
-from now.cluster.roster_store import AskHandovers, Directory, Handovers
+from now.cluster.roster_store import AskHandovers, Handovers, RosterStore
 from now.runtime.context import Context
 from now.runtime.roster import Certified, Handover, Roster, Successor
 from now.runtime.settings import Timing
@@ -32,10 +32,12 @@ def certificate(signers, admission=ADMISSION):
 class Listener:
     def __init__(self):
         self.ctx = Context(NODES[16], ADMISSION, "me", Timing(), b"seed", verify)
-        self.directory = Directory(self.ctx)
-        self.directory.trust(OLD)
+        self.roster_store = RosterStore(self.ctx)
+        self.roster_store.trust(OLD)
         self.believed = []
-        self.acceptance = Acceptance(self.ctx, self.directory, lambda _, p: self.believed.append(p))
+        self.acceptance = Acceptance(
+            self.ctx, self.roster_store, lambda _, p: self.believed.append(p)
+        )
 
     def hears(self, senders, message):
         for sender in senders:
@@ -43,8 +45,8 @@ class Listener:
         self.ctx.run_due()
 
 
-def saying(parcel, epoch=0):
-    return Envelope(SOURCE, epoch, TARGET, 0, (parcel,))
+def saying(message, epoch=0):
+    return Envelope(SOURCE, epoch, TARGET, 0, (message,))
 
 
 @pytest.fixture
@@ -62,7 +64,7 @@ def test_half_is_not_enough_and_a_majority_is_believed_once(node):
 
 
 def test_minorities_of_two_rosters_do_not_add_up(node):
-    node.directory.trust(NEW)
+    node.roster_store.trust(NEW)
     node.hears(range(4), saying(b"x"))
     node.hears(range(8, 12), saying(b"x", epoch=1))
     assert node.believed == []
@@ -88,7 +90,7 @@ def test_an_unknown_roster_is_asked_about_and_counts_once_it_is_certified(node):
 )
 def test_a_false_certificate_is_refused(node, false):
     node.hears([8], false)
-    assert node.directory.latest(SOURCE) == OLD
+    assert node.roster_store.latest(SOURCE) == OLD
     assert [fault.peer for fault in node.ctx.faults] == [NODES[8].key]
 
 
@@ -104,8 +106,8 @@ def test_a_flooder_spends_only_its_own_allowance(node):
 def test_a_cluster_is_forgotten_only_once_nothing_has_needed_it(node):
     node.hears([0], certificate(range(6)))
     node.ctx.now += 2 * Timing().linger
-    node.directory.sweep({SOURCE: 1})
-    assert node.directory.rosters(SOURCE) == [NEW]
+    node.roster_store.sweep({SOURCE: 1})
+    assert node.roster_store.rosters(SOURCE) == [NEW]
     node.ctx.now += 2 * Timing().linger
-    node.directory.sweep({})
-    assert node.directory.clusters() == []
+    node.roster_store.sweep({})
+    assert node.roster_store.clusters() == []

@@ -2,14 +2,14 @@
 
 import pytest
 
-from now.apps.context import Petition
+from now.apps.context import AppRequest
 from now.cluster.consensus import NIL, PRECOMMIT, PREVOTE, Decided, Proof, Proposal, Vote
-from now.cluster.evidence import Scrutiny
+from now.cluster.evidence import EvidencePool
 from now.cluster.log import Block
 from now.cluster.mempool import Echo
-from now.machine.duties.records import Draw, Inquiry, Subject
+from now.machine.duties.records import NameLookup, SampleRequest, Subject
 from now.machine.records import Join
-from now.membership.cluster_monitor import Pulse
+from now.membership.cluster_monitor import Probe
 from now.runtime.allowance import ADMISSIONS
 from now.runtime.settings import Timing
 from now.runtime.wire import digest, items
@@ -19,33 +19,35 @@ from transport.codec import pack
 
 def test_an_odd_vote_is_shown_once_however_many_rounds_have_passed(network, monkeypatch):
     host, liar, *_ = network(4, size=4).world.members()
-    roster, ctx, shown = host.core.tenancy.home.roster, host.core._ctx, []
+    roster, ctx, shown = host.core.lifecycle.current.roster, host.core._ctx, []
     monkeypatch.setattr(ctx, "multicast", lambda _, vote: shown.append(vote))
 
     def vote(round, kind):
-        unsigned = *roster[:2], 9, round, kind, NIL
+        unsigned = roster.cluster, roster.epoch, 9, round, kind, NIL
         signature = liar.core._ctx.sign(b"vote", pack(unsigned))
         return Vote(*unsigned, roster.keys.index(liar.key), signature)
 
-    scrutiny = Scrutiny(ctx, roster)
+    evidence = EvidencePool(ctx, roster)
     for step in ((round, kind) for round in range(1, 9) for kind in (PREVOTE, PRECOMMIT)):
-        scrutiny.see(liar.key, vote(*step), 9, 6)
-    scrutiny.decided(Decided(*roster[:2], 9, b"a block", Proof(0, ())))
+        evidence.see(liar.key, vote(*step), 9, 6)
+    evidence.decided(Decided(roster.cluster, roster.epoch, 9, b"a block", Proof(0, ())))
     for sender in (liar, host):  # What a node shows comes back to it.
-        scrutiny.see(sender.key, vote(0, PREVOTE), 10, 0)
+        evidence.see(sender.key, vote(0, PREVOTE), 10, 0)
     assert shown == [vote(0, PREVOTE)]
 
 
 def test_proposals_for_later_rounds_make_no_more_empty_blocks(network):
     world = network(4, size=4).world
     liar, *others = world.members()
-    log, asked = others[0].core.tenancy.home.log, None
+    log, asked = others[0].core.lifecycle.current.log, None
     first, place = log.height, log.roster.keys.index(liar.key)
     for _ in range(2_000):
         if log.height != asked:
             asked, round = log.height, (place - log.height) % 4
-            proposal = Proposal(*log.roster[:2], asked, round, pack(Block((), None)), None)
-            unsigned = *log.roster[:2], asked, 1, PREVOTE, NIL
+            proposal = Proposal(
+                log.roster.cluster, log.roster.epoch, asked, round, pack(Block((), None)), None
+            )
+            unsigned = log.roster.cluster, log.roster.epoch, asked, 1, PREVOTE, NIL
             vote = Vote(*unsigned, place, liar.core._ctx.sign(b"vote", pack(unsigned)))
             for host in world.members():
                 send(world, liar, host, proposal if round < 3 else vote)
@@ -58,13 +60,15 @@ def test_those_who_have_moved_on_grant_no_draws(network):
     world = run.world
     world.leave(world.members()[-1])
     run.settle()
-    host, seat = next((h, s) for h in world.members() for s in h.core.tenancy.seats._retired)
-    asker = next(world.hosts[key] for key in seat.roster.keys if key != host.key)
-    draw = items.encode(Draw(asker.key, bytes(8), 128))
-    assert host.core.tenancy.seats.latest(seat.roster.cluster) is seat
-    send(world, asker, host, Petition(seat.roster.cluster, draw))
+    host, replica = next(
+        (h, s) for h in world.members() for s in h.core.lifecycle.replicas._retired
+    )
+    requester = next(world.hosts[key] for key in replica.roster.keys if key != host.key)
+    draw = items.encode(SampleRequest(requester.key, bytes(8), 128))
+    assert host.core.lifecycle.replicas.latest(replica.roster.cluster) is replica
+    send(world, requester, host, AppRequest(replica.roster.cluster, draw))
     world.run(10)
-    assert not seat.pool.believes(draw)
+    assert not replica.mempool.believes(draw)
 
 
 def test_a_member_that_is_prompted_to_ask_its_seeds_can_still_join_again(network):
@@ -76,17 +80,28 @@ def test_a_member_that_is_prompted_to_ask_its_seeds_can_still_join_again(network
     for each in dead:
         world.crash(each)
     world.run(12_000)
-    send(world, liar, host, Pulse(b"stranger", 0, *host.core.tenancy.home.roster[:2], True))
-    assert world.run_until(lambda: host.core.tenancy.seeker.door.seeds_only, 2_000)
-    tenancy = host.core.tenancy
-    tenancy.seats.give_up(tenancy.home)  # As when it learns that it was evicted.
-    tenancy._review()
-    assert world.run_until(lambda: tenancy.record.ticket.attempt, 30_000)
+    send(
+        world,
+        liar,
+        host,
+        Probe(
+            b"stranger",
+            0,
+            host.core.lifecycle.current.roster.cluster,
+            host.core.lifecycle.current.roster.epoch,
+            True,
+        ),
+    )
+    assert world.run_until(lambda: host.core.lifecycle.joiner.bootstrap.seeds_only, 2_000)
+    lifecycle = host.core.lifecycle
+    lifecycle.replicas.give_up(lifecycle.current)  # As when it learns that it was evicted.
+    lifecycle._review()
+    assert world.run_until(lambda: lifecycle.record.incarnation.attempt, 30_000)
 
 
 def test_requests_for_admission_cannot_be_saved_up(network):
     world = network(4, size=4, timing=Timing(join=2_000)).world
-    shares = world.members()[0].core.tenancy.shares
+    shares = world.members()[0].core.lifecycle.shares
     joins = [Join(bytes(32), "a:1", attempt, bytes(8), 0) for attempt in range(12)]
     for join in joins:
         shares.on_belief(join)
@@ -101,11 +116,11 @@ def test_requests_for_admission_cannot_be_saved_up(network):
 @pytest.mark.parametrize(("epochs", "echoes", "valid"), [(0, 3, None), (1, 2, None), (1, 3, True)])
 def test_an_item_that_newcomers_witness_again_spoils_no_block(network, epochs, echoes, valid):
     host, *others = network(7, size=7).world.members()
-    seat, data = host.core.tenancy.home, items.encode(Inquiry(Subject(True, "a name")))
-    seat.applicable = lambda _: True
-    seat.pool.logged(data)
-    roster = seat.roster._replace(epoch=seat.roster.epoch + epochs)
-    seat.pool.hand_over(roster)
+    replica, data = host.core.lifecycle.current, items.encode(NameLookup(Subject(True, "a name")))
+    replica.applicable = lambda _: True
+    replica.mempool.logged(data)
+    roster = replica.roster._replace(epoch=replica.roster.epoch + epochs)
+    replica.mempool.hand_over(roster)
     for other in others[:echoes]:
-        seat.pool.on_echo(other.key, Echo(*roster[:2], (digest(data),)))
-    assert seat.validate((data,)) is valid
+        replica.mempool.on_echo(other.key, Echo(roster.cluster, roster.epoch, (digest(data),)))
+    assert replica.validate((data,)) is valid

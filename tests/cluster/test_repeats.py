@@ -1,7 +1,7 @@
 """Items that are heard again, or are still about, after their time."""
 
 from now.machine import state
-from now.machine.records import NO_ID, Join, Leave, Ticket
+from now.machine.records import NO_ID, Incarnation, Join, Leave
 from now.membership.replica import Request
 from now.runtime.wire import items, messages
 from tests.sim.inject import send
@@ -25,21 +25,25 @@ def join_and_speak(run):
     return joiner, asked[-1]
 
 
-def seats_in(world, cluster):
-    homes = {host: host.core.tenancy.home for host in world.members()}
-    return {host: home for host, home in homes.items() if home and home.roster.cluster == cluster}
+def replicas_in(world, cluster):
+    replicas = {host: host.core.lifecycle.current for host in world.members()}
+    return {
+        host: current
+        for host, current in replicas.items()
+        if current and current.roster.cluster == cluster
+    }
 
 
 def repeat(world, joiner, request):
-    for host in seats_in(world, request.cluster):
+    for host in replicas_in(world, request.cluster):
         send(world, joiner, host, request)
 
 
 def churn_until_forgotten(run, request):
     join = items.decode(request.item)
     for _ in range(20):
-        seats = seats_in(run.world, request.cluster).values()
-        if not any(seat.state.is_recent(join) for seat in seats):
+        replicas = replicas_in(run.world, request.cluster).values()
+        if not any(replica.state.is_recent(join) for replica in replicas):
             return
         run.world.join(run.world.members()[:1])
         run.settle()
@@ -50,25 +54,25 @@ def test_a_late_repeat_does_not_wait_for_the_cluster_to_forget_the_first(network
     monkeypatch.setattr(state, "_RECENT", 24)
     run = network(18, size=6)
     joiner, request = join_and_speak(run)
-    ticket = joiner.core.tenancy.record.ticket
-    seats = seats_in(run.world, request.cluster).values()
-    assert all(seat.state.is_recent(items.decode(request.item)) for seat in seats)
+    incarnation = joiner.core.lifecycle.record.incarnation
+    replicas = replicas_in(run.world, request.cluster).values()
+    assert all(replica.state.is_recent(items.decode(request.item)) for replica in replicas)
     repeat(run.world, joiner, request)
     churn_until_forgotten(run, request)
     run.world.run(3_000)
-    assert joiner.core.tenancy.record.ticket == ticket
+    assert joiner.core.lifecycle.record.incarnation == incarnation
 
 
 def test_members_that_have_logged_a_join_do_not_vote_for_it_again(network):
     run = network(6, size=6)
     world = run.world
-    seat = world.members()[0].core.tenancy.home
+    replica = world.members()[0].core.lifecycle.current
     joiner = world.join(world.members()[:1])
     assert world.run_until(lambda: joiner.core.state == "member", 20_000)
-    record = joiner.core.tenancy.record
+    record = joiner.core.lifecycle.record
     join = items.encode(Join(joiner.key, joiner.address, 1, record.nonce, 0))
-    assert seat.pool.believes(join)
-    assert not seat.validate((join,))
+    assert replica.mempool.believes(join)
+    assert not replica.validate((join,))
 
 
 def test_a_node_that_is_admitted_twice_repeats_no_number(network, monkeypatch):
@@ -76,30 +80,30 @@ def test_a_node_that_is_admitted_twice_repeats_no_number(network, monkeypatch):
     run = network(5, size=6)
     world = run.world
     joiner, request = join_and_speak(run)
-    tenancy, first = joiner.core.tenancy, joiner.core.tenancy.record.ticket
+    lifecycle, first = joiner.core.lifecycle, joiner.core.lifecycle.record.incarnation
     churn_until_forgotten(run, request)
     run.linger()
     run.excused.add(joiner.key)
     repeat(world, joiner, request)
-    assert world.run_until(lambda: tenancy.record.ticket > first, 20_000, every=10)
-    assert tenancy.record.ticket.attempt == first.attempt
+    assert world.run_until(lambda: lifecycle.record.incarnation > first, 20_000, every=10)
+    assert lifecycle.record.incarnation.attempt == first.attempt
     run.delivery.broadcast(joiner)
     run.settle()
-    assert tenancy.record.seq == 2
+    assert lifecycle.record.seq == 2
 
 
 def test_an_item_that_never_applies_is_not_handed_on_for_ever(network):
     run = network(12, size=6)
     world = run.world
     anchor = world.members()[0]
-    dead = Leave(anchor.key, Ticket(9, NO_ID, 0))
-    for seat in seats_in(world, anchor.core.tenancy.home.roster.cluster).values():
-        seat.pool.witness(dead)
+    dead = Leave(anchor.key, Incarnation(9, NO_ID, 0))
+    for replica in replicas_in(world, anchor.core.lifecycle.current.roster.cluster).values():
+        replica.mempool.witness(dead)
     for _ in range(7):
         visitor = world.join([anchor])
         world.run(5_000)
         world.leave(visitor)
         world.run(5_000)
     run.settle()
-    homes = [host.core.tenancy.home for host in world.members()]
-    assert not any(home.pool.believes(items.encode(dead)) for home in homes)
+    replicas = [host.core.lifecycle.current for host in world.members()]
+    assert not any(current.mempool.believes(items.encode(dead)) for current in replicas)

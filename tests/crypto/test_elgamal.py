@@ -46,15 +46,15 @@ def test_a_proof_holds_for_its_own_statement_alone(dice):
             assert not elgamal.is_sealed(key, ciphertext, 5, b"a", broken)
 
 
-def test_any_f_plus_one_trustees_decrypt_a_sum_and_f_do_not(dice):
+def test_any_f_plus_one_key_holders_decrypt_a_sum_and_f_do_not(dice):
     dealings = [elgamal.deal(dice, 4, 1) for _ in range(2)]
     key = curve.total(commitments[0] for commitments, _ in dealings)
     sealed = [elgamal.seal(dice, key, value, 100, b"")[0] for value in (100, 0, 42)]
     total = curve.total(c[:32] for c in sealed) + curve.total(c[32:] for c in sealed)
 
-    def decrypted(trustees):
+    def decrypted(key_holders):
         parts = [
-            {i: elgamal.partial(dice, s[i], total, b"") for i in trustees} for _, s in dealings
+            {i: elgamal.partial(dice, s[i], total, b"") for i in key_holders} for _, s in dealings
         ]
         return solve(elgamal.unseal(total, parts), 300)
 

@@ -19,7 +19,7 @@ import uvloop
 
 import now
 from now.storage import pending
-from now.storage.data_dir import Home
+from now.storage.data_dir import DataDir
 
 PAYLOAD_BYTES = 256
 
@@ -33,12 +33,12 @@ def payload_of(run, number):
     return (b"%d %d " % (run, number)).ljust(PAYLOAD_BYTES, b".")
 
 
-def confirm(home, confirm=Home.confirm):
+def confirm(data_dir, confirm=DataDir.confirm):
     """Name the messages that are about to count as delivered, since a kill may now take them."""
-    notes = pending.decode(home._database.header.news)
+    notes = pending.decode(data_dir._database.header.news)
     if names := [(note.sender, note.seq) for note in notes if isinstance(note, now.Message)]:
         tell("handing", names)
-    confirm(home)
+    confirm(data_dir)
 
 
 class Child(now.Node):
@@ -112,7 +112,7 @@ async def main(directory, run):
 
 if __name__ == "__main__":
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    Home.confirm = confirm
+    DataDir.confirm = confirm
     try:
         uvloop.run(main(sys.argv[1], int(sys.argv[2])))
     finally:

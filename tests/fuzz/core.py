@@ -15,13 +15,13 @@ from now.runtime.wire import messages
 from tests.fuzz import traffic
 from tests.fuzz.inventor import Inventor, trusting
 from tests.fuzz.senseless import hints_for, stage_of
-from tests.fuzz.shapes import MESSAGES
+from tests.fuzz.shapes import MESSAGES, PROTOCOL
 from transport import Identity
 from transport.codec import Malformed
 from transport.identity import verify
 
 MAX_LEN = 16_384
-COVERS = ["now/core.py", "now/apps/*", "now/cluster/*", "now/membership/*"]
+COVERS = ["now/core.py", *(f"now/{package}/*" for package in PROTOCOL)]
 
 _HORIZON = 260  # Calls replayed at most, since each input pays for them.
 _AFTERWARDS = 40

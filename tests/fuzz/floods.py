@@ -1,7 +1,7 @@
 """Oversized, nested and flooding input, for a node that the caller has started on loopback.
 
 Each function plays one bounded round, and returns once the node has refused or worked off all of
-it. tests/live/test_bad_input.py and bench/bad_input.py share them. The network is an open one, the
+it. tests/node/test_bad_input.py and bench/bad_input.py share them. The network is an open one, the
 worst case, since one party can then hold any number of keys.
 """
 
@@ -16,8 +16,8 @@ from now.apps.broadcast.anti_entropy import Frontier
 from now.apps.broadcast.delivery_log import Position
 from now.apps.broadcast.gossip import Want
 from now.cluster.rand_num import Reveal
-from now.membership.bootstrap import Contact, Knock
-from now.membership.failure_detector import Beat
+from now.membership.bootstrap import SeedReply, SeedRequest
+from now.membership.failure_detector import Heartbeat
 from now.runtime.wire import messages
 from transport import WIRE_VERSION, Admission, Identity
 from transport.address import Address
@@ -103,7 +103,7 @@ class Caller:
         answered = asyncio.create_task(self._contact())
         try:
             while not answered.done():
-                await self.send(_bundle(Knock(NOWHERE, False)))
+                await self.send(_bundle(SeedRequest(NOWHERE, False)))
                 await asyncio.wait([answered], timeout=0.1 if again else None)
             answered.result()
         finally:
@@ -115,7 +115,7 @@ class Caller:
             while len(stream) < 4 or len(stream) < 4 + int.from_bytes(stream[:4]):
                 stream += self.session.receive(await self._read())
             end = 4 + int.from_bytes(stream[:4])
-            if any(isinstance(each, Contact) for each in messages.decode_bundle(stream[4:end])):
+            if any(isinstance(each, SeedReply) for each in messages.decode_bundle(stream[4:end])):
                 return
             stream = stream[end:]
 
@@ -165,7 +165,7 @@ async def most_values_allowed(target):
 
 
 async def too_many_messages(target):
-    await _packets(target, _array(messages.encode(Knock(NOWHERE, False)), 65_535))
+    await _packets(target, _array(messages.encode(SeedRequest(NOWHERE, False)), 65_535))
 
 
 async def costly_messages(target):
@@ -173,7 +173,7 @@ async def costly_messages(target):
 
 
 async def many_messages(target):
-    await _packets(target, _bundle(Beat(NOWHERE, 0, 0), MAX_BUNDLE), 32)
+    await _packets(target, _bundle(Heartbeat(NOWHERE, 0, 0), MAX_BUNDLE), 32)
 
 
 async def empty_packets(target):

@@ -11,7 +11,7 @@ import time
 import traceback
 from collections import Counter, defaultdict
 
-from now.membership.bootstrap import Knock
+from now.membership.bootstrap import SeedRequest
 from now.runtime.settings import Params
 from now.runtime.wire import messages
 from now.sim.checks import AssumptionBroken
@@ -25,29 +25,33 @@ FOUNDERS = 18
 
 
 def stage_of(core):
-    tenancy = core.tenancy
-    if tenancy.record is None:
-        return "founding" if tenancy._founding else "joining"
+    lifecycle = core.lifecycle
+    if lifecycle.record is None:
+        return "founding" if lifecycle._founding else "joining"
     if core.state == "joining":
         return "joining"
-    return "moving" if tenancy.seeker.searching or len(tenancy.seats.live) != 1 else "seated"
+    return "moving" if lifecycle.joiner.searching or len(lifecycle.replicas.live) != 1 else "seated"
 
 
 def hints_for(victim, key, own, dice):
     """What the holder of `key`, whose core is `own`, would say to be taken seriously."""
     hints = {"key": key, "sender": key}
-    seats = victim.tenancy.seats
-    seat = dice.choice(seats.live or [None])
-    record = (seat and seat.state.members.get(key)) or (own and own.tenancy.record)
+    replicas = victim.lifecycle.replicas
+    replica = dice.choice(replicas.live or [None])
+    record = (replica and replica.state.members.get(key)) or (own and own.lifecycle.record)
     if record:
-        hints |= {"ticket": record.ticket, "first": record.seq + 1, "last": record.seq + 1}
-    if log := seat.log if seat else seats.founding:
+        hints |= {
+            "incarnation": record.incarnation,
+            "first": record.seq + 1,
+            "last": record.seq + 1,
+        }
+    if log := replica.log if replica else replicas.founding:
         cluster, epoch, keys, _ = log.roster
         hints |= {"cluster": cluster, "epoch": epoch, "height": log.height, "speaker": epoch}
         hints |= {"source": cluster, "target": cluster, "known": epoch}
         if key in keys:
             return hints | dict.fromkeys(("voter", "member"), keys.index(key))
-    known = map(victim.directory.latest, victim.directory.clusters())
+    known = map(victim.roster_store.latest, victim.roster_store.clusters())
     if (theirs := [roster for roster in known if key in roster.keys]) and dice.random() < 0.6:
         cluster, epoch = theirs[0][:2]
         hints |= {"cluster": cluster, "source": cluster, "epoch": epoch, "speaker": epoch}
@@ -72,7 +76,7 @@ class Heckler:
             said = messages.decode_bundle(packet.data)
             for message in self._dice.sample(said, min(2, len(said))):
                 # Whoever knows a joiner's challenge is its seed, and seeds must be honest.
-                if not isinstance(message, Knock):
+                if not isinstance(message, SeedRequest):
                     self.inventor.learn(message)
                     self._latest[host].update(message._asdict())
         if host.honest and host.running:
@@ -92,12 +96,12 @@ class Heckler:
         self._world.wake(victim)
 
     def _relation(self, victim, sender):
-        seats = victim.core.tenancy.seats
+        replicas = victim.core.lifecycle.replicas
         if sender is self._stranger:
             return "stranger"
         if stage_of(victim.core) == "founding":
             return "member"
-        return "member" if any(sender.key in s.roster.keys for s in seats.live) else "neighbour"
+        return "member" if any(sender.key in s.roster.keys for s in replicas.live) else "neighbour"
 
 
 def play(seed, rate=0.25):

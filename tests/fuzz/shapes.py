@@ -2,6 +2,7 @@
 
 import importlib
 import re
+from enum import IntEnum
 from functools import cache
 from pathlib import Path
 from types import NoneType, UnionType
@@ -10,14 +11,17 @@ from typing import Annotated, Literal, NamedTuple, Union, get_args, get_origin, 
 import now.core
 from now.runtime.wire import items, messages
 
+PROTOCOL = ("apps", "membership", "machine", "cluster", "crypto", "runtime")
+"""The packages of `now` that run inside a core."""
+
 MESSAGES = [kind for _, kind in sorted(messages._kinds.items())]
 ITEMS = [kind for _, kind in sorted(items._kinds.items())]
 
 
 def _packed():
     root, found = Path(now.__file__).parents[1], {}
-    for pattern in ("now/core.py", "now/apps/*.py", "now/cluster/*.py", "now/membership/*.py"):
-        for path in sorted(root.glob(pattern)):
+    for package in PROTOCOL:
+        for path in sorted(root.glob(f"now/{package}/**/[!_]*.py")):
             module = importlib.import_module(".".join(path.relative_to(root).with_suffix("").parts))
             for name in re.findall(r"\bunpack\(\s*(_?[A-Z]\w+|tuple\[.+?\]),", path.read_text()):
                 found[eval(name, vars(module))] = None
@@ -52,6 +56,8 @@ def shape_of(kind):
             for name, side, step in _LIMITS:
                 if hasattr(limit, name):
                     shape = shape._replace(**{side: getattr(limit, name) + step})
+        if shape.form == "literal":  # Part of an enum.
+            return Shape("literal", tuple(each for each in shape.kind if each >= shape.low))
         return shape
     if origin in (Union, UnionType):
         return Shape("union", kind, tuple(map(shape_of, args)))
@@ -64,6 +70,8 @@ def shape_of(kind):
     if hasattr(kind, "_fields"):
         hints = get_type_hints(kind, include_extras=True)
         return Shape("record", kind, tuple(shape_of(hints[name]) for name in kind._fields))
+    if issubclass(kind, IntEnum):
+        return Shape("literal", tuple(kind))
     if kind is int:
         return Shape("int", int, (), -(2**63), 2**64 - 1)  # What msgpack can carry.
     if kind in (bool, bytes, str, NoneType):

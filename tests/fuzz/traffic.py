@@ -61,7 +61,7 @@ def recorded():
     witness.inbox.append((liar.key, messages.bundle([proof])))
     witness.core.revoke(world.authority.revoke(Identity(b"r" * 32).key))
     world.wake(witness)
-    assert world.run_until(lambda: witness.core.is_barred(liar.key), 30_000)
+    assert world.run_until(lambda: witness.core.is_banned(liar.key), 30_000)
     world.run(1000)
     return world
 

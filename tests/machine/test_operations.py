@@ -117,7 +117,7 @@ def test_a_joiner_waits_for_as_long_as_its_cluster_is_looking_for_a_seat(network
     world.run(4 * world.timing.join)
     assert joiner.core.state == "joining"
     run.settle()
-    assert joiner.core.tenancy.record.ticket.attempt == 1
+    assert joiner.core.lifecycle.record.incarnation.attempt == 1
 
 
 def test_a_silent_member_is_evicted(network):
@@ -139,7 +139,7 @@ def test_a_node_that_was_cut_off_and_evicted_finds_its_way_back(network):
     assert run.history.counts["failed"] == 1
     run.world.cut_off = set()
     run.settle()
-    assert host.core.tenancy.record.last  # So its next batch will wait for its first.
+    assert host.core.lifecycle.record.last  # So its next batch will wait for its first.
     run.delivery.broadcast(host)
     run.settle()
     assert run.history.counts["joined"] == 1
@@ -209,11 +209,16 @@ def test_one_identity_that_asks_at_every_cluster_keeps_one_seat(network):
     world = run.world
     greedy = world.members()[0]
     run.excused = {greedy.key}  # Its honest core did not ask, and is surprised to lose its seat.
-    nonce = greedy.core.tenancy.nonce
+    nonce = greedy.core.lifecycle.nonce
     join = items.encode(Join(greedy.key, greedy.address, 1, nonce, 0))
     for state in rest.clusters(world).values():
         for key in state.members:
-            send(world, greedy, world.hosts[key], Request(*state.roster[:2], join))
+            send(
+                world,
+                greedy,
+                world.hosts[key],
+                Request(state.roster.cluster, state.roster.epoch, join),
+            )
     world.run(500)
     run.settle()
     assert run.history.counts["joined"] >= 3

@@ -2,7 +2,7 @@
 
 from now.apps.broadcast.gossip import Have, Vouch, Want
 from now.machine import transition
-from now.machine.records import FOUNDING_TICKET, Evict, Join, Mark, Member
+from now.machine.records import FOUNDING_INCARNATION, BatchId, Evict, Join, Member
 from now.machine.state import Effects, State
 from now.runtime.settings import Params
 from now.runtime.wire import items, messages
@@ -21,8 +21,10 @@ def answer(world, host, sender, *sent):
     ]
 
 
-def test_two_joins_of_one_key_in_one_block_get_one_ticket():
-    state = State.new(Params(8), bytes(8), 0, [Member(b"a" * 32, "a", FOUNDING_TICKET, bytes(8))])
+def test_two_joins_of_one_key_in_one_block_get_one_incarnation():
+    state = State.new(
+        Params(8), bytes(8), 0, [Member(b"a" * 32, "a", FOUNDING_INCARNATION, bytes(8))]
+    )
     first, second = (Join(STRANGER, "b", 1, nonce * 8, 0) for nonce in (b"1", b"2"))
     assert transition.applicable(state, second)
     transition.apply(state, first, Effects())
@@ -43,7 +45,7 @@ def test_invented_origins_are_chased_only_for_members_and_only_a_few(network):
     world = network(4, size=4).world
     host, colleague = world.members()[:2]
     (cluster,) = rest.clusters(world)
-    have = Have(cluster, 0, tuple(Mark(number.to_bytes(8), 1) for number in range(1000)))
+    have = Have(cluster, 0, tuple(BatchId(number.to_bytes(8), 1) for number in range(1000)))
 
     def chased(sender):
         return {m.origin for m in answer(world, host, sender, have) if isinstance(m, Want)}
@@ -55,9 +57,9 @@ def test_invented_origins_are_chased_only_for_members_and_only_a_few(network):
 def test_old_suspicions_do_not_evict(network):
     run = network(4, size=4)
     world = run.world
-    seat = world.members()[0].core.tenancy.home
-    charge = (*seat.roster[:2], seat.roster.keys[3])
-    signers = [world.hosts[key].core._ctx for key in seat.roster.keys[:3]]
+    replica = world.members()[0].core.lifecycle.current
+    charge = (replica.roster.cluster, replica.roster.epoch, replica.roster.keys[3])
+    signers = [world.hosts[key].core._ctx for key in replica.roster.keys[:3]]
     signatures = tuple(enumerate(ctx.sign(b"suspect", pack(charge)) for ctx in signers))
-    assert seat.validate((items.encode(Evict(*charge, signatures[:2])),)) is False
-    assert seat.validate((items.encode(Evict(*charge, signatures)),)) is None
+    assert replica.validate((items.encode(Evict(*charge, signatures[:2])),)) is False
+    assert replica.validate((items.encode(Evict(*charge, signatures)),)) is None

@@ -33,7 +33,16 @@ def sign(world, host, purpose, data):
 
 
 def statement(world, host, block, round=0):
-    data = pack((*host.core.tenancy.home.roster[:2], 1, round, PREVOTE, block))
+    data = pack(
+        (
+            host.core.lifecycle.current.roster.cluster,
+            host.core.lifecycle.current.roster.epoch,
+            1,
+            round,
+            PREVOTE,
+            block,
+        )
+    )
     return data, sign(world, host, b"vote", data)
 
 
@@ -41,7 +50,7 @@ def seated(run):
     return {key for state in rest.clusters(run.world).values() for key in state.members}
 
 
-def test_a_voter_that_shows_each_member_one_of_two_votes_is_barred_everywhere(network):
+def test_a_voter_that_shows_each_member_one_of_two_votes_is_banned_everywhere(network):
     run = network()
     world, events = run.world, watch(run)
     (liar, *peers), _ = world.arrange([["equivocate"] + [None] * 7, [None] * 8])
@@ -53,16 +62,19 @@ def test_a_voter_that_shows_each_member_one_of_two_votes_is_barred_everywhere(ne
     assert "two conflicting statements" in liar.core.status().waiting_for
 
 
-def test_a_sender_that_signs_two_runs_under_one_number_is_barred(network):
+def test_a_sender_that_signs_two_runs_under_one_number_is_banned(network):
     run = network(8)
     world = run.world
     liar, *others = world.members()
     liar.honest = False
-    home, ticket = liar.core.tenancy.home.roster, liar.core.tenancy.record.ticket
+    current, incarnation = (
+        liar.core.lifecycle.current.roster,
+        liar.core.lifecycle.record.incarnation,
+    )
     for number, host in enumerate(others):
-        submit = Submit(liar.key, ticket, 1, 1, pack(Body((("", b"%d" % (number % 2)),))))
+        submit = Submit(liar.key, incarnation, 1, 1, pack(Body((("", b"%d" % (number % 2)),))))
         submit = submit._replace(signature=sign(world, liar, b"broadcast", submit.signed))
-        send(world, liar, host, Request(*home[:2], items.encode(submit)))
+        send(world, liar, host, Request(*current[:2], items.encode(submit)))
     assert world.run_until(lambda: run.history.counts["misbehaved"], 10_000)
     run.settle()
     assert liar.key not in seated(run)
@@ -94,13 +106,18 @@ def test_a_vote_with_a_forged_twin_proves_nothing(network):
     world = run.world
     forger, voter, host, *_ = world.members()
     forger.honest = False
-    roster = host.core.tenancy.home.roster
+    roster = host.core.lifecycle.current.roster
     run.delivery.broadcast(voter)
     run.settle()
     index = roster.keys.index(voter.key)
-    send(world, forger, host, Vote(*roster[:2], 1, 0, PREVOTE, b"other", index, bytes(64)))
+    send(
+        world,
+        forger,
+        host,
+        Vote(roster.cluster, roster.epoch, 1, 0, PREVOTE, b"other", index, bytes(64)),
+    )
     world.run(5_000)
-    assert not host.core.is_barred(voter.key)
+    assert not host.core.is_banned(voter.key)
 
 
 def test_a_proof_against_a_key_without_a_seat_takes_no_room(network):
@@ -113,7 +130,7 @@ def test_a_proof_against_a_key_without_a_seat_takes_no_room(network):
     for host in others:
         send(world, member, host, Conflict(made_up.key, "vote", *proof))
     world.run(5_000)
-    assert not any(host.core.is_barred(made_up.key) for host in others)
+    assert not any(host.core.is_banned(made_up.key) for host in others)
 
 
 def test_a_revoked_node_loses_its_seat_and_stays_out_also_at_later_nodes(network):
@@ -130,7 +147,7 @@ def test_a_revoked_node_loses_its_seat_and_stays_out_also_at_later_nodes(network
     world.run(world.timing.retention + 5_000)
     later = world.join(first[:1])
     run.settle()
-    assert later.core.is_barred(revoked.key)
+    assert later.core.is_banned(revoked.key)
     world.restart(revoked, lost=True)
     assert world.run_until(lambda: not revoked.running, 5_000)
     assert "barred" in revoked.core.status().waiting_for

@@ -6,8 +6,8 @@ import pytest
 
 from now.cluster.handover import Snapshot
 from now.cluster.roster_store import Handovers
-from now.machine.records import MAX_ATTEMPT, NO_ID, REVOKED, Ticket
-from now.membership.bootstrap import MAX_NEIGHBORS, Contact, Knock, Refusal
+from now.machine.records import MAX_ATTEMPT, NO_ID, REVOKED, Incarnation
+from now.membership.bootstrap import MAX_NEIGHBORS, SeedRefusal, SeedReply, SeedRequest
 from now.membership.reach import KNOCKS_PER_TICK, MAX_ROSTERS, MAX_SEATS, Reach, by_digest
 from now.runtime.roster import Roster
 from now.runtime.wire import messages
@@ -26,9 +26,9 @@ def lie(world, liar, answer, delay=lambda sender: 200):
 
     def scheduler(sender, receiver, data):
         for message in messages.decode_bundle(data):
-            if isinstance(message, Contact):
+            if isinstance(message, SeedReply):
                 return None if sender is liar else delay(sender)
-            if isinstance(message, Knock) and receiver is liar:
+            if isinstance(message, SeedRequest) and receiver is liar:
                 send(world, liar, sender, answer(message.challenge))
         return 0
 
@@ -37,21 +37,21 @@ def lie(world, liar, answer, delay=lambda sender: 200):
 
 def first_ask(world, host, limit=30_000):
     """The cluster that a node next asks for a seat."""
-    seeker = host.core.tenancy.seeker
-    before = seeker.attempt
-    assert world.run_until(lambda: seeker.attempt > before, limit, every=5), seeker.waiting_for()
-    return seeker.needed()[-1].cluster
+    joiner = host.core.lifecycle.joiner
+    before = joiner.attempt
+    assert world.run_until(lambda: joiner.attempt > before, limit, every=5), joiner.waiting_for()
+    return joiner.needed()[-1].cluster
 
 
 def cluster_of(host):
-    return host.core.tenancy.home.roster.cluster
+    return host.core.lifecycle.current.roster.cluster
 
 
 def far_apart(world, count):
     """Members whose clusters have no neighbour in common."""
     chosen, near = [], set()
     for host in world.members():
-        around = {cluster_of(host), *host.core.tenancy.home.state.neighbors}
+        around = {cluster_of(host), *host.core.lifecycle.current.state.neighbors}
         if not around & near:
             chosen.append(host)
             near |= around
@@ -64,7 +64,7 @@ def test_a_lying_seed_that_answers_first_is_outvoted(network, count):
     run = network(8, size=4)
     world = run.world
     liar, *_ = seeds = world.members()[:count]
-    lie(world, liar, lambda challenge: Contact(challenge, made_up_by(liar), 0))
+    lie(world, liar, lambda challenge: SeedReply(challenge, made_up_by(liar), 0))
     joiner = world.join(seeds)
     assert first_ask(world, joiner, 1_000) in map(cluster_of, seeds)
     run.settle()
@@ -75,12 +75,12 @@ def test_a_lying_seed_that_answers_first_is_outvoted(network, count):
 def test_one_of_two_seeds_is_not_believed_against_the_other(network, refuses):
     world = network(4, size=4).world
     liar, honest, *_ = world.members()
-    lie(world, liar, lambda challenge: Contact(challenge, made_up_by(liar), 0))
+    lie(world, liar, lambda challenge: SeedReply(challenge, made_up_by(liar), 0))
     joiner = world.join([liar, honest])
     if refuses:
-        honest.core.tenancy.bans.barred[joiner.key] = REVOKED
+        honest.core.lifecycle.bans.banned[joiner.key] = REVOKED
     world.run(2 * world.timing.suspect)
-    assert not joiner.core.directory.clusters()
+    assert not joiner.core.roster_store.clusters()
     assert f"those at {liar.address}, {honest.address} disagree" in joiner.core.status().waiting_for
 
 
@@ -93,10 +93,10 @@ def test_a_liar_with_two_addresses_is_one_seed(network, refuses):
     joiner.seeds.insert(0, "alias:1")
     world.restart(joiner)
     false = made_up_by(liar)
-    lie(world, liar, Refusal if refuses else lambda challenge: Contact(challenge, false, 0))
+    lie(world, liar, SeedRefusal if refuses else lambda challenge: SeedReply(challenge, false, 0))
     world.run(2 * world.timing.suspect)
-    assert not joiner.core.directory.clusters()
-    assert not joiner.core.tenancy.barred
+    assert not joiner.core.roster_store.clusters()
+    assert not joiner.core.lifecycle.banned
 
 
 def test_accomplices_that_answer_for_one_address_are_one_seed(network):
@@ -105,8 +105,8 @@ def test_accomplices_that_answer_for_one_address_are_one_seed(network):
 
     def answer(challenge):
         for accomplice in others[2:]:
-            send(world, accomplice, joiner, Contact(challenge, false, 0))
-        return Contact(challenge, false, 0)
+            send(world, accomplice, joiner, SeedReply(challenge, false, 0))
+        return SeedReply(challenge, false, 0)
 
     liars = [liar, *others[2:]]
     false = Roster(b"made up!", 0, tuple(h.key for h in liars), tuple(h.address for h in liars))
@@ -128,10 +128,10 @@ def test_seeds_that_share_no_neighbour_come_to_agree(network, count, lying):
     world.run(100)
     liar, *_ = seeds = far_apart(world, count)
     if lying:  # Answers take longer than a tick, too.
-        lie(world, liar, lambda challenge: Contact(challenge, made_up_by(liar), 0), lambda _: 700)
+        lie(world, liar, lambda challenge: SeedReply(challenge, made_up_by(liar), 0), lambda _: 700)
     joiner = world.join(seeds)
     world.run(100)
-    assert not joiner.core.directory.clusters()
+    assert not joiner.core.roster_store.clusters()
     assert first_ask(world, joiner) in map(cluster_of, world.members())
 
 
@@ -143,7 +143,7 @@ def test_seeds_come_to_agree_while_rosters_change(network):
     seeds = far_apart(world, 2)
     joiner = world.join(seeds)
     world.run(100)
-    assert not joiner.core.directory.clusters()
+    assert not joiner.core.roster_store.clusters()
     world.crash(seeds[0])  # Its answer stays as it was, while the rosters that it named end.
     world.pause(joiner, 4_000)
     for seed in seeds[1], world.members()[-1]:
@@ -184,10 +184,10 @@ def test_a_malformed_neighbour_is_a_fault(network):
     liar = world.members()[0]
     liar.honest = False
     malformed = Roster(b"lopsided", 0, (liar.key, bytes(32)), (liar.address,))
-    lie(world, liar, lambda challenge: Contact(challenge, made_up_by(liar), 0, (malformed,)))
+    lie(world, liar, lambda challenge: SeedReply(challenge, made_up_by(liar), 0, (malformed,)))
     joiner = world.join([liar])
     assert world.run_until(lambda: run.history.blamed["named a malformed roster"], 2_000)
-    assert not joiner.core.directory.clusters()
+    assert not joiner.core.roster_store.clusters()
 
 
 def test_dead_seeds_keep_a_joiner_out_only_until_they_are_suspected(network):
@@ -209,18 +209,18 @@ def test_dead_seeds_keep_a_joiner_out_only_until_they_are_suspected(network):
 def test_a_lying_seed_can_neither_raise_nor_lower_the_attempt(network, false):
     world = network(4, size=4).world
     liar, _, slow = seeds = world.members()[:3]
-    roster = liar.core.tenancy.home.roster
+    roster = liar.core.lifecycle.current.roster
     lie(
         world,
         liar,
-        lambda challenge: Contact(challenge, roster, false),
+        lambda challenge: SeedReply(challenge, roster, false),
         lambda sender: 400 if sender is slow else 200,
     )
     joiner = world.join(seeds)
     for seed in seeds:
-        seed.core.tenancy.register.hear(joiner.key, Ticket(7, roster.cluster, 1))
+        seed.core.lifecycle.admissions.hear(joiner.key, Incarnation(7, roster.cluster, 1))
     first_ask(world, joiner)
-    assert joiner.core.tenancy.seeker.attempt == 8
+    assert joiner.core.lifecycle.joiner.attempt == 8
 
 
 def test_a_founder_does_not_follow_the_liar_that_completes_a_majority(network):
@@ -233,11 +233,11 @@ def test_a_founder_does_not_follow_the_liar_that_completes_a_majority(network):
     lie(
         world,
         liar,
-        lambda challenge: Contact(challenge, made_up_by(liar), 0),
+        lambda challenge: SeedReply(challenge, made_up_by(liar), 0),
         lambda sender: None if sender is silent else 0,
     )
     world.run(2 * world.timing.suspect)
-    assert not founder.core.directory.clusters()
+    assert not founder.core.roster_store.clusters()
 
 
 @pytest.mark.parametrize("honest_seeds_answer", [1, 2])
@@ -255,23 +255,23 @@ def test_a_returning_member_is_not_caught_by_a_liar_at_the_right_moment(
     lies = []
 
     def answer(challenge):
-        lies[:] = [Contact(challenge, made_up_by(liar), 0)]
+        lies[:] = [SeedReply(challenge, made_up_by(liar), 0)]
         return lies[0]
 
     def ever_later(sender):
         return world.now // 100 if sender in honest[:honest_seeds_answer] else None
 
     lie(world, liar, answer, ever_later)
-    tenancy, limit = host.core.tenancy, 3 * world.timing.join
-    while tenancy.seats.live and world.now < limit:
+    lifecycle, limit = host.core.lifecycle, 3 * world.timing.join
+    while lifecycle.replicas.live and world.now < limit:
         for contact in lies:  # So that it has one there at the right moment.
             send(world, liar, host, contact)
         world.run(50)
     if honest_seeds_answer == 2:
         assert world.now >= 2 * world.timing.join
-        assert host.core.directory.clusters() == [cluster_of(liar)]
+        assert host.core.roster_store.clusters() == [cluster_of(liar)]
     else:
-        assert tenancy.seats.live
+        assert lifecycle.replicas.live
 
 
 def cut_off_with_a_lying_seed(network, honest_seeds):
@@ -285,13 +285,15 @@ def cut_off_with_a_lying_seed(network, honest_seeds):
 
     def scheduler(sender, receiver, data):
         for knock in messages.decode_bundle(data) if receiver is liar else ():
-            if sender is host and isinstance(knock, Knock):
-                send(world, liar, host, Contact(knock.challenge, made_up, 0))
+            if sender is host and isinstance(knock, SeedRequest):
+                send(world, liar, host, SeedReply(knock.challenge, made_up, 0))
         return None if host in (sender, receiver) else 0
 
     world.scheduler = scheduler
     world.run(55_000)
-    return made_up.cluster in host.core.directory.clusters(), bool(host.core.tenancy.seats.live)
+    return made_up.cluster in host.core.roster_store.clusters(), bool(
+        host.core.lifecycle.replicas.live
+    )
 
 
 def test_a_member_does_not_believe_a_minority_of_its_seeds(network):
@@ -309,31 +311,31 @@ def test_one_member_cannot_send_a_node_to_a_cluster_that_does_not_work(network):
     world = run.world
     (host, liar, *crashed), _ = world.arrange([[None] * 4] * 2)
     run.excused = {host.key, liar.key}
-    dead = host.core.tenancy.home.roster
+    dead = host.core.lifecycle.current.roster
     for each in crashed:
         world.crash(each)
-    while not host.core.tenancy.record.ticket.attempt:
+    while not host.core.lifecycle.record.incarnation.attempt:
         assert world.now < 40_000
-        send(world, liar, host, Contact(NO_ID, dead, 0))
+        send(world, liar, host, SeedReply(NO_ID, dead, 0))
         world.run(50)
-    assert host.core.tenancy.record.ticket.attempt == 1
+    assert host.core.lifecycle.record.incarnation.attempt == 1
 
 
 def test_a_node_is_not_led_back_into_an_epoch_whose_votes_it_has_deleted(network):
     run = network(5)
     world, old = run.world, run.world.members()[0]
-    first = old.core.tenancy.home.roster
+    first = old.core.lifecycle.current.roster
     host = world.join([old])
     run.settle()
-    served = host.core.tenancy.home.roster[:2]
-    certified = old.core.directory.ending(*first[:2]).certified
+    served = host.core.lifecycle.current.roster.epoch_id
+    certified = old.core.roster_store.ending(*first[:2]).certified
     snapshot = Snapshot(*served, host.disk[(*served, "snapshot")])
     world.join([old])
     world.run(world.timing.linger + 10_000)
     assert (*served, "snapshot") not in host.disk
-    abandoned = host.core.tenancy.record._replace(ticket=Ticket(0, NO_ID, 1))
-    host.core.tenancy.seeker.follow(abandoned, first)  # As a very late referral would.
+    abandoned = host.core.lifecycle.record._replace(incarnation=Incarnation(0, NO_ID, 1))
+    host.core.lifecycle.joiner.follow(abandoned, first)  # As a very late referral would.
     for message in (Handovers((certified,)), snapshot):
         send(world, old, host, message)
         world.run(20)
-    assert [seat.roster.epoch for seat in host.core.tenancy.seats.live] == [2]
+    assert [replica.roster.epoch for replica in host.core.lifecycle.replicas.live] == [2]

@@ -1,6 +1,6 @@
 import pytest
 
-from now.machine.records import FOUNDING_TICKET, Member, Upgrade
+from now.machine.records import FOUNDING_INCARNATION, Member, Upgrade
 from now.membership.founding import FOUNDER, first_clusters
 from now.runtime.context import Context
 from now.runtime.settings import Params
@@ -102,7 +102,9 @@ def test_first_clusters_are_within_the_bounds_for_any_number_of_founders():
     for size in (4, 5, 8, 16):
         params = Params(size)
         for count in range(1, 100):
-            members = [Member(bytes([i]) * 32, "a", FOUNDING_TICKET, b"") for i in range(count)]
+            members = [
+                Member(bytes([i]) * 32, "a", FOUNDING_INCARNATION, b"") for i in range(count)
+            ]
             made = [len(state.members) for state in first_clusters(params, members, b"coin")]
             assert sum(made) == count
             assert max(made) <= params.max_size

@@ -48,7 +48,7 @@ def test_messages_for_an_epoch_that_is_not_known_yet_are_kept_or_sent_again(netw
     world.crash(absent)  # Now no block is decided without the joiner.
     run.delivery.broadcast(sender)
     world.run(1_500)
-    assert joiner.core.tenancy.home is None
+    assert joiner.core.lifecycle.current is None
     assert any(key == joiner.key and carries(data, Vote | Proposal) for _, key, data in tap)
     assert world.run_until(lambda: run.delivery.delivered >= 2, 5_000)
 
@@ -98,11 +98,11 @@ def test_a_member_that_lags_through_a_split_can_verify_its_sibling(network):
     world.cut_off = set()
     run.settle()
     states = rest.clusters(world)
-    (sibling,) = lagging.core.tenancy.home.state.neighbors
+    (sibling,) = lagging.core.lifecycle.current.state.neighbors
     run.delivery.broadcast(world.hosts[next(iter(states[sibling].members))])
     run.settle()
     assert run.delivery.delivered == 13
-    assert lagging.core.directory.latest(sibling) == states[sibling].roster
+    assert lagging.core.roster_store.latest(sibling) == states[sibling].roster
 
 
 def test_many_nodes_that_move_into_one_cluster_at_once_are_all_seated(network):
@@ -110,5 +110,5 @@ def test_many_nodes_that_move_into_one_cluster_at_once_are_all_seated(network):
     world = run.world
     joiners = [world.join(world.members()[:1]) for _ in range(14)]
     run.settle()
-    assert {joiner.core.tenancy.record.ticket.attempt for joiner in joiners} == {1}
+    assert {joiner.core.lifecycle.record.incarnation.attempt for joiner in joiners} == {1}
     assert sum(len(state.members) for state in rest.clusters(world).values()) == 18

@@ -2,9 +2,9 @@
 
 from now.apps.broadcast.gossip import Vouch
 from now.machine import dormancy, upkeep
-from now.machine.records import MAX_ATTEMPT, MERGE, SWAP, Hop, Join, Promise, Ticket
+from now.machine.records import MAX_ATTEMPT, MERGE, SWAP, Hop, Incarnation, Join, Prepared
 from now.machine.state import Effects, State
-from now.membership.admissions import Register
+from now.membership.admissions import Admissions
 from now.membership.replica import Request
 from now.runtime.allowance import ADMISSIONS
 from now.runtime.settings import Timing
@@ -17,7 +17,9 @@ from tests.sim.inject import send
 def ask(world, host, roster, attempt):
     join = Join(host.key, host.address, attempt, bytes(8), 0)
     for key in roster.keys:
-        send(world, host, world.hosts[key], Request(*roster[:2], items.encode(join)))
+        send(
+            world, host, world.hosts[key], Request(roster.cluster, roster.epoch, items.encode(join))
+        )
 
 
 def seats_of(world, host):
@@ -32,15 +34,15 @@ def test_a_second_seat_goes_though_all_news_of_it_was_missed(network, monkeypatc
     twin.honest = False
     world.crash(twin)
     with monkeypatch.context() as patch:
-        patch.setattr(Register, "hear", lambda *_: None)
-        ask(world, twin, groups[2][0].core.tenancy.home.roster, 1)
+        patch.setattr(Admissions, "hear", lambda *_: None)
+        ask(world, twin, groups[2][0].core.lifecycle.current.roster, 1)
         world.run(8_000)
     assert len(seats_of(world, twin)) == 2
     assert world.run_until(lambda: len(seats_of(world, twin)) == 1, 25_000)
-    assert seats_of(world, twin)[0].members[twin.key].ticket.attempt == 1
+    assert seats_of(world, twin)[0].members[twin.key].incarnation.attempt == 1
 
 
-def test_no_other_cluster_seats_a_ticket_while_its_announcement_is_held_up(network):
+def test_no_other_cluster_seats_a_incarnation_while_its_announcement_is_held_up(network):
     run = network(size=4)
     world = run.world
     groups = world.arrange([[None] * 4] * 8)
@@ -49,12 +51,12 @@ def test_no_other_cluster_seats_a_ticket_while_its_announcement_is_held_up(netwo
     world.crash(liar)
     world.scheduler = lambda _, __, data: 2_000 * any(isinstance(m, Vouch) for m in opened(data))
     for group in groups:
-        ask(world, liar, group[0].core.tenancy.home.roster, 1)
+        ask(world, liar, group[0].core.lifecycle.current.roster, 1)
     world.run(1_900)
     waiting = [state for state in rest.clusters(world).values() if state.waiting]
     assert waiting
-    tickets = {state.members[liar.key].ticket for state in seats_of(world, liar)}
-    assert len(tickets) <= 2  # Those whose walks ended where they were admitted.
+    incarnations = {state.members[liar.key].incarnation for state in seats_of(world, liar)}
+    assert len(incarnations) <= 2  # Those whose walks ended where they were admitted.
 
 
 def test_a_joiner_whose_announcement_never_comes_is_sent_away(network):
@@ -77,10 +79,10 @@ def test_a_joiner_whose_announcement_never_comes_is_sent_away(network):
 def test_a_node_does_not_stay_in_a_seat_that_has_gone_to_another_copy_of_it(network):
     run = network(5, size=5)
     world, host = run.world, run.world.members()[0]
-    host.honest, seat = False, host.core.tenancy.home
-    ask(world, host, seat.roster, 1)
-    assert world.run_until(lambda: seat.state.members[host.key].ticket.attempt, 1_000, 1)
-    assert seat.retired_at is not None
+    host.honest, replica = False, host.core.lifecycle.current
+    ask(world, host, replica.roster, 1)
+    assert world.run_until(lambda: replica.state.members[host.key].incarnation.attempt, 1_000, 1)
+    assert replica.retired_at is not None
 
 
 def test_admissions_are_counted_while_their_announcements_are_held_up(network):
@@ -91,24 +93,26 @@ def test_admissions_are_counted_while_their_announcements_are_held_up(network):
     liar.honest = False
     world.crash(liar)
     for host in world.members():
-        host.core._gossip.ledger._on_batch = lambda _: None
+        host.core._gossip.delivery_log._on_batch = lambda _: None
     joins = []
     run.history.on_item.append(lambda _, item: joins.append(isinstance(item, Join)))
-    roster = member.core.tenancy.home.roster
+    roster = member.core.lifecycle.current.roster
     for attempt in range(1, 10):
         ask(world, liar, roster, attempt)
         world.run(1_000)
     assert sum(joins) - ADMISSIONS.burst in (0, 1)  # Members that move in have seen none.
 
 
-def test_a_member_that_has_used_up_its_attempts_cannot_keep_an_offered_ticket(network):
+def test_a_member_that_has_used_up_its_attempts_cannot_keep_an_offered_incarnation(network):
     run = network(8, size=4)
-    state = State.restore(run.world.members()[0].core.tenancy.home.state.snapshot())
+    state = State.restore(run.world.members()[0].core.lifecycle.current.state.snapshot())
     (origin,), (key, *others) = state.contacts.values(), state.members
-    state.members[key] = state.members[key]._replace(ticket=Ticket(MAX_ATTEMPT, b"\xff" * 8, 1))
+    state.members[key] = state.members[key]._replace(
+        incarnation=Incarnation(MAX_ATTEMPT, b"\xff" * 8, 1)
+    )
     hop = Hop(bytes(8), MERGE, origin, 1, 0, bytes(16), 0, 0, ())
-    state.promises[b"the deal"] = Promise(b"the deal", hop, 1, tuple(state.members.values()))
-    dormancy.sever(state, origin.cluster, Effects())
+    state.prepared[b"the deal"] = Prepared(b"the deal", hop, 1, tuple(state.members.values()))
+    dormancy.suspend(state, origin.cluster, Effects())
     assert list(state.members) == others
 
 
@@ -122,8 +126,8 @@ def test_joiners_wait_for_the_exchange_of_those_before_them(network):
         assert world.now < 60_000
         world.run(10)
         for state in rest.clusters(world).values():
-            swapping = {errand.subject for errand in state.errands(SWAP)}
+            swapping = {request.subject for request in state.requests(SWAP)}
             drawn |= swapping
-            joiners = {k for k, m in state.members.items() if m.ticket.attempt and not m.moves}
+            joiners = {k for k, m in state.members.items() if m.incarnation.attempt and not m.moves}
             most = max(most, len(joiners - (drawn - swapping)))
     assert most == upkeep.sharing(state)

@@ -3,7 +3,7 @@
 import pytest
 
 from now.cluster.consensus import Vote
-from now.membership.failure_detector import Beat
+from now.membership.failure_detector import Heartbeat
 from now.runtime.settings import Timing
 from now.runtime.wire import messages
 from now.sim.checks import rest
@@ -138,7 +138,7 @@ def test_a_dormant_link_outlives_the_merging_away_of_its_cluster(network):
     run = network(size=4, timing=BRISK)
     world = run.world
     there, here = world.arrange([[None] * 4] * 2)  # The first is the arbiter, and never merges.
-    first = here[0].core.tenancy.home.roster.cluster.hex()
+    first = here[0].core.lifecycle.current.roster.cluster.hex()
     world.cut_off = {host.key for host in there}
     world.run(25_000)
     for _ in range(3):
@@ -175,14 +175,14 @@ def test_the_last_cluster_goes_on_when_the_one_that_it_was_merging_into_dies(net
     small, large = world.arrange([[None] * 3, [None] * 5])
     excuse_all(run)
     world.leave(small[0])
-    state = large[0].core.tenancy.home.state
+    state = large[0].core.lifecycle.current.state
     assert world.run_until(lambda: state.closing and state.closing.members, 10_000, every=5)
     world.crash(small[1])
     check_one_network(run)
     assert len(world.members()) == 6
 
 
-def test_a_cluster_that_missed_the_news_learns_who_is_barred_and_who_sits_elsewhere(network):
+def test_a_cluster_that_missed_the_news_learns_who_is_banned_and_who_sits_elsewhere(network):
     run = network(size=4, timing=Timing(join=16_000, retention=10_000))
     world = run.world
     (member, *_), (twin, revoked, *others) = world.arrange([[None] * 4, [None] * 6])
@@ -196,19 +196,21 @@ def test_a_cluster_that_missed_the_news_learns_who_is_barred_and_who_sits_elsewh
     world.run(20_000)
     for host in (revoked, *others):
         world.restart(host)
-    stale = [others[0].core.tenancy.home.state.members[host.key] for host in (twin, revoked)]
+    stale = [others[0].core.lifecycle.current.state.members[host.key] for host in (twin, revoked)]
 
     def held():
         states = rest.clusters(world).values()
-        seats = {(m.key, m.ticket) for state in states for m in state.members.values()}
-        return any((member.key, member.ticket) in seats for member in stale)
+        seats = {(m.key, m.incarnation) for state in states for m in state.members.values()}
+        return any((member.key, member.incarnation) in seats for member in stale)
 
     while held():
         assert world.now < 120_000
         for host in world.honest():  # So that the twin is not evicted for silence.
-            if not (seat := host.core.tenancy.home) or host is twin:
+            if not (replica := host.core.lifecycle.current) or host is twin:
                 continue
-            beat = messages.encode(Beat(*seat.roster[:2], seat.log.height))
+            beat = messages.encode(
+                Heartbeat(replica.roster.cluster, replica.roster.epoch, replica.log.height)
+            )
             host.inbox.append((twin.key, messages.bundle([beat])))
         world.run(1_000)
     check_one_network(run)

@@ -19,8 +19,8 @@ def network(network):
     return stored
 
 
-def tickets(run):
-    return {host.key: host.core.tenancy.record.ticket for host in run.world.members()}
+def incarnations(run):
+    return {host.key: host.core.lifecycle.record.incarnation for host in run.world.members()}
 
 
 def restart_all(world, down=0):
@@ -35,7 +35,7 @@ def restart_all(world, down=0):
 def test_a_restarted_node_keeps_its_seat_and_catches_up(network):
     run = network(16)
     host, *others = run.world.members()
-    before = tickets(run)
+    before = incarnations(run)
     run.delivery.broadcast(host)
     run.settle()
     run.world.crash(host)
@@ -44,7 +44,7 @@ def test_a_restarted_node_keeps_its_seat_and_catches_up(network):
     run.world.restart(host)
     run.delivery.broadcast(host)
     run.settle()
-    assert tickets(run) == before
+    assert incarnations(run) == before
     assert run.delivery.delivered == 3 * 16
 
 
@@ -79,7 +79,7 @@ def test_a_node_that_dies_between_voting_and_committing_repeats_that_vote(networ
 @pytest.mark.parametrize("seed", [0, 1, 2, 37])
 def test_the_whole_network_resumes_from_the_middle_of_its_work(network, seed):
     run = network(14, size=4, seed=seed)
-    world, before = run.world, tickets(run)
+    world, before = run.world, incarnations(run)
     for _ in range(3):
         world.weather = Weather(delay=20)
         world.join(world.members()[:2])
@@ -89,7 +89,7 @@ def test_the_whole_network_resumes_from_the_middle_of_its_work(network, seed):
         restart_all(world, down=world.random.choice([0, 100_000]))
     run.settle()
     assert len(world.members()) == 17
-    assert before.items() <= tickets(run).items()
+    assert before.items() <= incarnations(run).items()
     assert run.history.counts["failed"] == 0
 
 
@@ -121,10 +121,10 @@ def test_a_new_address_replaces_the_old_one(network, nodes):
     run = network(nodes)
     host = run.world.members()[0]
     run.world.restart(host, address="elsewhere:2")
-    assert run.world.run_until(lambda: host.core.tenancy.record.address == "elsewhere:2", 10_000)
+    assert run.world.run_until(lambda: host.core.lifecycle.record.address == "elsewhere:2", 10_000)
     run.delivery.broadcast(host)
     run.settle()
-    assert dict(host.core.tenancy.home.roster.peers())[host.key] == "elsewhere:2"
+    assert dict(host.core.lifecycle.current.roster.peers())[host.key] == "elsewhere:2"
     assert run.delivery.delivered == nodes
 
 
@@ -133,7 +133,7 @@ def test_a_node_that_has_lost_its_disk_joins_afresh(network):
     host = run.world.members()[0]
     run.world.restart(host, lost=True)
     run.settle()
-    assert host.core.tenancy.record.ticket.attempt == 1
+    assert host.core.lifecycle.record.incarnation.attempt == 1
 
 
 def test_a_node_that_was_down_for_long_finds_its_way_back_without_seeds(network):
@@ -148,7 +148,7 @@ def test_a_node_that_was_down_for_long_finds_its_way_back_without_seeds(network)
     host.seeds = ["nobody:1"]
     run.delivery.may_miss.add(host.key)
     world.restart(host)
-    assert world.run_until(lambda: host.core.tenancy.record.ticket.attempt, 60_000)
+    assert world.run_until(lambda: host.core.lifecycle.record.incarnation.attempt, 60_000)
     run.settle()
 
 
@@ -171,4 +171,4 @@ def test_what_is_stored_is_pruned(network):
     assert len(kept) < busy / 3
     assert len({path[:2] for path in kept if isinstance(path[0], bytes)}) == 1
     batches = [unpack(Batch, host.disk[path]) for path in kept if path[0] == "batch"]
-    assert {news.kind for batch in batches for news in batch.news} <= {ROLL_CALL, SEATED}
+    assert {news.kind for batch in batches for news in batch.announcements} <= {ROLL_CALL, SEATED}

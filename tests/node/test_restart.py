@@ -67,8 +67,8 @@ async def test_a_sole_founder_resumes_its_network_at_its_port(config):
 
 async def test_a_node_resumes_from_a_released_directory(tmp_path):
     """It was a sole founder, at an address that it cannot have here. Never regenerate the files."""
-    home = shutil.copytree(Path(__file__).parents[1] / "golden" / "resumed", tmp_path / "node")
-    async with now.Node(now.Config.load(home)) as node, node.subscribe() as inbox:
+    data_dir = shutil.copytree(Path(__file__).parents[1] / "golden" / "resumed", tmp_path / "node")
+    async with now.Node(now.Config.load(data_dir)) as node, node.subscribe() as inbox:
         await node.broadcast(b"third")
         assert await anext(inbox) == now.Message(node.id, "", 3, b"third")
         assert node.status().cluster == "b597efae4bcfef16"

@@ -2,11 +2,11 @@
 
 import pytest
 
-from now.apps.broadcast.delivery_log import Ledger
-from now.cluster.roster_store import Directory
+from now.apps.broadcast.delivery_log import DeliveryLog
+from now.cluster.roster_store import RosterStore
 from now.machine import upkeep
-from now.membership.failure_detector import Detector
-from now.membership.replica import Seat
+from now.membership.failure_detector import FailureDetector
+from now.membership.replica import Replica
 from now.runtime import quorum
 from now.runtime.context import Context
 from now.sim.checks import AssumptionBroken, Violation
@@ -47,7 +47,7 @@ def test_sending_a_vote_that_is_not_persisted(network, monkeypatch):
 
 
 def test_no_exchange(network, monkeypatch):
-    monkeypatch.setattr(upkeep, "_begin_exchange", lambda state, _: setattr(state, "owed", 0))
+    monkeypatch.setattr(upkeep, "_begin_exchange", lambda state, _: setattr(state, "unshuffled", 0))
     run = network(16)
     run.world.join(run.world.members()[:1])
     with pytest.raises(Violation, match="0 swaps"):
@@ -55,7 +55,7 @@ def test_no_exchange(network, monkeypatch):
 
 
 def test_no_exchange_after_a_leave(network, monkeypatch):
-    monkeypatch.setattr(upkeep, "_begin_exchange", lambda state, _: setattr(state, "owed", 0))
+    monkeypatch.setattr(upkeep, "_begin_exchange", lambda state, _: setattr(state, "unshuffled", 0))
     run = network(16)
     run.world.leave(run.world.members()[0])
     with pytest.raises(Violation, match="0 swaps"):
@@ -72,8 +72,8 @@ def test_no_merge(network, monkeypatch):
 
 def test_a_detector_that_suspects_the_living(network, monkeypatch):
     run = network(8)
-    victim, hear = run.world.members()[0].key, Detector.hear
-    monkeypatch.setattr(Detector, "hear", lambda self, key: key == victim or hear(self, key))
+    victim, hear = run.world.members()[0].key, FailureDetector.hear
+    monkeypatch.setattr(FailureDetector, "hear", lambda self, key: key == victim or hear(self, key))
     assert run.world.run_until(lambda: run.history.counts["failed"], 20_000)
     monkeypatch.undo()
     with pytest.raises(Violation, match="was evicted"):
@@ -81,7 +81,7 @@ def test_a_detector_that_suspects_the_living(network, monkeypatch):
 
 
 def test_blaming_the_honest(network, monkeypatch):
-    monkeypatch.setattr(Seat, "_genuine", lambda self, submit: False)
+    monkeypatch.setattr(Replica, "_genuine", lambda self, submit: False)
     run = network(4, size=4)
     run.delivery.broadcast(run.world.members()[0])
     with pytest.raises(Violation, match="blamed honest"):
@@ -89,9 +89,11 @@ def test_blaming_the_honest(network, monkeypatch):
 
 
 def test_delivering_twice(network, monkeypatch):
-    retain = Ledger._retain
+    retain = DeliveryLog._retain
     monkeypatch.setattr(
-        Ledger, "_retain", lambda self, s, batch: (retain(self, s, batch), self._on_batch(batch))
+        DeliveryLog,
+        "_retain",
+        lambda self, s, batch: (retain(self, s, batch), self._on_batch(batch)),
     )
     monkeypatch.setattr("now.apps.broadcast.fences.Fences.late", lambda *_: {})
     run = network(4, size=4)
@@ -109,7 +111,7 @@ def test_a_broadcast_that_does_not_spread(network, monkeypatch):
 
 
 def test_rosters_that_are_never_forgotten(network, monkeypatch):
-    monkeypatch.setattr(Directory, "sweep", lambda *_, **__: None)
+    monkeypatch.setattr(RosterStore, "sweep", lambda *_, **__: None)
     run = network(15, size=4)
     while not run.history.counts["merged"]:
         run.world.leave(run.world.members()[0])

@@ -75,7 +75,7 @@ def test_it_lies_and_the_cluster_goes_on(network, kind):
     if kind not in ("equivocate", "contradict", "mirror"):
         assert not run.history.counts["misbehaved"]
     if kind in ("equivocate", "contradict"):
-        assert all(host.core.is_barred(liar.key) for host in run.world.members())
+        assert all(host.core.is_banned(liar.key) for host in run.world.members())
 
 
 def test_doubletalk_proposes_two_blocks_and_signs_one(network):

@@ -6,13 +6,13 @@ import pytest
 
 from now.cluster.consensus import PRECOMMIT, Consensus, Decided, Polka, Proposal, Vote
 from now.cluster.log import Log
-from now.cluster.mempool import Pool
+from now.cluster.mempool import Mempool
 from now.cluster.rand_num import Toss
 from now.machine import upkeep
 from now.machine.records import Evict
-from now.membership.admissions import Register
-from now.membership.failure_detector import Detector
-from now.membership.replica import Seat
+from now.membership.admissions import Admissions
+from now.membership.failure_detector import FailureDetector
+from now.membership.replica import Replica
 from now.runtime import quorum
 from now.runtime.backlog import Backlog
 from now.runtime.context import Context
@@ -65,7 +65,7 @@ def test_no_lock(caught, network):
         run = network(size=4, seed=seed)
         world = run.world
         (hosts,) = world.arrange([[None, None, None, "mirror"]])
-        roster = hosts[0].core.tenancy.home.roster
+        roster = hosts[0].core.lifecycle.current.roster
         # Leaders take turns. Go on to a block whose second round the blinded member leads.
         for height in range(1, 6):
             first, second = (world.hosts[roster.peer(height + round)[0]] for round in (0, 1))
@@ -73,7 +73,7 @@ def test_no_lock(caught, network):
                 break
             run.delivery.broadcast(hosts[0])
             run.settle()
-        assert first.core.tenancy.home.log.height == height
+        assert first.core.lifecycle.current.log.height == height
 
         def scheduler(sender, receiver, packet):
             def tells(message):
@@ -104,7 +104,7 @@ def test_votes_are_forgotten_in_a_crash(caught, network):
     def play(seed):
         run = network(4, size=4, seed=seed)
         world = run.world
-        victim = world.hosts[world.members()[0].core.tenancy.home.roster.peer(0)[0]]
+        victim = world.hosts[world.members()[0].core.lifecycle.current.roster.peer(0)[0]]
 
         def scheduler(sender, receiver, packet):
             kinds = set(map(type, opened(packet)))
@@ -147,25 +147,29 @@ def test_an_unchecked_snapshot(caught, attack):
 
 
 def test_an_unchecked_sender(caught, attack):
-    caught(attack("smuggle", blocks=24), "forged", (Seat, "_genuine", lambda *_: True))
+    caught(attack("smuggle", blocks=24), "forged", (Replica, "_genuine", lambda *_: True))
 
 
 def test_a_leader_is_taken_at_its_word(caught, attack):
-    bug = (Pool, "believes", lambda *_: True)
+    bug = (Mempool, "believes", lambda *_: True)
     caught(attack("smuggle", [5], blocks=24), "lost track of its seat", bug)
 
 
 def test_eviction_on_f_suspicions(caught, attack):
     def evictions(self):
         accused = [key for key, held in self._suspicions.items() if len(held) >= self._roster.f]
-        return [Evict(*self._roster[:2], key, ()) for key in accused[:1] if self._roster.size > 4]
+        return [
+            Evict(self._roster.cluster, self._roster.epoch, key, ())
+            for key in accused[:1]
+            if self._roster.size > 4
+        ]
 
     caught(
         attack("accuse", [5], blocks=2),
         "was evicted|no rest",
-        (Detector, "evictions", evictions),
-        (Detector, "proves", lambda *_: True),
-        (Detector, "is_current", lambda *_: True),
+        (FailureDetector, "evictions", evictions),
+        (FailureDetector, "proves", lambda *_: True),
+        (FailureDetector, "is_current", lambda *_: True),
     )
 
 
@@ -192,12 +196,12 @@ def test_shares_revealed_with_the_vote(caught, attack):
 
 
 def test_no_exchange(caught, attack):
-    bug = (upkeep, "_begin_exchange", lambda state, _: setattr(state, "owed", 0))
+    bug = (upkeep, "_begin_exchange", lambda state, _: setattr(state, "unshuffled", 0))
     caught(attack("rejoin", [5, 5], joins=1, blocks=1), "0 swaps", bug)
 
 
 def test_old_seats_are_not_dropped(caught, attack):
-    bug = (Register, "objections", lambda *_: []), (Register, "supersedes", lambda *_: False)
+    bug = (Admissions, "objections", lambda *_: []), (Admissions, "supersedes", lambda *_: False)
     caught(attack("multiply", [5, 5, 5, 5], blocks=1), "two seats", *bug)
 
 

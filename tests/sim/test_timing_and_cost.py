@@ -4,12 +4,12 @@ from collections import defaultdict
 
 import pytest
 
-from now.apps.agree.proposals import Wish
+from now.apps.agree.proposals import MemberProposal
 from now.cluster import mempool
 from now.cluster.consensus import Consensus, Polka, Vote
-from now.cluster.evidence import Scrutiny
+from now.cluster.evidence import EvidencePool
 from now.cluster.log import Log
-from now.machine.duties import census
+from now.machine.duties import aggregation
 from now.machine.duties.records import Subject
 from now.membership.shares import Shares
 from now.runtime import allowance, quorum
@@ -79,11 +79,11 @@ def test_padding_saves_no_equivocator(cluster, padding):
     run, sender, liar = cluster("pad", 1, 5)
     liar.core.padding = padding
     decide(run, sender, 2)
-    assert sender.core.is_barred(liar.key)
+    assert sender.core.is_banned(liar.key)
 
 
 def test_padding_does_save_it_if_far_rounds_take_room(cluster, monkeypatch):
-    see, room = Scrutiny.see, defaultdict(set)
+    see, room = EvidencePool.see, defaultdict(set)
 
     def first_come(self, sender, vote, *place):
         held = room[self, vote.height, vote.voter]
@@ -92,11 +92,11 @@ def test_padding_does_save_it_if_far_rounds_take_room(cluster, monkeypatch):
         if vote[3:5] in held:
             see(self, sender, vote, *place)
 
-    monkeypatch.setattr(Scrutiny, "see", first_come)
+    monkeypatch.setattr(EvidencePool, "see", first_come)
     run, sender, liar = cluster("pad", 1, 5)
     liar.core.padding = "signed"
     decide(run, sender, 2)
-    assert not sender.core.is_barred(liar.key)
+    assert not sender.core.is_banned(liar.key)
 
 
 def test_admissions_without_a_limit(caught, cluster):
@@ -153,22 +153,22 @@ def test_a_block_that_repeats_an_item(caught, cluster):
 def test_a_block_that_repeats_an_earlier_item(caught, cluster):
     def play(seed):
         run, sender, liar = cluster("repeat", seed)
-        subject, roster = Subject(True, "name"), sender.core.tenancy.home.roster
+        subject, roster = Subject(True, "name"), sender.core.lifecycle.current.roster
         run.applications.agree(sender, subject, b"value")
         run.settle()
-        liar.core.lie(roster.peers(), Wish(roster.cluster, subject, b"", True))
+        liar.core.lie(roster.peers(), MemberProposal(roster.cluster, subject, b"", True))
         run.world.wake(liar)
         run.world.run(200)
         decide(run, sender, 8)
 
-    caught(play, "of an earlier one", (mempool.Pool, "has_logged", lambda *_: False))
+    caught(play, "of an earlier one", (mempool.Mempool, "has_logged", lambda *_: False))
 
 
-def test_a_pool_without_a_limit(caught, cluster):
+def test_a_mempool_without_a_limit(caught, cluster):
     def play(seed):
         run, _, liar = cluster("bloat", seed)
         run.world.run(5_000)
-        assert liar.core.lies * 2**17 > shares.POOL_BYTES
+        assert liar.core.lies * 2**17 > shares.MEMPOOL_BYTES
 
     caught(play, "the pool of", (mempool, "_SENDER_BYTES", 2**30))
 
@@ -177,13 +177,13 @@ def test_an_aggregate_that_misses_those_who_move(caught, network):
     def play(seed):
         run = network(size=5, seed=seed)
         world, calls = run.world, run.applications
-        (leaver, asker, *_), _ = world.arrange([[None] * 5] * 2)
+        (leaver, requester, *_), _ = world.arrange([[None] * 5] * 2)
         for host in world.hosts.values():
             calls.contribute(host)
         run.settle()
         world.leave(leaver)
         for _ in range(8):
-            calls.aggregate(asker, ROLL)
+            calls.aggregate(requester, ROLL)
             world.run(100)
         run.settle()
         assert calls.counts["whole"] == calls.counts["aggregate"] == 8
@@ -191,6 +191,6 @@ def test_an_aggregate_that_misses_those_who_move(caught, network):
     caught(
         play,
         "says complete",
-        (census, "_again", lambda *_: None),
+        (aggregation, "_again", lambda *_: None),
         (Aggregate, "complete", property(lambda _: True)),
     )

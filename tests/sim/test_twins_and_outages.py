@@ -3,7 +3,7 @@
 import pytest
 
 from now.core import Core
-from now.membership.replicas import Seats
+from now.membership.replicas import Replicas
 from now.runtime import quorum
 from now.sim.outages import KINDS, Outages
 from now.sim.twins import Twins
@@ -42,7 +42,7 @@ def test_an_outage_loses_nothing(kind):
 
 
 def test_outages_find_an_arbiter_that_is_abandoned(caught):
-    bug = (Seats, "is_needed", lambda *_: False)
+    bug = (Replicas, "is_needed", lambda *_: False)
     # The earlier seeds strike the other cluster.
     caught(lambda number: outage("quorum", 2 + number), "claim .* has not returned", bug)
 

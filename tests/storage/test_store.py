@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import now
 from now.node.log import log
 from now.runtime.context import Write
-from now.storage.data_dir import MARKER, STATE, Home
+from now.storage.data_dir import MARKER, STATE, DataDir
 from transport import Identity
 
 # Version 1 as released, with its log not yet folded in. It must load for good: never regenerate it.
@@ -38,15 +38,15 @@ WAL = f"{STATE}-wal"
 
 @contextlib.contextmanager
 def opened(directory, **changes):
-    home = Home(dataclasses.replace(CONFIG, directory=directory, **changes), log, sync=False)
-    with contextlib.closing(home):
-        yield home, *home.open()
+    data_dir = DataDir(dataclasses.replace(CONFIG, directory=directory, **changes), log, sync=False)
+    with contextlib.closing(data_dir):
+        yield data_dir, *data_dir.open()
 
 
 def recovered(directory, **changes):
     """Whether the node may found, and its entries."""
-    with opened(directory, **changes) as (home, header, entries):
-        home.commit([Write(("gone",), bytes(9000)), Write(("gone",), None)], header.port)
+    with opened(directory, **changes) as (data_dir, header, entries):
+        data_dir.commit([Write(("gone",), bytes(9000)), Write(("gone",), None)], header.port)
         return header.founder, entries
 
 
@@ -82,8 +82,8 @@ def test_it_holds_what_a_dictionary_would(turns):
     model = {}
     with tempfile.TemporaryDirectory() as directory:
         for writes in turns:
-            with opened(directory) as (home, _, _):
-                home.commit(writes, 0)
+            with opened(directory) as (data_dir, _, _):
+                data_dir.commit(writes, 0)
             for path, value in writes:
                 if value is None:
                     model = {held: v for held, v in model.items() if held[: len(path)] != path}
@@ -94,13 +94,13 @@ def test_it_holds_what_a_dictionary_would(turns):
 
 def test_the_disk_stays_flat_as_epochs_are_deleted(tmp_path):
     sizes = []
-    with opened(tmp_path) as (home, _, _):
-        home.commit([Write((b"burst", n), bytes(1 << 20)) for n in range(16)], 0)
-        home.commit([Write((b"burst",), None)], 0)
+    with opened(tmp_path) as (data_dir, _, _):
+        data_dir.commit([Write((b"burst", n), bytes(1 << 20)) for n in range(16)], 0)
+        data_dir.commit([Write((b"burst",), None)], 0)
         for epoch in range(100):
             for height in range(10):
-                home.commit([Write((b"cluster", epoch, height), bytes(10_000))], 0)
-            home.commit([Write((b"cluster", epoch - 2), None)], 0)
+                data_dir.commit([Write((b"cluster", epoch, height), bytes(10_000))], 0)
+            data_dir.commit([Write((b"cluster", epoch - 2), None)], 0)
             sizes.append(sum(path.stat().st_size for path in tmp_path.iterdir()))
     assert max(sizes[10:]) < 3 << 20
 
@@ -210,8 +210,8 @@ def test_secrets_are_for_their_owner_alone(killed, tmp_path):
         (killed / name).chmod(0o644)
     for directory in (killed, tmp_path / "new"):
         CONFIG.save(directory)
-        with opened(directory) as (home, _, _):
-            home.commit([Write(("share",), b"secret")], 0)
+        with opened(directory) as (data_dir, _, _):
+            data_dir.commit([Write(("share",), b"secret")], 0)
             modes = {stat.S_IMODE((directory / n).stat().st_mode) for n in ("node.key", STATE, WAL)}
         assert modes == {0o600}
 

@@ -1,5 +1,6 @@
 import contextlib
 import tracemalloc
+from enum import IntEnum
 from typing import Annotated, Literal, NamedTuple
 from unittest.mock import patch
 
@@ -220,3 +221,26 @@ def test_too_many_values_are_refused_before_any_is_built(item, monkeypatch):
         assert tracemalloc.get_traced_memory()[1] < 3 * len(data)
     finally:
         tracemalloc.stop()
+
+
+class Colour(IntEnum):
+    RED = 1
+    BLUE = 2
+
+
+class Painted(NamedTuple):
+    inside: Colour
+    outside: Colour
+
+
+def test_an_enum_travels_as_its_number_and_comes_back_a_member():
+    assert pack(Painted(Colour.RED, Colour.BLUE)) == pack((1, 2))
+    inside, outside = unpack(Painted, pack((1, 2)))
+    assert inside is Colour.RED
+    assert outside is Colour.BLUE
+
+
+@pytest.mark.parametrize("wrong", [0, 3, True, 1.0, "1", "RED", b"1", None, (1,)])
+def test_nothing_else_passes_for_a_member_of_an_enum(wrong):
+    with pytest.raises(Malformed, match="Painted"):
+        unpack(Painted, pack((1, wrong)))

@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from now.apps.context import Desk
-from now.machine.duties import census, tallies
+from now.apps.context import AppContext
+from now.machine.duties import aggregation, tallies
 from now.machine.duties.books import Stamps, includes
 from now.machine.duties.records import ESTIMATE, Newcomers, Query, Result, Terms
-from now.membership.lifecycle import Tenancy
-from now.membership.replica import Seat
+from now.membership.lifecycle import Lifecycle
+from now.membership.replica import Replica
 from now.runtime.context import Context
 from now.runtime.notes import METHODS, Aggregate
 
@@ -40,17 +40,17 @@ class _Call:
 
 
 class Aggregator:
-    def __init__(self, ctx: Context, tenancy: Tenancy, desk: Desk) -> None:
+    def __init__(self, ctx: Context, lifecycle: Lifecycle, app_ctx: AppContext) -> None:
         self._ctx = ctx
-        self._tenancy = tenancy
-        self._desk = desk
+        self._lifecycle = lifecycle
+        self._app_ctx = app_ctx
         self._calls: list[_Call] = []
         self._asked: tuple[bytes, Terms] | None = None
         self._with_newcomers = 0
-        desk.on_petition(Query, lambda seat, query, _: seat.grant(query))
+        app_ctx.on_request(Query, lambda replica, query, _: replica.grant(query))
 
     def aggregate(self, terms: Terms) -> int:
-        self._calls.append(_Call(self._desk.call(), terms))
+        self._calls.append(_Call(self._app_ctx.call(), terms))
         self._ctx.soon(self.review)
         return self._calls[-1].number
 
@@ -59,14 +59,14 @@ class Aggregator:
 
     def on_result(self, result: Result) -> None:
         aggregate = read(result)
-        self._desk.note(aggregate)
+        self._app_ctx.note(aggregate)
         for call in self._calls:
             if call.terms != result.terms or not call.past or call.past.has(result.stamp):
                 continue
             # A census from elsewhere may be older than the call, and so may its newcomers be.
             later = call.refused is not None and result.stamp > call.refused
             if later or result.stamp == call.rooted or result.stamp != self._with_newcomers:
-                self._desk.answer(call.number, aggregate)
+                self._app_ctx.answer(call.number, aggregate)
             else:
                 call.refused, call.patient_until = result.stamp, 0
         self._ctx.soon(self.review)
@@ -76,23 +76,23 @@ class Aggregator:
         self.review()
 
     def review(self) -> None:
-        self._calls = [call for call in self._calls if call.number in self._desk.open]
-        if not self._calls or (home := self._tenancy.home) is None:
+        self._calls = [call for call in self._calls if call.number in self._app_ctx.open]
+        if not self._calls or (current := self._lifecycle.current) is None:
             return
-        unserved = [call for call in self._calls if not self._is_served(call, home)]
-        books, key = home.state.books, self._ctx.key
+        unserved = [call for call in self._calls if not self._is_served(call, current)]
+        books, key = current.state.books, self._ctx.key
         if not unserved or key in books.queries:
             self._asked = None
-        elif self._asked != (asking := (home.roster.cluster, unserved[0].terms)):
+        elif self._asked != (asking := (current.roster.cluster, unserved[0].terms)):
             self._asked = asking
-            self._desk.petition(Query(key, unserved[0].terms, books.clock))
+            self._app_ctx.request(Query(key, unserved[0].terms, books.clock))
 
-    def _is_served(self, call: _Call, home: Seat) -> bool:
-        books, now = home.state.books, self._ctx.now
+    def _is_served(self, call: _Call, current: Replica) -> bool:
+        books, now = current.state.books, self._ctx.now
         if call.past is None:
-            counted = home.member.counted if home.member else ()
-            call.past = _Past(frozenset(books.censuses), books.finished, counted)
-        running = census.on_terms(home.state, call.terms)
+            counted = current.member.counted if current.member else ()
+            call.past = _Past(frozenset(books.aggregations), books.finished, counted)
+        running = aggregation.on_terms(current.state, call.terms)
         if running and not call.past.has(running.stamp) and running.stamp != call.refused:
             if running.parent is None:
                 call.rooted = running.stamp

@@ -10,11 +10,11 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.apps.context import Desk
+from now.apps.context import AppContext
 from now.crypto import curve, elgamal
-from now.machine.duties.records import KEYING, SEALED, Census, Dealing, Point, Unseal, Unsealed
-from now.membership.lifecycle import Tenancy
-from now.membership.replica import Seat
+from now.machine.duties.records import KEYING, SEALED, Aggregation, Dealing, Point, Unseal, Unsealed
+from now.membership.lifecycle import Lifecycle
+from now.membership.replica import Replica
 from now.runtime.context import Context
 from now.runtime.wire import MAX_MEMBERS, Count, Id, Index, messages
 from transport.codec import pack
@@ -59,31 +59,31 @@ class _Trust:
     total: int | None = None
 
 
-class Trustee:
-    def __init__(self, ctx: Context, tenancy: Tenancy, desk: Desk) -> None:
+class KeyHolder:
+    def __init__(self, ctx: Context, lifecycle: Lifecycle, app_ctx: AppContext) -> None:
         self._ctx = ctx
-        self._tenancy = tenancy
-        self._desk = desk
+        self._lifecycle = lifecycle
+        self._app_ctx = app_ctx
         self._trusts: dict[int, _Trust] = {}
         self._early: dict[bytes, list[KeyShare | Partials]] = {}
         ctx.on(KeyShare, self._on_share)
         ctx.on(Partials, self._on_partials)
-        desk.on_word(Unseal, self._on_unseal)
+        app_ctx.on_word(Unseal, self._on_unseal)
 
-    def review(self, seat: Seat, census: Census) -> None:
-        if census.phase not in (KEYING, SEALED):
+    def review(self, replica: Replica, aggregation: Aggregation) -> None:
+        if aggregation.phase not in (KEYING, SEALED):
             return
-        trust = self._trusts.setdefault(census.stamp, _Trust())
-        if trust.acted_at == (moment := (census.phase, seat.roster.epoch, trust.beats)):
+        trust = self._trusts.setdefault(aggregation.stamp, _Trust())
+        if trust.acted_at == (moment := (aggregation.phase, replica.roster.epoch, trust.beats)):
             return
         trust.acted_at = moment
-        if census.phase == KEYING:
-            self._deal(seat, census, trust)
+        if aggregation.phase == KEYING:
+            self._deal(replica, aggregation, trust)
         elif trust.total is not None:
-            seat.pool.witness(Unsealed(census.stamp, trust.total))
-        elif census.trustees:
-            unseal = Unseal(seat.roster, census.dealings, census.tally.total)
-            self._tenancy.acceptance.tell(seat.roster, census.trustees.peers(), unseal)
+            replica.mempool.witness(Unsealed(aggregation.stamp, trust.total))
+        elif aggregation.key_holders:
+            unseal = Unseal(replica.roster, aggregation.dealings, aggregation.tally.total)
+            self._lifecycle.acceptance.tell(replica.roster, aggregation.key_holders.peers(), unseal)
         early, self._early = self._early, {}
         for sender, queue in early.items():
             for message in queue:
@@ -97,31 +97,33 @@ class Trustee:
             if trust.beats * timing.beat > 4 * timing.join:
                 del self._trusts[stamp]
             elif trust.answer and 1 < trust.beats - trust.answer[2] <= _ANSWER_BEATS:
-                seat = self._tenancy.seats.latest(trust.answer[1].cluster)
-                if not (seat and seat.well and stamp not in seat.state.books.censuses):
+                replica = self._lifecycle.replicas.latest(trust.answer[1].cluster)
+                if not (
+                    replica and replica.healthy and stamp not in replica.state.books.aggregations
+                ):
                     self._ctx.multicast(trust.answer[0].roster.peers(), trust.answer[1])
 
-    def _deal(self, seat: Seat, census: Census, trust: _Trust) -> None:
-        roster = seat.roster
+    def _deal(self, replica: Replica, aggregation: Aggregation, trust: _Trust) -> None:
+        roster = replica.roster
         index = roster.keys.index(self._ctx.key)
         if index > 2 * roster.f:
             return
         if not trust.dealt or trust.dealt[0].dealing.epoch != roster.epoch:
             commitments, shares = elgamal.deal(self._ctx.dice, roster.size, roster.f)
-            dealing = Dealing(*roster[:2], census.stamp, index, commitments)
+            dealing = Dealing(roster.cluster, roster.epoch, aggregation.stamp, index, commitments)
             trust.dealt = [KeyShare(dealing, curve.encode(share)) for share in shares]
         for peer, message in zip(roster.peers(), trust.dealt, strict=True):
             self._ctx.send(*peer, message)
 
     def _on_share(self, sender: bytes, message: KeyShare) -> None:
         dealing = message.dealing
-        if (seat := self._desk.shared_seat(dealing.cluster, sender)) is None:
+        if (replica := self._app_ctx.shared_replica(dealing.cluster, sender)) is None:
             return
-        roster, census = seat.roster, seat.state.books.censuses.get(dealing.stamp)
-        if census is None or dealing.epoch > roster.epoch:
+        roster, aggregation = replica.roster, replica.state.books.aggregations.get(dealing.stamp)
+        if aggregation is None or dealing.epoch > roster.epoch:
             self._hold(sender, message, roster.size)
             return
-        current = census.parent is None and dealing.epoch == roster.epoch
+        current = aggregation.parent is None and dealing.epoch == roster.epoch
         if not current or dealing.dealer >= roster.size or len(dealing.commitments) != roster.f + 1:
             return
         trust = self._trusts.setdefault(dealing.stamp, _Trust())
@@ -130,8 +132,8 @@ class Trustee:
             holders = trust.holders.setdefault(name, {})
             holders[sender] = dealing
             if list(holders.values()).count(dealing) >= roster.quorum:
-                seat.pool.witness(dealing)
-        elif sender == roster.keys[dealing.dealer] and self._desk.charge(sender, _CHECK_COST):
+                replica.mempool.witness(dealing)
+        elif sender == roster.keys[dealing.dealer] and self._app_ctx.charge(sender, _CHECK_COST):
             share, index = curve.decode(message.share), roster.keys.index(self._ctx.key)
             if name not in trust.shares and not elgamal.is_share(dealing.commitments, index, share):
                 self._ctx.blame(sender, "dealt a false share of a key")
@@ -155,45 +157,54 @@ class Trustee:
         self._ctx.multicast(unseal.roster.peers(), partials)
 
     def _on_partials(self, sender: bytes, message: Partials) -> None:
-        seat = self._tenancy.seats.latest(message.cluster)
-        census = seat.state.books.censuses.get(message.stamp) if seat else None
-        if not (seat and census and census.trustees and sender in census.trustees.keys):
+        replica = self._lifecycle.replicas.latest(message.cluster)
+        aggregation = replica.state.books.aggregations.get(message.stamp) if replica else None
+        if not (
+            replica
+            and aggregation
+            and aggregation.key_holders
+            and sender in aggregation.key_holders.keys
+        ):
             return
-        if census.phase != SEALED:
+        if aggregation.phase != SEALED:
             self._hold(sender, message, 1)
             return
-        trust = self._trusts.setdefault(census.stamp, _Trust())
+        trust = self._trusts.setdefault(aggregation.stamp, _Trust())
         if trust.solving or sender in trust.heard:
             return
         trust.heard.add(sender)
-        index, claimed = census.trustees.keys.index(sender), dict(message.parts)
-        needed, ciphertext = census.trustees.f + 1, census.tally.total
-        for _, _, stamp, dealer, commitments in census.dealings:
+        index, claimed = aggregation.key_holders.keys.index(sender), dict(message.parts)
+        needed, ciphertext = aggregation.key_holders.f + 1, aggregation.tally.total
+        for _, _, stamp, dealer, commitments in aggregation.dealings:
             parts = trust.parts.setdefault(dealer, {})
             if len(parts) < needed and (part := claimed.get(dealer)) is not None:
                 if not elgamal.is_partial(commitments, index, ciphertext, pack(stamp), part):
                     self._ctx.blame(sender, "sent a false decryption share")
                     break
                 parts[index] = part
-        gathered = [trust.parts.get(dealing.dealer, {}) for dealing in census.dealings]
+        gathered = [trust.parts.get(dealing.dealer, {}) for dealing in aggregation.dealings]
         if all(len(parts) == needed for parts in gathered):
             trust.solving = True
-            bound = census.tally.inputs * census.terms.span
+            bound = aggregation.tally.inputs * aggregation.terms.span
             self._solve(
-                seat, census.stamp, elgamal.logarithm(elgamal.unseal(ciphertext, gathered), bound)
+                replica,
+                aggregation.stamp,
+                elgamal.logarithm(elgamal.unseal(ciphertext, gathered), bound),
             )
 
-    def _solve(self, seat: Seat, stamp: int, search: Generator[None, None, int | None]) -> None:
+    def _solve(
+        self, replica: Replica, stamp: int, search: Generator[None, None, int | None]
+    ) -> None:
         """A slice at a time, so that the node goes on serving."""
         try:
             next(search)
         except StopIteration as end:
             if end.value is not None and stamp in self._trusts:
                 self._trusts[stamp].total = end.value
-                seat.pool.witness(Unsealed(stamp, end.value))
+                replica.mempool.witness(Unsealed(stamp, end.value))
         else:
-            if stamp in seat.state.books.censuses and stamp in self._trusts:
-                self._ctx.after(1, lambda: self._solve(seat, stamp, search))
+            if stamp in replica.state.books.aggregations and stamp in self._trusts:
+                self._ctx.after(1, lambda: self._solve(replica, stamp, search))
 
     def _hold(self, sender: bytes, message: KeyShare | Partials, room: int) -> None:
         """For a block that this node has yet to apply."""

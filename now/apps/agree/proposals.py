@@ -10,25 +10,25 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.apps.context import Desk
+from now.apps.context import AppContext
 from now.machine.duties import arbiter
-from now.machine.duties.records import MAX_VALUE, Inquiry, Plea, Subject, Value
-from now.membership.replica import Seat
+from now.machine.duties.records import MAX_VALUE, ClusterProposal, NameLookup, Subject, Value
+from now.membership.replica import Replica
 from now.runtime.context import Context
 from now.runtime.wire import Id, digest, items, messages
 
-MAX_WISHES = 256
+MAX_PROPOSALS = 256
 """The names that one node may have open."""
-WISH_COST = 2
+PROPOSAL_COST = 2
 
-_WISH_BEATS = 15
+_PROPOSAL_BEATS = 15
 _QUIET_BEATS = 3
 _MEMORY_BEATS = 30
 _MEMORY = 16_384
 
 
 @messages.tag(71)
-class Wish(NamedTuple):
+class MemberProposal(NamedTuple):
     cluster: Id
     subject: Subject
     value: bool | Annotated[bytes, Field(max_length=MAX_VALUE)]
@@ -48,44 +48,46 @@ def conclusions(values: list[bool | bytes], f: int) -> list[Value]:
     return [*proven, None] if honest_differ else proven
 
 
-class Pleading:
-    def __init__(self, ctx: Context, desk: Desk, is_settled: Callable[[Subject], bool]) -> None:
+class Proposals:
+    def __init__(
+        self, ctx: Context, app_ctx: AppContext, is_settled: Callable[[Subject], bool]
+    ) -> None:
         self._ctx = ctx
-        self._desk = desk
+        self._app_ctx = app_ctx
         self._is_settled = is_settled
         self._beats = 0
         # In these two the oldest comes first, and each entry has the beat at which it was made.
-        self._wishes: dict[bytes, dict[Subject, tuple[bool | bytes, int]]] = {}
+        self._proposals: dict[bytes, dict[Subject, tuple[bool | bytes, int]]] = {}
         self._passed: dict[tuple[bytes, bytes], int] = {}
         self._least: dict[tuple[bytes, Subject], bytes] = {}
-        desk.on_parcel(Plea, self._on_plea)
-        desk.on_parcel(Inquiry, self._pass_on)
+        app_ctx.on_cluster_message(ClusterProposal, self._on_proposal)
+        app_ctx.on_cluster_message(NameLookup, self._pass_on)
 
-    def on_wish(self, seat: Seat, sender: bytes, wish: Wish) -> None:
-        subject = wish.subject
-        if wish.again:
-            self._pass_on(seat, Inquiry(subject))
+    def on_proposal(self, replica: Replica, sender: bytes, proposal: MemberProposal) -> None:
+        subject = proposal.subject
+        if proposal.again:
+            self._pass_on(replica, NameLookup(subject))
         if self._is_settled(subject):
             return
         if subject.claimed:
-            if isinstance(wish.value, bytes):
-                self._pass_on(seat, Plea(subject, wish.value, sender))
+            if isinstance(proposal.value, bytes):
+                self._pass_on(replica, ClusterProposal(subject, proposal.value, sender))
             return
-        own = self._wishes.setdefault(sender, {})
+        own = self._proposals.setdefault(sender, {})
         own.pop(subject, None)
-        own[subject] = wish.value, self._beats
-        if len(own) > MAX_WISHES:
+        own[subject] = proposal.value, self._beats
+        if len(own) > MAX_PROPOSALS:
             del own[next(iter(own))]
-        held = (self._wishes.get(key, {}).get(subject) for key in seat.roster.keys)
-        for value in conclusions([each[0] for each in held if each], seat.roster.f):
-            self._pass_on(seat, Plea(subject, value))
+        held = (self._proposals.get(key, {}).get(subject) for key in replica.roster.keys)
+        for value in conclusions([each[0] for each in held if each], replica.roster.f):
+            self._pass_on(replica, ClusterProposal(subject, value))
 
     def beat(self) -> None:
         self._beats += 1
-        before = self._beats - _WISH_BEATS
-        self._wishes = {
+        before = self._beats - _PROPOSAL_BEATS
+        self._proposals = {
             sender: fresh
-            for sender, own in self._wishes.items()
+            for sender, own in self._proposals.items()
             if (fresh := {subject: each for subject, each in own.items() if each[1] >= before})
         }
         before = self._beats - _MEMORY_BEATS
@@ -93,31 +95,31 @@ class Pleading:
         if self._beats % _QUIET_BEATS == 0:
             self._least.clear()
 
-    def _on_plea(self, seat: Seat, plea: Plea) -> None:
+    def _on_proposal(self, replica: Replica, proposal: ClusterProposal) -> None:
         """Of rival pleas only the least goes on. One that is tried again goes on regardless."""
-        if self._is_settled(plea.subject):
+        if self._is_settled(proposal.subject):
             return
-        cluster, name = seat.roster.cluster, digest(items.encode(plea))
-        least = self._least.get((cluster, plea.subject), name)
+        cluster, name = replica.roster.cluster, digest(items.encode(proposal))
+        least = self._least.get((cluster, proposal.subject), name)
         if least < name and (cluster, name) not in self._passed:
             self._remember(cluster, name)
             return
         if len(self._least) < _MEMORY:
-            self._least[cluster, plea.subject] = min(least, name)
-        self._pass_on(seat, plea)
+            self._least[cluster, proposal.subject] = min(least, name)
+        self._pass_on(replica, proposal)
 
-    def _pass_on(self, seat: Seat, item: Plea | Inquiry) -> None:
-        cluster, name = seat.roster.cluster, digest(items.encode(item))
+    def _pass_on(self, replica: Replica, item: ClusterProposal | NameLookup) -> None:
+        cluster, name = replica.roster.cluster, digest(items.encode(item))
         if self._beats < self._passed.get((cluster, name), -_QUIET_BEATS) + _QUIET_BEATS:
             return
         self._remember(cluster, name)
-        judge, neighbors = arbiter.arbiter_of(seat.state), seat.courier.neighbors
+        judge, neighbors = arbiter.arbiter_of(replica.state), replica.relay.neighbors
         if judge == cluster:
-            if seat.applicable(item):
-                seat.pool.witness(item)
+            if replica.applicable(item):
+                replica.mempool.witness(item)
         elif judge:
             for target in [judge] if judge in neighbors else neighbors:
-                self._desk.say(seat, target, item)
+                self._app_ctx.say(replica, target, item)
 
     def _remember(self, cluster: bytes, name: bytes) -> None:
         self._passed.pop((cluster, name), None)

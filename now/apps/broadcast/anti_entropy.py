@@ -6,9 +6,9 @@ from pydantic import Field
 
 from now.apps.broadcast.delivery_log import Position
 from now.apps.broadcast.gossip import Gossip
-from now.cluster.roster_store import Directory
-from now.machine.records import Mark
-from now.membership.lifecycle import Tenancy
+from now.cluster.roster_store import RosterStore
+from now.machine.records import BatchId
+from now.membership.lifecycle import Lifecycle
 from now.runtime.context import Context, Repeater
 from now.runtime.roster import Roster
 from now.runtime.wire import Digest, messages
@@ -26,71 +26,71 @@ class Frontier(NamedTuple):
     positions: Annotated[tuple[Position, ...], Field(max_length=65_536)]
 
 
-class Frontiers:
+class AntiEntropy:
     def __init__(
-        self, ctx: Context, directory: Directory, tenancy: Tenancy, gossip: Gossip
+        self, ctx: Context, roster_store: RosterStore, lifecycle: Lifecycle, gossip: Gossip
     ) -> None:
         self._ctx = ctx
-        self._directory = directory
-        self._tenancy = tenancy
+        self._roster_store = roster_store
+        self._lifecycle = lifecycle
         self._gossip = gossip
-        self._ledger = gossip.ledger
+        self._delivery_log = gossip.delivery_log
         self._asked: dict[bytes, Roster] = {}
-        self._witnesses: list[Roster] = []
+        self._sources: list[Roster] = []
         self._answers: dict[bytes, Frontier] = {}
-        self._resender = Repeater(ctx, self._ask_witnesses)
+        self._resender = Repeater(ctx, self._ask_sources)
         ctx.on(Compare, self._on_compare)
         ctx.on(Frontier, self._on_frontier)
 
     def resume(self) -> None:
-        if not self._ledger.started and (home := self._tenancy.home):
-            self.on_seated(home.roster)
+        if not self._delivery_log.started and (current := self._lifecycle.current):
+            self.on_seated(current.roster)
 
     def on_seated(self, predecessor: Roster | None) -> None:
-        if self._ledger.started:
+        if self._delivery_log.started:
             self._ctx.soon(self._compare)  # Hints went to other nodes while this one moved.
         elif predecessor is None:
-            self._ledger.start([])
+            self._delivery_log.start([])
         else:
-            self._witnesses = [*self._witnesses[-3:], predecessor]
-            self._ask_witnesses()
+            self._sources = [*self._sources[-3:], predecessor]
+            self._ask_sources()
 
     def beat(self) -> None:
-        if self._ledger.started:
+        if self._delivery_log.started:
             self._asked.clear()
             self._compare()
 
     def _compare(self) -> None:
-        if home := self._tenancy.home:
-            cluster = self._ctx.dice.choice([home.state.cluster, *home.state.neighbors])
-            roster = self._directory.latest(cluster) or home.roster
+        if current := self._lifecycle.current:
+            cluster = self._ctx.dice.choice([current.state.cluster, *current.state.neighbors])
+            roster = self._roster_store.latest(cluster) or current.roster
             key, address = roster.peer(self._ctx.dice.below(roster.size))
             self._asked[key] = roster
-            self._ctx.send(key, address, Compare(self._ledger.summary()))
+            self._ctx.send(key, address, Compare(self._delivery_log.summary()))
 
-    def _ask_witnesses(self) -> None:
-        if self._resender.runs and (home := self._tenancy.home):
-            self._witnesses = [*self._witnesses[-3:], home.roster]
-        peers = {key: address for roster in self._witnesses for key, address in roster.peers()}
+    def _ask_sources(self) -> None:
+        if self._resender.runs and (current := self._lifecycle.current):
+            self._sources = [*self._sources[-3:], current.roster]
+        peers = {key: address for roster in self._sources for key, address in roster.peers()}
         self._ctx.multicast([p for p in peers.items() if p[0] not in self._answers], Compare(b""))
         self._resender.start()
 
     def _on_compare(self, sender: bytes, compare: Compare) -> None:
-        if self._ledger.started and compare.summary != self._ledger.summary():
-            self._ctx.reply(sender, Frontier(self._ledger.frontier()))
+        if self._delivery_log.started and compare.summary != self._delivery_log.summary():
+            self._ctx.reply(sender, Frontier(self._delivery_log.frontier()))
 
     def _on_frontier(self, sender: bytes, frontier: Frontier) -> None:
         if roster := self._asked.pop(sender, None):
-            for position in filter(self._ledger.lacks, frontier.positions):
-                self._gossip.chase(Mark(*position[:2]), (roster, sender))
-        for roster in self._witnesses:
+            for position in filter(self._delivery_log.lacks, frontier.positions):
+                self._gossip.chase(BatchId(*position[:2]), (roster, sender))
+        for roster in self._sources:
             if sender in roster.keys:
                 self._answers[sender] = frontier
                 answers = [self._answers[key] for key in roster.keys if key in self._answers]
                 if len(answers) > 2 * roster.f:
-                    self._witnesses, self._answers = [], {}
+                    self._sources, self._answers = [], {}
                     self._resender.stop()
-                    self._ledger.start(_middle(answers, roster.f))
+                    self._delivery_log.start(_middle(answers, roster.f))
                     self._compare()
                     return
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from now.machine.batch import MERGED, Batch
-from now.machine.records import Mark
+from now.machine.records import BatchId
 from now.runtime.context import Context
 from now.runtime.wire import Count, Id, digest
 from transport.codec import pack, unpack
@@ -48,13 +48,13 @@ class Stream:
         self.retained_bytes = 0
 
 
-class Ledger:
+class DeliveryLog:
     def __init__(
         self,
         ctx: Context,
         on_batch: Callable[[Batch], None],
         on_missed: Callable[[int], None],
-        on_lack: Callable[[Mark], None],
+        on_lack: Callable[[BatchId], None],
     ) -> None:
         self.started = False
         self.streams: dict[bytes, Stream] = {}
@@ -70,16 +70,16 @@ class Ledger:
 
     def resume(self) -> list[Batch]:
         """Returns the delivered batches that are still retained."""
-        memory = self._ctx.memory
-        self.started = memory.value("started") is not None
-        for data in memory.take("stream").values():
+        recovered = self._ctx.recovered
+        self.started = recovered.value("started") is not None
+        for data in recovered.take("stream").values():
             floor, delivered = unpack(tuple[Position, Position], data)
             stream = self.streams[delivered.origin] = Stream(delivered)
             stream.floor = floor
             if delivered.final:
                 self._finished.append(delivered.origin)
         retained = []
-        for _, data in sorted(memory.take("batch").items()):
+        for _, data in sorted(recovered.take("batch").items()):
             batch = unpack(Batch, data)
             self._hold(batch, Held(data, digest(data)))
             if batch.number <= self.delivered(batch.origin):
@@ -186,25 +186,33 @@ class Ledger:
     def _deliver_next(self, stream: Stream) -> bool:
         origin, number = stream.delivered[:2]
         if number + 1 not in stream.waiting:
-            self._on_lack(Mark(origin, max(stream.waiting)))
+            self._on_lack(BatchId(origin, max(stream.waiting)))
             return False
         batch, since = stream.waiting[number + 1]
-        lacking = [mark for mark in batch.after if self.delivered(mark.origin) < mark.number]
+        lacking = [
+            batch_id
+            for batch_id in batch.after
+            if self.delivered(batch_id.origin) < batch_id.number
+        ]
         if lacking:
             overdue = self._ctx.now - since >= self._ctx.timing.retention
             lost = [
-                mark for mark in lacking if overdue and self.accepted(mark.origin) < mark.number
+                batch_id
+                for batch_id in lacking
+                if overdue and self.accepted(batch_id.origin) < batch_id.number
             ]
-            for mark in lacking:
-                self._on_lack(mark)
+            for batch_id in lacking:
+                self._on_lack(batch_id)
             # Nobody keeps them any longer. They are a gap, and are not delivered if they do come.
-            for mark in lost:
-                total = self._stream(mark.origin).delivered.total
+            for batch_id in lost:
+                total = self._stream(batch_id.origin).delivered.total
                 self._on_missed(1)
-                self._jump(Position(*mark, total))
+                self._jump(Position(*batch_id, total))
             return bool(lost)
         del stream.waiting[batch.number]
-        self._advance(stream, Position(*batch[:3], any(n.kind == MERGED for n in batch.news)))
+        self._advance(
+            stream, Position(*batch[:3], any(n.kind == MERGED for n in batch.announcements))
+        )
         self._retain(stream, batch)
         self._on_batch(batch)
         return True

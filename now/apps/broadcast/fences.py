@@ -8,7 +8,7 @@ a fence: an earlier one that comes after it is too late, and counts as a gap.
 from typing import NamedTuple
 
 from now.machine.batch import POSTED, Batch
-from now.machine.records import Ticket
+from now.machine.records import Incarnation
 from now.runtime.context import Context
 from transport.codec import pack, unpack
 
@@ -18,7 +18,7 @@ _SENDERS = 16_384
 class _Fence(NamedTuple):
     nonce: bytes
     """A node that has lost its state has another, and numbers its broadcasts afresh."""
-    ticket: Ticket
+    incarnation: Incarnation
     seq: int
 
 
@@ -28,19 +28,19 @@ class Fences:
         self._fences: dict[bytes, _Fence] = {}  # The oldest comes first.
 
     def resume(self) -> None:
-        for (sender,), data in self._ctx.memory.take("fence").items():
+        for (sender,), data in self._ctx.recovered.take("fence").items():
             assert isinstance(sender, bytes)
             self._fences[sender] = unpack(_Fence, data)
 
-    def late(self, batch: Batch) -> dict[bytes, Ticket]:
+    def late(self, batch: Batch) -> dict[bytes, Incarnation]:
         """The senders whose posts in the next batch are too late, each with its latest ticket."""
         late, firsts = {}, {post.sender: post.first for post in batch.posts}
-        for kind, sender, ticket, nonce in batch.news:
-            if kind != POSTED or ticket is None or sender not in firsts:
+        for kind, sender, incarnation, nonce in batch.announcements:
+            if kind != POSTED or incarnation is None or sender not in firsts:
                 continue
-            fence, last = _Fence(nonce, ticket, firsts[sender]), self._fences.get(sender)
+            fence, last = _Fence(nonce, incarnation, firsts[sender]), self._fences.get(sender)
             if last and last.nonce == nonce and last >= fence:
-                late[sender] = last.ticket
+                late[sender] = last.incarnation
             else:
                 self._put(sender, fence)
         return late

@@ -16,18 +16,18 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.apps.broadcast.delivery_log import Held, Ledger, Position
-from now.cluster.roster_store import Directory
+from now.apps.broadcast.delivery_log import DeliveryLog, Held, Position
+from now.cluster.roster_store import RosterStore
 from now.machine.batch import Batch
-from now.machine.records import Mark
-from now.membership.lifecycle import Tenancy
+from now.machine.records import BatchId
+from now.membership.lifecycle import Lifecycle
 from now.runtime.context import Context, Timer
 from now.runtime.roster import Roster
 from now.runtime.wire import Count, Digest, Id, digest, messages
 from transport.codec import pack, unpack
 
 _WINDOW = 32
-_MARKS = 1024
+_BATCH_IDS = 1024
 _BODY_BYTES = 4 * 2**20
 _WANT_BEATS = 10  # A want is kept for at least this long after it was last answered.
 _WANTS = 4096  # Kept for one peer in that time.
@@ -43,7 +43,7 @@ _ROSTERS = 8
 class Have(NamedTuple):
     cluster: Id
     epoch: Count
-    marks: Annotated[tuple[Mark, ...], Field(max_length=_MARKS)]
+    batch_ids: Annotated[tuple[BatchId, ...], Field(max_length=_BATCH_IDS)]
 
 
 @messages.tag(61)
@@ -109,15 +109,15 @@ class Gossip:
     def __init__(
         self,
         ctx: Context,
-        directory: Directory,
-        tenancy: Tenancy,
+        roster_store: RosterStore,
+        lifecycle: Lifecycle,
         on_batch: Callable[[Batch], None],
         on_missed: Callable[[int], None],
     ) -> None:
-        self.ledger = Ledger(ctx, on_batch, on_missed, self.chase)
+        self.delivery_log = DeliveryLog(ctx, on_batch, on_missed, self.chase)
         self._ctx = ctx
-        self._directory = directory
-        self._tenancy = tenancy
+        self._roster_store = roster_store
+        self._lifecycle = lifecycle
         self._needs: dict[bytes, _Need] = {}
         self._wants: dict[bytes, dict[bytes, Want]] = {}
         self._old_wants: dict[bytes, dict[bytes, Want]] = {}
@@ -136,22 +136,24 @@ class Gossip:
         data = pack(batch)
         self._accept(batch, Held(data, digest(data)), roster, roster.cluster)
 
-    def chase(self, mark: Mark, hint: tuple[Roster, bytes] | None = None) -> None:
-        """Fetch an origin's batches up to `mark`, first from the roster and member that hinted."""
-        if not self.ledger.started or mark.number <= self.ledger.accepted(mark.origin):
+    def chase(self, batch_id: BatchId, hint: tuple[Roster, bytes] | None = None) -> None:
+        """Fetch an origin's batches up to this one, first from the roster and member in `hint`."""
+        if not self.delivery_log.started or batch_id.number <= self.delivery_log.accepted(
+            batch_id.origin
+        ):
             return
-        need = self._needs.get(mark.origin)
+        need = self._needs.get(batch_id.origin)
         if need is None:
-            if hint and mark.origin not in self.ledger.streams:
+            if hint and batch_id.origin not in self.delivery_log.streams:
                 if list(self._rumours.values()).count(hint[1]) >= _RUMOURS:
                     return
-                self._rumours[mark.origin] = hint[1]
-            need = self._needs[mark.origin] = _Need()
+                self._rumours[batch_id.origin] = hint[1]
+            need = self._needs[batch_id.origin] = _Need()
             self._ctx.soon(self._ask_all)
-        need.target = max(need.target, mark.number)
+        need.target = max(need.target, batch_id.number)
         need.hint = need.hint or hint
         if need.followed and not need.timer.pending:
-            self._await(mark.origin, need)
+            self._await(batch_id.origin, need)
 
     def beat(self) -> None:
         self._beats += 1
@@ -163,10 +165,10 @@ class Gossip:
         for origin, need in list(self._needs.items()):
             if need.followed and not need.timer.pending and origin not in self._fetched:
                 del self._needs[origin]
-        self.ledger.beat()
+        self.delivery_log.beat()
 
     def _accept(self, batch: Batch, held: Held, speaker: Roster | None, source: bytes) -> None:
-        self.ledger.accept(batch, held)
+        self.delivery_log.accept(batch, held)
         for wants in (self._wants, self._old_wants):
             waiting = wants.get(batch.origin, {})
             for peer in [peer for peer, want in waiting.items() if want.first <= batch.number]:
@@ -181,20 +183,29 @@ class Gossip:
             index = speaker.keys.index(self._ctx.key)
             # The next member of this cluster, in case its counterparts are faulty or have moved.
             peers = [] if source == speaker.cluster else [speaker.peer(index + 1)]
-            for cluster in self._tenancy.seats.neighbors(speaker.cluster):
-                if cluster != source and (roster := self._directory.latest(cluster)):
+            for cluster in self._lifecycle.replicas.neighbors(speaker.cluster):
+                if cluster != source and (roster := self._roster_store.latest(cluster)):
                     peers += list(roster.peers())[index :: speaker.size]
-            marks = [Mark(*mark) for mark in numbers.items()]
-            for start in range(0, len(marks), _MARKS):
-                self._ctx.multicast(peers, Have(*speaker[:2], tuple(marks[start : start + _MARKS])))
+            batch_ids = [BatchId(*batch_id) for batch_id in numbers.items()]
+            for start in range(0, len(batch_ids), _BATCH_IDS):
+                self._ctx.multicast(
+                    peers,
+                    Have(
+                        speaker.cluster, speaker.epoch, tuple(batch_ids[start : start + _BATCH_IDS])
+                    ),
+                )
 
     def _on_have(self, sender: bytes, have: Have) -> None:
-        lacking = [mark for mark in have.marks if mark.number > self.ledger.accepted(mark.origin)]
-        if lacking and (latest := self._directory.latest(have.cluster)):
-            self._directory.compare(sender, have.cluster, have.epoch)
-            roster = self._directory.speaker(have.cluster, have.epoch) or latest
-            for mark in lacking if sender in roster.keys else ():
-                self.chase(mark, (roster, sender))
+        lacking = [
+            batch_id
+            for batch_id in have.batch_ids
+            if batch_id.number > self.delivery_log.accepted(batch_id.origin)
+        ]
+        if lacking and (latest := self._roster_store.latest(have.cluster)):
+            self._roster_store.compare(sender, have.cluster, have.epoch)
+            roster = self._roster_store.speaker(have.cluster, have.epoch) or latest
+            for batch_id in lacking if sender in roster.keys else ():
+                self.chase(batch_id, (roster, sender))
 
     def _on_want(self, sender: bytes, want: Want) -> None:
         if want.first <= want.last < want.first + _WINDOW:
@@ -205,7 +216,7 @@ class Gossip:
             self._ctx.blame(sender, "asked for too many batches")
 
     def _answer(self, peer: bytes, want: Want) -> None:
-        stream = self.ledger.streams.get(want.origin)
+        stream = self.delivery_log.streams.get(want.origin)
         run: list[Held] = []
         room = _BODY_BYTES
         while stream and want.first + len(run) <= want.last:
@@ -236,12 +247,12 @@ class Gossip:
                 self._ask(origin, need)
 
     def _ask(self, origin: bytes, need: _Need) -> None:
-        ctx, ledger = self._ctx, self.ledger
+        ctx, delivery_log = self._ctx, self.delivery_log
         if need.tries >= _TRIES_BEFORE_GAP:
             self._concede(need, origin)
-        first = ledger.accepted(origin) + 1
+        first = delivery_log.accepted(origin) + 1
         limit = _TRIES if need.vouches or need.floors else _TRIES_UNANSWERED
-        if first > need.target or need.tries >= limit or not self._directory.clusters():
+        if first > need.target or need.tries >= limit or not self._roster_store.clusters():
             del self._needs[origin]  # Comparing frontiers brings it back if it is real.
             self._rumours.pop(origin, None)
             return
@@ -256,7 +267,7 @@ class Gossip:
             rosters, need.source = [need.hint[0]], need.hint[1]
         else:
             # Nodes that joined after a batch cannot vouch for it, so past rosters are asked too.
-            known = [*filter(None, map(self._directory.rosters, self._directory.clusters()))]
+            known = [*filter(None, map(self._roster_store.rosters, self._roster_store.clusters()))]
             if not known:
                 return
             rosters = ctx.dice.choice(known)
@@ -269,13 +280,15 @@ class Gossip:
         self._request(origin, need, peers)
 
     def _horizon(self, origin: bytes) -> int:
-        ledger = self.ledger
-        return min(ledger.accepted(origin) + _WINDOW, ledger.delivered(origin) + 2 * _WINDOW)
+        delivery_log = self.delivery_log
+        return min(
+            delivery_log.accepted(origin) + _WINDOW, delivery_log.delivered(origin) + 2 * _WINDOW
+        )
 
     def _request(self, origin: bytes, need: _Need, peers: dict[bytes, str]) -> None:
         ctx = self._ctx
         peers.pop(ctx.key, None)
-        want = Want(origin, self.ledger.accepted(origin) + 1, need.last, True)
+        want = Want(origin, self.delivery_log.accepted(origin) + 1, need.last, True)
         if address := peers.pop(need.source, None):
             ctx.send(need.source, address, want)
         else:
@@ -286,7 +299,7 @@ class Gossip:
         need = self._needs.get(vouch.origin)
         if need is None:
             return
-        wanted = range(self.ledger.accepted(vouch.origin) + 1, need.last + 1)
+        wanted = range(self.delivery_log.accepted(vouch.origin) + 1, need.last + 1)
         if any(sender in roster.keys for roster in need.asked):
             for number, name in enumerate(vouch.digests, vouch.first):
                 if number in wanted:
@@ -302,8 +315,8 @@ class Gossip:
         return sum(len(held.data) for need in needs for held in need.bodies.values())
 
     def _collect(self, origin: bytes, need: _Need) -> None:
-        home = self._tenancy.home
-        while held := need.bodies.get(number := self.ledger.accepted(origin) + 1):
+        current = self._lifecycle.current
+        while held := need.bodies.get(number := self.delivery_log.accepted(origin) + 1):
             vouches = need.vouches.get(number, {})
             voters = [peer for peer, name in vouches.items() if name == held.digest]
             roster = next((r for r in need.asked if r.among(voters) >= r.majority), None)
@@ -311,7 +324,7 @@ class Gossip:
                 return
             del need.bodies[number], need.vouches[number]
             need.tries, need.conceded = 0, False
-            speaker = home.roster if home else None
+            speaker = current.roster if current else None
             self._accept(unpack(Batch, held.data), held, speaker, roster.cluster)
             if need.followed and number < need.last:
                 self._fetched[origin] = self._beats
@@ -326,7 +339,7 @@ class Gossip:
         need.asked = [roster]
         need.vouches.clear()
         again, self._fetched[origin] = origin in self._fetched, self._beats
-        caught_up = need.target <= self.ledger.accepted(origin) < self._horizon(origin)
+        caught_up = need.target <= self.delivery_log.accepted(origin) < self._horizon(origin)
         if not (again and caught_up and need.source in voters and self._leads(roster, origin)):
             need.hint = need.hint or (roster, need.source)
             self._ask(origin, need)
@@ -339,17 +352,17 @@ class Gossip:
 
     def _leads(self, roster: Roster, origin: bytes) -> bool:
         """Whether a roster is current, and can be expected to have the origin's batches early."""
-        home, latest = self._tenancy.home, self._directory.latest(roster.cluster)
-        if home is None or latest is None or latest.keys != roster.keys:
+        current, latest = self._lifecycle.current, self._roster_store.latest(roster.cluster)
+        if current is None or latest is None or latest.keys != roster.keys:
             return False
-        neighbors = self._tenancy.seats.neighbors(home.roster.cluster)
+        neighbors = self._lifecycle.replicas.neighbors(current.roster.cluster)
         return roster.cluster in neighbors and (roster.cluster == origin or origin not in neighbors)
 
     def _await(self, origin: bytes, need: _Need) -> None:
         """Give the followed members a moment for what has been hinted at."""
         ctx = self._ctx
         need.timer.cancel()
-        if need.target <= self.ledger.accepted(origin):
+        if need.target <= self.delivery_log.accepted(origin):
             need.hint = None
         else:
             delay = ctx.patience(ctx.timing.grace) if self._leads(need.asked[0], origin) else 1
@@ -366,15 +379,15 @@ class Gossip:
 
     def _concede(self, need: _Need, origin: bytes) -> bool:
         """Skip as far as a majority of one roster, and so an honest node, cannot serve."""
-        accepted = self.ledger.accepted(origin)
+        accepted = self.delivery_log.accepted(origin)
         for roster in need.asked:
             floors = [need.floors[key] for key in roster.keys if key in need.floors]
             if len(floors) >= roster.majority:
                 number = sorted(floor.number for floor in floors)[-roster.majority]
                 total = sorted(floor.total for floor in floors)[-roster.majority]
-                if number > self.ledger.accepted(origin):
-                    self.ledger.skip(Position(origin, number, total))
+                if number > self.delivery_log.accepted(origin):
+                    self.delivery_log.skip(Position(origin, number, total))
                     need.tries, need.conceded = 0, True
                     need.vouches.clear()
                     need.bodies.clear()
-        return self.ledger.accepted(origin) > accepted
+        return self.delivery_log.accepted(origin) > accepted

@@ -9,8 +9,8 @@ from collections import deque
 from collections.abc import Callable
 
 from now.machine.batch import MAX_POST_BYTES, MAX_POST_MESSAGES, Body, Submit
-from now.machine.records import Mark, Member
-from now.membership.lifecycle import Tenancy
+from now.machine.records import BatchId, Member
+from now.membership.lifecycle import Lifecycle
 from now.runtime.context import Context, Repeater
 from now.runtime.notes import Note, Sent
 from now.runtime.roster import Roster
@@ -20,13 +20,13 @@ _FRAMING = 16
 
 
 class Sender:
-    def __init__(self, ctx: Context, tenancy: Tenancy, note: Callable[[Note], None]) -> None:
+    def __init__(self, ctx: Context, lifecycle: Lifecycle, note: Callable[[Note], None]) -> None:
         self.last_seq = 0
         """The greatest number that this node has signed for."""
-        self.last_mark: Mark | None = None
+        self.last_batch: BatchId | None = None
         self.committed = 0
         self._ctx = ctx
-        self._tenancy = tenancy
+        self._lifecycle = lifecycle
         self._note = note
         self._queue: deque[tuple[str, bytes]] = deque()
         self._calls = 0
@@ -41,10 +41,10 @@ class Sender:
 
     def resume(self) -> None:
         """The last run that was signed is offered again, unless the node's record has it."""
-        self._unsure = bool(self._ctx.memory.peek("record"))
-        if data := self._ctx.memory.value("sent"):
-            self.committed, self.last_mark = unpack(tuple[int, Mark], data)
-        if data := self._ctx.memory.value("submit"):
+        self._unsure = bool(self._ctx.recovered.peek("record"))
+        if data := self._ctx.recovered.value("sent"):
+            self.committed, self.last_batch = unpack(tuple[int, BatchId], data)
+        if data := self._ctx.recovered.value("submit"):
             self._flying = unpack(Submit, data)
             self.last_seq = self._flying.last
 
@@ -55,26 +55,30 @@ class Sender:
 
     def on_record(self, record: Member) -> None:
         if record.last and record.seq > self.committed:
-            self.committed, self.last_mark = record.seq, record.last
+            self.committed, self.last_batch = record.seq, record.last
             self._ctx.persist(("sent",), pack((record.seq, record.last)))
         flying = self._flying
-        if flying and record.ticket == flying.ticket and record.seq >= flying.last:
+        if flying and record.incarnation == flying.incarnation and record.seq >= flying.last:
             self._land(committed=True)
-        elif flying and record.ticket > flying.ticket:
+        elif flying and record.incarnation > flying.incarnation:
             # Sending it again under the new ticket could deliver it twice.
             self._land(committed=False)
 
     def pump(self) -> None:
-        home, record = self._tenancy.home, self._tenancy.record
-        if home is None or record is None:
+        current, record = self._lifecycle.current, self._lifecycle.record
+        if current is None or record is None:
             return
         # A restarted node may have been evicted meanwhile. What it signed for that seat would fail.
-        if self._unsure and len(home.detector.heard) >= home.roster.quorum:
+        if self._unsure and len(current.detector.heard) >= current.roster.quorum:
             self._unsure = False
         # The new ticket counts on from `last_seq`, so the old one must not use those numbers.
-        if self._flying is None and self._queue and not (self._unsure or self._tenancy.superseded):
+        if (
+            self._flying is None
+            and self._queue
+            and not (self._unsure or self._lifecycle.superseded)
+        ):
             self._flying = self._sign(record)
-        if self._flying and self._offered_to is not home.roster:
+        if self._flying and self._offered_to is not current.roster:
             self._resender.stop()
             self._offer()
 
@@ -89,15 +93,15 @@ class Sender:
             run.append(self._queue.popleft())
         self.last_seq = record.seq + len(run)
         body = pack(Body(tuple(run)))
-        submit = Submit(record.key, record.ticket, record.seq + 1, self.last_seq, body)
+        submit = Submit(record.key, record.incarnation, record.seq + 1, self.last_seq, body)
         submit = submit._replace(signature=self._ctx.sign(b"broadcast", submit.signed))
         self._ctx.persist(("submit",), pack(submit))
         return submit
 
     def _offer(self) -> None:
-        if self._flying and self._tenancy.home:
-            self._offered_to = self._tenancy.home.roster
-            self._tenancy.request(self._flying)
+        if self._flying and self._lifecycle.current:
+            self._offered_to = self._lifecycle.current.roster
+            self._lifecycle.request(self._flying)
             self._resender.start()
 
     def _land(self, *, committed: bool) -> None:

@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.apps.context import Desk
+from now.apps.context import AppContext
 from now.errors import Error
 from now.machine.batch import MAX_POST_BYTES, MAX_POST_MESSAGES, Body
 from now.runtime.context import Context, Timer
@@ -26,7 +26,7 @@ _SENDERS = 65_536
 
 
 @messages.tag(75)
-class Whisper(NamedTuple):
+class DirectMessage(NamedTuple):
     session: Id
     """Drawn at each start of the sender."""
     run: Count
@@ -34,7 +34,7 @@ class Whisper(NamedTuple):
 
 
 @messages.tag(76)
-class Heard(NamedTuple):
+class DirectAck(NamedTuple):
     session: Id
     run: Count
 
@@ -54,25 +54,25 @@ class _Line:
     timer: Timer = field(default_factory=Timer)
 
 
-class Whispers:
-    def __init__(self, ctx: Context, desk: Desk) -> None:
+class DirectMessages:
+    def __init__(self, ctx: Context, app_ctx: AppContext) -> None:
         self._ctx = ctx
-        self._desk = desk
+        self._app_ctx = app_ctx
         self._session = b""
         self._runs = 0
         self._lines: dict[bytes, _Line] = {}
         self._taken: dict[bytes, dict[bytes, int]] = {}  # The oldest comes first.
         self._spent: Counter[bytes] = Counter()
-        ctx.on(Whisper, self._on_whisper)
-        ctx.on(Heard, self._on_heard)
+        ctx.on(DirectMessage, self._on_direct)
+        ctx.on(DirectAck, self._on_heard)
 
     def resume(self) -> None:
-        for (sender,), data in self._ctx.memory.take("whisper").items():
+        for (sender,), data in self._ctx.recovered.take("whisper").items():
             assert isinstance(sender, bytes)
-            self._taken[sender] = dict(unpack(tuple[Heard, ...], data))
+            self._taken[sender] = dict(unpack(tuple[DirectAck, ...], data))
 
     def send(self, key: bytes, address: str, topic: str, payload: bytes) -> int:
-        call = self._desk.call()
+        call = self._app_ctx.call()
         self._lines.setdefault(key, _Line()).queue.append(_Unsent(call, address, topic, payload))
         self._ctx.soon(self._pump)
         return call
@@ -93,7 +93,7 @@ class Whispers:
         room = MAX_POST_BYTES - _FRAMING
         while line.queue and len(line.flying) < MAX_POST_MESSAGES:
             unsent = line.queue[0]
-            if unsent.call in self._desk.open:
+            if unsent.call in self._app_ctx.open:
                 room -= len(unsent.payload) + 4 * len(unsent.topic) + _FRAMING
                 if room < 0:
                     break
@@ -105,43 +105,43 @@ class Whispers:
         self._session = self._session or self._ctx.dice.token(ID_SIZE)
         self._runs = line.run = self._runs + 1
         body = pack(Body(tuple(unsent[2:] for unsent in line.flying)))
-        self._offer(key, Whisper(self._session, line.run, body), self._ctx.now, 0)
+        self._offer(key, DirectMessage(self._session, line.run, body), self._ctx.now, 0)
 
-    def _offer(self, key: bytes, whisper: Whisper, since: int, tries: int) -> None:
+    def _offer(self, key: bytes, direct: DirectMessage, since: int, tries: int) -> None:
         ctx, line = self._ctx, self._lines[key]
         address = line.flying[-1].address
         if ctx.now - since < ctx.timing.join:
-            ctx.send(key, address, whisper)
+            ctx.send(key, address, direct)
             delay = ctx.timing.resend << min(tries, 3)
-            line.timer = ctx.after(delay, lambda: self._offer(key, whisper, since, tries + 1))
+            line.timer = ctx.after(delay, lambda: self._offer(key, direct, since, tries + 1))
             return
         cause = f"node {key.hex()[:8]} does not answer at {address!r}"
         for unsent in line.flying:
-            self._desk.answer(unsent.call, Error(f"{cause}; it may or may not have the message"))
+            self._app_ctx.answer(unsent.call, Error(f"{cause}; it may or may not have the message"))
         for unsent in line.queue:
-            self._desk.answer(unsent.call, Error(f"{cause}; the message was not sent"))
+            self._app_ctx.answer(unsent.call, Error(f"{cause}; the message was not sent"))
         del self._lines[key]
 
-    def _on_heard(self, sender: bytes, heard: Heard) -> None:
+    def _on_heard(self, sender: bytes, heard: DirectAck) -> None:
         line = self._lines.get(sender)
         if line and line.flying and heard == (self._session, line.run):
             line.timer.cancel()
             for unsent in line.flying:
-                self._desk.answer(unsent.call, None)
+                self._app_ctx.answer(unsent.call, None)
             line.flying = []
             self._launch(sender, line)
 
-    def _on_whisper(self, sender: bytes, whisper: Whisper) -> None:
+    def _on_direct(self, sender: bytes, direct: DirectMessage) -> None:
         runs = self._taken.get(sender, {})
-        if whisper.run > runs.get(whisper.session, 0):
+        if direct.run > runs.get(direct.session, 0):
             if self._spent[sender] > _SENDER_BYTES:
                 return
-            run = unpack(Body, whisper.body).messages
-            self._spent[sender] += len(whisper.body) + _OVERHEAD * len(run)
+            run = unpack(Body, direct.body).messages
+            self._spent[sender] += len(direct.body) + _OVERHEAD * len(run)
             for topic, payload in run:
-                self._desk.note(Message(sender.hex(), topic, 0, payload, direct=True))
-            runs = dict([*(runs | {whisper.session: whisper.run}).items()][-_SESSIONS:])
+                self._app_ctx.note(Message(sender.hex(), topic, 0, payload, direct=True))
+            runs = dict([*(runs | {direct.session: direct.run}).items()][-_SESSIONS:])
             self._taken.pop(sender, None)
             self._taken[sender] = runs
             self._ctx.persist(("whisper", sender), pack(tuple(runs.items())))
-        self._ctx.reply(sender, Heard(*whisper[:2]))
+        self._ctx.reply(sender, DirectAck(*direct[:2]))

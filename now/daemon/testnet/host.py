@@ -10,7 +10,7 @@ from now.config.config import Config
 from now.daemon import agent, logs
 from now.errors import Error, Stopped
 from now.testnet import child, descriptors
-from now.testnet.hosted import Cast, HostedNode
+from now.testnet.hosted import CoreFactory, HostedNode
 
 _OPEN_FILES = 1 << 20  # As many as are allowed: nodes may be added at any time.
 
@@ -25,19 +25,19 @@ class Host:
 
     def __init__(self) -> None:
         self._guests: dict[Path, _Guest] = {}
-        self._cast = Cast()
+        self._cores = CoreFactory()
 
     async def prepare(self, behaviours: list[str | None]) -> None:
         """Load all that is slow to load, so that founders can start together."""
         for behaviour in behaviours:
-            self._cast.core(behaviour)
+            self._cores.core(behaviour)
 
     async def launch(self, home: Path, behaviour: str | None, seeds: list[str]) -> str:
         """Returns the node's address. Any `seeds` take the place of those in its settings."""
         config = Config.load(home)
         config = replace(config, seeds=seeds or config.seeds)
         # Killing a node spares the machine, so there is no need to wait for the disk.
-        node = HostedNode(config, self._cast.core(behaviour), sync=False)
+        node = HostedNode(config, self._cores.core(behaviour), sync=False)
         async with contextlib.AsyncExitStack() as stack:
             await stack.enter_async_context(agent.serving(node, config))
             address = await node.launch()

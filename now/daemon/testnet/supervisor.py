@@ -15,7 +15,7 @@ from now.control import token
 from now.control.dashboard import Entry, serve_testnet
 from now.daemon import endpoint, logs
 from now.daemon.testnet.manifest import Manifest, Shape
-from now.daemon.testnet.worker_pool import Crew
+from now.daemon.testnet.worker_pool import WorkerPool
 from now.errors import Error
 from now.node.log import log
 
@@ -38,15 +38,15 @@ class Supervisor:
             asyncio.get_running_loop().add_signal_handler(number, done.set)
         with endpoint.claim(directory, endpoint.TESTNET) as publish:
             manifest = Manifest(shape=self._shape) if self._shape else Manifest.read(directory)
-            crew = Crew(directory, manifest)
+            pool = WorkerPool(directory, manifest)
             routes = [
-                self._route("up", crew.found if self._shape else crew.resume),
-                self._route("add", crew.add),
-                self._route("kill", crew.kill),
-                self._route("restart", crew.restart),
+                self._route("up", pool.found if self._shape else pool.resume),
+                self._route("add", pool.add),
+                self._route("kill", pool.kill),
+                self._route("restart", pool.restart),
             ]
             secret = token.ensure(directory)
-            async with serve_testnet(lambda: self._roll(crew), token=secret, routes=routes) as url:
+            async with serve_testnet(lambda: self._roll(pool), token=secret, routes=routes) as url:
                 try:
                     publish(url)
                     log.info("supervising", page=url)
@@ -58,7 +58,7 @@ class Supervisor:
                         order.cancel()
                     await asyncio.gather(*self._orders, return_exceptions=True)
                     await self._turn.acquire()
-                    await crew.stop()
+                    await pool.stop()
 
     def _route(self, name: str, act: Callable[..., Awaitable[object]]) -> web.RouteDef:
         async def in_turn(arguments: dict[str, Any]) -> object:
@@ -74,8 +74,8 @@ class Supervisor:
 
         return web.post(f"/testnet/{name}", handle)
 
-    def _roll(self, crew: Crew) -> Iterator[Entry]:
-        for node in crew.manifest.nodes:
+    def _roll(self, pool: WorkerPool) -> Iterator[Entry]:
+        for node in pool.manifest.nodes:
             home, api, secret = self._directory / node.name, None, ""
             with contextlib.suppress(Error):
                 if found := endpoint.find(home):

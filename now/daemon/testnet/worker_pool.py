@@ -24,7 +24,7 @@ from transport import Authority, Identity
 _CRASH_SECONDS = 10
 
 
-class Crew:
+class WorkerPool:
     """It hands out certificates and seeds, and decides nothing else. Call one method at a time."""
 
     def __init__(self, directory: Path, manifest: Manifest) -> None:

@@ -11,9 +11,9 @@ from now.machine.duties.records import (
     DECIDED,
     FORGOTTEN,
     REFUSED,
-    Inquiry,
-    Plea,
-    Ruling,
+    ClusterProposal,
+    NameDecision,
+    NameLookup,
     Subject,
 )
 from now.machine.state import Effects, State
@@ -32,44 +32,44 @@ def arbiter_of(state: State) -> bytes | None:
     return state.books.arbiter or (None if state.links else state.cluster)
 
 
-def applicable(state: State, item: Plea | Inquiry) -> bool:
+def applicable(state: State, item: ClusterProposal | NameLookup) -> bool:
     books = state.books
-    decided = item.subject in books.rulings or _fingerprint(item.subject) in books.forgotten
-    return arbiter_of(state) == state.cluster and decided == isinstance(item, Inquiry)
+    decided = item.subject in books.decisions or _fingerprint(item.subject) in books.forgotten
+    return arbiter_of(state) == state.cluster and decided == isinstance(item, NameLookup)
 
 
-def apply(state: State, item: Plea | Inquiry, effects: Effects) -> None:
+def apply(state: State, item: ClusterProposal | NameLookup, effects: Effects) -> None:
     books, subject = state.books, item.subject
     books.arbiter = state.cluster
-    if isinstance(item, Inquiry):
-        effects.announce(books.rulings.get(subject) or Ruling(subject, FORGOTTEN))
+    if isinstance(item, NameLookup):
+        effects.announce(books.decisions.get(subject) or NameDecision(subject, FORGOTTEN))
         return
-    left = MAX_NAMES - len(books.rulings) - len(books.forgotten)
+    left = MAX_NAMES - len(books.decisions) - len(books.forgotten)
     if books.claims.get(item.claimant, 0) * CLAIM_SHARE >= left:
-        effects.announce(Ruling(subject, REFUSED, None, item.claimant))
+        effects.announce(NameDecision(subject, REFUSED, None, item.claimant))
         return
     if item.claimant:
         books.claims[item.claimant] = books.claims.get(item.claimant, 0) + 1
-    ruling = books.rulings[subject] = Ruling(subject, DECIDED, item.value, item.claimant)
-    effects.announce(ruling)
+    decision = books.decisions[subject] = NameDecision(subject, DECIDED, item.value, item.claimant)
+    effects.announce(decision)
     _make_room(books)
 
 
-def weight(ruling: Ruling) -> int:
+def weight(decision: NameDecision) -> int:
     """The room that it takes, such that one bound covers both number and bytes."""
-    size = len(ruling.value) if isinstance(ruling.value, bytes) else 0
-    return max(MAX_KEPT_BYTES // MAX_KEPT, size + len(ruling.subject.name.encode()))
+    size = len(decision.value) if isinstance(decision.value, bytes) else 0
+    return max(MAX_KEPT_BYTES // MAX_KEPT, size + len(decision.subject.name.encode()))
 
 
 def _make_room(books: Books) -> None:
     """Whoever holds the most loses its oldest, so that nobody can push out the others' values."""
     held: Counter[bytes] = Counter()
-    for ruling in books.rulings.values():
-        held[ruling.claimant] += weight(ruling)
+    for decision in books.decisions.values():
+        held[decision.claimant] += weight(decision)
     while held.total() > MAX_KEPT_BYTES:
         greediest = max(held, key=held.__getitem__)
-        oldest = next(each for each in books.rulings.values() if each.claimant == greediest)
-        held[greediest] -= weight(books.rulings.pop(oldest.subject))
+        oldest = next(each for each in books.decisions.values() if each.claimant == greediest)
+        held[greediest] -= weight(books.decisions.pop(oldest.subject))
         books.forgotten[_fingerprint(oldest.subject)] = None
 
 

@@ -3,7 +3,14 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
-from now.machine.duties.records import Census, Draw, Query, Ruling, Scouts, Subject
+from now.machine.duties.records import (
+    Aggregation,
+    NameDecision,
+    Query,
+    SampleRequest,
+    SampleWalk,
+    Subject,
+)
 
 FINGERPRINT = 12
 
@@ -22,15 +29,15 @@ def including(stamps: Stamps, stamp: int, room: int) -> Stamps:
 class SavedBooks(NamedTuple):
     arbiter: bytes | None = None
     absorbing: bool = False
-    rulings: tuple[Ruling, ...] = ()
+    decisions: tuple[NameDecision, ...] = ()
     forgotten: bytes = b""
     claims: tuple[tuple[bytes, int], ...] = ()
     clock: int = 0
     queries: tuple[Query, ...] = ()
-    censuses: tuple[Census, ...] = ()
+    aggregations: tuple[Aggregation, ...] = ()
     finished: Stamps = ()
-    draws: tuple[Draw, ...] = ()
-    arrivals: tuple[Scouts, ...] = ()
+    draws: tuple[SampleRequest, ...] = ()
+    arrivals: tuple[SampleWalk, ...] = ()
     drawn: bytes = b""
     begun: Stamps = ()
 
@@ -41,7 +48,7 @@ class Books:
     """The cluster that decides names. None in a network that was founded without one."""
     absorbing: bool = False
     """The arbiter's last neighbour is too small, and the arbiter cannot be merged away."""
-    rulings: dict[Subject, Ruling] = field(default_factory=dict)
+    decisions: dict[Subject, NameDecision] = field(default_factory=dict)
     forgotten: dict[bytes, None] = field(default_factory=dict)
     """Fingerprints of names whose values are no longer kept."""
     claims: dict[bytes, int] = field(default_factory=dict)
@@ -51,11 +58,11 @@ class Books:
     """The greatest stamp seen."""
     queries: dict[bytes, Query] = field(default_factory=dict)
     """One for each member, in the order in which they will start."""
-    censuses: dict[int, Census] = field(default_factory=dict)
+    aggregations: dict[int, Aggregation] = field(default_factory=dict)
     finished: Stamps = ()
 
-    draws: list[Draw] = field(default_factory=list)
-    arrivals: list[Scouts] = field(default_factory=list)
+    draws: list[SampleRequest] = field(default_factory=list)
+    arrivals: list[SampleWalk] = field(default_factory=list)
     drawn: dict[bytes, None] = field(default_factory=dict)
     """Fingerprints of those two. A leader that logged one again would get a second try."""
     begun: Stamps = ()
@@ -69,12 +76,12 @@ class Books:
         return SavedBooks(
             self.arbiter,
             self.absorbing,
-            tuple(self.rulings.values()),
+            tuple(self.decisions.values()),
             b"".join(self.forgotten),
             tuple(self.claims.items()),
             self.clock,
             tuple(self.queries.values()),
-            tuple(self.censuses.values()),
+            tuple(self.aggregations.values()),
             self.finished,
             tuple(self.draws),
             tuple(self.arrivals),
@@ -87,12 +94,12 @@ class Books:
         return cls(
             saved.arbiter,
             saved.absorbing,
-            {ruling.subject: ruling for ruling in saved.rulings},
+            {decision.subject: decision for decision in saved.decisions},
             _fingerprints(saved.forgotten),
             dict(saved.claims),
             saved.clock,
             {query.key: query for query in saved.queries},
-            {census.stamp: census for census in saved.censuses},
+            {aggregation.stamp: aggregation for aggregation in saved.aggregations},
             saved.finished,
             list(saved.draws),
             list(saved.arrivals),

@@ -4,7 +4,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.machine.records import Tags, Ticket
+from now.machine.records import Incarnation, Tags
 from now.runtime.roster import Roster
 from now.runtime.wire import MAX_MEMBERS, Address, Count, Id, Index, Key, items
 
@@ -37,7 +37,7 @@ class Subject(NamedTuple):
 
 
 @items.tag(40)
-class Plea(NamedTuple):
+class ClusterProposal(NamedTuple):
     """A value for the arbiter to decide, unless it has decided."""
 
     subject: Subject
@@ -46,14 +46,14 @@ class Plea(NamedTuple):
 
 
 @items.tag(41)
-class Inquiry(NamedTuple):
+class NameLookup(NamedTuple):
     """Asks the arbiter to announce again what it has decided."""
 
     subject: Subject
 
 
 @items.tag(42)
-class Ruling(NamedTuple):
+class NameDecision(NamedTuple):
     subject: Subject
     outcome: Annotated[int, Field(ge=DECIDED, le=REFUSED)]
     value: Value = None
@@ -115,7 +115,7 @@ class Dealing(NamedTuple):
 
 
 @items.tag(45)
-class Canvass(NamedTuple):
+class Explore(NamedTuple):
     """Asks a neighbour to be the source's child, and tells it that the source is not its child."""
 
     source: Id
@@ -190,7 +190,7 @@ class Newcomers(NamedTuple):
     stamp: Count
 
 
-class Census(NamedTuple):
+class Aggregation(NamedTuple):
     """One cluster's part in one aggregation."""
 
     stamp: Count
@@ -204,7 +204,7 @@ class Census(NamedTuple):
     """The clusters canvassed, and whether each is still to answer."""
     own: Tally = Tally()
     tally: Tally = Tally()
-    trustees: Roster | None = None
+    key_holders: Roster | None = None
     dealings: tuple[Dealing, ...] = ()
     wave: Count = 0
     unsettled: Count = 0
@@ -218,7 +218,7 @@ class Census(NamedTuple):
     absent: tuple[Key, ...] = ()
     """Members that are not waited for again."""
     restarts: Count = 0
-    counted: tuple[tuple[Key, Ticket], ...] = ()
+    counted: tuple[tuple[Key, Incarnation], ...] = ()
     """Here, in any wave."""
     recount: bool = False
     newcomers: bool = False
@@ -226,7 +226,7 @@ class Census(NamedTuple):
 
 
 @items.tag(52)
-class Draw(NamedTuple):
+class SampleRequest(NamedTuple):
     """Asks for a coin, and for `walkers` samples."""
 
     key: Key
@@ -234,17 +234,17 @@ class Draw(NamedTuple):
     walkers: Annotated[int, Field(ge=0, le=MAX_WALKERS)]
 
 
-class Asker(NamedTuple):
+class Requester(NamedTuple):
     key: Key
     address: Address
     nonce: Id
 
 
 @items.tag(53)
-class Scouts(NamedTuple):
+class SampleWalk(NamedTuple):
     """Independent walks that have so far gone the same way. In a block, they have arrived."""
 
-    asker: Asker
+    requester: Requester
     seed: bytes
     walkers: tuple[tuple[Count, Count, Count], ...]
     """Each has its number, the steps that it has made, and its time left."""
@@ -259,15 +259,15 @@ class Pick(NamedTuple):
 
 
 @items.tag(54)
-class Found(NamedTuple):
-    asker: Asker
+class SampleResult(NamedTuple):
+    requester: Requester
     picks: tuple[Pick, ...]
     trail: tuple[Id, ...]
 
 
 @items.tag(55)
-class Label(NamedTuple):
+class SetTags(NamedTuple):
     key: Key
-    ticket: Ticket
+    incarnation: Incarnation
     revision: Count
     tags: Tags

@@ -66,7 +66,7 @@ class Applications:
                 value = inputs.setdefault(host, self._world.random.randint(terms.low, terms.high))
             if value or terms is not ROLL:
                 own = Contribution(value, private=terms is WAGE)
-                host.core.apps.enumerator.contributions[terms.name] = own
+                host.core.apps.aggregation_member.contributions[terms.name] = own
 
     def aggregate(self, host: Host, terms: Terms) -> None:
         call = host.core.apps.aggregator.aggregate(terms)
@@ -85,7 +85,7 @@ class Applications:
         self.counts["letters"] += 1
         payload = b"%d" % self.counts["letters"]
         self._letters[payload] = host, peer
-        call = host.core.apps.whispers.send(peer.key, peer.address, "sim", payload)
+        call = host.core.apps.direct.send(peer.key, peer.address, "sim", payload)
         self._expect(host, call, "send", partial(self._on_sent, payload, peer))
 
     def observe(self, host: Host, output: Output) -> None:
@@ -134,9 +134,9 @@ class Applications:
             host
             for host in world.members()
             if host in inputs and host.paused_until <= world.now
-            if terms.name in host.core.apps.enumerator.contributions
-            if (record := host.core.tenancy.record)
-            if (host.key, record.ticket) not in self._history.removed
+            if terms.name in host.core.apps.aggregation_member.contributions
+            if (record := host.core.lifecycle.record)
+            if (host.key, record.incarnation) not in self._history.removed
         ]
 
     def _missed(self, terms: Terms, present: dict[Host, object], result: Aggregate) -> int:
@@ -220,5 +220,5 @@ class Applications:
 
 def _tenure(host: Host) -> object:
     """Changes if a node is restarted, paused or admitted anew, and not if it is only moved."""
-    record = host.core.tenancy.record
-    return host.restarts, host.absent, record and record.ticket
+    record = host.core.lifecycle.record
+    return host.restarts, host.absent, record and record.incarnation

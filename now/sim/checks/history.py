@@ -7,7 +7,7 @@ from now.cluster.consensus import Decided
 from now.cluster.log import Block
 from now.core import Output
 from now.machine import upkeep
-from now.machine.records import NO_ID, SWAP, Drop, Evict, Expire, Hop, Leave, Member, Ticket
+from now.machine.records import NO_ID, SWAP, Drop, Evict, Expire, Hop, Incarnation, Leave, Member
 from now.machine.state import State
 from now.runtime.notes import Event
 from now.runtime.recovered import Path
@@ -23,7 +23,7 @@ class History:
         self.rosters: dict[tuple[bytes, int], Roster] = {}
         self.members: dict[bytes, dict[bytes, Member]] = {}
         """Of each cluster's latest epoch."""
-        self.removed: set[tuple[bytes, Ticket]] = set()
+        self.removed: set[tuple[bytes, Incarnation]] = set()
         """Admissions that have ended by a leave or an eviction."""
         self.counts: Counter[str] = Counter()
         self.exposure: Counter[tuple[int, int]] = Counter()
@@ -35,7 +35,7 @@ class History:
         self._world = world
         self._agreed: dict[Path, bytes] = {}
         self._next_height: dict[tuple[bytes, Path], int] = {}
-        self._moves: dict[tuple[bytes, Ticket], int] = {}
+        self._moves: dict[tuple[bytes, Incarnation], int] = {}
         self._departed: defaultdict[bytes, list[tuple[int, Member]]] = defaultdict(list)
         self._churned_at: dict[bytes, int] = {}
         self._swaps: defaultdict[bytes, dict[bytes, int]] = defaultdict(dict)
@@ -57,7 +57,7 @@ class History:
                 raise Violation(f"{name(host.key)} blamed honest {name(peer)}: {reason}")
             self.counts["faults"] += 1
             self.blamed[reason.partition(":")[0]] += 1
-        if ("attempt",) in dict(output.writes) and host.core.tenancy.record:
+        if ("attempt",) in dict(output.writes) and host.core.lifecycle.record:
             self._rejoined.add(host.key)
         for note in output.notes:
             if isinstance(note, Event) and note.kind != "moved" and note not in self._events:
@@ -82,11 +82,11 @@ class History:
     def check_rosters(self) -> None:
         """No honest node has been made to believe in a roster of the coalition's making."""
         for host in self._world.honest():
-            directory = host.core.directory
+            roster_store = host.core.roster_store
             for roster in (
-                r for cluster in directory.clusters() for r in directory.rosters(cluster)
+                r for cluster in roster_store.clusters() for r in roster_store.rosters(cluster)
             ):
-                if self.rosters.get(roster[:2], roster) != roster or (
+                if self.rosters.get(roster.epoch_id, roster) != roster or (
                     roster.among(self._world.coalition) == roster.size
                 ):
                     raise Violation(f"{name(host.key)} believes in a false roster")
@@ -96,7 +96,7 @@ class History:
         for cluster, departed in self._departed.items():
             for height, member in departed:
                 # A swap in the same block may have moved the member before its leave could count.
-                if self._moves[member.key, member.ticket] == member.moves:
+                if self._moves[member.key, member.incarnation] == member.moves:
                     self._churned_at[cluster] = max(height, self._churned_at.get(cluster, 0))
         for cluster, height in self._churned_at.items():
             state = states.get(cluster)
@@ -143,21 +143,21 @@ class History:
                 listener(decided.cluster, item)
 
     def _on_epoch(self, state: State) -> None:
-        roster = self.rosters[state.roster[:2]] = state.roster
+        roster = self.rosters[state.roster.epoch_id] = state.roster
         self.counts["epochs"] += 1
         faulty = sum(not self._world.hosts[key].honest for key in roster.keys)
         if faulty > roster.f:
             raise AssumptionBroken(f"{faulty} of {roster.size} in {name(state.cluster)} are faulty")
-        if (unshuffled := upkeep.unshuffled(state)) > upkeep.sharing(state) + self._evictions:
+        if (unshuffled := upkeep.backlog(state)) > upkeep.sharing(state) + self._evictions:
             raise Violation(f"{unshuffled} joins and leaves share one exchange")
         # A faulty leader may log a leave that is long past, so only those count that took effect.
         before, self.members[state.cluster] = self.members.get(state.cluster, {}), state.members
         for key in self._removals.pop((state.cluster, state.height), ()):
             if key in before and key not in state.members:
                 self._departed[state.cluster].append((state.height, before[key]))
-                self.removed.add((key, before[key].ticket))
+                self.removed.add((key, before[key].incarnation))
         for member in state.members.values():
-            admission = member.key, member.ticket
+            admission = member.key, member.incarnation
             if admission not in self._moves and roster.epoch:
                 self._churned_at[state.cluster] = state.height
             self._moves[admission] = max(member.moves, self._moves.get(admission, 0))

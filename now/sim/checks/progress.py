@@ -84,4 +84,7 @@ class Progress:
     def _is_seated(self, host: Host, roster: Roster) -> bool:
         up = host.running and host.paused_until <= self._world.now
         up = up and (host.key, host.address) in roster.peers()
-        return up and any(seat.roster[:2] == roster[:2] for seat in host.core.tenancy.seats.live)
+        return up and any(
+            replica.roster.epoch_id == roster.epoch_id
+            for replica in host.core.lifecycle.replicas.live
+        )

@@ -14,12 +14,12 @@ def unrest(world: World) -> str | None:
     """The first reason why the network is not at rest with every node in exactly one seat."""
     states: dict[bytes, State] = {}
     for host in world.honest():
-        status, home = host.core.status(), host.core.tenancy.home
-        if status.busy or home is None:
+        status, current = host.core.status(), host.core.lifecycle.current
+        if status.busy or current is None:
             where = f"in {status.cluster}" if status.cluster else f"for {status.waiting_for}"
             return f"{name(host.key)} is {status.state} and busy {where}"
-        state = states.setdefault(home.state.cluster, home.state)
-        if (state.height, state.roster) != (home.state.height, home.state.roster):
+        state = states.setdefault(current.state.cluster, current.state)
+        if (state.height, state.roster) != (current.state.height, current.state.roster):
             return f"the members of {name(state.cluster)} are at different heights"
     seated: set[bytes] = set()
     for cluster, state in states.items():
@@ -41,16 +41,16 @@ def unrest(world: World) -> str | None:
         for other in sorted(states.keys() & state.dormant):
             if any(link.cluster == cluster for link in states[other].links.values()):
                 return f"{name(cluster)} has not noticed that {name(other)} works"
-        if barred := state.barred.keys() & state.members:
-            return f"{name(min(barred))} is barred, but has a seat"
-    if len({frozenset(state.barred) for state in states.values()}) > 1:
+        if banned := state.banned.keys() & state.members:
+            return f"{name(min(banned))} is barred, but has a seat"
+    if len({frozenset(state.banned) for state in states.values()}) > 1:
         return "the clusters differ on who is barred"
     return None
 
 
 def clusters(world: World) -> dict[bytes, State]:
-    homes = [host.core.tenancy.home for host in world.honest()]
-    return {home.state.cluster: home.state for home in homes if home}
+    replicas = [host.core.lifecycle.current for host in world.honest()]
+    return {current.state.cluster: current.state for current in replicas if current}
 
 
 def check_overlay(states: dict[bytes, State]) -> float:
@@ -72,12 +72,12 @@ def check_views(world: World) -> int:
     Returns the most rosters that a node holds.
     """
     for host in world.honest():
-        states = [seat.state for seat in host.core.tenancy.seats.live]
+        states = [replica.state for replica in host.core.lifecycle.replicas.live]
         due = {id for state in states for id in (state.cluster, *state.neighbors, *state.dormant)}
-        known = set(host.core.directory.clusters())
-        if known != due or host.core.tenancy.seats.founding:
+        known = set(host.core.roster_store.clusters())
+        if known != due or host.core.lifecycle.replicas.founding:
             raise Violation(f"{name(host.key)} knows of {len(known)} clusters, or of the founders")
-    return max(host.core.directory.rosters_held() for host in world.honest())
+    return max(host.core.roster_store.rosters_held() for host in world.honest())
 
 
 def _walk_error(graph: list[list[int]], start: int, time: float) -> float:

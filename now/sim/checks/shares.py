@@ -9,10 +9,10 @@ from types import FunctionType, MethodType, ModuleType
 
 from now.cluster.consensus import Decided
 from now.cluster.log import Block
-from now.cluster.roster_store import Directory
+from now.cluster.roster_store import RosterStore
 from now.core import Output
 from now.machine.batch import Submit
-from now.machine.duties.records import Draw, Inquiry
+from now.machine.duties.records import NameLookup, SampleRequest
 from now.machine.records import Join
 from now.runtime.allowance import ADMISSIONS, BROADCAST, MESSAGE_BYTES, RUN_BYTES, WALKERS
 from now.runtime.context import Context
@@ -26,22 +26,22 @@ from transport.codec import unpack
 _MIB = 2**20
 
 WALKERS_A_DRAW = 128
-POOL_BYTES = 4 * _MIB
+MEMPOOL_BYTES = 4 * _MIB
 """What one sender's unbelieved items may take in a member's pool."""
 
-_HONEST_POOL_BYTES = _MIB
+_HONEST_MEMPOOL_BYTES = _MIB
 _BULKY = _MIB // 8
-_INQUIRY_BEATS = 10
-_SHARED = type | ModuleType | FunctionType | MethodType | Context | Directory
+_LOOKUP_BEATS = 10
+_SHARED = type | ModuleType | FunctionType | MethodType | Context | RosterStore
 
 
-class Shares:
+class RateLimits:
     def __init__(self, world: World, history: History) -> None:
         self._world = world
         self._history = history
         self._heights: dict[bytes, int] = {}
         self._debts: dict[tuple[object, ...], tuple[float, int]] = {}  # Each with its time.
-        self._inquiries: dict[tuple[Roster, Inquiry], int] = {}
+        self._inquiries: dict[tuple[Roster, NameLookup], int] = {}
         self._born: dict[tuple[Host, int], int] = {}  # When each began with an empty disk.
         self._first_admitted: dict[bytes, int] = {}
         self._burdened: dict[bytes, int] = {}  # When to weigh the pools of these nodes.
@@ -63,7 +63,7 @@ class Shares:
                     self._on_block(unpack(Decided, value), output)
         if self._burdened.get(host.key, world.now) < world.now:
             del self._burdened[host.key]
-            self._weigh_pools(host)
+            self._weigh_mempools(host)
 
     def _on_block(self, decided: Decided, output: Output) -> None:
         roster = self._history.rosters.get(decided[:2])
@@ -78,12 +78,12 @@ class Shares:
         for item in logged:
             if isinstance(item, Join):
                 self._on_join(item)
-            elif isinstance(item, Draw):
+            elif isinstance(item, SampleRequest):
                 self._on_draw(roster, item)
             elif isinstance(item, Submit) and leader.honest:
                 self._on_run(roster, item)
-            elif isinstance(item, Inquiry):
-                self._on_inquiry(roster, item)
+            elif isinstance(item, NameLookup):
+                self._on_lookup(roster, item)
         drawn = any(path[-1] == "coin" for path, _ in output.writes)
         if not (block.items or block.dealings or drawn or self._is_wanted(roster)):
             self._on_empty(roster)
@@ -98,7 +98,7 @@ class Shares:
         if self._overdraws(("admissions", join.key), 1, burst, rate):
             raise Violation(f"{name(join.key)} is admitted more often than its share")
 
-    def _on_draw(self, roster: Roster, draw: Draw) -> None:
+    def _on_draw(self, roster: Roster, draw: SampleRequest) -> None:
         # Each member may grant a burst before it has seen what the others have granted.
         burst, rate = WALKERS.burst * roster.size, WALKERS.refill / self._world.timing.beat
         account = "walkers", *self._stay(roster, draw.key)
@@ -113,12 +113,12 @@ class Shares:
         if self._overdraws(("bytes", *self._stay(roster, run.sender)), cost, burst, rate):
             raise Violation(f"{name(run.sender)} broadcasts more than its share")
 
-    def _on_inquiry(self, roster: Roster, inquiry: Inquiry) -> None:
+    def _on_lookup(self, roster: Roster, lookup: NameLookup) -> None:
         """It is the one item that takes effect as often as it is logged."""
-        now, last = self._world.now, self._inquiries.get((roster, inquiry))
-        if last is not None and now - last < _INQUIRY_BEATS * self._world.timing.beat:
+        now, last = self._world.now, self._inquiries.get((roster, lookup))
+        if last is not None and now - last < _LOOKUP_BEATS * self._world.timing.beat:
             raise Violation(f"a block of {name(roster.cluster)} repeats an item of an earlier one")
-        self._inquiries[roster, inquiry] = now
+        self._inquiries[roster, lookup] = now
 
     def _on_empty(self, roster: Roster) -> None:
         # Members' beats are not in step, so one beat's worth may follow at once on another's.
@@ -130,15 +130,15 @@ class Shares:
         """Whether an honest member has work, which the leader may not have had, or left out."""
         hosts = (host for key in roster.keys if (host := self._world.hosts[key]).honest)
         return any(
-            seat.has_work() or seat.wants_coin()
+            replica.has_work() or replica.wants_coin()
             for host in hosts
-            for seat in host.core.tenancy.seats.live
-            if host.running and seat.roster.cluster == roster.cluster
+            for replica in host.core.lifecycle.replicas.live
+            if host.running and replica.roster.cluster == roster.cluster
         )
 
     def _stay(self, roster: Roster, key: bytes) -> tuple[bytes, bytes, int]:
         """Names a member's unbroken stay in a cluster. Each stay begins with a full share."""
-        cluster, epoch = roster[:2]
+        cluster, epoch = roster.epoch_id
         while (before := self._history.rosters.get((cluster, epoch - 1))) and key in before.keys:
             epoch -= 1
         return key, cluster, epoch
@@ -151,10 +151,10 @@ class Shares:
         self._debts[account] = debt, now
         return debt > burst
 
-    def _weigh_pools(self, host: Host) -> None:
+    def _weigh_mempools(self, host: Host) -> None:
         liars = sum(not each.honest for each in self._world.hosts.values())
-        limit = liars * POOL_BYTES + _HONEST_POOL_BYTES
-        if any(_outweighs(seat.pool, limit) for seat in host.core.tenancy.seats.live):
+        limit = liars * MEMPOOL_BYTES + _HONEST_MEMPOOL_BYTES
+        if any(_outweighs(replica.mempool, limit) for replica in host.core.lifecycle.replicas.live):
             raise Violation(f"the pool of {name(host.key)} takes over {limit // _MIB} MiB")
 
 

@@ -9,7 +9,7 @@ from now.cluster.acceptance import Envelope
 from now.cluster.consensus import Vote
 from now.cluster.rand_num import Reveal
 from now.core import Output
-from now.machine.records import Hop, Notice, Offer, Return, Settled
+from now.machine.records import Ack, Decision, Hop, Offer, Return
 from now.runtime.recovered import Path
 from now.runtime.wire import items
 from now.sim.checks import Violation, name
@@ -57,18 +57,18 @@ class Traffic:
             raise Violation(f"{name(host.key)} sent a vote that it had not persisted")
 
     def _on_envelope(self, host: Host, envelope: Envelope) -> None:
-        for data in envelope.parcels:
+        for data in envelope.messages:
             try:
-                parcel = items.decode(data)
+                message = items.decode(data)
             except Malformed:
                 if host.honest:
                     raise Violation(f"{name(host.key)} passed on a malformed parcel") from None
                 continue
-            speakers = self._said[envelope.target, _statement(parcel)]
+            speakers = self._said[envelope.target, _statement(message)]
             speakers.setdefault(envelope.source, set()).add((host.key, envelope.epoch))
 
     def _on_item(self, cluster: bytes, item: object) -> None:
-        if not isinstance(item, Hop | Offer | Notice | Settled):
+        if not isinstance(item, Hop | Offer | Decision | Ack):
             return
         if isinstance(item, Hop) and item.hops == 0:
             return  # It ended where its leg began.
@@ -86,8 +86,8 @@ class Traffic:
         raise Violation(f"{name(cluster)} logged a {kind} that no cluster's majority had sent")
 
 
-def _statement(parcel: object) -> object:
+def _statement(message: object) -> object:
     """A parcel without the parts that change between its arrival and the block."""
-    if isinstance(parcel, Hop):
-        return parcel._replace(trail=())
-    return parcel.offer if isinstance(parcel, Return) else parcel
+    if isinstance(message, Hop):
+        return message._replace(trail=())
+    return message.offer if isinstance(message, Return) else message

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from now.cluster.consensus import Vote
 from now.cluster.evidence import Conflict
 from now.core import Core, Output
-from now.membership.replica import Seat
+from now.membership.replica import Replica
 from now.runtime.context import Packet, Verify, Write
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
@@ -48,7 +48,7 @@ class Faulty(Core):
         self.dice = random.Random(entropy)
         self.coalition = Coalition() if coalition is None else coalition
         self.coalition.identities[self.key] = identity
-        self.coalition.directories[self.key] = self.directory
+        self.coalition.roster_stores[self.key] = self.roster_store
         self.coalition.addresses[self.key] = address
         self.coalition.listening |= self.listens
         self._made_up: dict[tuple[bytes, str | None], list[bytes]] = {}
@@ -68,7 +68,7 @@ class Faulty(Core):
     def review(self, writes: list[Write]) -> None:
         """The core has made these writes in a turn whose packets have yet to be tampered with."""
 
-    def scheme(self, seat: Seat, plot: random.Random) -> None:
+    def scheme(self, replica: Replica, plot: random.Random) -> None:
         """Act unprompted. Partners are called at the same times, and with equal `plot`s."""
 
     def receive(self, now: int, peer: bytes, packet: bytes) -> None:
@@ -88,8 +88,8 @@ class Faulty(Core):
         if self.every and deadline is not None:
             if now >= self._next_scheme:
                 self._next_scheme = now - now % self.every + self.every
-                if self.tenancy.home:
-                    self.scheme(self.tenancy.home, random.Random(self._next_scheme))
+                if self.lifecycle.current:
+                    self.scheme(self.lifecycle.current, random.Random(self._next_scheme))
             deadline = min(deadline, self._next_scheme)
         made_up, self._made_up = self._made_up, {}
         packets += [Packet(*peer, messages.bundle(queue)) for peer, queue in made_up.items()]
@@ -108,10 +108,10 @@ class Faulty(Core):
 
     def roster(self, cluster: bytes, epoch: int) -> Roster | None:
         """One that the core knows, be it the founders'."""
-        founding = self.tenancy.seats.founding
-        if founding and founding.roster[:2] == (cluster, epoch):
+        founding = self.lifecycle.replicas.founding
+        if founding and founding.roster.epoch_id == (cluster, epoch):
             return founding.roster
-        return self.directory.roster(cluster, epoch)
+        return self.roster_store.roster(cluster, epoch)
 
     def shuns(self, peer: bytes, cluster: bytes, epoch: int) -> bool:
         roster = self.roster(cluster, epoch)
@@ -168,4 +168,4 @@ class Silent(Faulty):
     """Takes a seat, and from then on says nothing."""
 
     def tamper(self, peer: bytes, message: object) -> object | None:
-        return message if self.tenancy.record is None else None
+        return message if self.lifecycle.record is None else None

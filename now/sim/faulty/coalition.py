@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from now.cluster.rand_num import Deal, Reveal
-from now.cluster.roster_store import Directory
+from now.cluster.roster_store import RosterStore
 from now.runtime.roster import Roster
 from now.runtime.wire import messages
 from transport.codec import Malformed
@@ -36,7 +36,7 @@ class Coalition:
 
     def __init__(self) -> None:
         self.identities: dict[bytes, Identity] = {}
-        self.directories: dict[bytes, Directory] = {}
+        self.roster_stores: dict[bytes, RosterStore] = {}
         self.addresses: dict[bytes, str] = {}
         self.sight: Callable[[], Iterable[Roster]] = self._known_rosters
         self.listening = False
@@ -72,7 +72,7 @@ class Coalition:
 
     def clusters(self) -> list[Roster]:
         """The latest roster of each cluster in sight."""
-        rosters = sorted(self.sight(), key=lambda roster: roster[:2])
+        rosters = sorted(self.sight(), key=lambda roster: roster.epoch_id)
         return list({roster.cluster: roster for roster in rosters}.values())
 
     def target(self) -> Roster | None:
@@ -106,9 +106,9 @@ class Coalition:
     def _known_rosters(self) -> list[Roster]:
         return [
             roster
-            for directory in self.directories.values()
-            for cluster in directory.clusters()
-            if not directory.dissolved(cluster) and (roster := directory.latest(cluster))
+            for roster_store in self.roster_stores.values()
+            for cluster in roster_store.clusters()
+            if not roster_store.dissolved(cluster) and (roster := roster_store.latest(cluster))
         ]
 
 

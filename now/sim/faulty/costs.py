@@ -5,14 +5,14 @@ Each lasts for a few beats only, so that a run can come to rest and is cheap to 
 
 import random
 
-from now.apps.context import Petition
+from now.apps.context import AppRequest
 from now.cluster.consensus import NIL, PREVOTE, Vote
-from now.cluster.mempool import Echo, Relay
+from now.cluster.mempool import Echo, ItemEcho
 from now.core import Output
 from now.machine.batch import MAX_PAYLOAD, Body, Submit
-from now.machine.duties.records import Asker, Draw, Scouts
+from now.machine.duties.records import Requester, SampleRequest, SampleWalk
 from now.machine.records import Join
-from now.membership.replica import Request, Seat
+from now.membership.replica import Replica, Request
 from now.runtime.context import Write
 from now.runtime.wire import digest, items
 from now.sim.faulty.base import Faulty
@@ -30,15 +30,15 @@ class _Greedy(Faulty):
         self.every = self._ctx.timing.beat
         self.attacking = False
 
-    def scheme(self, seat: Seat, plot: random.Random) -> None:
+    def scheme(self, replica: Replica, plot: random.Random) -> None:
         cast = self.coalition.soloists
         chosen = not self.alone or cast.setdefault(type(self), self.key) == self.key
         self.attacking = chosen and self.beats > 0
         if self.attacking:
             self.beats -= 1
-            self.demand(seat)
+            self.demand(replica)
 
-    def demand(self, seat: Seat) -> None:
+    def demand(self, replica: Replica) -> None:
         """Called once a beat while the attack lasts."""
         raise NotImplementedError
 
@@ -49,12 +49,12 @@ class Reapplier(_Greedy):
     beats, alone = 12, True
     _attempt = 0
 
-    def demand(self, seat: Seat) -> None:
-        if seat.member:
-            self._attempt = max(self._attempt, seat.member.ticket.attempt) + 1
-            join = Join(self.key, seat.member.address, self._attempt, self.tenancy.nonce, 0)
-            roster = self.dice.choice(self.coalition.clusters() or [seat.roster])
-            self.lie(roster.peers(), Request(*roster[:2], items.encode(join)))
+    def demand(self, replica: Replica) -> None:
+        if replica.member:
+            self._attempt = max(self._attempt, replica.member.incarnation.attempt) + 1
+            join = Join(self.key, replica.member.address, self._attempt, self.lifecycle.nonce, 0)
+            roster = self.dice.choice(self.coalition.clusters() or [replica.roster])
+            self.lie(roster.peers(), Request(roster.cluster, roster.epoch, items.encode(join)))
 
 
 class Oversampler(_Greedy):
@@ -70,17 +70,17 @@ class Oversampler(_Greedy):
         super().prepare()
         self.splits = self.dice.random() < 0.5
 
-    def demand(self, seat: Seat) -> None:
-        roster, honest = seat.roster, self.coalition.honest(seat.roster)
+    def demand(self, replica: Replica) -> None:
+        roster, honest = replica.roster, self.coalition.honest(replica.roster)
         for number, walkers in enumerate([128] * 8 + [512]):
-            draw = items.encode(Draw(self.key, self.dice.randbytes(8), walkers))
+            draw = items.encode(SampleRequest(self.key, self.dice.randbytes(8), walkers))
             witnesses = honest
             if self.splits and honest:
                 places = range(number * roster.f, (number + 1) * roster.f)
                 witnesses = [honest[place % len(honest)] for place in places]
-                self.lie(honest, Echo(*roster[:2], (digest(draw),)))
-                self.lie(honest, Relay(*roster[:2], roster.epoch, draw))
-            self.lie(witnesses, Petition(roster.cluster, draw))
+                self.lie(honest, Echo(roster.cluster, roster.epoch, (digest(draw),)))
+                self.lie(honest, ItemEcho(roster.cluster, roster.epoch, roster.epoch, draw))
+            self.lie(witnesses, AppRequest(roster.cluster, draw))
 
 
 class Blaster(_Greedy):
@@ -92,20 +92,20 @@ class Blaster(_Greedy):
     size = MAX_PAYLOAD // 4
     _offered: Submit | None = None
 
-    def demand(self, seat: Seat) -> None:
-        if not (member := seat.member):
+    def demand(self, replica: Replica) -> None:
+        if not (member := replica.member):
             return
         submit, first = self._offered, member.seq + 1
-        if submit is None or (submit.ticket, submit.first) != (member.ticket, first):
+        if submit is None or (submit.incarnation, submit.first) != (member.incarnation, first):
             if self.runs <= 0:
                 return
             self.runs -= 1
             body = pack(Body((("blast", bytes(self.size)),)))
-            submit = Submit(self.key, member.ticket, first, first, body)
+            submit = Submit(self.key, member.incarnation, first, first, body)
             submit = submit._replace(signature=self.sign(b"broadcast", submit.signed))
             self._offered = submit
-        request = Request(*seat.roster[:2], items.encode(submit))
-        self.lie(seat.roster.peers(), request)
+        request = Request(replica.roster.cluster, replica.roster.epoch, items.encode(submit))
+        self.lie(replica.roster.peers(), request)
         self._ctx.reply(self.key, request)  # The core proposes it when it leads.
 
     def flush(self, now: int) -> Output:
@@ -114,9 +114,15 @@ class Blaster(_Greedy):
         return output._replace(deadline=now) if handed_over else output
 
     def review(self, writes: list[Write]) -> None:
-        seat, offered = self.tenancy.home, self._offered
-        if self.attacking and offered and seat and seat.member and seat.member.seq >= offered.last:
-            self.demand(seat)
+        replica, offered = self.lifecycle.current, self._offered
+        if (
+            self.attacking
+            and offered
+            and replica
+            and replica.member
+            and replica.member.seq >= offered.last
+        ):
+            self.demand(replica)
 
 
 class Prodder(_Greedy):
@@ -128,16 +134,16 @@ class Prodder(_Greedy):
         super().prepare()
         self._opened: set[Slot] = set()
 
-    def demand(self, seat: Seat) -> None:
-        slot = (*seat.roster[:2], seat.log.height)
-        if not seat.log.busy and slot not in self._opened:
+    def demand(self, replica: Replica) -> None:
+        slot = (replica.roster.cluster, replica.roster.epoch, replica.log.height)
+        if not replica.log.busy and slot not in self._opened:
             self._opened.add(slot)
-            vote = Vote(*slot, 0, PREVOTE, NIL, seat.roster.keys.index(self.key), b"")
-            self.lie(seat.roster.peers(), self.vote_for(NIL, vote))
+            vote = Vote(*slot, 0, PREVOTE, NIL, replica.roster.keys.index(self.key), b"")
+            self.lie(replica.roster.peers(), self.vote_for(NIL, vote))
 
     def review(self, writes: list[Write]) -> None:
-        if self.attacking and self.tenancy.home:
-            self.demand(self.tenancy.home)
+        if self.attacking and self.lifecycle.current:
+            self.demand(self.lifecycle.current)
 
     def tamper(self, peer: bytes, message: object) -> object | None:
         """The core's own prevote would be a second one."""
@@ -151,11 +157,16 @@ class Bloater(_Greedy):
 
     beats = 6
 
-    def demand(self, seat: Seat) -> None:
-        roster = seat.roster
+    def demand(self, replica: Replica) -> None:
+        roster = replica.roster
         if not (honest := self.coalition.honest(roster)):
             return
         blank = self.dice.randbytes(8)
-        item = items.encode(Scouts(Asker(self.key, "", blank), b"", ((0, 0, 0),) * 60_000, ()))
+        item = items.encode(
+            SampleWalk(Requester(self.key, "", blank), b"", ((0, 0, 0),) * 60_000, ())
+        )
         copies = (item.replace(blank, self.dice.randbytes(8)) for _ in range(8))
-        self.lie([min(honest)], *(Relay(*roster[:2], roster.epoch, copy) for copy in copies))
+        self.lie(
+            [min(honest)],
+            *(ItemEcho(roster.cluster, roster.epoch, roster.epoch, copy) for copy in copies),
+        )

@@ -32,7 +32,7 @@ class Equivocator(Faulty):
                 submit = submit._replace(signature=self.sign(b"broadcast", submit.signed))
                 return message._replace(item=items.encode(submit))
             case Envelope():
-                return message._replace(parcels=tuple(map(steered, message.parcels)))
+                return message._replace(messages=tuple(map(steered, message.messages)))
             case Vouch():
                 return false_vouch(message)
         return message

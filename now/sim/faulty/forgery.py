@@ -11,11 +11,11 @@ from now.cluster.handover import Endorse, Snapshot
 from now.cluster.log import Block
 from now.cluster.roster_store import Handovers
 from now.machine.batch import MAX_PAYLOAD, Batch, Body, Post
-from now.machine.records import JOIN, LINK, SWAP, UNLINK, Expire, Hop, Mark, Notice, Referral
+from now.machine.records import JOIN, LINK, SWAP, UNLINK, BatchId, Decision, Expire, Hop, Referral
 from now.machine.state import State
-from now.membership.bootstrap import Contact, Refusal
+from now.membership.bootstrap import SeedRefusal, SeedReply
 from now.membership.founding import FOUNDER, Founder, Founders
-from now.membership.replica import Seat
+from now.membership.replica import Replica
 from now.runtime.context import Write
 from now.runtime.roster import Certified, Handover, Roster, Successor
 from now.runtime.wire import digest, items
@@ -29,33 +29,33 @@ class Forger(Faulty):
 
     every = 400
 
-    def scheme(self, seat: Seat, plot: random.Random) -> None:
-        roster = seat.roster
-        other = plot.choice(list(seat.state.contacts.values()) or [roster])
-        self._speak(seat, other, plot)
-        self._decide(seat, plot)
+    def scheme(self, replica: Replica, plot: random.Random) -> None:
+        roster = replica.roster
+        other = plot.choice(list(replica.state.contacts.values()) or [roster])
+        self._speak(replica, other, plot)
+        self._decide(replica, plot)
         for ended, told in ((roster, other), (other, roster)):
             chain = Handovers((false_certificate(self, ended, plot),))
             self.lie(self.coalition.honest(told), chain)
 
-    def _speak(self, seat: Seat, other: Roster, plot: random.Random) -> None:
-        roster, state, honest = seat.roster, seat.state, self.coalition.honest
+    def _speak(self, replica: Replica, other: Roster, plot: random.Random) -> None:
+        roster, state, honest = replica.roster, replica.state, self.coalition.honest
         origin = self.own_roster(roster.cluster, roster.epoch + 1)
         purpose, trail = plot.choice([SWAP, JOIN, LINK]), (roster.cluster,)
         hop = Hop(plot.randbytes(8), purpose, origin, state.height, 0, bytes(16), 1, 0, trail)
-        cuts = [Notice(UNLINK, deal, state.height) for deal in state.links]
-        parcels = tuple(map(items.encode, [hop, *cuts[:8]]))
+        cuts = [Decision(UNLINK, transaction, state.height) for transaction in state.links]
+        messages = tuple(map(items.encode, [hop, *cuts[:8]]))
         # As a minority of its roster, as all of a made-up one, and as one that it is not in.
-        self.lie(honest(other), Envelope(*roster[:2], *other[:2], parcels))
-        self.lie(honest(other), Envelope(*origin[:2], *other[:2], parcels))
-        self.lie(honest(roster), Envelope(*other[:2], *roster[:2], parcels))
+        self.lie(honest(other), Envelope(roster.cluster, roster.epoch, *other[:2], messages))
+        self.lie(honest(other), Envelope(*origin[:2], *other[:2], messages))
+        self.lie(honest(roster), Envelope(*other[:2], roster.cluster, roster.epoch, messages))
         if victim := state.members.get(self.coalition.victim(roster) or b""):
             lure = items.encode(Referral(victim.moved(), self.own_roster(plot.randbytes(8), 0)))
-            self.lie([victim[:2]], Envelope(*roster[:2], NODE, 0, (lure,)))
+            self.lie([victim[:2]], Envelope(roster.cluster, roster.epoch, NODE, 0, (lure,)))
 
-    def _decide(self, seat: Seat, plot: random.Random) -> None:
-        roster = seat.roster
-        slot = (roster.cluster, roster.epoch, seat.log.height)
+    def _decide(self, replica: Replica, plot: random.Random) -> None:
+        roster = replica.roster
+        slot = (roster.cluster, roster.epoch, replica.log.height)
         for peer in self.coalition.honest(roster)[:2]:
             block = pack(Block((items.encode(Expire(peer[0][:8])),), None))  # One for each.
             polka, decision = (
@@ -82,11 +82,11 @@ class Counterfeiter(Faulty):
                 roster = State.restore(value).roster
                 if before := self.roster(roster.cluster, roster.epoch - 1):
                     new = [p for p in self.coalition.honest(roster) if p[0] not in before.keys]
-                    self._offer = new, _doctored(Snapshot(*roster[:2], value))
+                    self._offer = new, _doctored(Snapshot(roster.cluster, roster.epoch, value))
                     # A newcomer takes a snapshot only in the moment after it has asked for one.
                     self._offer_ends, self.every = self.now + 120, 10
 
-    def scheme(self, seat: Seat, plot: random.Random) -> None:
+    def scheme(self, replica: Replica, plot: random.Random) -> None:
         if self._offer and self.now < self._offer_ends:
             self.lie(*self._offer)
         else:
@@ -121,11 +121,11 @@ class Rumourmonger(Faulty):
             vouch = Vouch(message.origin, message.first, (digest(body),), (body,))
             self.lie([(peer, None)], vouch, Pruned(Position(message.origin, message.last, 99)))
 
-    def scheme(self, seat: Seat, plot: random.Random) -> None:
-        roster, state = seat.roster, seat.state
-        marks = (Mark(roster.cluster, state.batches + 1), Mark(plot.randbytes(8), 1))
+    def scheme(self, replica: Replica, plot: random.Random) -> None:
+        roster, state = replica.roster, replica.state
+        marks = (BatchId(roster.cluster, state.batches + 1), BatchId(plot.randbytes(8), 1))
         told = self.coalition.honest(plot.choice([roster, *state.contacts.values()]))
-        self.lie(plot.sample(told, min(1, len(told))), Have(*roster[:2], marks))
+        self.lie(plot.sample(told, min(1, len(told))), Have(roster.cluster, roster.epoch, marks))
 
 
 class Misleader(Faulty):
@@ -134,10 +134,12 @@ class Misleader(Faulty):
     def tamper(self, peer: bytes, message: object) -> object | None:
         if peer in self.coalition:
             return message
-        if isinstance(message, Contact):
+        if isinstance(message, SeedReply):
             if self.dice.random() < 0.3:
-                return Refusal(message.challenge)
-            return message._replace(roster=self.own_roster(*message.roster[:2]))
+                return SeedRefusal(message.challenge)
+            return message._replace(
+                roster=self.own_roster(message.roster.cluster, message.roster.epoch)
+            )
         if not isinstance(message, Founders) or not message.records:
             return message
         founders = [unpack(Founder, record) for record in message.records]
@@ -167,9 +169,14 @@ class Misleader(Faulty):
 
 def false_certificate(liar: Faulty, roster: Roster, plot: random.Random) -> Certified:
     """It hands a cluster to the coalition, or dissolves it."""
-    heir = Successor(liar.own_roster(roster.cluster, roster.epoch + 1), bytes(32))
-    handover = pack(Handover(roster.cluster, roster.epoch, plot.choice([(heir,), ()])))
-    return Certified(*roster[:2], handover, liar.false_quorum(roster, b"handover", handover, plot))
+    next_roster = Successor(liar.own_roster(roster.cluster, roster.epoch + 1), bytes(32))
+    handover = pack(Handover(roster.cluster, roster.epoch, plot.choice([(next_roster,), ()])))
+    return Certified(
+        roster.cluster,
+        roster.epoch,
+        handover,
+        liar.false_quorum(roster, b"handover", handover, plot),
+    )
 
 
 def reworded(body: bytes) -> bytes:
@@ -185,11 +192,11 @@ def false_vouch(vouch: Vouch) -> Vouch:
 def _false_batch(data: bytes) -> bytes:
     batch = unpack(Batch, data)
     posts = tuple(Post(post.sender, post.first, reworded(post.body)) for post in batch.posts)
-    return pack(batch._replace(posts=posts, news=()))
+    return pack(batch._replace(posts=posts, announcements=()))
 
 
 def _doctored(snapshot: Snapshot) -> Snapshot:
     """Well-formed, and in it the cluster has no links and owes no exchange."""
     state = State.restore(snapshot.state)
-    state.links, state.owed, state.broadcasts = {}, 0, state.broadcasts + 1
+    state.links, state.unshuffled, state.broadcasts = {}, 0, state.broadcasts + 1
     return snapshot._replace(state=state.snapshot())

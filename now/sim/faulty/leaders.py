@@ -7,12 +7,12 @@ from typing import Any
 from now.cluster.consensus import Decided, NewRound, Proposal, Vote
 from now.cluster.evidence import Conflict
 from now.cluster.log import MAX_ITEM_BYTES, MAX_ITEMS, Block
-from now.cluster.mempool import Echo, Relay
+from now.cluster.mempool import Echo, ItemEcho
 from now.machine.batch import Body, Submit
-from now.machine.records import MISBEHAVED, NO_ID, Bar, Drop, Evict, Leave, Sever
+from now.machine.records import MISBEHAVED, NO_ID, Ban, Drop, Evict, Leave, Suspend
 from now.membership.bans import Revoke
 from now.membership.failure_detector import Suspect
-from now.membership.replica import Seat
+from now.membership.replica import Replica
 from now.runtime.context import Write
 from now.runtime.roster import Roster
 from now.runtime.wire import digest, items
@@ -32,7 +32,7 @@ class _Leader(Faulty):
         self._proposed: dict[object, Proposal] = {}
         self._voted: dict[object, Vote] = {}
 
-    def rewrite(self, block: Block, seat: Seat) -> Block:
+    def rewrite(self, block: Block, replica: Replica) -> Block:
         raise NotImplementedError
 
     def tamper(self, peer: bytes, message: object) -> object | None:
@@ -46,9 +46,9 @@ class _Leader(Faulty):
         return message if sent == message else sent
 
     def _propose(self, proposal: Proposal) -> Proposal:
-        seat = self.tenancy.home
-        if seat and seat.roster[:2] == proposal[:2]:
-            block = pack(self.rewrite(unpack(Block, proposal.block), seat))
+        replica = self.lifecycle.current
+        if replica and replica.roster.epoch_id == proposal[:2]:
+            block = pack(self.rewrite(unpack(Block, proposal.block), replica))
             if block != proposal.block:
                 proposal = proposal._replace(block=block, polka=None)
                 self.coalition.backed[proposal[:3], proposal.round] = digest(block)
@@ -68,7 +68,7 @@ class _Leader(Faulty):
 class Censor(_Leader):
     """Leaves out of its blocks all but its partners' broadcasts, and so any coin too."""
 
-    def rewrite(self, block: Block, seat: Seat) -> Block:
+    def rewrite(self, block: Block, replica: Replica) -> Block:
         decoded = zip(block.items, map(items.decode, block.items), strict=True)
         own = [d for d, item in decoded if isinstance(item, Submit) and item[0] in self.coalition]
         return Block(tuple(own), None)
@@ -79,17 +79,19 @@ class Smuggler(_Leader):
 
     _tries = 0
 
-    def rewrite(self, block: Block, seat: Seat) -> Block:
-        victim = seat.state.members.get(self.coalition.victim(seat.roster) or b"")
+    def rewrite(self, block: Block, replica: Replica) -> Block:
+        victim = replica.state.members.get(self.coalition.victim(replica.roster) or b"")
         if victim is None:
             return block
         body = pack(Body((("sim", b"forged"),)))
-        submit = Submit(victim.key, victim.ticket, victim.seq + 1, victim.seq + 1, body)
+        submit = Submit(victim.key, victim.incarnation, victim.seq + 1, victim.seq + 1, body)
         wares: list[object] = [
             submit._replace(signature=self.sign(b"broadcast", submit.signed)),
-            Leave(victim.key, victim.ticket),
+            Leave(victim.key, victim.incarnation),
         ]
-        wares += [false_certificate(self, c, self.dice) for c in seat.state.contacts.values()][:1]
+        wares += [false_certificate(self, c, self.dice) for c in replica.state.contacts.values()][
+            :1
+        ]
         self._tries += 1
         return block._replace(items=(items.encode(wares[self._tries % len(wares)]), *block.items))
 
@@ -108,7 +110,7 @@ class Repeater(_Leader):
                 others = [each for each in logged if not isinstance(items.decode(each), Submit)]
                 self._logged = tuple(others) or self._logged or logged
 
-    def rewrite(self, block: Block, seat: Seat) -> Block:
+    def rewrite(self, block: Block, replica: Replica) -> Block:
         self._tries += 1
         if self._tries % 2 == 0 and self._logged:
             return block._replace(items=(*self._logged[:1], *block.items[: MAX_ITEMS - 1]))
@@ -125,23 +127,30 @@ class Replayer(_Leader):
     every = 250
     listens = True
 
-    def rewrite(self, block: Block, seat: Seat) -> Block:
+    def rewrite(self, block: Block, replica: Replica) -> Block:
         if heard := self.coalition.heard[Proposal]:
             old = self.dice.choice(heard)
             assert isinstance(old, Proposal)
             return block._replace(items=unpack(Block, old.block).items[:8] + block.items[:1000])
         return block
 
-    def scheme(self, seat: Seat, plot: random.Random) -> None:
-        roster = seat.roster
+    def scheme(self, replica: Replica, plot: random.Random) -> None:
+        roster = replica.roster
         old = [plot.choice(heard) for heard in self.coalition.heard.values() if heard]
         labels = {"cluster": roster.cluster, "source": roster.cluster, "epoch": roster.epoch}
-        here = labels | {"height": seat.log.height}
+        here = labels | {"height": replica.log.height}
         victims = self.coalition.honest(roster)
         anyone = self.coalition.honest(plot.choice(self.coalition.clusters() or [roster]))
         self.lie(plot.sample(anyone, min(2, len(anyone))), *old)
         self.lie(plot.sample(victims, min(2, len(victims))), *(_relabelled(m, here) for m in old))
-        ballot = (*roster[:2], seat.log.height, 0, plot.randrange(2), plot.randbytes(32))
+        ballot = (
+            roster.cluster,
+            roster.epoch,
+            replica.log.height,
+            0,
+            plot.randrange(2),
+            plot.randbytes(32),
+        )
         foreign = self.coalition.signatures(roster, digest(self.network), b"vote", pack(ballot))
         self.lie(victims[:1], *(Vote(*ballot, *signed) for signed in foreign))
 
@@ -155,23 +164,28 @@ class Accuser(_Leader):
     def accused(self, roster: Roster) -> list[bytes]:
         return [key for key, _ in self.coalition.honest(roster)]
 
-    def scheme(self, seat: Seat, plot: random.Random) -> None:
-        roster, accused = seat.roster, self.accused(seat.roster)
+    def scheme(self, replica: Replica, plot: random.Random) -> None:
+        roster, accused = replica.roster, self.accused(replica.roster)
         charges = [(roster.cluster, roster.epoch, key) for key in accused]
         made_up: list[object] = [Suspect(*c, self.sign(b"suspect", pack(c))) for c in charges]
-        if victim := seat.state.members.get(min(accused, default=b"")):
-            claims: list[object] = [kind(victim.key, victim.ticket) for kind in (Leave, Drop)]
-            claims.append(Bar(victim.key, MISBEHAVED, announce=True))
-            claims += [Sever(cluster, seat.state.wakes) for cluster in seat.state.neighbors[:1]]
+        if victim := replica.state.members.get(min(accused, default=b"")):
+            claims: list[object] = [kind(victim.key, victim.incarnation) for kind in (Leave, Drop)]
+            claims.append(Ban(victim.key, MISBEHAVED, announce=True))
+            claims += [
+                Suspend(cluster, replica.state.wakes) for cluster in replica.state.neighbors[:1]
+            ]
             item = items.encode(plot.choice(claims))
             made_up += self._frame(roster, victim.key, plot)
-            made_up += [Echo(*roster[:2], (digest(item),)), Relay(*roster[:2], roster.epoch, item)]
+            made_up += [
+                Echo(roster.cluster, roster.epoch, (digest(item),)),
+                ItemEcho(roster.cluster, roster.epoch, roster.epoch, item),
+            ]
         self.lie(roster.peers(), *made_up)
 
     def _frame(self, roster: Roster, key: bytes, plot: random.Random) -> list[object]:
         """A revocation by no authority, and proofs made of the victim's real votes."""
         frames: list[object] = [Revoke(Authority(self.coalition.identities[self.key]).revoke(key))]
-        place = (*roster[:2], roster.keys.index(key))
+        place = (roster.cluster, roster.epoch, roster.keys.index(key))
         heard = self.coalition.heard[Vote]
         if votes := [v for v in heard if isinstance(v, Vote) and (*v[:2], v.voter) == place]:
             one = plot.choice(votes)
@@ -180,8 +194,8 @@ class Accuser(_Leader):
                 frames.append(Conflict(key, "vote", *statements))
         return frames
 
-    def rewrite(self, block: Block, seat: Seat) -> Block:
-        roster = seat.roster
+    def rewrite(self, block: Block, replica: Replica) -> Block:
+        roster = replica.roster
         if not (accused := self.accused(roster)):
             return block
         charge = (roster.cluster, roster.epoch, min(accused))
@@ -200,7 +214,7 @@ class Ouster(Accuser):
         target, victim = self.coalition.target(), self.coalition.victim(roster)
         return [victim] if victim and target and target.cluster == roster.cluster else []
 
-    def rewrite(self, block: Block, seat: Seat) -> Block:
+    def rewrite(self, block: Block, replica: Replica) -> Block:
         return block
 
 

@@ -5,8 +5,8 @@ import random
 from now.cluster.consensus import NIL, PREVOTE, Vote
 from now.machine.batch import Body, Submit
 from now.machine.records import Join, Leave, Member
-from now.membership.failure_detector import Beat
-from now.membership.replica import Request, Seat
+from now.membership.failure_detector import Heartbeat
+from now.membership.replica import Replica, Request
 from now.runtime.roster import Roster
 from now.runtime.wire import items
 from now.sim.faulty.base import Faulty
@@ -24,25 +24,25 @@ class Squatter(Faulty):
     def tamper(self, peer: bytes, message: object) -> object | None:
         return None if self._moved() else message
 
-    def scheme(self, seat: Seat, plot: random.Random) -> None:
-        if self._first is None and seat.member:
-            self._first = seat.roster.cluster, seat.member
+    def scheme(self, replica: Replica, plot: random.Random) -> None:
+        if self._first is None and replica.member:
+            self._first = replica.roster.cluster, replica.member
         if self._first and self._moved():
             cluster, member = self._first
             for roster in self.coalition.clusters():
                 if roster.cluster == cluster:
-                    self._haunt(roster, member, seat.log.height)
+                    self._haunt(roster, member, replica.log.height)
 
     def _moved(self) -> bool:
-        record = self.tenancy.record
+        record = self.lifecycle.record
         return bool(self._first and record and record.rank != self._first[1].rank)
 
     def _haunt(self, roster: Roster, member: Member, height: int) -> None:
-        name, body = roster[:2], pack(Body((("sim", b"still here"),)))
-        submit = Submit(self.key, member.ticket, 2**32, 2**32, body)
+        name, body = roster.epoch_id, pack(Body((("sim", b"still here"),)))
+        submit = Submit(self.key, member.incarnation, 2**32, 2**32, body)
         submit = submit._replace(signature=self.sign(b"broadcast", submit.signed))
         vote = self.vote_for(NIL, Vote(*name, height, 0, PREVOTE, NIL, 0, b""))
-        claims = Beat(*name, height), vote, Request(*name, items.encode(submit))
+        claims = Heartbeat(*name, height), vote, Request(*name, items.encode(submit))
         self.lie(self.coalition.honest(roster), *claims)
 
 
@@ -51,16 +51,16 @@ class Multiplier(Faulty):
 
     every = 1_500
 
-    def scheme(self, seat: Seat, plot: random.Random) -> None:
+    def scheme(self, replica: Replica, plot: random.Random) -> None:
         coalition, clusters = self.coalition, self.coalition.clusters()
-        if coalition.admissions <= 0 or seat.member is None:
+        if coalition.admissions <= 0 or replica.member is None:
             return
         for roster in self.dice.sample(clusters, min(3, len(clusters))):
             coalition.admissions -= 1
             # An attempt that is not greater than that of its seat must lose to the seat.
-            attempt = seat.member.ticket.attempt + self.dice.choice([0, 1, 1, 2])
-            join = Join(self.key, seat.member.address, attempt, self.tenancy.nonce, 0)
-            self.lie(roster.peers(), Request(*roster[:2], items.encode(join)))
+            attempt = replica.member.incarnation.attempt + self.dice.choice([0, 1, 1, 2])
+            join = Join(self.key, replica.member.address, attempt, self.lifecycle.nonce, 0)
+            self.lie(roster.peers(), Request(roster.cluster, roster.epoch, items.encode(join)))
 
 
 class Rejoiner(Faulty):
@@ -74,14 +74,17 @@ class Rejoiner(Faulty):
     def prepare(self) -> None:
         self._asked: Leave | None = None
 
-    def scheme(self, seat: Seat, plot: random.Random) -> None:
+    def scheme(self, replica: Replica, plot: random.Random) -> None:
         coalition, target = self.coalition, self.coalition.target()
-        if seat.member is None or target is None or target.cluster == seat.roster.cluster:
+        if replica.member is None or target is None or target.cluster == replica.roster.cluster:
             return
-        leave = Leave(self.key, seat.member.ticket)
+        leave = Leave(self.key, replica.member.incarnation)
         if leave != self._asked:
             if coalition.admissions <= 0:
                 return
             coalition.admissions -= 1
             self._asked = leave
-        self.lie(seat.roster.peers(), Request(*seat.roster[:2], items.encode(leave)))
+        self.lie(
+            replica.roster.peers(),
+            Request(replica.roster.cluster, replica.roster.epoch, items.encode(leave)),
+        )

@@ -81,7 +81,7 @@ class LateVoter(Faulty):
 
     def _height(self, slot: Slot) -> _Height | None:
         """None among the founders, whose roster is not yet known in full."""
-        roster = self.directory.roster(*slot[:2])
+        roster = self.roster_store.roster(*slot[:2])
         if slot not in self._heights and roster and self.key in roster.keys:
             self._heights[slot] = _Height(slot, roster)
             trim(self._heights)

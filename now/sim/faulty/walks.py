@@ -1,9 +1,9 @@
 """Attacks on walks, by members of the clusters on their way."""
 
 from now.cluster.acceptance import Envelope
-from now.cluster.mempool import Echo, Relay
+from now.cluster.mempool import Echo, ItemEcho
 from now.machine.records import Hop, Referral, Return
-from now.membership.cluster_monitor import Pulse
+from now.membership.cluster_monitor import Probe
 from now.runtime.wire import items
 from now.sim.faulty.base import Faulty
 
@@ -17,22 +17,24 @@ class Steerer(Faulty):
     def tamper(self, peer: bytes, message: object) -> object | None:
         if not isinstance(message, Envelope):
             return message
-        parcels = tuple(map(self._redirected, message.parcels))
-        if parcels == message.parcels:
+        messages = tuple(map(self._redirected, message.messages))
+        if messages == message.messages:
             return message
         if self._diverted != message and (target := self.coalition.target()):
             self._diverted = message
-            diverted = Envelope(*message[:2], *target[:2], parcels)
+            diverted = Envelope(*message[:2], *target[:2], messages)
             self.lie(self.coalition.honest(target), diverted)
-        return message._replace(parcels=parcels)
+        return message._replace(messages=messages)
 
     def _redirected(self, data: bytes) -> bytes:
-        match parcel := items.decode(data):
+        match message := items.decode(data):
             case Return(_, offer) if offer.roster:
-                offer = offer._replace(roster=self.own_roster(*offer.roster[:2]))
-                return items.encode(parcel._replace(offer=offer))
+                offer = offer._replace(
+                    roster=self.own_roster(offer.roster.cluster, offer.roster.epoch)
+                )
+                return items.encode(message._replace(offer=offer))
             case Referral(member, roster):
-                return items.encode(Referral(member, self.own_roster(*roster[:2])))
+                return items.encode(Referral(member, self.own_roster(roster.cluster, roster.epoch)))
         return steered(data)
 
 
@@ -40,12 +42,12 @@ class Swallower(Faulty):
     """Passes on no walk, offer or notice, and bears witness to none. Calls its cluster dead."""
 
     def tamper(self, peer: bytes, message: object) -> object | None:
-        if isinstance(message, Pulse) and message.well:
-            return message._replace(well=False)
-        return None if isinstance(message, Envelope | Echo | Relay) else message
+        if isinstance(message, Probe) and message.healthy:
+            return message._replace(healthy=False)
+        return None if isinstance(message, Envelope | Echo | ItemEcho) else message
 
 
-def steered(parcel: bytes) -> bytes:
+def steered(message: bytes) -> bytes:
     """If it is a hop, one that ends the walk where it arrives."""
-    hop = items.decode(parcel)
-    return items.encode(hop._replace(time_left=0)) if isinstance(hop, Hop) else parcel
+    hop = items.decode(message)
+    return items.encode(hop._replace(time_left=0)) if isinstance(hop, Hop) else message

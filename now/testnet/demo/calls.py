@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from now.errors import Error
-from now.testnet.demo.network import Fleet
+from now.testnet.demo.network import DemoNetwork
 from now.testnet.pipe import LETTERS
 
 _HIGH = 100
@@ -13,12 +13,12 @@ _SAMPLES = 32
 _SIGMAS = 8
 
 
-async def run_errands(fleet: Fleet, honest: Sequence[str]) -> None:
+async def run_calls(network: DemoNetwork, honest: Sequence[str]) -> None:
     """On a settled network. Raises `Error` at the first wrong answer."""
 
     async def everywhere(call: str, name: str, values: Sequence[object]) -> set[Any]:
         pairs = zip(honest, values, strict=True)
-        return set(await asyncio.gather(*(fleet.ask(n, call, name, value) for n, value in pairs)))
+        return set(await asyncio.gather(*(network.ask(n, call, name, value) for n, value in pairs)))
 
     bits = await everywhere("agree", "bit", [True] * len(honest))
     _expect(bits == {True}, "all proposed True, and agreed on", bits)
@@ -28,19 +28,19 @@ async def run_errands(fleet: Fleet, honest: Sequence[str]) -> None:
     asker, total = honest[0], sum(range(len(honest)))
     for method in ("exact", "estimate", "private"):
         for value, node in enumerate(honest):
-            await fleet.ask(node, "contribute", method, value, method == "private")
-        result = await fleet.ask(asker, "aggregate", method, low=0, high=_HIGH, method=method)
+            await network.ask(node, "contribute", method, value, method == "private")
+        result = await network.ask(asker, "aggregate", method, low=0, high=_HIGH, method=method)
         right = result.count == len(honest) and abs(result.sum - total) <= _SIGMAS * result.error
         _expect(right, f"{len(honest)} inputs make {total}, but the result is", result)
 
-    peers = await fleet.ask(asker, "sample", _SAMPLES)
-    members = len(peers) == _SAMPLES and all(peer.id in fleet.statuses for peer in peers)
+    peers = await network.ask(asker, "sample", _SAMPLES)
+    members = len(peers) == _SAMPLES and all(peer.id in network.statuses for peer in peers)
     _expect(members, f"a sample of {_SAMPLES} members is", peers)
-    coins = [await fleet.ask(asker, "random") for _ in range(2)]
+    coins = [await network.ask(asker, "random") for _ in range(2)]
     _expect(coins[0] != coins[1], "two coins are", coins)
     peer = next(peer for peer in peers if peer.id in honest)
-    await fleet.ask(asker, "send", peer, coins[0], LETTERS)
-    got = await fleet.letter(peer.id)
+    await network.ask(asker, "send", peer, coins[0], LETTERS)
+    got = await network.letter(peer.id)
     _expect((got.sender, got.payload) == (asker, coins[0]), "a direct message arrived as", got)
 
 

@@ -15,7 +15,7 @@ from now.testnet.pipe import Report
 from now.testnet.process import Worker
 
 
-class Fleet:
+class DemoNetwork:
     """Nodes are named by their ids. What is known of them is as fresh as the last `poll`."""
 
     def __init__(self, workers: Sequence[Worker]) -> None:

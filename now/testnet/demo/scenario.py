@@ -17,8 +17,8 @@ from now.node.deadline import within
 from now.runtime.settings import Params, Timing
 from now.testnet import descriptors
 from now.testnet.audit import History, omissions, violations
-from now.testnet.demo.calls import run_errands
-from now.testnet.demo.network import Fleet
+from now.testnet.demo.calls import run_calls
+from now.testnet.demo.network import DemoNetwork
 from now.testnet.process import spawn
 from now.testnet.registrar import Registrar
 from now.testnet.settled import clusters_of, summary, unsettled
@@ -44,7 +44,7 @@ class Scene(NamedTuple):
     counts: dict[str, int]
 
 
-class Tour:
+class Demo:
     def __init__(self, logs: Path, show: Callable[[Scene], None]) -> None:
         self.stages: dict[str, float] = {}
         """The seconds that each finished stage took."""
@@ -52,7 +52,7 @@ class Tour:
         self._show = show
         self._registrar = Registrar(_PARAMS, _TIMING)
         self._random = random.Random()
-        self._fleet = Fleet([])
+        self._network = DemoNetwork([])
         self._equivocator = ""
         self._liar = ""
         """First the equivocator, and once that is expelled, one that leaves no proof."""
@@ -69,7 +69,9 @@ class Tour:
         descriptors.reserve(PEAK // PROCESSES, PEAK)
         async with contextlib.AsyncExitStack() as stack:
             logs = [self._logs / f"worker-{number}.log" for number in range(PROCESSES)]
-            self._fleet = Fleet([await stack.enter_async_context(spawn(log)) for log in logs])
+            self._network = DemoNetwork(
+                [await stack.enter_async_context(spawn(log)) for log in logs]
+            )
             try:
                 async with self._tasks:
                     self._in_background(self._watch())
@@ -80,28 +82,28 @@ class Tour:
                 raise failures.exceptions[0] from None
 
     def counts(self) -> dict[str, int]:
-        fleet, honest = self._fleet, self._honest()
-        events = Counter(event.kind for event in fleet.events)
-        calls = [call for history in fleet.histories.values() for call in history.calls]
+        network, honest = self._network, self._honest()
+        events = Counter(event.kind for event in network.events)
+        calls = [call for history in network.histories.values() for call in history.calls]
         clusters = clusters_of(self._statuses())
-        lied = [call for h in fleet.histories.values() if not h.honest for call in h.calls]
+        lied = [call for h in network.histories.values() if not h.honest for call in h.calls]
         return {
             "processes": PROCESSES,
             "founders": FOUNDERS,
             "peak_nodes": self._peak,
-            "nodes": len(fleet.statuses),
+            "nodes": len(network.statuses),
             "clusters": len(clusters),
             "seats": sum(len(view.members) for view in clusters.values()),
-            "joins": len({event.node for event in fleet.events if event.kind == "joined"}),
+            "joins": len({event.node for event in network.events if event.kind == "joined"}),
             "leaves": events["left"],
             "evictions": events["failed"],
-            "expulsions": len(fleet.expelled),
+            "expulsions": len(network.expelled),
             "splits": events["split"],
             "merges": events["merged"],
             "broadcasts": sum(call.committed < math.inf for call in calls),
             "deliveries": sum(len(history.delivered) for history in honest),
             "liar_broadcasts": sum(call.committed < math.inf for call in lied),
-            "lies": sum(fleet.lies.values()),
+            "lies": sum(network.lies.values()),
         }
 
     async def _itinerary(self) -> None:
@@ -117,7 +119,7 @@ class Tour:
         async with self._stage("shrink"):
             await self._shrink()
         async with self._stage("use"):
-            await run_errands(self._fleet, [status.id for status in self._statuses()])
+            await run_calls(self._network, [status.id for status in self._statuses()])
         chatter.cancel()
         async with self._stage("check"):
             await self._until(lambda: _uncommitted(self._honest()) + self._omissions())
@@ -128,11 +130,11 @@ class Tour:
         honest: list[str] = []
         for place in range(FOUNDERS - 1):
             config = self._registrar.enrol(honest, founder=place, founders=FOUNDERS)
-            honest.append(await self._fleet.launch(config))
+            honest.append(await self._network.launch(config))
         config = self._registrar.enrol(honest, founder=FOUNDERS - 1, founders=FOUNDERS)
         self._liar = self._equivocator = config.identity.id
-        await self._fleet.launch(config, "contradict")
-        await asyncio.gather(*map(self._fleet.become_member, self._fleet.histories))
+        await self._network.launch(config, "contradict")
+        await asyncio.gather(*map(self._network.become_member, self._network.histories))
 
     async def _grow(self) -> None:
         seeds = [status.address for status in self._statuses()]
@@ -141,8 +143,8 @@ class Tour:
             config = self._registrar.enrol(seeds)
             if behaviour:
                 self._liar = config.identity.id
-            await self._fleet.launch(config, behaviour)
-            await self._fleet.become_member(config.identity.id)
+            await self._network.launch(config, behaviour)
+            await self._network.become_member(config.identity.id)
 
         await asyncio.gather(*(join() for _ in range(PEAK - FOUNDERS)), join("rumour"))
 
@@ -154,17 +156,17 @@ class Tour:
         apart = [status for status in self._statuses() if self._liar not in status.members]
         self._victim = max(apart, key=lambda status: len(status.members)).id
         await self._release([self._victim])
-        await self._fleet.crash(self._victim)
+        await self._network.crash(self._victim)
 
     async def _shrink(self) -> None:
         staying = [status.id for status in self._statuses()]
-        leavers = self._random.sample(staying, len(self._fleet.statuses) - SURVIVORS)
+        leavers = self._random.sample(staying, len(self._network.statuses) - SURVIVORS)
         await self._release(leavers)
-        await asyncio.gather(*map(self._fleet.leave, leavers))
+        await asyncio.gather(*map(self._network.leave, leavers))
 
     async def _release(self, nodes: Collection[str]) -> None:
         """Give these nodes no more to send, and let them deliver all that is committed so far."""
-        histories = [self._fleet.histories[node] for node in nodes]
+        histories = [self._network.histories[node] for node in nodes]
         for history in histories:
             history.until = time.monotonic()
         await self._until(lambda: _uncommitted(histories) + self._omissions(nodes))
@@ -172,15 +174,15 @@ class Tour:
     async def _chatter(self) -> None:
         for number in itertools.count(1):
             members = [h.id for h in self._honest() if h.joined < math.inf and h.until == math.inf]
-            speaks = not number % _LIAR_SPEAKS_EVERY and self._liar in self._fleet.statuses
+            speaks = not number % _LIAR_SPEAKS_EVERY and self._liar in self._network.statuses
             sender = self._liar if speaks else self._random.choice(members)
-            self._in_background(self._fleet.broadcast(sender, b"message %d" % number))
+            self._in_background(self._network.broadcast(sender, b"message %d" % number))
             await asyncio.sleep(_BROADCAST_SECONDS)
 
     async def _watch(self) -> None:
         while True:
-            await self._fleet.poll()
-            self._peak = max(self._peak, len(self._fleet.statuses))
+            await self._network.poll()
+            self._peak = max(self._peak, len(self._network.statuses))
             self._show(self._scene())
             self._polled.set()
             self._polled.clear()
@@ -193,7 +195,7 @@ class Tour:
         async with within(_STAGE_SECONDS, lambda: f"stage {name!r} is stuck: {self._obstacle()}"):
             yield
             await self._settle()
-        if problems := violations(self._fleet.histories.values()):
+        if problems := violations(self._network.histories.values()):
             raise Error(summary(problems))
         self.stages[name] = round(time.monotonic() - began, 1)
 
@@ -221,46 +223,48 @@ class Tour:
         """Whether the tour has shown what it set out to show."""
         counts = self.counts()
         exactly = {"peak_nodes": PEAK, "nodes": SURVIVORS, "seats": SURVIVORS, "expulsions": 1}
-        evicted = {event.node for event in self._fleet.events if event.kind == "failed"}
+        evicted = {event.node for event in self._network.events if event.kind == "failed"}
         some = ("splits", "merges", "broadcasts", "liar_broadcasts", "lies")
         return [
             *(f"{k} is {counts[k]}, not {n}" for k, n in exactly.items() if counts[k] != n),
             *(f"there were no {k}" for k in some if not counts[k]),
             *(
                 f"cluster {event.cluster[:8]} evicted node {event.node:.8}, which had not crashed"
-                for event in self._fleet.events
+                for event in self._network.events
                 if event.kind == "failed" and event.node not in (self._victim, self._equivocator)
             ),
             *["the crashed node was not evicted"] * (self._victim not in evicted),
             *(
                 f"honest node {history.id[:8]} was said to misbehave"
                 for history in self._honest()
-                if any(e.kind == "misbehaved" and e.node == history.id for e in self._fleet.events)
+                if any(
+                    e.kind == "misbehaved" and e.node == history.id for e in self._network.events
+                )
             ),
         ]
 
     def _unexpelled(self) -> list[str]:
-        told = self._fleet.expelled.get(self._equivocator, ())
+        told = self._network.expelled.get(self._equivocator, ())
         return [
             f"node {history.id[:8]} has not heard that the liar is expelled"
             for history in self._honest()
             if history.id not in told
-        ] or ["the expelled liar still runs"] * (self._equivocator in self._fleet.statuses)
+        ] or ["the expelled liar still runs"] * (self._equivocator in self._network.statuses)
 
     def _obstacle(self) -> str:
         return summary(self._awaited or self._unsettled() or ["a call has not returned"])
 
     def _omissions(self, nodes: Collection[str] | None = None) -> list[str]:
-        return omissions(self._fleet.histories.values(), nodes)
+        return omissions(self._network.histories.values(), nodes)
 
     def _unsettled(self) -> list[str]:
-        return unsettled(self._statuses(), {self._liar} - self._fleet.expelled.keys(), _PARAMS)
+        return unsettled(self._statuses(), {self._liar} - self._network.expelled.keys(), _PARAMS)
 
     def _honest(self) -> list[History]:
-        return [history for history in self._fleet.histories.values() if history.honest]
+        return [history for history in self._network.histories.values() if history.honest]
 
     def _statuses(self) -> list[Status]:
-        return [status for status in self._fleet.statuses.values() if status.id != self._liar]
+        return [status for status in self._network.statuses.values() if status.id != self._liar]
 
     def _scene(self) -> Scene:
         return Scene(self._stage_name, clusters_of(self._statuses()), self._liar, self.counts())

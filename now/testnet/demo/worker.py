@@ -11,7 +11,7 @@ from now.errors import Error, Gap, Stopped
 from now.node.subscription import Subscription
 from now.runtime.notes import Message
 from now.testnet import child
-from now.testnet.hosted import Cast, HostedNode
+from now.testnet.hosted import CoreFactory, HostedNode
 from now.testnet.pipe import LETTERS, Report
 
 _T = TypeVar("_T")
@@ -66,10 +66,10 @@ class Host:
 
     def __init__(self) -> None:
         self._guests: dict[str, _Guest] = {}
-        self._cast = Cast()
+        self._cores = CoreFactory()
 
     async def launch(self, config: Config, behaviour: str | None) -> str:
-        node = HostedNode(config, self._cast.core(behaviour))
+        node = HostedNode(config, self._cores.core(behaviour))
         self._guests[node.id] = _Guest(node)
         return await node.launch()
 

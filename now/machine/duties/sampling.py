@@ -8,18 +8,18 @@ import over
 from now.machine.duties.books import FINGERPRINT
 from now.machine.duties.records import (
     MAX_TAG_BYTES,
-    Asker,
-    Draw,
-    Found,
-    Label,
     Pick,
-    Scouts,
+    Requester,
+    SampleRequest,
+    SampleResult,
+    SampleWalk,
+    SetTags,
 )
 from now.machine.records import Tags
 from now.machine.state import Effects, State
 from now.runtime.wire import digest, items
 
-Item = Draw | Scouts | Label
+Item = SampleRequest | SampleWalk | SetTags
 
 _EACH_BLOCK = 256
 _REMEMBERED = 4 * _EACH_BLOCK
@@ -28,12 +28,12 @@ _PICKS = 64  # In one parcel.
 
 def applicable(state: State, item: Item) -> bool:
     books = state.books
-    if isinstance(item, Label):
+    if isinstance(item, SetTags):
         member = state.members.get(item.key)
         if member is None or state.frozen(member) or size_of(item.tags) > MAX_TAG_BYTES:
             return False
-        return (item.ticket, item.revision) == (member.ticket, member.revision + 1)
-    if isinstance(item, Draw) and item.key not in state.members:
+        return (item.incarnation, item.revision) == (member.incarnation, member.revision + 1)
+    if isinstance(item, SampleRequest) and item.key not in state.members:
         return False
     room = len(books.draws) + len(books.arrivals) < _EACH_BLOCK
     return room and _fingerprint(item) not in books.drawn
@@ -41,14 +41,14 @@ def applicable(state: State, item: Item) -> bool:
 
 def apply(state: State, item: Item) -> None:
     books = state.books
-    if isinstance(item, Label):
+    if isinstance(item, SetTags):
         member = state.members[item.key]
         state.members[item.key] = member._replace(revision=item.revision, tags=item.tags)
         return
     books.drawn[_fingerprint(item)] = None
     if len(books.drawn) > _REMEMBERED:
         del books.drawn[next(iter(books.drawn))]
-    if isinstance(item, Draw):
+    if isinstance(item, SampleRequest):
         books.draws.append(item)
     else:
         books.arrivals.append(item)
@@ -63,13 +63,15 @@ def draw(state: State, coin: bytes, effects: Effects) -> None:
     for key, nonce, walkers in books.draws:
         effects.coins.append((key, nonce, over.Dice(coin, "random", key, nonce).token()))
         if member := state.members.get(key):
-            _launch(state, Asker(key, member.address, nonce), [*range(walkers)], (), dice, effects)
+            _launch(
+                state, Requester(key, member.address, nonce), [*range(walkers)], (), dice, effects
+            )
     # Walks of one request that meet here go on together.
-    parties: dict[Asker, tuple[tuple[bytes, ...], list[int]]] = {}
-    for asker, _, arrived, trail in books.arrivals:
-        parties.setdefault(asker, (trail, []))[1].extend(walker[0] for walker in arrived)
-    for asker, (trail, numbers) in parties.items():
-        _arrive(state, asker, numbers, trail, dice, effects)
+    parties: dict[Requester, tuple[tuple[bytes, ...], list[int]]] = {}
+    for requester, _, arrived, trail in books.arrivals:
+        parties.setdefault(requester, (trail, []))[1].extend(walker[0] for walker in arrived)
+    for requester, (trail, numbers) in parties.items():
+        _arrive(state, requester, numbers, trail, dice, effects)
     books.draws, books.arrivals = [], []
 
 
@@ -79,7 +81,7 @@ def size_of(tags: Tags) -> int:
 
 def _arrive(
     state: State,
-    asker: Asker,
+    requester: Requester,
     walkers: list[int],
     trail: tuple[bytes, ...],
     dice: over.Dice,
@@ -94,27 +96,27 @@ def _arrive(
         elif not alone:
             refused.append(walker)
     for start in range(0, len(picks), _PICKS):
-        effects.found.append(Found(asker, tuple(picks[start : start + _PICKS]), trail))
-    _launch(state, asker, refused, trail, dice, effects)
+        effects.found.append(SampleResult(requester, tuple(picks[start : start + _PICKS]), trail))
+    _launch(state, requester, refused, trail, dice, effects)
 
 
 def _launch(
     state: State,
-    asker: Asker,
+    requester: Requester,
     walkers: list[int],
     trail: tuple[bytes, ...],
     dice: over.Dice,
     effects: Effects,
 ) -> None:
     if walkers and not state.neighbors:
-        _arrive(state, asker, walkers, trail, dice, effects)
+        _arrive(state, requester, walkers, trail, dice, effects)
     elif walkers:
         time = state.params.overlay.walk_time
         fresh = tuple((walker, 0, time) for walker in walkers)
-        effects.scouts.append(Scouts(asker, dice.token(16), fresh, trail))
+        effects.walk.append(SampleWalk(requester, dice.token(16), fresh, trail))
 
 
-def _fingerprint(item: Draw | Scouts) -> bytes:
+def _fingerprint(item: SampleRequest | SampleWalk) -> bytes:
     """Members may cut one trail in two ways, and so witness one arrival as two items."""
-    same = item._replace(trail=()) if isinstance(item, Scouts) else item
+    same = item._replace(trail=()) if isinstance(item, SampleWalk) else item
     return digest(items.encode(same))[:FINGERPRINT]
