@@ -89,13 +89,13 @@ def test_no_lock(caught, network):
         world.run(4_000)
         run.settle()
 
-    judge = Consensus._judge
+    judge = Consensus._is_acceptable
 
     def unlocked(self, *proposal):
-        self._locked = None
+        self._locked_value, self._locked_round = None, -1
         return judge(self, *proposal)
 
-    caught(play, "disagree", (Consensus, "_judge", unlocked))
+    caught(play, "disagree", (Consensus, "_is_acceptable", unlocked))
 
 
 def test_votes_are_forgotten_in_a_crash(caught, network):

@@ -4,7 +4,7 @@ import random
 from collections.abc import Mapping
 from typing import Any
 
-from now.cluster.consensus import Decided, NewRound, Proposal, Vote
+from now.cluster.consensus import Decided, NewRound, Proposal, Vote, VoteKind
 from now.cluster.evidence import Conflict
 from now.cluster.log import MAX_ITEM_BYTES, MAX_ITEMS, Block
 from now.cluster.mempool import Echo, ItemEcho
@@ -148,7 +148,7 @@ class Replayer(_Leader):
             roster.epoch,
             replica.log.height,
             0,
-            plot.randrange(2),
+            VoteKind(plot.randrange(2)),
             plot.randbytes(32),
         )
         foreign = self.coalition.signatures(roster, digest(self.network), b"vote", pack(ballot))
