@@ -1,8 +1,14 @@
 """OVER: an expander overlay kept up by random walks.
 
-From "Highly Dynamic Distributed Computing with Byzantine Failures" (Guerraoui, Huc, Kermarrec).
-The functions here are the decisions that one vertex makes from its own links and a seed.
-`Overlay` is a model that runs them on a whole graph in one process.
+From "Highly Dynamic Distributed Computing with Byzantine Failures" (Guerraoui, Huc, Kermarrec),
+Appendix B. The functions here are the decisions that one vertex makes from its own links and a
+seed. `Overlay` is a model that runs them on a whole graph in one process.
+
+- `walk`: one hop of CTRW (Algorithm 3), and the test that biases it.
+- `model`: `Overlay`, with CTRW, Link, Add and Remove (Algorithms 3 to 6).
+- `links`: the first overlay, and the floor and the cap on degrees.
+- `rules`: the number of links and the duration of a walk.
+- `dice`: deterministic random draws from a seed.
 """
 
 from over.dice import Dice

@@ -1,4 +1,4 @@
-"""Random draws that every replica repeats exactly.
+"""Deterministic random draws from a seed. They let every replica make the same choices.
 
 The stream is BLAKE2b in counter mode, keyed by a hash of the seed and the labels. Draws use
 integers only, so they do not depend on the platform. They are as unpredictable as the seed.

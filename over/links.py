@@ -41,9 +41,9 @@ def surplus(rules: Rules, neighbors: Collection[V], keep: Collection[V], dice: D
 def first_links(vertices: Iterable[V], rules: Rules, dice: Dice) -> dict[V, tuple[V, ...]]:
     """The founding overlay, as each vertex's sorted neighbours.
 
-    It is an Erdős-Rényi graph of mean degree `2 * rules.links`, the density that Add keeps up,
-    brought within the cap and the floor. A random ring, which is never shed, makes it connected.
-    The order of `vertices` does not matter.
+    It is an Erdős-Rényi graph of mean degree `2 * rules.links`, the density that Add
+    (Algorithm 5) keeps up, brought within the cap and the floor. A random ring, which is never
+    shed, makes it connected. The order of `vertices` does not matter.
     """
     rules.check()
     order = sorted(set(vertices))

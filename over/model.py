@@ -1,7 +1,10 @@
-"""A model of the overlay: the whole graph in one process.
+"""A model of OVER, with the whole graph in one process. It shows how the overlay evolves.
 
 It makes the decisions that live clusters make, with the same functions. It leaves out delay and
 concurrency: each operation, with the repairs it sets off, ends before the next one begins.
+
+The paper's CTRW, Link, Add and Remove (Algorithms 3 to 6) are `ctrw`, `_add_edge`, `add` and
+`remove`. The repairs, which keep degrees between the floor and the cap, are not in the paper.
 """
 
 from bisect import insort
@@ -46,7 +49,7 @@ class Overlay(Generic[V]):
         return tuple(self._neighbors[vertex])
 
     def ctrw(self, start: V) -> V:
-        """The end of a walk from `start`: a vertex close to uniformly distributed."""
+        """CTRW (Algorithm 3). The end of a walk from `start`, close to uniformly distributed."""
         self._require(start)
         seed = self._dice.token()
         here, time_left = start, self.rules.walk_time
@@ -60,7 +63,10 @@ class Overlay(Generic[V]):
         return here
 
     def biased_ctrw(self, start: V, weight: Callable[[V], int], max_weight: int) -> V:
-        """A vertex drawn in proportion to its `weight`, which runs from 1 to `max_weight`."""
+        """A vertex drawn in proportion to its `weight`, which runs from 1 to `max_weight`.
+
+        This is the biased CTRW of the paper's Appendix A.
+        """
         here = start
         while True:
             here = self.ctrw(here)
@@ -70,24 +76,34 @@ class Overlay(Generic[V]):
                 return here
 
     def link(self, vertex: V) -> V | None:
-        """Link `vertex` to a random vertex and return that, or None if no walk found a new one."""
+        """Link `vertex` to a random vertex and return that, or None if no walk found a new one.
+
+        This is the paper's Link(v, CTRW(v)).
+        """
         end = self._link(vertex)
         self._repair()
         return end
 
     def add(self, vertex: V, parent: V) -> None:
-        """Add `vertex`, which has split from `parent`, with one link to it and the rest random."""
+        """Add `vertex`, which has split from `parent`, with one link to it and the rest random.
+
+        This is Add (Algorithm 5). There every link is random, and the walks start from `parent`.
+        Here they start from `vertex`.
+        """
         self._require(parent)
         if vertex in self:
             raise ValueError(f"{vertex!r} is already in the overlay")
         self._neighbors[vertex] = []
-        self._join(vertex, parent)
+        self._add_edge(vertex, parent)
         for _ in range(self.rules.links - 1):
             self._link(vertex)
         self._repair()
 
     def remove(self, vertex: V) -> None:
         """Remove `vertex`, which first has random links made to replace its own.
+
+        This is Remove (Algorithm 6). There both ends of a new link are found by walks from
+        `vertex`. Here the second walk starts from the end of the first.
 
         Expansion survives only if the vertices removed are chosen at random.
         """
@@ -101,7 +117,7 @@ class Overlay(Generic[V]):
     def crash(self, vertex: V) -> None:
         """Drop `vertex` without warning. Its neighbours make up their deficit."""
         for neighbor in self.neighbors(vertex):
-            self._cut(vertex, neighbor)
+            self._remove_edge(vertex, neighbor)
         del self._neighbors[vertex]
         self._repair()
 
@@ -110,6 +126,7 @@ class Overlay(Generic[V]):
             raise KeyError(vertex)
 
     def _find(self, start: V, but: list[V]) -> V | None:
+        """Repeat CTRW, `rules.tries` times at most, until it ends outside `but`."""
         for _ in range(self.rules.tries):
             if (end := self.ctrw(start)) not in but:
                 return end
@@ -121,16 +138,17 @@ class Overlay(Generic[V]):
             unfit.append(leaving)
         end = self._find(vertex, but=unfit)
         if end is not None:
-            self._join(vertex, end)
+            self._add_edge(vertex, end)
         return end
 
-    def _join(self, u: V, v: V) -> None:
+    def _add_edge(self, u: V, v: V) -> None:
+        """Link (Algorithm 4). An end that is then over the cap sheds another link."""
         for here, new in (u, v), (v, u):
             insort(self._neighbors[here], new)
             for shed in surplus(self.rules, self._neighbors[here], [new], self._dice):
-                self._cut(here, shed)
+                self._remove_edge(here, shed)
 
-    def _cut(self, vertex: V, loser: V) -> None:
+    def _remove_edge(self, vertex: V, loser: V) -> None:
         self._neighbors[vertex].remove(loser)
         self._neighbors[loser].remove(vertex)
         self._lost_a_link.append(loser)

@@ -15,7 +15,7 @@ class Rules(NamedTuple):
     """How many links a vertex keeps, and how long a walk lasts."""
 
     links: int = 6
-    """Links that a new vertex starts with, and that a removed vertex leaves in its place."""
+    """Links that Add gives a new vertex, and that Remove makes in place of an old one's."""
 
     floor: int = 6
     """A vertex that loses a link makes new ones until it has this many."""
@@ -27,7 +27,7 @@ class Rules(NamedTuple):
     """Walks spent on one missing link. In a small overlay there may be nobody left to find."""
 
     walk_time: int = 3_300_000
-    """Ticks that a walk lasts. It makes about `degree * walk_time / TICKS` hops."""
+    """CTRW's duration T, in ticks. A walk makes about `degree * walk_time / TICKS` hops."""
 
     @classmethod
     def for_error(cls, error: float, *, gap: float, vertices: int) -> "Rules":

@@ -1,10 +1,12 @@
-"""The continuous-time random walk (CTRW), one hop at a time.
+"""CTRW, one hop at a time. It picks a vertex close to uniformly, with no view of the whole graph.
 
-A walk crosses each link at rate 1, so it leaves a vertex of high degree sooner, and on a connected
-graph with mutual links its end tends to the uniform distribution whatever the degrees.
+This is the paper's Algorithm 3, "Continuous Time Random Walk: CTRW(v)". A walk crosses each link at
+rate 1, so it leaves a vertex of high degree sooner, and on a connected graph with mutual links its
+end tends to the uniform distribution whatever the degrees.
 
-The paper's pseudo-code moves once more after time has run out, which favours the neighbours of
-low-degree vertices. Here, as in its Appendix A, the walk ends where time runs out.
+Algorithm 3 makes a first move that takes no time, and moves once more after time has run out, which
+favours the neighbours of low-degree vertices. Here, as in the paper's Appendix A, every move takes
+time and the walk ends where time runs out. Its duration T is `Rules.walk_time`.
 """
 
 from collections.abc import Sequence
@@ -25,7 +27,7 @@ def step(seed: bytes, hop: int, time_left: int, neighbors: Sequence[V]) -> tuple
     if not neighbors:
         return None
     dice = Dice(seed, "hop", hop)
-    stay = dice.exponential(TICKS) // len(neighbors) + 1
+    stay = dice.exponential(TICKS) // len(neighbors) + 1  # The paper's log(1/U) / d.
     if stay > time_left:
         return None
     return dice.choice(neighbors), time_left - stay
@@ -34,8 +36,9 @@ def step(seed: bytes, hop: int, time_left: int, neighbors: Sequence[V]) -> tuple
 def accepts(dice: Dice, weight: int, max_weight: int) -> bool:
     """Whether a vertex keeps a walk that ended on it: true with chance `weight / max_weight`.
 
-    A refused walk goes on from there with a fresh seed and the full walk time, so the vertex
-    that keeps it is drawn in proportion to its weight. A weight above `max_weight` counts as
-    `max_weight`: a cluster may be oversized while it waits to split.
+    This is the biased CTRW of the paper's Appendix A, on which randCl rests. A refused walk goes
+    on from there with a fresh seed and the full walk time, so the vertex that keeps it is drawn in
+    proportion to its weight. A weight above `max_weight` counts as `max_weight`: a cluster may be
+    oversized while it waits to split.
     """
     return dice.below(max_weight) < weight

@@ -59,6 +59,6 @@ def test_an_impossible_draw_raises(draw, argument):
         draw(Dice(b""), argument)
 
 
-def test_a_float_is_no_label():
+def test_a_float_is_refused_as_a_label():
     with pytest.raises(TypeError, match="float"):
         Dice(b"", 1.0)

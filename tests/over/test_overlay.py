@@ -109,7 +109,7 @@ def test_a_removed_vertex_leaves_links_in_its_place(seed):
     assert sum(map(len, graph_of(overlay).values())) == ends + 2 * 6
 
 
-def test_a_full_vertex_keeps_its_new_link(seed):
+def test_a_vertex_at_the_cap_keeps_its_new_link(seed):
     overlay = Overlay(range(40), PATIENT, seed=seed)
     for _ in range(30):
         assert overlay.link(0) in overlay.neighbors(0)
@@ -122,7 +122,7 @@ def test_link_gives_up_in_a_complete_graph(seed):
     assert overlay.walks == overlay.rules.tries
 
 
-def test_a_mistake_changes_nothing(seed):
+def test_a_call_that_raises_changes_nothing(seed):
     overlay, twin = Overlay(range(20), seed=seed), Overlay(range(20), seed=seed)
     for call in overlay.neighbors, overlay.ctrw, overlay.link, overlay.remove, overlay.crash:
         with pytest.raises(KeyError):

@@ -82,7 +82,7 @@ def test_biased_ends_follow_the_weights(seed, fits):
     assert not fits(ends, dict.fromkeys(overlay, 1))
 
 
-def test_accepts_nothing_weightless_and_everything_full(seed):
+def test_accepts_never_at_weight_zero_and_always_at_the_maximum(seed):
     dice = Dice(seed)
     for _ in range(200):
         assert not accepts(dice, 0, 12)
