@@ -1,1 +1,6 @@
-"""Published constructions on libsodium: the Ed25519 group, Shamir's sharing, and ElGamal."""
+"""Published cryptographic constructions, for randNum and for private aggregation.
+
+- `curve`: the prime-order group of Ed25519, on libsodium.
+- `shamir`: secret sharing with hash commitments.
+- `elgamal`: threshold encryption under which integers can be added.
+"""

@@ -1,9 +1,11 @@
-"""Sums of encrypted integers: exponential ElGamal under a threshold key.
+"""Exponential ElGamal under a threshold key. It lets a sum be decrypted without its terms.
 
 This is the voting scheme of Cramer, Gennaro and Schoenmakers. A value is split into bits, and each
 is encrypted with a disjunctive Chaum-Pedersen proof that it is 0 or 1. The key is the sum of
-several Feldman dealings, as in Pedersen's key generation, and `f + 1` trustees' shares of each
+several Feldman dealings, as in Pedersen's key generation, and `f + 1` key holders' shares of each
 decrypt. Proofs are made non-interactive by hashing the whole statement with a `context`.
+
+A ciphertext of m under the key K is two points: `ephemeral` = rG and `masked` = rK + mG.
 
 It is private if Diffie-Hellman triples look random, and sound in the random-oracle model. The
 Python around libsodium does not run in constant time.
@@ -38,7 +40,7 @@ _STEPS = 256
 
 
 def deal(dice: Dice, key_holders: int, f: int) -> tuple[tuple[bytes, ...], list[int]]:
-    """Commitments to a fresh polynomial, and each trustee's share. The first is a public key."""
+    """A Feldman dealing: commitments, the first being a public key, and each holder's share."""
     coefficients = [dice.below(ORDER) for _ in range(f + 1)]
     shares = [
         sum(c * (index + 1) ** power for power, c in enumerate(coefficients)) % ORDER
@@ -52,7 +54,7 @@ def is_share(commitments: Sequence[bytes], index: int, share: int) -> bool:
 
 
 def seal(dice: Dice, key: bytes, value: int, span: int, context: bytes) -> tuple[bytes, bytes]:
-    """The ciphertext of a value from 0 to `span`, and the ballot that proves it to be one."""
+    """Encrypt a value from 0 to `span`. Returns the ciphertext, and a ballot: its range proof."""
     # The top bit weighs just what is needed for all the bits together to make `span`.
     rest = _reach(span)
     top = value > rest
@@ -65,6 +67,7 @@ def seal(dice: Dice, key: bytes, value: int, span: int, context: bytes) -> tuple
 
 
 def is_sealed(key: bytes, ciphertext: bytes, span: int, context: bytes, ballot: bytes) -> bool:
+    """Whether the ballot proves that the ciphertext holds a value from 0 to `span`."""
     bits = _cut(ballot, BIT_SIZE)
     return (
         len(ballot) == BIT_SIZE * span.bit_length()
@@ -74,27 +77,29 @@ def is_sealed(key: bytes, ciphertext: bytes, span: int, context: bytes, ballot: 
 
 
 def partial(dice: Dice, share: int, ciphertext: bytes, context: bytes) -> bytes:
-    """A trustee's part in decrypting, with a Chaum-Pedersen proof that it used its share."""
-    lock, nonce = ciphertext[:SIZE], dice.below(ORDER)
-    part = times(share, lock)
-    challenge = _hash(b"part", context, base(share), lock, part, base(nonce), times(nonce, lock))
+    """A key holder's partial decryption, with a Chaum-Pedersen proof that it used its share."""
+    ephemeral, nonce = ciphertext[:SIZE], dice.below(ORDER)
+    part = times(share, ephemeral)
+    challenge = _hash(
+        b"part", context, base(share), ephemeral, part, base(nonce), times(nonce, ephemeral)
+    )
     return part + encode(challenge) + encode(nonce + challenge * share)
 
 
 def is_partial(
     commitments: Sequence[bytes], index: int, ciphertext: bytes, context: bytes, claimed: bytes
 ) -> bool:
-    lock, part = ciphertext[:SIZE], claimed[:SIZE]
+    ephemeral, part = ciphertext[:SIZE], claimed[:SIZE]
     if len(claimed) != PARTIAL_SIZE or not is_point(part):
         return False
     public = _public_share(commitments, index)
     challenge, response = map(decode, _cut(claimed[SIZE:], SIZE))
-    nonces = _nonces(lock, public, part, challenge, response)
-    return challenge == _hash(b"part", context, public, lock, part, *nonces)
+    nonces = _nonces(ephemeral, public, part, challenge, response)
+    return challenge == _hash(b"part", context, public, ephemeral, part, *nonces)
 
 
 def unseal(ciphertext: bytes, partials: Sequence[Mapping[int, bytes]]) -> bytes:
-    """The plaintext times the generator, from `f + 1` partials of each dealing, by trustee."""
+    """The plaintext times the generator, from `f + 1` partials of each dealing, by key holder."""
     masks = (
         times(_lagrange(index, parts), part[:SIZE])
         for parts in partials
@@ -104,7 +109,7 @@ def unseal(ciphertext: bytes, partials: Sequence[Mapping[int, bytes]]) -> bytes:
 
 
 def logarithm(point: bytes, bound: int) -> Generator[None, None, int | None]:
-    """Shanks's baby steps and giant steps. It yields every few milliseconds."""
+    """Discrete logarithm, by Shanks's baby and giant steps. It yields every few milliseconds."""
     stride, small, here = isqrt(bound) + 1, dict[bytes, int](), ZERO
     for step in range(stride):
         small[here], here = step, add(here, _ONE)
@@ -120,25 +125,27 @@ def logarithm(point: bytes, bound: int) -> Generator[None, None, int | None]:
 
 
 def _seal_bit(dice: Dice, key: bytes, bit: int, context: bytes) -> bytes:
-    secret, nonce, made_up, answer = (dice.below(ORDER) for _ in range(4))
-    lock, masked = base(secret), add(times(secret, key), (ZERO, _ONE)[bit])
+    secret, nonce, fake_challenge, fake_response = (dice.below(ORDER) for _ in range(4))
+    ephemeral, masked = base(secret), add(times(secret, key), (ZERO, _ONE)[bit])
     real = base(nonce), times(nonce, key)
-    fake = _nonces(key, lock, subtract(masked, (_ONE, ZERO)[bit]), made_up, answer)
+    fake = _nonces(
+        key, ephemeral, subtract(masked, (_ONE, ZERO)[bit]), fake_challenge, fake_response
+    )
     zero, one = (fake, real) if bit else (real, fake)
-    challenge = _hash(b"bit", context, key, lock, masked, *zero, *one) - made_up
-    proofs = [(challenge, nonce + challenge * secret), (made_up, answer)]
+    challenge = _hash(b"bit", context, key, ephemeral, masked, *zero, *one) - fake_challenge
+    proofs = [(challenge, nonce + challenge * secret), (fake_challenge, fake_response)]
     scalars = (*proofs[bit], *proofs[1 - bit])
-    return lock + masked + b"".join(map(encode, scalars))
+    return ephemeral + masked + b"".join(map(encode, scalars))
 
 
 def _is_bit(key: bytes, bit: bytes, context: bytes) -> bool:
-    lock, masked, *scalars = _cut(bit, SIZE)
-    if not (is_point(lock) and is_point(masked)):
+    ephemeral, masked, *scalars = _cut(bit, SIZE)
+    if not (is_point(ephemeral) and is_point(masked)):
         return False
     challenge0, response0, challenge1, response1 = map(decode, scalars)
-    zero = _nonces(key, lock, masked, challenge0, response0)
-    one = _nonces(key, lock, subtract(masked, _ONE), challenge1, response1)
-    expected = _hash(b"bit", context, key, lock, masked, *zero, *one)
+    zero = _nonces(key, ephemeral, masked, challenge0, response0)
+    one = _nonces(key, ephemeral, subtract(masked, _ONE), challenge1, response1)
+    expected = _hash(b"bit", context, key, ephemeral, masked, *zero, *one)
     return (challenge0 + challenge1) % ORDER == expected
 
 
@@ -153,6 +160,7 @@ def _nonces(
 
 
 def _weigh(bits: list[bytes], span: int) -> bytes:
+    """The ciphertext of a value: the weighted sum of those of its bits."""
     ciphertext = b""
     for start in (0, SIZE):
         *lower, top = [bit[start : start + SIZE] for bit in bits] or [ZERO]
@@ -164,7 +172,7 @@ def _weigh(bits: list[bytes], span: int) -> bytes:
 
 
 def _reach(span: int) -> int:
-    """What the bits below the top one can make."""
+    """The largest value that the bits below the top one can make."""
     return (1 << span.bit_length()) - 1 >> 1
 
 

@@ -1,4 +1,4 @@
-"""Shamir's secret sharing, with a hash commitment to every share.
+"""Shamir's secret sharing, with a hash commitment to every share. randNum deals its coins with it.
 
 The field is large and the coefficients are uniform, so `f` shares say nothing of the others, and
 a bare hash hides a share as well as it binds it.

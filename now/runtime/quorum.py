@@ -1,4 +1,4 @@
-"""How many members of a roster it takes."""
+"""The fault bound, quorum and majority of a roster. Rosters vary in size, so each has its own."""
 
 
 def tolerated(size: int) -> int:
@@ -7,10 +7,10 @@ def tolerated(size: int) -> int:
 
 
 def quorum(size: int) -> int:
-    """The fewest members such that any two such sets share an honest one."""
+    """The fewest members such that any two such sets share an honest one: 2f + 1 of 3f + 1."""
     return (size + tolerated(size)) // 2 + 1
 
 
 def majority(size: int) -> int:
-    """The fewest members whose word counts as their cluster's."""
+    """More than half: by the paper's majority rule, the fewest who speak for their cluster."""
     return size // 2 + 1

@@ -1,4 +1,7 @@
-"""Rosters, and the certificates by which one roster names the next."""
+"""Rosters, and the handover certificates by which one names the next.
+
+A cluster's members change, so every vote and cluster message is counted against one epoch's roster.
+"""
 
 from collections.abc import Container, Iterator
 from typing import Annotated, NamedTuple
@@ -42,22 +45,28 @@ class Roster(NamedTuple):
 
     @property
     def well_formed(self) -> bool:
-        """What a schema cannot check. It matters only for a roster that no quorum has signed."""
+        """Whether the keys are distinct and each has an address, which a schema cannot check.
+
+        It matters only for a roster that no quorum has signed.
+        """
         return len(set(self.keys)) == len(self.keys) == len(self.addresses)
 
     def peers(self) -> Iterator[tuple[bytes, str]]:
         return zip(self.keys, self.addresses, strict=False)
 
     def peer(self, number: int) -> tuple[bytes, str]:
-        """The key and address of a member, counting round the roster as often as it takes."""
+        """The key and address of a member, by its index modulo the roster's size."""
         index = number % len(self.keys)
         return self.keys[index], self.addresses[index]
 
     def among(self, voters: Container[bytes]) -> int:
+        """How many members are among `voters`."""
         return sum(map(voters.__contains__, self.keys))
 
 
 class Successor(NamedTuple):
+    """A roster that a handover names."""
+
     roster: Roster
     state: Digest
     """The digest of the snapshot from which that roster starts."""
@@ -70,10 +79,14 @@ class Handover(NamedTuple):
     epoch: Count
     successors: Annotated[tuple[Successor, ...], Field(max_length=2)]
     undelivered: tuple[Id, ...] = ()
-    """Deals that a dissolved cluster had taken, but could not tell the other side of."""
+    """Transactions that a dissolved cluster had accepted, but whose origins it could not tell."""
     merged_into: Roster | None = None
     passed_links: tuple[Id, ...] = ()
-    """Links of a dissolved cluster that now end at the `merged_into`, by their deals."""
+    """Links of a dissolved cluster that now end at `merged_into`, by their transactions."""
+
+    @property
+    def epoch_id(self) -> EpochId:
+        return self.cluster, self.epoch
 
     @property
     def next_roster(self) -> Roster | None:
@@ -89,3 +102,7 @@ class Certified(NamedTuple):
     epoch: Count
     handover: Annotated[bytes, Field(max_length=2**18)]
     signatures: Signatures
+
+    @property
+    def epoch_id(self) -> EpochId:
+        return self.cluster, self.epoch

@@ -1,4 +1,4 @@
-"""What a network agrees on (`Params`), and what each node chooses for itself (`Timing`)."""
+"""The protocol's settings. A network agrees on `Params`, and each node chooses its `Timing`."""
 
 from dataclasses import dataclass, fields
 from typing import NamedTuple
@@ -52,7 +52,7 @@ class Timing:
     """How long to wait for an answer before asking again. Repeats back off from here."""
 
     propose: int = 1_000
-    """How long a leader has for its proposal. Each further round allows half as much again."""
+    """How long a proposer has for its proposal. Each further round allows half as much again."""
 
     gather: int = 400
     """How long an exchange holds an answer for the others, so that they share an epoch."""

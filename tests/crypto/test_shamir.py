@@ -24,7 +24,7 @@ def test_any_f_plus_one_shares_give_the_secret(members, f):
 
 
 @pytest.mark.parametrize("place", range(7))
-def test_a_crooked_dealing_is_zero_whichever_shares_open_it(place):
+def test_a_dealing_on_no_polynomial_is_zero_whichever_shares_open_it(place):
     shares = shamir.deal(Dice(b"seed"), 7, 2)
     shares[place] = Dice(b"other").token()
     assert outcomes(shares, 2) == {ZERO}
