@@ -1,8 +1,11 @@
-"""Majority acceptance: how one cluster speaks to another.
+"""The paper's majority rule for messages between clusters. It keeps a minority from forging one.
 
-Every member sends the same parcel to every member of the target. A node believes the parcel once
-more than half of one verified roster of the source has sent it. Nothing is signed, since the
-channels show who sent what. Nothing is resent here: each operation has its own way to recover.
+A node accepts a cluster's message if and only if more than half of that cluster's members have
+sent it (Section 3.2, "NOW: Initialization Phase"). So every member sends the same cluster message
+to every member of the target. Members change, so the majority must be of one verified roster.
+
+Nothing is signed, since the channels show who sent what. Nothing is resent here: each operation has
+its own way to recover.
 """
 
 from collections.abc import Callable, Iterable
@@ -16,7 +19,7 @@ from now.runtime.roster import Roster
 from now.runtime.wire import Count, Id, items, messages
 
 NODE = bytes(8)
-"""The target of a parcel that is meant for one node, whichever cluster it is in."""
+"""The target of a cluster message that is meant for one node, whichever cluster it is in."""
 
 MAX_CLUSTER_MESSAGE_BYTES = 2**18
 
@@ -31,20 +34,28 @@ ClusterMessage = Annotated[bytes, Field(max_length=MAX_CLUSTER_MESSAGE_BYTES)]
 
 @messages.tag(30)
 class Envelope(NamedTuple):
+    """One member's copy of some cluster messages."""
+
     source: Id
     epoch: Count
-    """Of the roster in which the sender speaks."""
+    """Of the source's roster that the sender is a member of."""
     target: Id
     known: Count
     """The target's latest epoch that the sender knows of."""
     messages: Annotated[tuple[ClusterMessage, ...], Field(max_length=_MESSAGES)]
 
 
-_Subject = tuple[bytes, bytes, bytes]  # Source, target and parcel.
-_Tally = dict[bytes, int]  # Who has said it, and in which epoch.
+_Subject = tuple[bytes, bytes, bytes]  # Source, target and cluster message.
+_Tally = dict[bytes, int]  # Who has sent it, and in which epoch.
 
 
 class Acceptance:
+    """Sends this node's copy of its cluster's messages, and counts the copies that others send.
+
+    `on_accept` gets the target and the message when a majority has sent it. Copies from a roster
+    that is not verified yet are counted again when it is. Each sender has a bounded amount of room.
+    """
+
     def __init__(
         self, ctx: Context, roster_store: RosterStore, on_accept: Callable[[bytes, bytes], None]
     ) -> None:
@@ -54,7 +65,7 @@ class Acceptance:
         # Two generations, so that old tallies go all at once.
         self._young: dict[_Subject, _Tally] = {}
         self._old: dict[_Subject, _Tally] = {}
-        # Hashes, so as not to keep the parcels. A collision would lose one, as the network may.
+        # Hashes, so as not to keep the messages. A collision would lose one, as the network may.
         self._accepted: set[int] = set()
         self._old_accepted: set[int] = set()
         self._unverified: dict[bytes, dict[_Subject, _Tally]] = {}
@@ -66,20 +77,20 @@ class Acceptance:
         roster_store.watchers.append(self._recount)
 
     def say(self, speaker: Roster, target: bytes, message: object) -> None:
-        """Do this node's part, as a member of `speaker`, in telling a cluster something."""
+        """Send this node's copy, as a member of `speaker`, of a message to the cluster `target`."""
         route = (speaker.cluster, speaker.epoch, target)
         self._outgoing.setdefault(route, []).append(items.encode(message))
         self._ctx.soon(self._send)
 
     def tell(self, speaker: Roster, peers: Iterable[tuple[bytes, str]], message: object) -> None:
-        """The same for nodes that may have no seat."""
+        """Like `say`, but to single nodes, which may be in no cluster."""
         self._ctx.multicast(
             peers, Envelope(speaker.cluster, speaker.epoch, NODE, 0, (items.encode(message),))
         )
 
     def answer(self, speaker: Roster, peer: bytes, target: bytes, message: object) -> None:
-        """The same for one member of `target`, which has asked."""
-        known = self._roster_store.audience(target)[0]
+        """Like `say`, but only to the member of `target` that has asked."""
+        known = self._roster_store.audience(target).epoch
         self._ctx.reply(
             peer, Envelope(speaker.cluster, speaker.epoch, target, known, (items.encode(message),))
         )
@@ -98,26 +109,27 @@ class Acceptance:
 
     def _send(self) -> None:
         outgoing, self._outgoing = self._outgoing, {}
-        for route, queue in outgoing.items():
-            known, audience = self._roster_store.audience(route[2])
+        for (source, epoch, target), queue in outgoing.items():
+            audience = self._roster_store.audience(target)
             for start in range(0, len(queue), _MESSAGES):
-                envelope = Envelope(*route, known, tuple(queue[start : start + _MESSAGES]))
-                self._ctx.multicast(audience.items(), envelope)
+                some = tuple(queue[start : start + _MESSAGES])
+                envelope = Envelope(source, epoch, target, audience.epoch, some)
+                self._ctx.multicast(audience.peers.items(), envelope)
 
     def _on_envelope(self, sender: bytes, envelope: Envelope) -> None:
-        source, epoch, target, known, messages = envelope
+        source, epoch, target = envelope.source, envelope.epoch, envelope.target
         roster = self._roster_store.roster(source, epoch)
         if roster is None:
             self._roster_store.compare(sender, source, epoch)
         elif sender not in roster.keys:
             self._ctx.blame(sender, "spoke for a roster that it is not in")
             return
-        ending = self._roster_store.ending(target, known)
+        ending = self._roster_store.ending(target, envelope.known)
         if ending and self._ctx.now - ending.at > self._ctx.timing.grace:
-            self._roster_store.serve(sender, target, known)
-        for message in messages:
+            self._roster_store.serve(sender, target, envelope.known)
+        for message in envelope.messages:
             subject = (source, target, message)
-            if (name := hash(subject)) in self._accepted or name in self._old_accepted:
+            if (hashed := hash(subject)) in self._accepted or hashed in self._old_accepted:
                 continue
             tally = self._young.get(subject) or self._old.get(subject)
             if (tally is None or roster is None) and not self._charge(sender, len(message)):
@@ -128,9 +140,10 @@ class Acceptance:
             if roster is None:
                 self._unverified.setdefault(source, {})[subject] = tally
             if roster is None or len(tally) >= roster.majority:
-                self._count(subject, tally)
+                self._accept_if_majority(subject, tally)
 
     def _charge(self, sender: bytes, size: int) -> bool:
+        """Take `size` from the sender's room in this generation, if there is enough."""
         spent = self._spent.get(sender, 0) + size + _OVERHEAD
         crowded = self._spent_in_all > _TOTAL_BYTES and sender not in self._ctx.named
         if spent > _SENDER_BYTES or crowded:
@@ -139,7 +152,8 @@ class Acceptance:
         self._spent_in_all += size + _OVERHEAD
         return True
 
-    def _count(self, subject: _Subject, tally: _Tally) -> None:
+    def _accept_if_majority(self, subject: _Subject, tally: _Tally) -> None:
+        """The majority rule: accept a message that more than half of one roster has sent."""
         source, target, message = subject
         for epoch in set(tally.values()):
             roster = self._roster_store.speaker(source, epoch)
@@ -152,4 +166,4 @@ class Acceptance:
 
     def _recount(self, cluster: bytes) -> None:
         for subject, tally in list(self._unverified.get(cluster, {}).items()):
-            self._count(subject, tally)
+            self._accept_if_majority(subject, tally)

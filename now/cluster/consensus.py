@@ -160,6 +160,10 @@ class Decided(NamedTuple):
     block: BlockBytes
     proof: Proof
 
+    @property
+    def slot(self) -> Slot:
+        return Slot(self.cluster, self.epoch, self.height)
+
 
 @messages.tag(7)
 class NewRound(NamedTuple):

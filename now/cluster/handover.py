@@ -1,4 +1,8 @@
-"""Certifying the end of an epoch, and fetching the state with which the next one starts."""
+"""Handover: a quorum of one roster signs the next. So whoever knows a roster can verify later ones.
+
+The handover also has the digest of the state with which the next epoch starts. A new member fetches
+that state with the snapshot messages here.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -29,6 +33,8 @@ class AskSnapshot(NamedTuple):
 
 @messages.tag(24)
 class Snapshot(NamedTuple):
+    """The answer to `AskSnapshot`."""
+
     cluster: Id
     epoch: Count
     state: bytes

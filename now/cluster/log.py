@@ -1,6 +1,7 @@
-"""One roster's run of blocks: consensus and the coin, driving a deterministic machine.
+"""A cluster's replicated log for one epoch. It feeds every member's state machine the same input.
 
-A log lasts for one epoch. When it has ended it still serves its blocks to members that lag.
+Each height runs `Consensus` on a block, applies it, and opens a coin (randNum) if the state machine
+needs one. When the epoch has ended, the log still serves its blocks to members that lag.
 """
 
 from typing import Annotated, NamedTuple, Protocol
@@ -9,7 +10,7 @@ from pydantic import Field
 
 from now.cluster.consensus import Consensus, Decided, NewRound, Polka, Proposal, Vote
 from now.cluster.evidence import EvidencePool
-from now.cluster.rand_num import Deal, Dealings, Dealt, Reveal, Supply, Toss
+from now.cluster.rand_num import Deal, Dealings, Dealt, Opening, Reveal, Supply, Toss
 from now.runtime.backlog import Backlog
 from now.runtime.context import Context, Repeater, Timer
 from now.runtime.roster import Roster
@@ -22,11 +23,13 @@ MAX_ITEM_BYTES = 3 * 2**20
 
 _CATCH_UP_BLOCKS = 8
 _CATCH_UP_BYTES = 4 * 2**20
-_OFFERED_BYTES = 2**16
-_OFFERS = 2  # Members that send more than that, on average.
+_OFFERED_BYTES = 2**16  # Every member offers blocks up to this size to one that lags.
+_OFFERS = 2  # How many members offer larger ones, on average.
 
 
 class Block(NamedTuple):
+    """The value that consensus decides: items to apply, and perhaps dealings for more coins."""
+
     items: Annotated[tuple[bytes, ...], Field(max_length=MAX_ITEMS)]
     dealings: Dealings | None
 
@@ -44,14 +47,14 @@ LogMessage = Proposal | Vote | NewRound | Polka | Decided | Behind | Deal | Deal
 
 
 class Machine(Protocol):
-    """What a log replicates. The last four methods must depend on the blocks and coins alone."""
+    """The replicated state machine. Its last four methods must depend on blocks and coins alone."""
 
     def has_work(self) -> bool: ...
 
     def propose(self) -> list[bytes]: ...
 
     def validate(self, items: tuple[bytes, ...]) -> bool | None:
-        """None means that this node cannot tell yet. It pokes the log when it might."""
+        """None means that this node cannot tell yet. Call `Log.poke` when that may have changed."""
 
     def apply(self, items: tuple[bytes, ...]) -> None: ...
 
@@ -66,10 +69,16 @@ class Machine(Protocol):
 class _Entry(NamedTuple):
     decided: Decided
     toss: Toss | None
-    at: int
+    committed_at: int
 
 
 class Log:
+    """One member's copy of the log, and the `Host` of its consensus.
+
+    A height goes through `commit`, then `_on_reveal` if it needs a coin, then `_next_height`.
+    Messages for later heights wait in a backlog.
+    """
+
     def __init__(self, ctx: Context, roster: Roster, height: int, machine: Machine) -> None:
         self.roster = roster
         self.height = height
@@ -80,12 +89,11 @@ class Log:
         self._entries: dict[int, _Entry] = {}
         self._early: Backlog[int] = Backlog(ctx.named)
         self._consensus = Consensus(ctx, self, height)
-        self._evidence = (
-            EvidencePool(ctx, roster) if any(roster.cluster) else None
-        )  # Not the founders'.
+        # The founders' log, whose cluster id is all zeros, collects no evidence.
+        self._evidence = EvidencePool(ctx, roster) if any(roster.cluster) else None
         self._past = ctx.recovered.take(roster.cluster, roster.epoch)
         self._supply = Supply(ctx, roster, height, self._on_receipt, self._past)
-        self._opening: tuple[Toss, Reveal] | None = None
+        self._opening: Opening | None = None
         self._coin_resender = Repeater(ctx, self._resend_coin)
         self._lagging = Timer()
         self._quiet_until = 0
@@ -95,8 +103,8 @@ class Log:
         return not self.stopped and (self._consensus.active or self._opening is not None)
 
     def poke(self) -> None:
-        """The machine may have work, or may now be able to judge a proposal."""
-        self._ctx.soon(self._look)
+        """The machine may have work, or may now be able to validate a proposal."""
+        self._ctx.soon(self._check_for_work)
 
     def stop(self) -> None:
         self.stopped = True
@@ -112,14 +120,15 @@ class Log:
         del self._machine, self._supply
 
     def resume(self) -> None:
-        """Apply the blocks that were stored before a restart, and take up the open vote."""
+        """Apply the blocks that were stored before a restart, and resume the undecided height."""
         past = self._past
         while not (self.stopped or self._opening) and (block := past.get((self.height, "block"))):
             self.commit(unpack(Decided, block))
             if self._opening and (shares := past.get((self.height, "shares"))):
-                self._on_reveal(self._ctx.key, self._opening[0], unpack(Reveal, shares))
+                self._on_reveal(self._ctx.key, self._opening.toss, unpack(Reveal, shares))
         if not (self.stopped or self._opening):
-            votes = [unpack(Vote, v) for at, v in past.items() if at[:2] == (self.height, "vote")]
+            prefix = self.height, "vote"
+            votes = [unpack(Vote, v) for path, v in past.items() if path[: len(prefix)] == prefix]
             lock = past.get((self.height, "lock"))
             self._consensus.resume(votes, unpack(Polka, lock) if lock else None)
         self._past = {}
@@ -148,7 +157,7 @@ class Log:
             return
         elif self._opening:
             if isinstance(message, Reveal):
-                self._on_reveal(sender, self._opening[0], message)
+                self._on_reveal(sender, self._opening.toss, message)
         elif isinstance(message, Vote):
             self._consensus.on_vote(sender, message)
         elif isinstance(message, Proposal):
@@ -164,10 +173,10 @@ class Log:
 
     def serve(self, peer: bytes, height: int) -> None:
         """Send a member the blocks from `height` on."""
-        for decided, toss, _ in self._since(height):
-            self._ctx.reply(peer, decided)
-            if toss:
-                self._ctx.reply(peer, Reveal(*decided[:3], toss.shares()))
+        for entry in self._since(height):
+            self._ctx.reply(peer, entry.decided)
+            if entry.toss:
+                self._ctx.reply(peer, Reveal(*entry.decided.slot, entry.toss.shares()))
 
     def offer(self, peer: bytes, height: int) -> None:
         """Serve a member that has not asked, if it should have had that block by now.
@@ -175,7 +184,7 @@ class Log:
         Every member sees that it lags. So that they do not swamp it, only some send large blocks.
         """
         ctx, entries = self._ctx, self._since(height)
-        if entries and ctx.now - entries[0].at >= ctx.patience(ctx.timing.resend):
+        if entries and ctx.now - entries[0].committed_at >= ctx.patience(ctx.timing.resend):
             small = sum(len(entry.decided.block) for entry in entries) <= _OFFERED_BYTES
             if small or ctx.dice.below(self.roster.size) < _OFFERS:
                 self.serve(peer, height)
@@ -199,7 +208,8 @@ class Log:
             return False
 
     def commit(self, decided: Decided) -> None:
-        self._ctx.persist((*decided[:3], "block"), pack(decided))
+        """Store and apply a decided block, then reveal shares of a coin if it needs one."""
+        self._ctx.persist((*decided.slot, "block"), pack(decided))
         if self._evidence:
             self._evidence.decided(decided)
         block = unpack(Block, decided.block)
@@ -209,9 +219,10 @@ class Log:
         self._ctx.blocks += 1
         if not (self._supply.left and self._machine.wants_coin()):
             self._entries[self.height] = _Entry(decided, None, self._ctx.now)
-            if not (block.items or block.dealings):  # One vote starts a height: once a beat.
+            # One faulty member's vote can start a height, so allow it one empty block a beat.
+            if not (block.items or block.dealings):
                 self._quiet_until = self._ctx.now + self._ctx.timing.beat
-            self._finish()
+            self._next_height()
             return
         toss, reveal = self._opening = self._supply.toss(self.height)
         self._entries[self.height] = _Entry(decided, toss, self._ctx.now)
@@ -240,7 +251,8 @@ class Log:
             entries.append(entry)
         return entries
 
-    def _look(self) -> None:
+    def _check_for_work(self) -> None:
+        """Start consensus if there is something to decide, or advance it if it is running."""
         if self.stopped or self._opening:
             return
         if wants_coin := self._machine.wants_coin():
@@ -265,16 +277,17 @@ class Log:
             self.poke()
 
     def _on_reveal(self, sender: bytes, toss: Toss, reveal: Reveal) -> None:
-        if not all(toss.add(*share) for share in reveal.shares):
+        if not all(toss.add(dealer, member, share) for dealer, member, share in reveal.shares):
             self._ctx.blame(sender, "revealed a false share")
         if coin := toss.outcome():
             self._opening = None
-            self._ctx.persist((*reveal[:3], "shares"), pack(reveal._replace(shares=toss.shares())))
-            self._ctx.persist((*reveal[:3], "coin"), coin)
+            self._ctx.persist((*reveal.slot, "shares"), pack(reveal._replace(shares=toss.shares())))
+            self._ctx.persist((*reveal.slot, "coin"), coin)
             self._machine.draw(coin)
-            self._finish(used_up=not self._supply.left)
+            self._next_height(used_up=not self._supply.left)
 
-    def _finish(self, *, used_up: bool = False) -> None:
+    def _next_height(self, *, used_up: bool = False) -> None:
+        """Tendermint's L52-54. `used_up` means that this block took the supply's last coin."""
         self.height += 1
         self._lagging.cancel()
         if self._entries[self.height - 1].toss:
@@ -299,14 +312,14 @@ class Log:
         self._watch_lag()
 
     def _watch_lag(self) -> None:
-        """Others are ahead. That is usually over in a moment, so ask only if it is not."""
+        """Ask to catch up if others stay ahead for a grace period. Most lags end sooner."""
         if self._early and not self._lagging.pending:
             delay = self._ctx.patience(self._ctx.timing.grace)
             self._lagging = self._ctx.after(delay, lambda: self.catch_up(self._early.senders()))
 
     def _resend_coin(self) -> None:
         if self._opening:
-            self._ctx.multicast(self.roster.peers(), self._opening[1])
+            self._ctx.multicast(self.roster.peers(), self._opening.reveal)
             self.catch_up([])
         elif not self._supply.left and self._machine.wants_coin():
             self._supply.resend()

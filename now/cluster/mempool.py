@@ -1,10 +1,10 @@
-"""Items on their way into a block, for which the block can carry no proof.
+"""The mempool of items that carry no proof. It lets members validate them in a block all the same.
 
 A member *witnesses* an item when it has its own reason to believe it: a majority of another cluster
 said so, a node asked over its authenticated channel, a time-out passed. Members then spread belief
 as in Bracha's broadcast. More than `f` echoes include an honest one, so they are a reason too. A
-leader proposes an item only after a quorum's echoes, when every honest member is sure to believe
-it. So nobody can get a false item into a block, or spoil one by showing it to the leader alone.
+proposer takes an item only after a quorum's echoes, when every honest member is sure to believe it.
+So nobody can get a false item into a block, or spoil one by showing an item to the proposer alone.
 
 An item that is not believed is kept as bytes, and its echoes are charged to their senders. A sender
 that has no room left loses its own oldest echo.
@@ -25,11 +25,13 @@ _ECHOES = 256
 _SENDER_BYTES = 4 * 2**20
 _OVERHEAD = 768
 _KEEP_BEATS = 30
-_PROPOSE_BEATS = _KEEP_BEATS - 3  # A leader proposes no item that others may be about to forget.
+_PROPOSE_BEATS = _KEEP_BEATS - 3  # No item is proposed that others may be about to forget.
 
 
 @messages.tag(31)
 class Echo(NamedTuple):
+    """The digests of items that the sender believes."""
+
     cluster: Id
     epoch: Count
     items: Annotated[tuple[Digest, ...], Field(max_length=_ECHOES)]
@@ -47,6 +49,8 @@ class ItemEcho(NamedTuple):
 
 
 class _Entry:
+    """What this node knows of one item. `voters` have echoed it, and `beats` is its age."""
+
     __slots__ = ("beats", "believed", "data", "item", "logged", "logged_in", "voters", "witnessed")
 
     def __init__(self) -> None:
@@ -61,7 +65,7 @@ class _Entry:
 
 
 class _Unbelieved:
-    """What one sender's word alone has made this node keep."""
+    """The room charged to one sender, for its echoes of items that are not believed yet."""
 
     __slots__ = ("sizes", "total")
 
@@ -71,6 +75,11 @@ class _Unbelieved:
 
 
 class Mempool:
+    """One member's pending items, by digest. It lasts from epoch to epoch.
+
+    An item is echoed by others, then believed, then ready to propose, then logged in a block.
+    """
+
     def __init__(
         self,
         ctx: Context,
@@ -97,22 +106,23 @@ class Mempool:
         self._retired = False
 
     def witness(self, item: object) -> None:
+        """Believe and echo an item, for a reason of this node's own."""
         data = items.encode(item)
-        name = digest(data)
-        entry = self._entries.setdefault(name, _Entry())
+        item_id = digest(data)
+        entry = self._entries.setdefault(item_id, _Entry())
         entry.data, entry.item, entry.witnessed = data, item, True
-        self._believe(name, entry)
+        self._believe(item_id, entry)
 
     def on_echo(self, sender: bytes, echo: Echo) -> None:
         if sender in self._roster.keys:
-            for name in echo.items:
-                self._reconsider(sender, name, echo.epoch)
-                self._count(sender, self._roster, name, None)
+            for item_id in echo.items:
+                self._reopen_if_echoed(sender, item_id, echo.epoch)
+                self._count_echo(sender, self._roster, item_id, None)
 
     def on_item_echo(self, sender: bytes, echo: ItemEcho) -> None:
         roster = self._roster_store.speaker(echo.cluster, echo.speaker)
         if roster and sender in roster.keys:
-            self._count(sender, roster, digest(echo.item), echo.item)
+            self._count_echo(sender, roster, digest(echo.item), echo.item)
 
     def believes(self, data: bytes) -> bool:
         entry = self._entries.get(digest(data))
@@ -127,6 +137,7 @@ class Mempool:
         return digest(data) in self._open
 
     def ready(self) -> list[bytes]:
+        """The items to propose: those that a quorum has echoed, and that apply."""
         roster = self._roster
         return [
             entry.data
@@ -136,17 +147,20 @@ class Mempool:
         ]
 
     def logged(self, data: bytes) -> None:
-        name = digest(data)
-        entry = self._entries.setdefault(name, _Entry())
-        self._acquit(name, entry)
+        """Note that an item is in a committed block. Only its digest is kept."""
+        item_id = digest(data)
+        entry = self._entries.setdefault(item_id, _Entry())
+        self._refund_voters(item_id, entry)
         entry.believed = entry.logged = True
         entry.data, entry.item, entry.beats = None, None, 0
         entry.logged_in, entry.voters = self._roster.epoch, set()
-        self._open.pop(name, None)
+        self._open.pop(item_id, None)
 
     def hand_over(self, next_roster: Roster) -> None:
         """Go on in the next roster, and show its newcomers what is not logged yet."""
-        newcomers = [peer for peer in next_roster.peers() if peer[0] not in self._roster.keys]
+        newcomers = [
+            (key, address) for key, address in next_roster.peers() if key not in self._roster.keys
+        ]
         for entry in self._unlogged().values():
             self._echo_item(next_roster, newcomers, entry)
         self._roster = next_roster
@@ -155,8 +169,8 @@ class Mempool:
         """This node is not in the next roster. Pass on what is not logged, now and from now on."""
         self._send_echoes()
         self._retired, self._next_roster = True, next_roster
-        for name, entry in self._unlogged().items():
-            self._believe(name, entry)
+        for item_id, entry in self._unlogged().items():
+            self._believe(item_id, entry)
 
     def close(self) -> None:
         """Let go of the owner, so that both are freed without the cycle collector."""
@@ -165,36 +179,43 @@ class Mempool:
 
     def beat(self) -> None:
         """Repeat what is waiting, and forget what is old: its source asks again if it must."""
-        for name, entry in list(self._entries.items()):
+        for item_id, entry in list(self._entries.items()):
             entry.beats += 1
             if entry.beats > _KEEP_BEATS:
-                self._acquit(name, entry)
-                del self._entries[name]
-                self._open.pop(name, None)
-            elif entry.beats % 2 == 0 and name in self._open and self._applicable(entry.item):
+                self._refund_voters(item_id, entry)
+                del self._entries[item_id]
+                self._open.pop(item_id, None)
+            elif entry.beats % 2 == 0 and item_id in self._open and self._applicable(entry.item):
                 self._echo_item(self._roster, self._roster.peers(), entry)
 
     def _unlogged(self) -> dict[bytes, _Entry]:
-        """An item is new to whoever inherits it, so one that never applies must not go on twice."""
+        """The open items to pass on to the next roster.
+
+        Passing an item on resets its age. So that one which never applies does not live for ever,
+        only its witnesses pass it on.
+        """
         return {
-            name: entry
-            for name, entry in self._open.items()
+            item_id: entry
+            for item_id, entry in self._open.items()
             if entry.witnessed or self._applicable(entry.item)
         }
 
-    def _reconsider(self, sender: bytes, name: bytes, epoch: int) -> None:
-        """Newcomers cannot know what earlier epochs logged, and may witness it afresh.
+    def _reopen_if_echoed(self, sender: bytes, item_id: bytes, epoch: int) -> None:
+        """Reopen an item of an earlier epoch once more than `f` members have echoed it again.
 
-        An honest leader then proposes it, so those who do know must not refuse it.
+        Newcomers cannot know what earlier epochs logged, and may witness it afresh. An honest
+        proposer then proposes it, so those who do know must not refuse it.
         """
-        entry, roster = self._entries.get(name), self._roster
+        entry, roster = self._entries.get(item_id), self._roster
         if entry and entry.logged and entry.logged_in < epoch <= roster.epoch and not self._retired:
             entry.voters.add(sender)
             if roster.among(entry.voters) > roster.f:
                 entry.logged, entry.beats = False, 0
 
-    def _count(self, sender: bytes, roster: Roster, name: bytes, data: bytes | None) -> None:
-        entry = self._entries.get(name) or self._entries.setdefault(name, _Entry())
+    def _count_echo(
+        self, sender: bytes, roster: Roster, item_id: bytes, data: bytes | None
+    ) -> None:
+        entry = self._entries.get(item_id) or self._entries.setdefault(item_id, _Entry())
         if entry.logged:
             return
         brought = data if entry.data is None else None
@@ -203,18 +224,18 @@ class Mempool:
             entry.voters.add(sender)
             if len(entry.voters) == self._roster.quorum:
                 entry.beats = 0  # Now all believe it, so all forget it at about the same time.
-        if name in self._open:
+        if item_id in self._open:
             if len(entry.voters) >= self._roster.quorum:
                 self._on_change()
         elif entry.believed or roster.among(entry.voters) > roster.f:
-            self._believe(name, entry)
+            self._believe(item_id, entry)
         else:
-            self._charge(sender, name, len(brought or b""))
+            self._charge(sender, item_id, len(brought or b""))
 
-    def _charge(self, sender: bytes, name: bytes, size: int) -> None:
+    def _charge(self, sender: bytes, item_id: bytes, size: int) -> None:
         held = self._unbelieved.get(sender) or self._unbelieved.setdefault(sender, _Unbelieved())
-        size += 0 if name in held.sizes else _OVERHEAD
-        held.sizes[name] = held.sizes.get(name, 0) + size
+        size += 0 if item_id in held.sizes else _OVERHEAD
+        held.sizes[item_id] = held.sizes.get(item_id, 0) + size
         held.total += size
         while held.total > _SENDER_BYTES:
             oldest = next(iter(held.sizes))
@@ -225,22 +246,22 @@ class Mempool:
             if not entry.voters:
                 del self._entries[oldest]
 
-    def _acquit(self, name: bytes, entry: _Entry) -> None:
-        """The entry no longer rests on its voters' word alone."""
+    def _refund_voters(self, item_id: bytes, entry: _Entry) -> None:
+        """Give back the room charged for an entry that is about to be believed or forgotten."""
         for voter in () if entry.believed else entry.voters:
-            self._refund(voter, name)
+            self._refund(voter, item_id)
 
-    def _refund(self, sender: bytes, name: bytes) -> int:
+    def _refund(self, sender: bytes, item_id: bytes) -> int:
         held = self._unbelieved.get(sender)
         if held is None:
             return 0
-        size = held.sizes.pop(name, 0)
+        size = held.sizes.pop(item_id, 0)
         held.total -= size
         if not held.sizes:
             del self._unbelieved[sender]
         return size
 
-    def _believe(self, name: bytes, entry: _Entry) -> None:
+    def _believe(self, item_id: bytes, entry: _Entry) -> None:
         if entry.logged:
             entry.data = entry.item = None
             return
@@ -251,10 +272,10 @@ class Mempool:
             self.logged(entry.data)
             return
         if not entry.believed:
-            self._acquit(name, entry)
+            self._refund_voters(item_id, entry)
             entry.believed, entry.beats = True, 0
             if not self._retired:
-                self._echoes.append(name)
+                self._echoes.append(item_id)
                 self._ctx.soon(self._send_echoes)
         if self._retired:
             if entry.data:
@@ -262,8 +283,8 @@ class Mempool:
                     self._echo_item(self._next_roster, self._next_roster.peers(), entry)
                 self.logged(entry.data)
             return
-        if entry.data and name not in self._open:
-            self._open[name] = entry
+        if entry.data and item_id not in self._open:
+            self._open[item_id] = entry
             self._on_belief(entry.item)
         self._on_change()
 

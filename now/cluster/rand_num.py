@@ -1,11 +1,25 @@
-"""randNum: a coin that `f` members can neither predict, bias nor block.
+"""randNum: a common coin for a cluster, which `f` members can neither predict, bias nor block.
 
-Each member deals shares of a few secrets, and signs for the dealings whose shares it holds. A block
-fixes `f + 1` dealings that a quorum has signed for. One of them is honest, so the secrets are
-unknown when they are fixed; `f + 1` honest members hold shares of each, so they open whoever goes
-silent. Members reveal their shares only once the block that uses the coin is committed.
+This is the paper's Algorithm 7, "Distributed random number generation: randNum". Every random
+choice that a cluster makes comes from it.
 
-The paper's commit-and-reveal lets whoever reveals last choose between two outcomes.
+1. Deal. Each member deals Shamir shares of `SECRETS` secrets, with a commitment to each share.
+2. Sign. Each member signs a receipt for the dealings whose shares it holds.
+3. Fix. A block fixes `f + 1` dealings that a quorum has signed for. One of them is honest, so the
+   coins are unknown when they are fixed.
+4. Reveal. Once a block that needs a coin is committed, and no sooner, members reveal their shares.
+5. Open. `f + 1` honest members hold shares of each fixed dealing, so its secret is recovered
+   whoever goes silent. The coin is the hash of the `f + 1` secrets.
+
+Where it departs from Algorithm 7:
+
+- There, every member chooses a number, and their sum modulo r is computed with the secure protocol
+  that the paper cites for it (Ben-Or, 1994). Here `f + 1` members' numbers are shared, opened and
+  hashed. Plain commit-and-reveal would not do: whoever revealed last could choose between two
+  outcomes.
+- It requires only an honest majority. Here fewer than a third may be faulty, as in consensus.
+- It gives one integer below r. Here one coin serves a whole block: it seeds `over.Dice`, from which
+  each integer is drawn. Steps 1 to 3 run ahead of need, for `SECRETS` coins at a time.
 """
 
 from collections.abc import Callable
@@ -13,6 +27,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
+from now.cluster.consensus import Slot
 from now.crypto import shamir
 from now.runtime.context import Context, Timer
 from now.runtime.recovered import Records
@@ -29,17 +44,19 @@ _Commitments = Annotated[bytes, Field(max_length=SECRETS * MAX_MEMBERS * _SIZE)]
 
 @messages.tag(10)
 class Deal(NamedTuple):
+    """A dealer's commitments, and the receiver's share of each secret."""
+
     cluster: Id
     epoch: Count
     height: Count
-    """The height at which the supply began, which names it."""
+    """The height at which the supply began, which identifies it."""
     commitments: _Commitments
     """For each secret in turn, one for each member."""
     shares: Annotated[bytes, Field(min_length=SECRETS * _SIZE, max_length=SECRETS * _SIZE)]
 
 
 class Receipt(NamedTuple):
-    """A member's word that it holds good shares of these dealings."""
+    """A member's signed statement that its shares of these dealings match their commitments."""
 
     member: Index
     dealings: Annotated[tuple[Digest, ...], Field(max_length=MAX_MEMBERS)]
@@ -49,15 +66,25 @@ class Receipt(NamedTuple):
 
 @messages.tag(11)
 class Dealt(NamedTuple):
+    """Carries a member's receipt to the others."""
+
     cluster: Id
     epoch: Count
     height: Count
     receipt: Receipt
 
 
+class Dealings(NamedTuple):
+    """The part of a block that fixes a supply."""
+
+    chosen: Annotated[tuple[tuple[Index, _Commitments], ...], Field(max_length=MAX_MEMBERS)]
+    """Each is a dealer and its commitments."""
+    receipts: Annotated[tuple[Receipt, ...], Field(max_length=MAX_MEMBERS)]
+
+
 @messages.tag(12)
 class Reveal(NamedTuple):
-    """Shares of the coin of one block. They prove themselves, so anyone may pass them on."""
+    """Shares of one block's coin. The commitments verify them, so anyone may pass them on."""
 
     cluster: Id
     epoch: Count
@@ -67,44 +94,13 @@ class Reveal(NamedTuple):
     ]
     """Each is a dealer, a member and that member's share."""
 
-
-class Dealings(NamedTuple):
-    """The part of a block that fixes a supply."""
-
-    chosen: Annotated[tuple[tuple[Index, _Commitments], ...], Field(max_length=MAX_MEMBERS)]
-    receipts: Annotated[tuple[Receipt, ...], Field(max_length=MAX_MEMBERS)]
-
-
-class Toss:
-    """One coin being opened."""
-
-    def __init__(self, f: int, commitments: dict[int, list[bytes]]) -> None:
-        self._needed = f + 1
-        self._commitments = commitments
-        self._shares: dict[int, dict[int, bytes]] = {dealer: {} for dealer in commitments}
-
-    def add(self, dealer: int, member: int, share: bytes) -> bool:
-        """Keep a share if it is needed. False means that it is not the one committed to."""
-        if dealer not in self._shares or member >= len(self._commitments[dealer]):
-            return False
-        if len(self._shares[dealer]) < self._needed:
-            if shamir.commit(share) != self._commitments[dealer][member]:
-                return False
-            self._shares[dealer][member] = share
-        return True
-
-    def shares(self) -> tuple[tuple[int, int, bytes], ...]:
-        return tuple((d, m, s) for d, held in self._shares.items() for m, s in held.items())
-
-    def outcome(self) -> bytes | None:
-        if any(len(held) < self._needed for held in self._shares.values()):
-            return None
-        secrets = [shamir.recover(held, self._commitments[d]) for d, held in self._shares.items()]
-        return digest(b"now/coin/" + b"".join(secrets))
+    @property
+    def slot(self) -> Slot:
+        return Slot(self.cluster, self.epoch, self.height)
 
 
 class Supply:
-    """`SECRETS` coins of one roster, from dealing to opening."""
+    """Steps 1 to 4, at one member, for the next `SECRETS` coins of a roster."""
 
     def __init__(
         self,
@@ -129,12 +125,8 @@ class Supply:
         self._fixed: dict[int, bytes] = {}
         self._proposal: Dealings | None = None
         self._grace = Timer()
-        if dealt := past.get((height, "coin", "dealt")):
-            self._dealt = unpack(tuple[bytes, ...], dealt)
-        else:
-            secrets = [shamir.deal(ctx.dice, roster.size, roster.f) for _ in range(SECRETS)]
-            self._dealt = tuple(b"".join(shares) for shares in zip(*secrets, strict=True))
-            self._persist("dealt", pack(self._dealt))
+        stored = past.get((height, "coin", "dealt"))
+        self._dealt = unpack(tuple[bytes, ...], stored) if stored else self._deal()
         self._commitments = b"".join(
             shamir.commit(_piece(shares, secret))
             for secret in range(SECRETS)
@@ -145,16 +137,29 @@ class Supply:
                 self.on_deal(dealer, unpack(Deal, deal))
         self.resend()
 
+    # 1. Deal
+
+    def _deal(self) -> tuple[bytes, ...]:
+        """Choose this node's secrets, and return each member's shares of them."""
+        roster = self.roster
+        secrets = [shamir.deal(self._ctx.dice, roster.size, roster.f) for _ in range(SECRETS)]
+        dealt = tuple(b"".join(shares) for shares in zip(*secrets, strict=True))
+        self._persist("dealt", pack(dealt))
+        return dealt
+
     def resend(self) -> None:
         """Deal to whoever has not signed for this node's dealing, and repeat its own receipt."""
         for index, peer in enumerate(self.roster.peers()):
             receipt = self._receipts.get(index)
             if receipt is None or not receipt.dealings[self._index]:
-                self._ctx.send(*peer, Deal(*self._name, self._commitments, self._dealt[index]))
+                self._ctx.send(*peer, Deal(*self._slot, self._commitments, self._dealt[index]))
         if receipt := self._receipts.get(self._index):
-            self._ctx.multicast(self.roster.peers(), Dealt(*self._name, receipt))
+            self._ctx.multicast(self.roster.peers(), Dealt(*self._slot, receipt))
+
+    # 2. Sign
 
     def on_deal(self, dealer: int, deal: Deal) -> None:
+        """Keep a good dealing. Sign once all have dealt, or a grace period after `f + 1` have."""
         if dealer in self._held:
             return
         if len(deal.commitments) != len(self._commitments) or any(
@@ -173,6 +178,14 @@ class Supply:
         elif len(self._held) > self.roster.f and not self._grace.pending:
             self._grace = self._ctx.after(self._ctx.timing.grace, self._sign_receipt)
 
+    def _sign_receipt(self) -> None:
+        if not self._fixed:
+            dealings = tuple(self._digests)
+            signature = self._ctx.sign(b"receipt", pack((self._slot, dealings)))
+            receipt = Receipt(self._index, dealings, signature)
+            self._verified.add(receipt)
+            self._ctx.multicast(self.roster.peers(), Dealt(*self._slot, receipt))
+
     def on_receipt(self, member: int, receipt: Receipt) -> None:
         if receipt.member != member or len(receipt.dealings) != self.roster.size:
             self._ctx.blame(self.roster.keys[member], "sent a malformed receipt")
@@ -182,6 +195,8 @@ class Supply:
             self._receipts[member] = receipt
             if len(self._receipts) >= self.roster.quorum:
                 self._on_receipt()
+
+    # 3. Fix
 
     def proposal(self) -> Dealings | None:
         """Dealings that a block could fix, if this node knows of enough and none are fixed."""
@@ -194,7 +209,20 @@ class Supply:
                 del self._receipts[receipt.member]
         return None if self._fixed else self._proposal
 
+    def _choose(self) -> Dealings | None:
+        chosen: list[tuple[int, bytes]] = []
+        receipts: dict[int, Receipt] = {}
+        for dealer, deal in self._held.items():
+            covering = _covering(self._receipts, dealer, self._digests[dealer])
+            if len(covering) >= self.roster.quorum:
+                chosen.append((dealer, deal.commitments))
+                receipts.update((r.member, r) for r in covering[: self.roster.quorum])
+                if len(chosen) > self.roster.f:
+                    return Dealings(tuple(chosen), tuple(receipts.values()))
+        return None
+
     def valid(self, dealings: Dealings) -> bool:
+        """Whether a block may fix these: `f + 1` dealings, each with a quorum's receipts."""
         roster = self.roster
         receipts = {receipt.member: receipt for receipt in dealings.receipts}
         return (
@@ -211,12 +239,15 @@ class Supply:
         )
 
     def fix(self, dealings: Dealings) -> None:
+        """Take the dealings of a committed block."""
         self._fixed = dict(dealings.chosen)
         self.left = SECRETS
         self.stop()
 
-    def toss(self, height: int) -> tuple[Toss, Reveal]:
-        """Use the next coin for the committed block at `height`. Gives this node's shares too."""
+    # 4. Reveal
+
+    def toss(self, height: int) -> "Opening":
+        """Start opening the next coin, for the committed block at `height`."""
         secret, size = SECRETS - self.left, self.roster.size
         self.left -= 1
         commitments = {
@@ -229,42 +260,24 @@ class Supply:
             if dealer in self._held and self._held[dealer].commitments == fixed
         )
         reveal = Reveal(self.roster.cluster, self.roster.epoch, height, shares)
-        return Toss(self.roster.f, commitments), reveal
+        return Opening(Toss(self.roster.f, commitments), reveal)
+
+    # Shared by the steps
 
     def stop(self) -> None:
         self._grace.cancel()
 
     @property
-    def _name(self) -> tuple[bytes, int, int]:
-        return self.roster.cluster, self.roster.epoch, self.height
+    def _slot(self) -> Slot:
+        return Slot(self.roster.cluster, self.roster.epoch, self.height)
 
     def _persist(self, part: int | str, value: bytes) -> None:
-        self._ctx.persist((*self._name, "coin", part), value)
-
-    def _sign_receipt(self) -> None:
-        if not self._fixed:
-            dealings = tuple(self._digests)
-            signature = self._ctx.sign(b"receipt", pack((self._name, dealings)))
-            receipt = Receipt(self._index, dealings, signature)
-            self._verified.add(receipt)
-            self._ctx.multicast(self.roster.peers(), Dealt(*self._name, receipt))
-
-    def _choose(self) -> Dealings | None:
-        chosen: list[tuple[int, bytes]] = []
-        receipts: dict[int, Receipt] = {}
-        for dealer, deal in self._held.items():
-            covering = _covering(self._receipts, dealer, self._digests[dealer])
-            if len(covering) >= self.roster.quorum:
-                chosen.append((dealer, deal.commitments))
-                receipts.update((r.member, r) for r in covering[: self.roster.quorum])
-                if len(chosen) > self.roster.f:
-                    return Dealings(tuple(chosen), tuple(receipts.values()))
-        return None
+        self._ctx.persist((*self._slot, "coin", part), value)
 
     def _genuine(self, receipt: Receipt) -> bool:
         if receipt in self._verified:
             return True
-        key, signed = self.roster.keys[receipt.member], pack((self._name, receipt.dealings))
+        key, signed = self.roster.keys[receipt.member], pack((self._slot, receipt.dealings))
         if not self._ctx.verify(key, b"receipt", signed, receipt.signature):
             return False
         if len(self._verified) < 4 * self.roster.size:
@@ -272,9 +285,47 @@ class Supply:
         return True
 
 
+class Toss:
+    """Step 5 for one coin: collects revealed shares until every fixed secret can be recovered."""
+
+    def __init__(self, f: int, commitments: dict[int, list[bytes]]) -> None:
+        self._needed = f + 1
+        self._commitments = commitments
+        self._shares: dict[int, dict[int, bytes]] = {dealer: {} for dealer in commitments}
+
+    def add(self, dealer: int, member: int, share: bytes) -> bool:
+        """Keep a share if it is needed. False means that it is not the one committed to."""
+        if dealer not in self._shares or member >= len(self._commitments[dealer]):
+            return False
+        if len(self._shares[dealer]) < self._needed:
+            if shamir.commit(share) != self._commitments[dealer][member]:
+                return False
+            self._shares[dealer][member] = share
+        return True
+
+    def shares(self) -> tuple[tuple[int, int, bytes], ...]:
+        return tuple((d, m, s) for d, held in self._shares.items() for m, s in held.items())
+
+    def outcome(self) -> bytes | None:
+        """The coin, or None while shares are missing."""
+        if any(len(held) < self._needed for held in self._shares.values()):
+            return None
+        secrets = [shamir.recover(held, self._commitments[d]) for d, held in self._shares.items()]
+        return digest(b"now/coin/" + b"".join(secrets))
+
+
+class Opening(NamedTuple):
+    """A coin that is being opened, and this node's own shares of it."""
+
+    toss: Toss
+    reveal: Reveal
+
+
 def _covering(receipts: dict[int, Receipt], dealer: int, dealing: bytes) -> list[Receipt]:
+    """The receipts that sign for this dealing."""
     return [receipt for receipt in receipts.values() if receipt.dealings[dealer] == dealing]
 
 
 def _piece(data: bytes, number: int) -> bytes:
+    """One of the shares or commitments that are joined in `data`."""
     return data[number * _SIZE : (number + 1) * _SIZE]

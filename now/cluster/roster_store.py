@@ -1,4 +1,4 @@
-"""The rosters that a node has verified, and how it follows them from epoch to epoch.
+"""The store of rosters that a node has verified. The majority rule counts senders against them.
 
 A roster gets here from the node's own replicated state, from a cluster that it believes, or by a
 certificate from the roster before it. A cluster is forgotten once it has long been unneeded.
@@ -13,7 +13,7 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from now.runtime.context import Context
-from now.runtime.roster import Certified, Handover, Roster
+from now.runtime.roster import Certified, EpochId, Handover, Roster
 from now.runtime.wire import Count, Id, messages
 from transport.codec import pack, unpack
 
@@ -24,6 +24,8 @@ _ARCHIVED = 512
 
 @messages.tag(20)
 class Handovers(NamedTuple):
+    """The certificates that end consecutive epochs of a cluster."""
+
     chain: Annotated[tuple[Certified, ...], Field(max_length=_CHAIN)]
 
 
@@ -36,12 +38,29 @@ class AskHandovers(NamedTuple):
 
 
 class Ending(NamedTuple):
+    """How an epoch ended, and when this node learnt of it."""
+
     handover: Handover
     certified: Certified
     at: int
 
 
+class Audience(NamedTuple):
+    """A cluster's latest known epoch, and the addresses, by key, at which to reach the cluster."""
+
+    epoch: int
+    peers: dict[bytes, str]
+
+
+class _Archived(NamedTuple):
+    number: int
+    """Gives the archive its order again after a restart."""
+    certified: Certified
+
+
 class _Lineage:
+    """The rosters and endings of one cluster, by epoch."""
+
     __slots__ = ("asked_at", "changed_at", "endings", "latest", "needed_at", "passed_at", "rosters")
 
     def __init__(self, roster: Roster, now: int) -> None:
@@ -60,16 +79,18 @@ class _Lineage:
 
 
 class RosterStore:
+    """Holds verified rosters, follows them by handover certificates, and serves those to peers."""
+
     def __init__(self, ctx: Context) -> None:
         self.watchers: list[Callable[[bytes], None]] = []
         """Told the cluster, whenever one of its rosters or certificates is learnt."""
         self._ctx = ctx
         self._lineages: dict[bytes, _Lineage] = {}
         self._changed: dict[bytes, None] = {}
-        self._archive: dict[tuple[bytes, int], tuple[int, Certified]] = {}  # The oldest is first.
+        self._archive: dict[EpochId, _Archived] = {}  # The oldest is first.
         self._archived = 0
         ctx.on(Handovers, self._on_handovers)
-        ctx.on(AskHandovers, lambda sender, ask: self.serve(sender, *ask))
+        ctx.on(AskHandovers, lambda sender, ask: self.serve(sender, ask.cluster, ask.epoch))
 
     def resume(self) -> None:
         recovered = self._ctx.recovered
@@ -78,11 +99,10 @@ class RosterStore:
         for data in recovered.take("ending").values():
             certified = unpack(Certified, data)
             self.record(unpack(Handover, certified.handover), certified)
-        archive = [
-            unpack(tuple[int, Certified], data) for data in recovered.take("archive").values()
-        ]
-        for self._archived, certified in sorted(archive):
-            self._archive[certified[:2]] = self._archived, certified
+        archive = [unpack(_Archived, data) for data in recovered.take("archive").values()]
+        for entry in sorted(archive):
+            self._archive[entry.certified.epoch_id] = entry
+            self._archived = entry.number
 
     def clusters(self) -> list[bytes]:
         return list(self._lineages)
@@ -95,14 +115,14 @@ class RosterStore:
         return lineage.rosters.get(epoch) if lineage else None
 
     def speaker(self, cluster: bytes, epoch: int) -> Roster | None:
-        """A roster whose word still counts. One may be held for longer, to verify the next."""
+        """A roster that may still speak for its cluster. Older ones only verify their handovers."""
         lineage = self._lineages.get(cluster)
         if lineage is None or lineage.ended_before(epoch, self._ctx.now - self._ctx.timing.linger):
             return None
         return lineage.rosters.get(epoch)
 
     def rosters(self, cluster: bytes) -> list[Roster]:
-        """Those of a cluster whose word still counts."""
+        """The rosters that may still speak for a cluster."""
         speakers = (self.speaker(cluster, epoch) for epoch in self._lineages[cluster].rosters)
         return [roster for roster in speakers if roster]
 
@@ -122,22 +142,22 @@ class RosterStore:
         lineage = self._lineages.get(cluster)
         return lineage is not None and lineage.latest.epoch in lineage.endings
 
-    def audience(self, cluster: bytes) -> tuple[int, dict[bytes, str]]:
-        """The latest epoch of a cluster, and whom to send to so that it hears.
+    def audience(self, cluster: bytes) -> Audience:
+        """Whom to send a cluster message to.
 
-        Just after a handover, this node's colleagues may still be sending to the roster before.
+        Just after a handover, this node's fellow members may still be sending to the roster before.
         That one is included, so that at least one roster hears a majority of them.
         """
         lineage = self._lineages.get(cluster)
         if lineage is None:
-            return 0, {}
+            return Audience(0, {})
         latest = lineage.latest
         peers = dict(latest.peers())
         if self._ctx.now - lineage.changed_at < self._ctx.timing.grace and (
             previous := lineage.rosters.get(latest.epoch - 1)
         ):
             peers = dict(previous.peers()) | peers
-        return latest.epoch, peers
+        return Audience(latest.epoch, peers)
 
     def trust(self, roster: Roster) -> None:
         """Take a roster that the caller has verified."""
@@ -162,15 +182,17 @@ class RosterStore:
 
     def verify(self, roster: Roster, certified: Certified) -> Handover | None:
         """The handover in a certificate, if a quorum of `roster` signed it."""
-        if certified[:2] != roster.epoch_id:
+        if certified.epoch_id != roster.epoch_id:
             return None
         known = self.ending(roster.cluster, roster.epoch)
         if known and known.certified.handover == certified.handover:
             return known.handover
-        if not self._ctx.verify_quorum(roster, b"handover", *certified[2:]):
+        if not self._ctx.verify_quorum(
+            roster, b"handover", certified.handover, certified.signatures
+        ):
             return None
         handover = unpack(Handover, certified.handover)
-        if handover[:2] != roster.epoch_id:
+        if handover.epoch_id != roster.epoch_id:
             return None
         self.record(handover, certified)
         return handover
@@ -180,21 +202,21 @@ class RosterStore:
         lineage = self._lineages.get(handover.cluster)
         if lineage and handover.epoch not in lineage.endings:
             lineage.endings[handover.epoch] = Ending(handover, certified, self._ctx.now)
-            self._ctx.persist(("ending", *certified[:2]), pack(certified))
+            self._ctx.persist(("ending", *certified.epoch_id), pack(certified))
             if next_roster := handover.next_roster:
                 needed_at = lineage.needed_at
                 self.trust(next_roster)
-                lineage.needed_at = needed_at  # Hearing of a cluster is not needing it.
-            elif handover.merged_into:  # For a node that is lost, this may be the only way back.
+                lineage.needed_at = needed_at  # News of a cluster does not keep it in the store.
+            elif handover.merged_into:  # It may be the only cluster that a cut-off node can reach.
                 self.trust(handover.merged_into)
             self._announce(handover.cluster)
 
     def archive(self, certified: Certified) -> None:
         """Keep the certificate that ends one of this node's own epochs."""
-        if certified[:2] not in self._archive:
+        if certified.epoch_id not in self._archive:
             self._archived += 1
-            entry = self._archive[certified[:2]] = self._archived, certified
-            self._ctx.persist(("archive", *certified[:2]), pack(entry))
+            entry = self._archive[certified.epoch_id] = _Archived(self._archived, certified)
+            self._ctx.persist(("archive", *certified.epoch_id), pack(entry))
         if len(self._archive) > _ARCHIVED:
             oldest = next(iter(self._archive))
             del self._archive[oldest]
@@ -216,7 +238,7 @@ class RosterStore:
     def serve(self, peer: bytes, cluster: bytes, epoch: int) -> None:
         chain = self.chain(cluster, epoch)
         while len(chain) < _CHAIN and (entry := self._archive.get((cluster, epoch + len(chain)))):
-            chain.append(entry[1])
+            chain.append(entry.certified)
         if chain:
             self._ctx.reply(peer, Handovers(tuple(chain)))
 
@@ -226,7 +248,7 @@ class RosterStore:
         self._ctx.send(*peer, AskHandovers(roster.cluster, roster.epoch))
 
     def compare(self, peer: bytes, cluster: bytes, epoch: int) -> None:
-        """A peer speaks of an epoch. If that is not known here, ask it for the way there."""
+        """If a peer names an unknown epoch, ask it for the certificates that lead there."""
         lineage = self._lineages.get(cluster)
         if lineage is None or epoch in lineage.rosters:
             return
@@ -235,13 +257,13 @@ class RosterStore:
             return
         recently = self._ctx.now - self._ctx.timing.grace
         lineage.asked_at = {key: at for key, at in lineage.asked_at.items() if at > recently}
-        # A bound on askings at once, but not one: the first to be asked may never answer.
+        # Ask up to `f + 1` peers at once, since `f` of them may never answer.
         if peer not in lineage.asked_at and len(lineage.asked_at) <= lineage.latest.f:
             lineage.asked_at[peer] = self._ctx.now
             self._ctx.reply(peer, AskHandovers(cluster, known))
 
     def sweep(self, needed: Mapping[bytes, int], *, keep_clusters: bool = False) -> None:
-        """Forget what has lingered enough. `needed` gives each cluster's oldest epoch in use."""
+        """Forget what is unused for `linger`. `needed` has each cluster's oldest epoch in use."""
         before = self._ctx.now - self._ctx.timing.linger
         for cluster, lineage in list(self._lineages.items()):
             if cluster in needed:
@@ -258,7 +280,7 @@ class RosterStore:
                     self._forget(cluster, epoch)
 
     def _forget(self, cluster: bytes, *epoch: int) -> None:
-        """One epoch of a cluster, or all."""
+        """Forget one epoch of a cluster, or all of them if none is given."""
         lineage, named = self._lineages[cluster], self._ctx.named
         for each in epoch or list(lineage.rosters):
             lineage.endings.pop(each, None)

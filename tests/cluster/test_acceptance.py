@@ -1,4 +1,4 @@
-"""What it takes for a node to believe another cluster, and to follow it through its epochs."""
+"""The majority rule for cluster messages, and following a cluster's rosters by certificates."""
 
 import pytest
 
@@ -34,9 +34,9 @@ class Listener:
         self.ctx = Context(NODES[16], ADMISSION, "me", Timing(), b"seed", verify)
         self.roster_store = RosterStore(self.ctx)
         self.roster_store.trust(OLD)
-        self.believed = []
+        self.accepted = []
         self.acceptance = Acceptance(
-            self.ctx, self.roster_store, lambda _, p: self.believed.append(p)
+            self.ctx, self.roster_store, lambda _, message: self.accepted.append(message)
         )
 
     def hears(self, senders, message):
@@ -54,28 +54,28 @@ def node():
     return Listener()
 
 
-def test_half_is_not_enough_and_a_majority_is_believed_once(node):
+def test_half_is_not_enough_and_a_majority_is_accepted_once(node):
     node.hears([0, 1, 2, 3, 3, 3], saying(b"x"))
     node.hears([4], saying(b"y"))
     node.hears([9, 10], saying(b"x"))
-    assert node.believed == []
+    assert node.accepted == []
     node.hears(range(8), saying(b"x"))
-    assert node.believed == [b"x"]
+    assert node.accepted == [b"x"]
 
 
 def test_minorities_of_two_rosters_do_not_add_up(node):
     node.roster_store.trust(NEW)
     node.hears(range(4), saying(b"x"))
     node.hears(range(8, 12), saying(b"x", epoch=1))
-    assert node.believed == []
+    assert node.accepted == []
 
 
 def test_an_unknown_roster_is_asked_about_and_counts_once_it_is_certified(node):
     node.hears(range(8, 16), saying(b"x", epoch=1))
-    assert node.believed == []
+    assert node.accepted == []
     assert messages.decode_bundle(node.ctx.take_packets()[0].data) == [AskHandovers(SOURCE, 0)]
     node.hears([8], certificate(range(6)))
-    assert node.believed == [b"x"]
+    assert node.accepted == [b"x"]
 
 
 @pytest.mark.parametrize(
@@ -98,9 +98,9 @@ def test_a_flooder_spends_only_its_own_allowance(node):
     for number in range(100):
         node.hears([0], saying(bytes([number]) * 2**17))
     node.hears(range(1, 5), saying(bytes([99]) * 2**17))
-    assert node.believed == []  # The flooder's last copy was not kept.
+    assert node.accepted == []  # The flooder's last copy was not kept.
     node.hears([5], saying(bytes([99]) * 2**17))
-    assert len(node.believed) == 1
+    assert len(node.accepted) == 1
 
 
 def test_a_cluster_is_forgotten_only_once_nothing_has_needed_it(node):

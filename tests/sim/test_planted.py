@@ -187,7 +187,7 @@ def test_shares_revealed_with_the_vote(caught, attack):
 
     def hasty(self, block):
         if self._supply.left:
-            self._ctx.multicast(self.roster.peers(), self._supply.toss(self.height)[1])
+            self._ctx.multicast(self.roster.peers(), self._supply.toss(self.height).reveal)
             self._supply.left += 1
         return validate(self, block)
 

@@ -26,7 +26,7 @@ def test_a_coin_that_the_last_to_reveal_can_veto_is_caught(monkeypatch):
 
     def wait_for_all(log, sender, toss, reveal):
         def give_up():
-            if log._opening and log._opening[0] is toss and not log.stopped:
+            if log._opening and log._opening.toss is toss and not log.stopped:
                 coin = toss.outcome()
                 toss.outcome = lambda: coin and digest(coin)
                 on_reveal(log, sender, toss, reveal._replace(shares=()))
