@@ -26,7 +26,7 @@ _MAX_OPERATIONS = 10**18
 _MAX_SEATS = 10**6
 _TINY = 1e-300  # Tails stop here, so that a risk of 0 means certainty and never underflow.
 
-# Counted in the simulator and the overlay model; docs/parameters.md has the comparison.
+# Counted in the simulator and the overlay model; docs/results.md has the counts.
 _MEAN_DEGREE = 10
 _ROUNDS_PER_DEAL = 36
 _ANNOUNCEMENT_PER_NODE = 25

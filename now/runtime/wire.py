@@ -1,6 +1,7 @@
 """The two message spaces, and the field types that bound what a peer can put in them.
 
-Each message is declared, with its tag, in the module that handles it. docs/protocol.md lists them.
+Each message is declared, with its tag, in the module that handles it.
+docs/design/protocol.md lists them.
 """
 
 from hashlib import blake2b

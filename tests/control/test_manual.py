@@ -1,4 +1,4 @@
-"""Runs the examples of docs/http.md as they are printed."""
+"""Runs the examples of docs/reference/http.md as they are printed."""
 
 import asyncio
 import json
@@ -14,7 +14,7 @@ from now.config import files
 from now.control import site
 from now.control.api import Api
 
-MANUAL = (Path(__file__).parents[2] / "docs/http.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs/reference/http.md").read_text()
 EXAMPLES = [
     tuple(example.strip().split("\n", 1))
     for block in re.findall(r"```console\n(.*?)```", MANUAL, re.DOTALL)

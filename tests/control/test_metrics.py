@@ -54,7 +54,7 @@ async def test_the_manual_lists_every_metric(api):
     await api.post("/v1/broadcast", payload="")
     await scrape(api)
     served = set(re.findall(r"# TYPE (now_\w+)(?<!_created) ", (await api.get("/metrics"))[1]))
-    manual = (Path(__file__).parents[2] / "docs/http.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/http.md").read_text()
     assert served == set(re.findall(r"`(now_\w+)", manual))
 
 

@@ -1,4 +1,4 @@
-"""Fuzz targets for every parser of untrusted bytes. docs/input.md describes them.
+"""Fuzz targets for every parser of untrusted bytes. docs/develop.md describes them.
 
 A target is a module with `seeds()`, which gives its first inputs, and `check(data)`, which raises
 if the product mishandles `data`, and otherwise returns whether the product accepted it. `MAX_LEN`

@@ -15,7 +15,7 @@ def prerequisites():
     missing = [tool for tool in TOOLS if not shutil.which(tool)]
     if os.geteuid() or missing:
         lacks = ", ".join(missing if os.geteuid() == 0 else ["root"])
-        pytest.exit(f"these tests need {lacks}; see docs/deploy.md", returncode=1)
+        pytest.exit(f"these tests need {lacks}; see docs/develop.md", returncode=1)
 
 
 @pytest.fixture

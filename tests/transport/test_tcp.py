@@ -24,7 +24,7 @@ def kind():
 
 
 class Client:
-    """A peer written from docs/transport.md, on another implementation of Noise."""
+    """A peer written from docs/reference/transport.md, on another implementation of Noise."""
 
     identity = Identity(b"r" * 32)
 

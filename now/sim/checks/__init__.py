@@ -1,4 +1,4 @@
-"""Checkers for the guarantees in docs/guarantees.md.
+"""Checkers for the guarantees in docs/design/guarantees.md.
 
 They watch what nodes persist, send and deliver, and look into nodes only once the network rests.
 """
