@@ -15,6 +15,7 @@ from pathlib import Path
 import uvloop
 
 from now.runtime.settings import Params, Timing
+from now.testnet.founding import found_network
 from now.testnet.hosted import HostedNode
 from now.testnet.registrar import Registrar
 
@@ -23,14 +24,17 @@ NODES = 8
 
 @contextlib.asynccontextmanager
 async def network(directory):
-    registrar, nodes, seeds = Registrar(Params(NODES), Timing()), [], []
+    nodes = []
     async with contextlib.AsyncExitStack() as stack:
-        for place in range(NODES):
-            config = registrar.enrol(seeds, founder=place, founders=NODES)
-            home = directory and Path(directory, str(place))
-            nodes.append(HostedNode(dataclasses.replace(config, directory=home)))
-            stack.push_async_callback(nodes[-1].stop)
-            seeds.append(await nodes[-1].launch())
+
+        async def start(founder):
+            data_dir = directory and Path(directory, str(founder.number))
+            node = HostedNode(dataclasses.replace(founder.config, directory=data_dir))
+            nodes.append(node)
+            stack.push_async_callback(node.stop)
+            return await node.launch()
+
+        await found_network(Registrar(Params(NODES), Timing()), [None] * NODES, start)
         await asyncio.gather(*(node.become_member() for node in nodes))
         yield nodes
 
@@ -73,5 +77,5 @@ if __name__ == "__main__":
             "| | One broadcast | Its CPU time, per node | 100 bytes, a second | 1 MiB, a second |"
         )
         print("|---|---|---|---|---|")
-        for home in (None, directory):
-            uvloop.run(measure(home))
+        for data_dir in (None, directory):
+            uvloop.run(measure(data_dir))

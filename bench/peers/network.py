@@ -13,10 +13,12 @@ from typing import NamedTuple
 
 from bench.peers.rivals import PROCESSES
 from bench.peers.worker_pool import Worker, WorkerPool
+from now.config.config import Config
 from now.machine.records import FOUNDING_INCARNATION, Member
 from now.membership.founding import MAX_FOUNDERS, first_clusters
 from now.runtime.settings import Params, Timing
 from now.testnet import descriptors
+from now.testnet.founding import Founder, found_network
 from now.testnet.registrar import Registrar
 
 CLUSTER_SIZE = 16
@@ -46,11 +48,14 @@ class Network(WorkerPool):
         self._enrolled = 0
 
     async def found(self, nodes: int, faulty: Sequence[str]) -> None:
-        for place, behaviour in enumerate([*[None] * (nodes - len(faulty)), *faulty]):
-            index, _ = self._enrol(founder=place, founders=nodes)
-            address = await self._launch(self.current(index), index, behaviour)
-            if behaviour is None:
+        async def start(founder: Founder) -> str:
+            index = self._save(founder.config)
+            address = await self._launch(self.worker_of(index), index, founder.behaviour)
+            if founder.behaviour is None:
                 self._addresses[index] = address
+            return address
+
+        await found_network(self._registrar, [*[None] * (nodes - len(faulty)), *faulty], start)
         await asyncio.gather(*map(self._admit, list(self._addresses)))
 
     async def generate(self, nodes: int) -> None:
@@ -61,8 +66,8 @@ class Network(WorkerPool):
         members: list[Member] = []
         for _ in range(nodes):
             index, key = self._enrol(founders=0 if members else 1)  # The first has no seeds.
-            roster_store = str(self._folder / str(index))
-            address, nonce = await self.current(index).call("prepare", index, roster_store)
+            directory = str(self._folder / str(index))
+            address, nonce = await self.worker_of(index).call("prepare", index, directory)
             self._addresses[index] = address
             members.append(
                 Member(bytes.fromhex(key), address, FOUNDING_INCARNATION, bytes.fromhex(nonce))
@@ -70,7 +75,7 @@ class Network(WorkerPool):
         states = first_clusters(Params(CLUSTER_SIZE), members, random.randbytes(32))
         snapshots = {key: state.snapshot().hex() for state in states for key in state.members}
         for index, member in enumerate(members):
-            self.current(index).tell(None, "place", index, snapshots[member.key])
+            self.worker_of(index).tell(None, "place", index, snapshots[member.key])
         await asyncio.gather(*map(self._admit, range(nodes)))
 
     async def settle(self) -> None:
@@ -116,7 +121,7 @@ class Network(WorkerPool):
             joined, left = (sum(task.done() for task in tasks) for tasks in (joins, leaves))
             unfinished = len(joins + leaves) - joined - left
             latency = 1000 * median(self.latencies or [float("inf")])
-            history.append(Minute(joined, left, unfinished, latency, self.recovered()))
+            history.append(Minute(joined, left, unfinished, latency, self.memory()))
             print(history[-1], file=sys.stderr)
         chatter.cancel()
         done, pending = await asyncio.wait([*joins, *leaves], timeout=120)
@@ -130,31 +135,35 @@ class Network(WorkerPool):
             self.publish(1, size)
             await asyncio.sleep(1 / _CHURN_BROADCASTS)
 
-    def _enrol(self, **founding: int) -> tuple[int, str]:
+    def _enrol(self, founders: int = 0) -> tuple[int, str]:
+        """Certify a node and write its directory. Returns its index and its id."""
+        config = self._registrar.enrol(list(self._addresses.values()), founders=founders)
+        return self._save(config), config.identity.id
+
+    def _save(self, config: Config) -> int:
         index, self._enrolled = self._enrolled, self._enrolled + 1
-        config = self._registrar.enrol(list(self._addresses.values()), **founding)
         config.save(self._folder / str(index))
-        return index, config.identity.id
+        return index
 
     async def _launch(self, worker: Worker, index: int, behaviour: str | None = None) -> str:
         address: str = await worker.call("launch", index, str(self._folder / str(index)), behaviour)
         return address
 
     async def _admit(self, index: int) -> None:
-        await self.current(index).call("become_member", index)
-        self.current(index).tell(None, "listen", index, self.issued)
+        await self.worker_of(index).call("become_member", index)
+        self.worker_of(index).tell(None, "listen", index, self.issued)
         self.senders.append(index)
 
     async def _join(self) -> None:
         index, _ = self._enrol()
-        address = await self._launch(self.current(index), index)
+        address = await self._launch(self.worker_of(index), index)
         await self._admit(index)
         self._addresses[index] = address
 
     async def _leave(self, index: int) -> None:
         self.senders.remove(index)
         del self._addresses[index]
-        await self.current(index).call("leave", index)
+        await self.worker_of(index).call("leave", index)
 
     async def _watch(
         self, holds: Callable[[bool, list[str]], bool], pause: float = _POLL_SECONDS

@@ -42,12 +42,12 @@ class Host:
         self._cores = CoreFactory()
         self._readers: list[asyncio.Task[None]] = []
 
-    async def launch(self, index: int, roster_store: str, behaviour: str | None) -> str:
-        config = now.Config.load(Path(roster_store))
+    async def launch(self, index: int, directory: str, behaviour: str | None) -> str:
+        config = now.Config.load(Path(directory))
         return await self._host(index, HostedNode(config, self._cores.core(behaviour)))
 
-    async def prepare(self, index: int, roster_store: str) -> tuple[str, str]:
-        node = Placed(now.Config.load(Path(roster_store)))
+    async def prepare(self, index: int, directory: str) -> tuple[str, str]:
+        node = Placed(now.Config.load(Path(directory)))
         return await self._host(index, node), node.nonce.hex()
 
     async def place(self, index: int, snapshot: str) -> None:

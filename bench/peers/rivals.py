@@ -36,11 +36,11 @@ async def gossipsub(nodes: int, python: str) -> AsyncIterator[WorkerPool]:
                 await stack.enter_async_context(pool.spawn(python, "gossipsub_worker"))
             )
         pool.pids, pool.senders = [w.process.pid for w in pool.workers], list(range(nodes))
-        addresses = [await pool.home(index).call("launch", index) for index in range(nodes)]
+        addresses = [await pool.worker_of(index).call("launch", index) for index in range(nodes)]
         rings = [dice.sample(range(nodes), nodes) for _ in range(_RINGS)]
         links = {frozenset((ring[at - 1], ring[at])) for ring in rings for at in range(nodes)}
         for one, other in sorted(map(sorted, links)):
-            await pool.home(one).call("dial", one, addresses[other])
+            await pool.worker_of(one).call("dial", one, addresses[other])
         async with asyncio.timeout(60):
             while min([await worker.call("least_degree") for worker in pool.workers]) < _RINGS:  # noqa: ASYNC110
                 await asyncio.sleep(0.25)

@@ -92,14 +92,14 @@ class WorkerPool:
             await process.wait()
             await worker.reader
 
-    def home(self, index: int) -> Worker:
+    def worker_of(self, index: int) -> Worker:
         return self.workers[index % len(self.workers)]
 
     def publish(self, count: int, size: int) -> None:
         shares: dict[Worker, list[tuple[int, int]]] = {}
         for number in range(self.issued, self.issued + count):
             sender = self.senders[number % len(self.senders)]
-            shares.setdefault(self.home(sender), []).append((sender, number))
+            shares.setdefault(self.worker_of(sender), []).append((sender, number))
             self.flying[number] = time.monotonic()
         self.issued += count
         for worker, broadcasts in shares.items():

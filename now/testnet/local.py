@@ -10,14 +10,14 @@ from typing import Literal, Self
 
 from now.config.config import Config
 from now.errors import ConfigError, Error
-from now.membership.founding import MAX_FOUNDERS
 from now.node.deadline import within
 from now.node.node import Node
 from now.runtime.settings import Params, Timing
 from now.testnet import descriptors
+from now.testnet.founding import Founder, found_network, founder_behaviours
 from now.testnet.hosted import CoreFactory, HostedNode
 from now.testnet.registrar import Registrar
-from now.testnet.settled import summary, unsettled
+from now.testnet.settled import summary, unsettled, wait_until_clear
 from transport import MemoryNetwork
 
 _PATIENCE_SECONDS = 120
@@ -45,7 +45,7 @@ class Testnet:
     ) -> None:
         if transport not in ("memory", "tcp"):
             raise ConfigError(f'transport must be "memory" or "tcp", not {transport!r}')
-        self._behaviours = behaviours(nodes, faulty or {})
+        self._behaviours = founder_behaviours(nodes, faulty or {})
         self._params = Params(cluster_size, cascade)
         self._registrar = Registrar(self._params, timing or Timing())
         self._memory = MemoryNetwork() if transport == "memory" else None
@@ -61,7 +61,8 @@ class Testnet:
             raise Error("a Testnet runs only once; make a new one")
         self._disk = tempfile.TemporaryDirectory(prefix="now-testnet-")
         try:
-            await self._found()
+            self._make_room(len(self._behaviours))
+            await found_network(self._registrar, self._behaviours, self._start_founder)
             await self.settle()
         except BaseException:
             await self._shut_down()
@@ -150,20 +151,10 @@ class Testnet:
 
     async def settle(self, *, timeout: float | None = _PATIENCE_SECONDS) -> None:
         """Wait until no membership work is left and every honest node has exactly one seat."""
-        async with within(timeout, lambda: f"the testnet is stuck: {summary(problems)}"):
-            # No one node knows that the network is settled, so there is no event to wait for.
-            while problems := self._problems():  # noqa: ASYNC110
-                await asyncio.sleep(_POLL_SECONDS)
+        await wait_until_clear(self._problems, timeout, _POLL_SECONDS)
 
-    async def _found(self) -> None:
-        founders = len(self._behaviours)
-        self._make_room(founders)
-        honest: list[str] = []
-        for place, behaviour in enumerate(self._behaviours):
-            config = self._registrar.enrol(honest, founder=place, founders=founders)
-            address = await self._host(config, behaviour).launch()
-            if behaviour is None:
-                honest.append(address)
+    async def _start_founder(self, founder: Founder) -> str:
+        return await self._host(founder.config, founder.behaviour).launch()
 
     def _host(self, config: Config, behaviour: str | None = None) -> HostedNode:
         if self._disk is None:
@@ -215,23 +206,6 @@ class Testnet:
             *(f"node {n.id[:8]} is barred, and still runs" for n in honest if n.id in banned),
             *unsettled([node.status() for node in honest], faulty, self._params),
         ]
-
-
-def behaviours(nodes: int, faulty: Mapping[str, int]) -> list[str | None]:
-    """One for each founder. The honest come first, to be the seeds of the rest."""
-    if not 1 <= nodes <= MAX_FOUNDERS:
-        raise ConfigError(f"nodes must be from 1 to {MAX_FOUNDERS}, not {nodes}; add() any more")
-    liars: list[str] = []
-    for behaviour, count in faulty.items():
-        CoreFactory().core(behaviour)
-        if count < 0:
-            raise ConfigError(f"faulty[{behaviour!r}] must not be negative: {count}")
-        liars += [behaviour] * count
-    if 3 * len(liars) >= nodes:
-        raise ConfigError(
-            f"{len(liars)} of {nodes} founders are faulty; founding needs fewer than a third"
-        )
-    return [*[None] * (nodes - len(liars)), *liars]
 
 
 async def _crash(nodes: Iterable[HostedNode]) -> None:

@@ -24,11 +24,7 @@ class Registrar:
         return self._random.sample(honest, min(_SEEDS, len(honest)))
 
     def enrol(self, honest: Sequence[str], *, founder: int = 0, founders: int = 0) -> Config:
-        """Settings for a new node, with seeds drawn from the addresses of running honest nodes.
-
-        Discovery goes both ways along a seed, so founders that start one after another and know
-        only earlier honest ones are connected without the faulty.
-        """
+        """Certify a new node, and draw its seeds from the addresses of running honest nodes."""
         identity = Identity.generate()
         return Config(
             identity=identity,

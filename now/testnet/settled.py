@@ -1,9 +1,11 @@
 """Whether a network has come to rest with its seats conserved, judged from its nodes' statuses."""
 
+import asyncio
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 from now.core import Status
+from now.node.deadline import within
 from now.runtime.settings import Params
 
 _SHOWN = 5
@@ -33,6 +35,16 @@ def clusters_of(statuses: Collection[Status]) -> dict[str, Status]:
 def summary(problems: Sequence[str]) -> str:
     more = f"; and {len(problems) - _SHOWN} more" if len(problems) > _SHOWN else ""
     return "; ".join(problems[:_SHOWN]) + more
+
+
+async def wait_until_clear(
+    problems: Callable[[], list[str]], timeout: float | None, interval: float
+) -> None:
+    """Poll until `problems` returns none, or raise a `Timeout` that lists the latest."""
+    async with within(timeout, lambda: f"the testnet is stuck: {summary(found)}"):
+        # No one node knows that the network is settled, so there is no event to wait for.
+        while found := problems():  # noqa: ASYNC110
+            await asyncio.sleep(interval)
 
 
 def _nodes(honest: Collection[Status], clusters: dict[str, Status]) -> Iterator[str]:

@@ -16,23 +16,31 @@ import tempfile
 import time
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import now
 from now.runtime.settings import Params
+from now.testnet.audit import lost_to_kills
 from tests.endurance.network import Network
-from tests.endurance.record import caught
 
 MIB = 1 << 20
 LAST_MINUTES = 5
 TIMING = now.Timing()
 
 
+class Usage(NamedTuple):
+    memory: float
+    """Resident MiB."""
+    descriptors: int
+    disk: float
+    """MiB of files in the node's directory."""
+
+
 def usage(member):
-    """Resident MiB, open descriptors, and MiB of files in the node's directory."""
     proc = Path(f"/proc/{member.process.pid}")
     memory = int(re.search(r"VmRSS:\s+(\d+)", (proc / "status").read_text())[1]) / 1024
     disk = sum(path.stat().st_size for path in member.directory.iterdir()) / MIB
-    return memory, len(os.listdir(proc / "fd")), disk
+    return Usage(memory, len(os.listdir(proc / "fd")), disk)
 
 
 class Run:
@@ -97,11 +105,11 @@ class Run:
         while True:
             await asyncio.sleep(60)
             self._measure(f"{time.monotonic() - self._began:.0f} s", self._spared)
-            self._memory.append(statistics.median(usage(member)[0] for member in self._spared))
+            self._memory.append(statistics.median(usage(m).memory for m in self._spared))
 
     def _measure(self, label, members):
         self._network.check()
-        committed = sum(len(record.committed) for record in self._network.records)
+        committed = self._network.committed
         columns = zip(*map(usage, members), strict=True)
         cells = [f"{statistics.median(column):.3g} / {max(column):.3g}" for column in columns]
         print(f"{label:10}{committed:10}", *(f"{cell:>15}" for cell in cells), flush=True)
@@ -111,17 +119,17 @@ async def main(options, directory):
     async with Network(directory, options.nodes, Params(options.cluster_size), TIMING) as network:
         run = Run(network, options)
         await run.go()
-        records, events = network.records, network.members[0].events
-        committed = sum(len(record.committed) for record in records)
+        histories, events = network.histories, network.members[0].events
+        committed = network.committed
         if not committed or not run.faults:
             raise now.Error("the run was too short to show anything")
         evictions = sum(count for (kind, _), count in events.items() if kind == "failed")
         print(
             f"{run.faults['kills']} kills, {run.faults['pauses']} pauses, {evictions} evictions.\n"
-            f"{sum(len(record.called) for record in records)} calls, {committed} known to be"
-            f" committed, {sum(len(record.delivered) for record in records)} deliveries.\n"
-            f"None was lost or doubled, apart from {caught(records)} deliveries that a kill caught"
-            " between the node and its reader."
+            f"{sum(len(history.calls) for history in histories)} calls, {committed} known to be"
+            f" committed, {sum(len(history.delivered) for history in histories)} deliveries.\n"
+            f"None was lost or doubled, apart from {lost_to_kills(histories)} deliveries that a"
+            " kill caught between the node and its reader."
         )
 
 

@@ -33,6 +33,12 @@ def payload_of(run, number):
     return (b"%d %d " % (run, number)).ljust(PAYLOAD_BYTES, b".")
 
 
+def fingerprint(payload):
+    """What the audit is given in place of a payload: its run, its number and its checksum."""
+    run, number, _padding = payload.decode().split()
+    return f"{run} {number} {zlib.crc32(payload)}"
+
+
 def confirm(data_dir, confirm=DataDir.confirm):
     """Name the messages that are about to count as delivered, since a kill may now take them."""
     notes = pending.decode(data_dir._database.header.news)
@@ -54,9 +60,7 @@ class Child(now.Node):
         while True:
             try:
                 async for message in inbox:
-                    run, number = map(int, message.payload.split()[:2])
-                    checksum = zlib.crc32(message.payload)
-                    tell("got", message.sender, message.seq, run, number, checksum)
+                    tell("got", message.sender, message.seq, fingerprint(message.payload))
                 return
             except now.Gap as gap:
                 tell("gap", gap.missed)
@@ -88,7 +92,7 @@ class Child(now.Node):
 
     async def send(self, run, number):
         payload = payload_of(run, number)
-        tell("called", number, zlib.crc32(payload))
+        tell("called", number, fingerprint(payload))
         try:
             await self.broadcast(payload)
         except now.Stopped:

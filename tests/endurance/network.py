@@ -4,17 +4,19 @@ import asyncio
 import contextlib
 import dataclasses
 import json
+import math
 import os
 import signal
 import sys
+import time
 from collections import Counter
 from pathlib import Path
 
 import now
-from now.node.deadline import within
+from now.testnet.audit import BroadcastId, Call, History, omissions, violations
+from now.testnet.founding import found_network
 from now.testnet.registrar import Registrar
-from now.testnet.settled import summary, unsettled
-from tests.endurance.record import Delivery, Record, omissions, violations
+from now.testnet.settled import summary, unsettled, wait_until_clear
 
 ROOT = Path(__file__).parents[2]
 
@@ -25,12 +27,12 @@ class Member:
     def __init__(self, config, directory):
         self.config = config
         self.directory = directory
-        self.record = Record(config.identity.id)
+        self.history = History(config.identity.id, joined=time.monotonic(), may_lose_calls=True)
         self.events = Counter()
         self.status = None
         self.runs = 0
-        self.pending = set()
-        """Calls of this run that have not returned."""
+        self.pending = {}
+        """The calls of this run that have not returned, by their numbers."""
         self.failure = None
         self.process = None
         self._handing = set()
@@ -40,6 +42,11 @@ class Member:
     @property
     def log(self):
         return self.directory.with_suffix(".log")
+
+    @property
+    def committed(self):
+        """How many of its calls are known to be committed."""
+        return sum(call.committed < math.inf for call in self.history.calls)
 
     async def start(self, rate=0):
         self.runs += 1
@@ -82,31 +89,35 @@ class Member:
         process.stdin.close()
         if (status := await process.wait()) != -signal.SIGKILL:
             self.failure = f"{self.directory.name} exited with status {status}; see {self.log}"
-        self.record.in_hand |= self._handing
-        self.status, self.pending, self._handing = None, set(), set()
+        self.history.excused |= self._handing
+        self.status, self.pending, self._handing = None, {}, set()
 
     def _take(self, kind, *fields):
-        record = self.record
+        """Apply one line of the child's journal."""
+        history = self.history
         match kind, fields:
             case "status", [status]:
                 lists = {name: tuple(status[name]) for name in ("members", "neighbors")}
                 self.status = now.Status(**status | lists)
             case "handing", [names]:
-                self._handing.update(map(tuple, names))
-            case "got", [sender, *rest]:
-                record.delivered.append(Delivery(sys.intern(sender), *rest))
-                self._handing.discard(record.delivered[-1][:2])
-            case "called", [number, checksum]:
-                record.called[record.id, self.runs, number] = checksum
-                self.pending.add(number)
+                self._handing.update(BroadcastId(sender, seq) for sender, seq in names)
+            case "got", [sender, seq, fingerprint]:
+                message = now.Message(sys.intern(sender), "", seq, fingerprint.encode())
+                history.delivered.append(message)
+                self._handing.discard(BroadcastId.of(message))
+            case "called", [number, fingerprint]:
+                self.pending[number] = Call(fingerprint.encode(), time.monotonic())
+                history.calls.append(self.pending[number])
             case "returned", [number, committed]:
-                self.pending.remove(number)
+                call = self.pending.pop(number)
                 if committed:
-                    record.committed.add((record.id, self.runs, number))
+                    call.committed = time.monotonic()
             case "gap", _:
-                record.gaps += 1
+                history.gaps += 1
             case "event", [event, node]:
                 self.events[event, node] += 1
+                if event == "misbehaved":
+                    history.accused.add(node)
 
 
 class Network:
@@ -130,18 +141,25 @@ class Network:
         await asyncio.gather(*(member.kill() for member in self.members))
 
     @property
-    def records(self):
-        return [member.record for member in self.members]
+    def histories(self):
+        return [member.history for member in self.members]
+
+    @property
+    def committed(self):
+        return sum(member.committed for member in self.members)
 
     def check(self):
         if failures := [member.failure for member in self.members if member.failure]:
             raise now.Error(summary(failures))
 
     async def until(self, problems):
-        async with within(self._patience, lambda: f"stuck: {summary(found)}"):
-            while found := problems():
-                self.check()
-                await asyncio.sleep(0.05 if self._nodes < 16 else 0.5)
+        """Wait until there are no problems. A node that exits by itself ends the wait."""
+
+        def checked():
+            self.check()
+            return problems()
+
+        await wait_until_clear(checked, self._patience, 0.05 if self._nodes < 16 else 0.5)
 
     def unsettled(self):
         down = [f"{m.directory.name} is not up" for m in self.members if m.status is None]
@@ -152,25 +170,24 @@ class Network:
         for member in self.members:
             member.talk(0)
         await self.until(lambda: self.unsettled() or self._unfinished())
-        self.check()
-        blamed = {node for m in self.members for kind, node in m.events if kind == "misbehaved"}
-        problems = [f"node {node[:8]} was said to misbehave" for node in blamed]
-        if problems := problems + violations(self.records):
+        if problems := violations(self.histories):
             raise now.Error(summary(problems))
 
     def _unfinished(self):
         waiting = [f"a call of {m.directory.name} is under way" for m in self.members if m.pending]
-        return waiting or omissions(self.records)
+        return waiting or omissions(self.histories)
 
     async def _found(self):
-        seeds = []
-        for place in range(self._nodes):
-            config = self._registrar.enrol(seeds, founder=place, founders=self._nodes)
-            self.members.append(Member(config, self._directory / f"n{place}"))
-            await self.members[-1].start()
-            if not seeds:
-                await self._listening()
-                seeds = [self.members[0].status.address]
+        async def start(founder):
+            member = Member(founder.config, self._directory / f"n{founder.number}")
+            self.members.append(member)
+            await member.start()
+            if founder.number > 0:
+                return None  # Processes are slow to load, so all but the first do so together.
+            await self._listening()
+            return member.status.address
+
+        await found_network(self._registrar, [None] * self._nodes, start)
         await self._listening()
         # For later runs, so that no node depends on the first.
         addresses = [member.status.address for member in self.members]

@@ -155,9 +155,9 @@ async def test_processes_are_killed_at_any_moment(patient, tmp_path):
         members = network.members
 
         async def progress():
-            goal = len(members[0].record.delivered) + dice.randint(5, 30)
+            goal = len(members[0].history.delivered) + dice.randint(5, 30)
             await network.until(
-                lambda: [m.log.stem for m in members if len(m.record.delivered) < goal]
+                lambda: [m.log.stem for m in members if len(m.history.delivered) < goal]
             )
 
         for member in members:
@@ -169,6 +169,6 @@ async def test_processes_are_killed_at_any_moment(patient, tmp_path):
             await asyncio.gather(*(victim.start(20) for victim in victims))
         await progress()
         await network.conclude()
-        assert all(member.record.committed for member in members)
+        assert all(member.committed for member in members)
         assert not any(member.events for member in members), "a node lost its seat"
         assert not any("state lost" in member.log.read_text() for member in members)

@@ -17,6 +17,7 @@ from now.node.subscription import Feed
 from now.runtime.settings import Params
 from now.storage.data_dir import STATE
 from now.storage.database import Database
+from now.testnet.founding import found_network
 from now.testnet.registrar import Registrar
 from transport import TcpTransport
 
@@ -40,16 +41,19 @@ def config(tmp_path, brisk):
 @pytest.fixture
 async def founders(tmp_path, brisk):
     """Four running founders, and their settings. A test puts those that it starts in the list."""
-    registrar = Registrar(Params(4), brisk)
-    nodes, configs, starts, addresses = [], [], [], []
-    for place in range(4):
-        config = registrar.enrol(addresses, founder=place, founders=4)
-        configs.append(dataclasses.replace(config, directory=tmp_path / str(place)))
-        nodes.append(now.Node(configs[-1]))
-        starts.append(asyncio.create_task(nodes[-1].start()))
-        while not nodes[-1].status().address:  # noqa: ASYNC110
+    nodes, configs, starts = [], [], []
+
+    async def start(founder):
+        config = dataclasses.replace(founder.config, directory=tmp_path / str(founder.number))
+        node = now.Node(config)
+        configs.append(config)
+        nodes.append(node)
+        starts.append(asyncio.create_task(node.start()))
+        while not node.status().address:  # noqa: ASYNC110
             await asyncio.sleep(0.01)
-        addresses.append(nodes[-1].status().address)
+        return node.status().address
+
+    addresses = await found_network(Registrar(Params(4), brisk), [None] * 4, start)
     await asyncio.gather(*starts)
     yield nodes, [dataclasses.replace(config, seeds=addresses) for config in configs]
     await asyncio.gather(*(node.stop() for node in nodes))

@@ -35,6 +35,7 @@ def run(**changes):
         {"joined": 20.5, "delivered": [TWO, THREE, LIE]},
         {"until": 20.5, "delivered": [ONE]},
         {"joined": math.inf, "delivered": []},
+        {"accused": {"liar"}},
     ],
 )
 def test_a_good_run_passes(bob):
@@ -55,6 +56,7 @@ def test_a_good_run_passes(bob):
         ({"delivered": [replace(ONE, seq=4)]}, "broadcast 4 of node ann was forged"),
         ({"delivered": [replace(ONE, sender="eve")]}, "broadcast 1 of node eve was forged"),
         ({"gaps": 1}, "told of a gap"),
+        ({"accused": {"ann"}}, "honest node ann was said to misbehave"),
     ],
 )
 def test_a_bad_run_fails(bob, complaint):

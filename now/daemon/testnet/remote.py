@@ -126,7 +126,7 @@ class Remote:
     def _choose(self, options: Mapping[str, Any], fresh: bool) -> Shape | None:
         """The shape of a new testnet, or None to resume the one that is there."""
         from now.testnet import descriptors
-        from now.testnet.local import behaviours
+        from now.testnet.founding import founder_behaviours
 
         directory = self._directory
         if (directory / FILE).exists():
@@ -151,7 +151,7 @@ class Remote:
         shape = Shape.model_validate({"nodes": nodes, "procs": procs, **options})
         if shape.procs > nodes:
             raise ConfigError(f"--procs may be at most --nodes, which is {nodes}")
-        behaviours(nodes, shape.faulty)
+        founder_behaviours(nodes, shape.faulty)  # Refuses founders that could not found.
         descriptors.reserve(-(-nodes // shape.procs), nodes)
         return shape
 

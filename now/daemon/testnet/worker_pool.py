@@ -17,7 +17,7 @@ from now.errors import ConfigError, Error
 from now.node.log import log
 from now.runtime.settings import Params
 from now.testnet import descriptors, process
-from now.testnet.local import behaviours
+from now.testnet.founding import Founder, found_network, founder_behaviours
 from now.testnet.registrar import Registrar
 from transport import Authority, Identity
 
@@ -39,14 +39,14 @@ class WorkerPool:
         shape = self.manifest.shape
         self._clear()
         files.write_key(self._directory / network.KEY, Identity.generate())
-        registrar, kinds = self._registrar(), behaviours(shape.nodes, shape.faulty)
-        await self._prepare((place % shape.procs, kind) for place, kind in enumerate(kinds))
-        honest: list[str] = []
-        for place, kind in enumerate(kinds):
-            config = registrar.enrol(honest, founder=place, founders=shape.nodes)
-            address = await self._launch(self._list(config, place % shape.procs, kind))
-            if kind is None:
-                honest.append(address)
+        registrar, behaviours = self._registrar(), founder_behaviours(shape.nodes, shape.faulty)
+        await self._prepare((n % shape.procs, behaviour) for n, behaviour in enumerate(behaviours))
+
+        async def start(founder: Founder) -> str:
+            place = founder.number % shape.procs
+            return await self._launch(self._list(founder.config, place, founder.behaviour))
+
+        honest = await found_network(registrar, behaviours, start)
         # The first had nobody to name, and needs seeds if it is ever run by hand.
         first = self._directory / self.manifest.nodes[0].name
         replace(Config.load(first), seeds=registrar.seeds(honest[1:])).save(first)

@@ -77,7 +77,9 @@ class DemoNetwork:
             if history.honest:
                 self.events.update(report.events)
                 for event in report.events:
-                    if event.kind == "misbehaved" and event.node and event.other is None:
-                        self.expelled[event.node].add(report.id)
+                    if event.kind == "misbehaved" and event.node:
+                        history.accused.add(event.node)
+                        if event.other is None:
+                            self.expelled[event.node].add(report.id)
             else:
                 self.lies[report.id] = report.lies

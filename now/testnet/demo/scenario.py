@@ -19,6 +19,7 @@ from now.testnet import descriptors
 from now.testnet.audit import History, omissions, violations
 from now.testnet.demo.calls import run_calls
 from now.testnet.demo.network import DemoNetwork
+from now.testnet.founding import Founder, found_network
 from now.testnet.process import spawn
 from now.testnet.registrar import Registrar
 from now.testnet.settled import clusters_of, summary, unsettled
@@ -127,13 +128,12 @@ class Demo:
             raise Error(summary(problems))
 
     async def _found(self) -> None:
-        honest: list[str] = []
-        for place in range(FOUNDERS - 1):
-            config = self._registrar.enrol(honest, founder=place, founders=FOUNDERS)
-            honest.append(await self._network.launch(config))
-        config = self._registrar.enrol(honest, founder=FOUNDERS - 1, founders=FOUNDERS)
-        self._liar = self._equivocator = config.identity.id
-        await self._network.launch(config, "contradict")
+        async def start(founder: Founder) -> str:
+            if founder.behaviour:
+                self._liar = self._equivocator = founder.config.identity.id
+            return await self._network.launch(founder.config, founder.behaviour)
+
+        await found_network(self._registrar, [*[None] * (FOUNDERS - 1), "contradict"], start)
         await asyncio.gather(*map(self._network.become_member, self._network.histories))
 
     async def _grow(self) -> None:
@@ -234,13 +234,6 @@ class Demo:
                 if event.kind == "failed" and event.node not in (self._victim, self._equivocator)
             ),
             *["the crashed node was not evicted"] * (self._victim not in evicted),
-            *(
-                f"honest node {history.id[:8]} was said to misbehave"
-                for history in self._honest()
-                if any(
-                    e.kind == "misbehaved" and e.node == history.id for e in self._network.events
-                )
-            ),
         ]
 
     def _unexpelled(self) -> list[str]:
