@@ -1,4 +1,11 @@
-"""Authenticated packets between admitted nodes, over TCP or within one process."""
+"""Authenticated packets between admitted nodes, over TCP or within one process.
+
+- `base`: the `Transport` contract, which `tcp` and `memory` implement. `limits`: its bounds.
+- `identity`: keys, certificates and admission. `address` and `codec`: parsing and encoding.
+- `noise` and `session`: the handshake and encryption. `channel`: packets over one stream.
+- `dialer`, `listener` and `handshakes`: making connections. `switchboard`: the open ones.
+- `budget`, `inbox` and `log`: bounds on the memory, time and log lines that peers can cost.
+"""
 
 from transport.base import Transport
 from transport.identity import (

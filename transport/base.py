@@ -1,4 +1,4 @@
-"""The contract that every transport keeps. A subclass only listens and connects."""
+"""`Transport`: the contract and the shared logic. A subclass only listens and connects."""
 
 import asyncio
 import contextlib

@@ -1,4 +1,4 @@
-"""Packets to and from one authenticated peer, over one byte stream.
+"""A channel: frames packets to and from one authenticated peer, over one byte stream.
 
 A packet is a four-byte length and that many bytes. The length `_END` says that nothing follows.
 A side that hears it answers in kind, and hangs up only when it has both said and heard it: so a
@@ -49,7 +49,10 @@ class Owner(Protocol):
 
 
 class Channel:
-    """A channel is open, then `finishing` (it takes no more packets to send), then `closed`."""
+    """Queues and frames the packets of one connection.
+
+    It is open, then `finishing` (it takes no more packets to send), then `closed`.
+    """
 
     def __init__(self, owner: Owner, wire: Wire, peer: bytes) -> None:
         self.peer = peer
@@ -66,8 +69,8 @@ class Channel:
         self._blocked_since: float | None = None
         self._held = False
         self._heard_end = False
-        self._patience = self._limits.idle_timeout
-        self._timer = self._loop.call_later(self._patience, self._check_silence)
+        self._max_silence = self._limits.idle_timeout
+        self._timer = self._loop.call_later(self._max_silence, self._check_silence)
 
     @property
     def live(self) -> bool:
@@ -90,7 +93,7 @@ class Channel:
 
     def allow_silence(self, seconds: float) -> None:
         """Give the channel up once it has carried nothing for this long, counting from now."""
-        self._patience = seconds
+        self._max_silence = seconds
         self._timer.cancel()
         self._timer = self._loop.call_later(seconds, self._check_silence)
 
@@ -169,16 +172,16 @@ class Channel:
         budget = self._owner.receiving
         budget.hold(self, len(self._inbox) - _LENGTH.size, self._loop.time())
         while budget.room < 0:
-            budget.oldest()[0]._cut("too many bytes of unfinished packets")
+            budget.oldest().holder._cut("too many bytes of unfinished packets")
 
     def _reserve(self, size: int) -> bool:
-        """Count a backlog of `size` for this channel, at the cost of those that do not drain."""
+        """Reserve a backlog of `size` for this channel, cutting stalled ones to make room."""
         budget, now = self._owner.sending, self._loop.time()
         while budget.room < size - budget.held_by(self):
-            oldest, since = budget.oldest()
-            if oldest is self or now - since < self._limits.stall_timeout:
+            oldest = budget.oldest()
+            if oldest.holder is self or now - oldest.since < self._limits.stall_timeout:
                 return False
-            oldest._cut("too many bytes wait to be read")
+            oldest.holder._cut("too many bytes wait to be read")
         budget.hold(self, size, now)
         return True
 
@@ -224,8 +227,8 @@ class Channel:
         # Traffic only stamps `last_active`, which is far cheaper than moving a timer. While the
         # channel is held, the silence is of our own making.
         silence = 0.0 if self._held else self._loop.time() - self.last_active
-        if silence < self._patience:
-            self._timer = self._loop.call_later(self._patience - silence, self._check_silence)
+        if silence < self._max_silence:
+            self._timer = self._loop.call_later(self._max_silence - silence, self._check_silence)
         elif self.finishing:
             self.abort()
         else:

@@ -1,4 +1,4 @@
-"""Packets that have no channel yet, and the attempts to get them one.
+"""Dials peers with backoff, and queues their packets until there is a channel.
 
 There is a dial for each pair of peer and address, so a wrong or stale address for a peer never
 delays the right one.
@@ -9,6 +9,7 @@ import random
 from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from transport.address import Address, dialable
 from transport.channel import Channel
@@ -22,18 +23,25 @@ Connect = Callable[[Address, str, bytes | None], Awaitable[None]]
 _ENTRY_SIZE = 128
 
 
+class _Queued(NamedTuple):
+    deadline: float
+    packet: bytes
+
+
 @dataclass(slots=True, eq=False)
 class _Dial:
     peer: bytes | None
     address: str
     task: asyncio.Task[None] = field(init=False)
-    packets: deque[tuple[float, bytes]] = field(default_factory=deque)  # with their deadlines
+    packets: deque[_Queued] = field(default_factory=deque)
     size: int = 0
     deadline: float = 0.0
     failure: str | None = None
 
 
 class Dialer:
+    """The dials of one transport. Each retries until it has a channel or its time is up."""
+
     def __init__(self, limits: Limits, connect: Connect) -> None:
         self._loop = asyncio.get_running_loop()
         self._limits = limits
@@ -54,7 +62,7 @@ class Dialer:
         room = min(self._limits.max_backlog - dial.size, self._limits.max_waiting - self._size)
         if len(packet) > room:
             return False
-        dial.packets.append((dial.deadline, packet))
+        dial.packets.append(_Queued(dial.deadline, packet))
         self._count(dial, len(packet) + _ENTRY_SIZE)
         return True
 
@@ -63,8 +71,8 @@ class Dialer:
         for dial in list(self._dials.values()):
             if dial.peer == channel.peer or (dial.peer is None and dial.address == dialled):
                 self._expire(dial)
-                for _, packet in dial.packets:
-                    channel.send(packet)
+                for queued in dial.packets:
+                    channel.send(queued.packet)
                 self._end(dial)
 
     async def finish(self) -> None:
@@ -122,8 +130,8 @@ class Dialer:
 
     def _expire(self, dial: _Dial) -> None:
         now = self._loop.time()
-        while dial.packets and dial.packets[0][0] <= now:
-            _, packet = dial.packets.popleft()
+        while dial.packets and dial.packets[0].deadline <= now:
+            packet = dial.packets.popleft().packet
             self._count(dial, -len(packet) - _ENTRY_SIZE)
 
     def _count(self, dial: _Dial, size: int) -> None:

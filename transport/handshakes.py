@@ -1,8 +1,8 @@
-"""The incoming handshakes in flight, whose callers have proved nothing yet."""
+"""Bounds the incoming handshakes in number and time, since their callers are unauthenticated."""
 
 import asyncio
 from ipaddress import IPv6Address
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from transport.limits import Limits
 
@@ -15,10 +15,17 @@ class Caller(Protocol):
 _Caller = TypeVar("_Caller", bound=Caller)
 
 
+class _InFlight(NamedTuple):
+    source: str
+    timer: asyncio.TimerHandle
+
+
 class Handshakes(Generic[_Caller]):
+    """The incoming handshakes in flight, grouped by where they come from."""
+
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
-        self._callers: dict[_Caller, tuple[str, asyncio.TimerHandle]] = {}
+        self._callers: dict[_Caller, _InFlight] = {}
         self._by_source: dict[str, list[_Caller]] = {}  # oldest first
 
     def callers(self) -> list[_Caller]:
@@ -27,18 +34,19 @@ class Handshakes(Generic[_Caller]):
     def begin(self, caller: _Caller, host: str) -> None:
         if len(self._callers) >= self._limits.max_handshakes:
             # The busiest source pays, so that a flood cannot push out a slow caller elsewhere.
-            max(self._by_source.values(), key=len)[0].fail("too many handshakes in flight")
+            oldest, *_ = max(self._by_source.values(), key=len)
+            oldest.fail("too many handshakes in flight")
         timer = asyncio.get_running_loop().call_later(
             self._limits.handshake_timeout, caller.fail, "the handshake timed out"
         )
         source = source_of(host)
-        self._callers[caller] = source, timer
+        self._callers[caller] = _InFlight(source, timer)
         self._by_source.setdefault(source, []).append(caller)
 
     def end(self, caller: _Caller) -> None:
         if entry := self._callers.pop(caller, None):
-            source, timer = entry
-            timer.cancel()
+            entry.timer.cancel()
+            source = entry.source
             self._by_source[source].remove(caller)
             if not self._by_source[source]:
                 del self._by_source[source]

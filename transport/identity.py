@@ -1,4 +1,4 @@
-"""Who a node is, and whether it may take part.
+"""Identities, certificates and revocations: who a node is, and whether it may take part.
 
 A node is an Ed25519 key. Keys are free, so a network has an authority whose certificates say which
 keys are admitted. This module does no I/O: the synchronous protocol core uses it too.
@@ -72,7 +72,7 @@ def verify(key: bytes, network: bytes, purpose: bytes, data: bytes, signature: b
 
 
 class Certificate(NamedTuple):
-    """An authority's word that `key` is admitted.
+    """An authority's signed statement that `key` is admitted.
 
     The holder is founder number `founder` (from 0) of `founders`, or no founder if that is 0.
     """
@@ -93,7 +93,7 @@ class Certificate(NamedTuple):
 
 
 class Revocation(NamedTuple):
-    """An authority's word that `key` is admitted no longer, whatever certificates it holds."""
+    """An authority's signed statement that `key` is out, whatever certificates it holds."""
 
     version: Annotated[int, Field(ge=0, le=255)]
     key: Key
@@ -154,7 +154,7 @@ class Admission:
             raise AdmissionError("an open network has no authority, so nothing can be revoked")
         if revocation.version != REVOCATION_VERSION:
             raise AdmissionError(_unknown("revocation", revocation.version, REVOCATION_VERSION))
-        claim, signature = pack(revocation[:2]), revocation.signature
+        claim, signature = _revocation_claim(revocation.key), revocation.signature
         if not verify(self.authority, self.network, b"revocation", claim, signature):
             raise AdmissionError("the revocation was not signed by this network's authority")
 
@@ -186,7 +186,7 @@ class Authority:
         """Withdraw `key` for good. It takes effect once a member hands it to the network."""
         if not _is_public_key(key):
             raise ValueError("the key is not a valid Ed25519 public key")
-        claim = pack((REVOCATION_VERSION, key))
+        claim = _revocation_claim(key)
         signature = self.identity.sign(self.admission.network, b"revocation", claim)
         return Revocation(REVOCATION_VERSION, key, signature)
 
@@ -198,6 +198,10 @@ def _statement(network: bytes, purpose: bytes, data: bytes) -> bytes:
 
 def _claim(key: bytes, founder: int, founders: int) -> bytes:
     return pack((CERTIFICATE_VERSION, key, founder, founders))
+
+
+def _revocation_claim(key: bytes) -> bytes:
+    return pack((REVOCATION_VERSION, key))
 
 
 def _is_public_key(key: bytes) -> bool:

@@ -1,4 +1,4 @@
-"""Packets that wait for a busy reader, who shares its time fairly among their senders.
+"""A fair queue of received packets, which shares the reader's time among their senders.
 
 In one queue, every honest packet would wait behind all that a flooder has sent. Here each peer has
 its own, and the next packet is that of the peer which has lately cost the least.
@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from transport.base import Transport
 from transport.switchboard import PacketHandler
@@ -20,6 +21,7 @@ _OVERHEAD = 128
 _LARGE_PACKETS = 8
 # A peer that takes more than one part in this many of the time runs up a debt.
 _SHARES = 4
+# The debt, in seconds, up to which a peer is never made to rest.
 _CREDIT = 1.0
 # A packet cannot be interrupted, so going last is not enough for a debtor whose packets take
 # longer than this. It also rests between them.
@@ -34,8 +36,19 @@ class _Sender:
     rests_until: float = 0.0
 
 
+class _Turn(NamedTuple):
+    """A peer's place in a heap."""
+
+    at: float
+    order: int
+    """Breaks ties, first come first served."""
+    peer: bytes
+
+
 class Inbox:
-    """Pass `put` to `Transport.start`, and call `serve` whenever `delay` says so.
+    """One queue for each peer, served in order of who has cost the least time.
+
+    Pass `put` to `Transport.start`, and call `serve` whenever `delay` says so.
 
     With `max_bytes` waiting, reading stops from each peer that sends more, until it has been
     served. `clock` tells the time and `meter` the work done so far, both in seconds.
@@ -59,14 +72,14 @@ class Inbox:
         self._sweep_at = 64
         self._order = itertools.count()
         # Each peer with packets is in one of these heaps: by `paid_at`, or by `rests_until`.
-        self._ready: list[tuple[float, int, bytes]] = []
-        self._resting: list[tuple[float, int, bytes]] = []
+        self._ready: list[_Turn] = []
+        self._resting: list[_Turn] = []
         self._paused: set[bytes | None] = set()  # None stands for all
 
     def put(self, peer: bytes, packet: bytes) -> None:
-        sender = self._senders.get(peer) or self._meet(peer)
+        sender = self._senders.get(peer) or self._add_sender(peer)
         if not sender.packets:
-            self._line_up(peer, sender, self._clock())
+            self._schedule(peer, sender, self._clock())
         sender.packets.append(packet)
         self._bytes += len(packet) + _OVERHEAD
         if self._bytes >= self._crowded:
@@ -78,7 +91,7 @@ class Inbox:
         """Seconds until `serve` has something to do, or None if no packet waits."""
         if self._ready or None in self._paused:
             return 0
-        return max(0, self._resting[0][0] - self._clock()) if self._resting else None
+        return max(0, self._resting[0].at - self._clock()) if self._resting else None
 
     def serve(self, handle: PacketHandler, seconds: float) -> None:
         """Hand over packets, in order for each peer, until none is due or `seconds` have passed."""
@@ -97,7 +110,7 @@ class Inbox:
             if cost > _LONG and debt > _CREDIT:
                 sender.rests_until = began + _SHARES * cost
             if sender.packets:
-                self._line_up(peer, sender, now)
+                self._schedule(peer, sender, now)
             else:
                 self._resume(peer)
             if self._bytes < self._full:
@@ -108,7 +121,7 @@ class Inbox:
         self._senders, self._ready, self._resting, self._bytes = {}, [], [], 0
         self._paused.clear()
 
-    def _meet(self, peer: bytes) -> _Sender:
+    def _add_sender(self, peer: bytes) -> _Sender:
         if len(self._senders) >= self._sweep_at:
             now = self._clock()
             self._senders = {k: s for k, s in self._senders.items() if s.packets or s.paid_at > now}
@@ -116,21 +129,21 @@ class Inbox:
         sender = self._senders[peer] = _Sender()
         return sender
 
-    def _line_up(self, peer: bytes, sender: _Sender, now: float) -> None:
+    def _schedule(self, peer: bytes, sender: _Sender, now: float) -> None:
         if sender.rests_until > now:
-            heapq.heappush(self._resting, (sender.rests_until, next(self._order), peer))
+            heapq.heappush(self._resting, _Turn(sender.rests_until, next(self._order), peer))
         else:
-            heapq.heappush(self._ready, (max(now, sender.paid_at), next(self._order), peer))
+            heapq.heappush(self._ready, _Turn(max(now, sender.paid_at), next(self._order), peer))
 
     def _next(self, now: float) -> bytes | None:
         resting = self._resting
-        while resting and resting[0][0] <= now:
-            peer = heapq.heappop(resting)[2]
-            self._line_up(peer, self._senders[peer], now)
+        while resting and resting[0].at <= now:
+            peer = heapq.heappop(resting).peer
+            self._schedule(peer, self._senders[peer], now)
         if self._ready:
-            return heapq.heappop(self._ready)[2]
+            return heapq.heappop(self._ready).peer
         # While nobody is read from, a rest would only keep the others waiting.
-        return heapq.heappop(resting)[2] if resting and None in self._paused else None
+        return heapq.heappop(resting).peer if resting and None in self._paused else None
 
     def _pause(self, peer: bytes | None) -> None:
         self._paused.add(peer)

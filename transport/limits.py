@@ -1,4 +1,4 @@
-"""Every bound on what a transport holds, and on how long it waits."""
+"""`Limits`: every bound on a transport's memory and waiting, so that no peer can exhaust it."""
 
 from dataclasses import dataclass, fields
 
@@ -7,7 +7,7 @@ _MIB = 1 << 20
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Limits:
-    """Sizes are in bytes and times in seconds. The defaults suit loopback, a LAN and a WAN."""
+    """A transport's bounds, in bytes and seconds. The defaults suit loopback, a LAN and a WAN."""
 
     max_packet: int = 8 * _MIB
     """The largest packet sent or accepted. Keep it the same across a network."""

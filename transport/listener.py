@@ -16,8 +16,11 @@ _PAUSE_AFTER_ERROR = 0.1
 
 
 class Listener:
+    """Accepts TCP connections, and gives each a protocol from `factory`."""
+
     def __init__(self, sock: socket.socket, factory: Callable[[], asyncio.Protocol]) -> None:
-        self.port: int = sock.getsockname()[1]
+        _host, port, *_ = sock.getsockname()
+        self.port: int = port
         self._loop = asyncio.get_running_loop()
         self._socket = sock
         self._factory = factory
@@ -35,7 +38,9 @@ class Listener:
             found = socket.getaddrinfo(*endpoint, type=stream, flags=socket.AI_NUMERICHOST)
         except socket.gaierror:
             found = await asyncio.get_running_loop().getaddrinfo(*endpoint, type=stream)
-        family, _, _, _, address = min(found, key=lambda info: info[0] != socket.AF_INET)
+        candidates = [(family, address) for family, *_, address in found]
+        ipv4 = [(family, address) for family, address in candidates if family == socket.AF_INET]
+        family, address = next(iter(ipv4 or candidates))
         sock = socket.create_server(
             address,
             family=family,
@@ -62,7 +67,7 @@ class Listener:
     def _accept(self) -> None:
         for _ in range(_ACCEPTS_PER_TURN):
             try:
-                sock = self._socket.accept()[0]
+                sock, _remote = self._socket.accept()
             except (BlockingIOError, ConnectionAbortedError):
                 return
             except OSError as error:

@@ -6,22 +6,29 @@ from collections import Counter
 
 import structlog
 
-log: structlog.stdlib.BoundLogger = structlog.wrap_logger(
-    logging.getLogger("transport"),
-    wrapper_class=structlog.stdlib.BoundLogger,
-    processors=[
-        structlog.stdlib.filter_by_level,
-        structlog.processors.LogfmtRenderer(key_order=["event"]),
-    ],
-    cache_logger_on_first_use=True,
-)
-
 _WINDOW_SECONDS = 10
 _LINES_PER_WINDOW = 20
 
 
+def logfmt_logger(name: str) -> structlog.stdlib.BoundLogger:
+    """A logger that writes logfmt to the standard library's logger of this name."""
+    logger: structlog.stdlib.BoundLogger = structlog.wrap_logger(
+        logging.getLogger(name),
+        wrapper_class=structlog.stdlib.BoundLogger,
+        processors=[
+            structlog.stdlib.filter_by_level,
+            structlog.processors.LogfmtRenderer(key_order=["event"]),
+        ],
+        cache_logger_on_first_use=True,
+    )
+    return logger
+
+
+log = logfmt_logger("transport")
+
+
 class RationedLog:
-    """For what a peer can cause at will: logs a few lines of each event, and counts the rest."""
+    """A rate-limited log for events that a peer can cause at will. It counts what it drops."""
 
     def __init__(self) -> None:
         self._window_ends = 0.0

@@ -31,7 +31,10 @@ class MemoryNetwork:
 
 
 class MemoryTransport(Transport):
-    """`listen` is any `host:port`, where port 0 picks a free one. The default is `memory:0`."""
+    """A transport that reaches the others of its `MemoryNetwork`, with no sockets.
+
+    `listen` is any `host:port`, where port 0 picks a free one. The default is `memory:0`.
+    """
 
     def __init__(
         self,

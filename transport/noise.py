@@ -135,7 +135,7 @@ class HandshakeState:
 
     def _mix_key(self, token: str) -> None:
         # A token names the initiator's key first.
-        ours, theirs = (token[0], token[1]) if self._initiator else (token[1], token[0])
+        ours, theirs = tuple(token if self._initiator else reversed(token))
         try:
             shared = bindings.crypto_scalarmult(self._local[ours].secret, self._remote[theirs])
         except CryptoError:

@@ -40,7 +40,7 @@ class SessionError(Exception):
 
 
 class Hello(NamedTuple):
-    """Says that the Noise static key under which it arrives speaks for `key`."""
+    """The handshake payload. It binds the sender's Noise static key to its identity, `key`."""
 
     key: Key
     certificate: Certificate | None
@@ -72,7 +72,7 @@ class Credentials:
 
 
 class Session:
-    """One side of a connection.
+    """One side of an encrypted connection.
 
     Pass what arrives to `receive`. Until `peer` is set, follow each call by sending what
     `take_handshake` returns; the initiator also does that first. From then on, `seal` works.

@@ -1,4 +1,4 @@
-"""The channels of one transport, and which of them carries packets to each peer.
+"""Tracks a transport's open channels, and picks the one that carries packets to each peer.
 
 A second connection with a peer means that both dialled at once, or that the first is dead and this
 side has not noticed. The two look alike, so both sides always send on their newest channel. They
@@ -29,6 +29,8 @@ class _Peer:
 
 
 class Switchboard:
+    """The open channels of one transport, by peer, and the budgets and pauses that they share."""
+
     def __init__(self, key: bytes, limits: Limits, on_packet: PacketHandler) -> None:
         self.loop = asyncio.get_running_loop()
         self.limits = limits

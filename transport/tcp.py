@@ -16,7 +16,9 @@ from transport.session import Session, SessionError
 
 
 class TcpTransport(Transport):
-    """Listens on `listen`, and tells peers `advertise`, which defaults to the same.
+    """The transport over TCP, encrypted with Noise.
+
+    It listens on `listen`, and tells peers `advertise`, which defaults to the same.
 
     Port 0 in `listen` picks a free port, and in `advertise` stands for the port listened on.
     """
@@ -107,8 +109,8 @@ class _Connection(asyncio.Protocol):
             self.abort()
         else:
             # A socket that has been reset has no peer any more.
-            remote = self._stream.get_extra_info("peername")
-            self._owner._incoming.begin(self, remote[0] if remote else "")
+            host, *_ = self._stream.get_extra_info("peername") or [""]
+            self._owner._incoming.begin(self, host)
 
     def data_received(self, data: bytes) -> None:
         # An aborted transport's dials take a turn to unwind, and must not succeed meanwhile.

@@ -1,4 +1,4 @@
-"""The `timeout=` of every call that waits."""
+"""The `timeout=` of every call that waits. Its error says what the call was waiting for."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable

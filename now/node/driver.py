@@ -1,4 +1,9 @@
-"""The actor: one task and one timer that connect a core to a transport, a store and a clock."""
+"""The driver: one task and one timer that connect a core to a transport, a store and a clock.
+
+The core does no I/O, so all of it happens here, in turns. A turn feeds the core the packets that
+have come, flushes it, makes its writes durable, and only then delivers its notes and sends its
+packets.
+"""
 
 import asyncio
 import contextlib
@@ -23,6 +28,8 @@ def clock() -> int:
 
 
 class Driver:
+    """Runs one core's turns, whenever a packet, a call or the core's deadline asks for one."""
+
     def __init__(self, transport: Transport, store: Store, max_inbound_bytes: int) -> None:
         self._max_inbound_bytes = max_inbound_bytes
         self._use(transport)
@@ -77,8 +84,8 @@ class Driver:
                 # and calls that come meanwhile share the next turn, and so its one sync.
                 await self._store.commit(output.writes, output.notes)
                 after_flush(output)
-                for peer, address, data in output.packets:
-                    self.transport.send(peer, address, data)
+                for packet in output.packets:
+                    self.transport.send(packet.peer, packet.address, packet.data)
                 if output.deadline is None:
                     return
                 self._wake_by(output.deadline)

@@ -1,20 +1,11 @@
-"""The package's logger, and the bound on what peers can make it say."""
-
-import logging
+"""The package's logger, and a rate limit so that a faulty peer cannot flood the log."""
 
 import structlog
 
 from now.runtime.context import Fault
+from transport.log import logfmt_logger
 
-log: structlog.stdlib.BoundLogger = structlog.wrap_logger(
-    logging.getLogger("now"),
-    wrapper_class=structlog.stdlib.BoundLogger,
-    processors=[
-        structlog.stdlib.filter_by_level,
-        structlog.processors.LogfmtRenderer(key_order=["event"]),
-    ],
-    cache_logger_on_first_use=True,
-)
+log = logfmt_logger("now")
 
 _WINDOW_MS = 10_000
 _PEERS_PER_WINDOW = 16

@@ -1,4 +1,4 @@
-"""What a node has done since it started, for its metrics and its page. No decision reads it."""
+"""Counters of what a node has done, for its metrics and its page. No decision reads them."""
 
 import time
 from collections import Counter, deque
@@ -10,6 +10,8 @@ _RECENT_EVENTS = 256
 
 
 class Meters:
+    """Packets, blocks, faults, deliveries and events since the node started."""
+
     def __init__(self) -> None:
         self.stopped = False
         self.packets_received = 0
@@ -31,7 +33,7 @@ class Meters:
     def on_turn(self, output: Output, blocks: int) -> None:
         self.blocks = blocks
         self.packets_sent += len(output.packets)
-        self.bytes_sent += sum(len(data) for _, _, data in output.packets)
+        self.bytes_sent += sum(len(packet.data) for packet in output.packets)
         self.faults += len(output.faults)
         for note in output.notes:
             match note:

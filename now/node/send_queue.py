@@ -1,8 +1,9 @@
-"""A node's calls to `broadcast`, from when they are made until their fate is known."""
+"""The queue of calls to `broadcast`. It keeps their order, and applies backpressure."""
 
 import asyncio
 from collections import OrderedDict, deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 from now.errors import LimitError
 from now.machine.batch import MAX_PAYLOAD, MAX_TOPIC
@@ -15,19 +16,31 @@ Receipt = asyncio.Future[bool]
 """True once committed. False if the node lost its seat or stopped, so that it will never know."""
 
 
+class _Waiting(NamedTuple):
+    topic: str
+    payload: bytes
+
+
+class _Submitted(NamedTuple):
+    call: int
+    """The core's number for the call, which a `Sent` note answers."""
+    size: int
+    receipt: Receipt
+
+
 class SendQueue:
     """Hands calls to the core in their order, while the core holds less than `max_bytes`."""
 
     def __init__(self, max_bytes: int) -> None:
-        self.waiting: OrderedDict[Receipt, tuple[str, bytes]] = OrderedDict()
+        self.waiting: OrderedDict[Receipt, _Waiting] = OrderedDict()
         """Calls that the core has not seen. Their callers may still withdraw them."""
         self._max_bytes = max_bytes
         self._bytes = 0
-        self._submitted: deque[tuple[int, int, Receipt]] = deque()
+        self._submitted: deque[_Submitted] = deque()
 
     def add(self, topic: str, payload: bytes) -> Receipt:
         receipt: Receipt = asyncio.get_running_loop().create_future()
-        self.waiting[receipt] = topic, payload
+        self.waiting[receipt] = _Waiting(topic, payload)
         return receipt
 
     def submit(self, broadcast: Callable[[str, bytes], int]) -> None:
@@ -36,17 +49,17 @@ class SendQueue:
             if not receipt.cancelled():
                 size = len(topic) + len(payload) + _OVERHEAD
                 self._bytes += size
-                self._submitted.append((broadcast(topic, payload), size, receipt))
+                self._submitted.append(_Submitted(broadcast(topic, payload), size, receipt))
 
     def settle(self, sent: Sent) -> None:
-        while self._submitted and self._submitted[0][0] <= sent.call:
-            _, size, receipt = self._submitted.popleft()
-            self._bytes -= size
-            if not receipt.done():
-                receipt.set_result(sent.committed)
+        while self._submitted and self._submitted[0].call <= sent.call:
+            oldest = self._submitted.popleft()
+            self._bytes -= oldest.size
+            if not oldest.receipt.done():
+                oldest.receipt.set_result(sent.committed)
 
     def abandon(self) -> None:
-        for receipt in (*(receipt for _, _, receipt in self._submitted), *self.waiting):
+        for receipt in (*(call.receipt for call in self._submitted), *self.waiting):
             if not receipt.done():
                 receipt.set_result(False)
         self._submitted.clear()

@@ -1,9 +1,12 @@
-"""A bounded queue between a node, which never waits, and a reader, which may."""
+"""Subscriptions: bounded queues from a node to its readers.
+
+The node never waits for a reader, so one that falls behind loses the oldest items and gets a `Gap`.
+"""
 
 import asyncio
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Generic, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 from weakref import ref
 
 from now.errors import Gap, Stopped
@@ -23,8 +26,8 @@ class Subscription(Generic[_T]):
         self._topic = topic
         self._max_items = max_items
         self._max_bytes = max_bytes
-        self._lots: deque[Iterator[_T | Gap]] = deque()
-        self._sizes: deque[int] = deque()  # One for each item in the lots.
+        self._runs: deque[Iterator[_T | Gap]] = deque()  # Items that were published together.
+        self._sizes: deque[int] = deque()  # One for each item in the runs.
         self._bytes = 0
         self._dropped: int | None = None  # The gap before the head of the queue.
         self._closed = False
@@ -35,7 +38,7 @@ class Subscription(Generic[_T]):
 
     async def __aexit__(self, *_: object) -> None:
         self._feed.remove(self)
-        self._lots.clear()
+        self._runs.clear()
         self._sizes.clear()
         self._dropped = None
         self._closed = True
@@ -62,7 +65,7 @@ class Subscription(Generic[_T]):
 
     def _put(self, items: Iterable[_T | Gap], sizes: Sequence[int] = (0,)) -> None:
         held = self._sizes
-        self._lots.append(iter(items))
+        self._runs.append(iter(items))
         held += sizes
         self._bytes += sum(sizes)
         while len(held) > self._max_items or (self._bytes > self._max_bytes and len(held) > 1):
@@ -72,11 +75,17 @@ class Subscription(Generic[_T]):
 
     def _pop(self) -> _T | Gap:
         self._bytes -= self._sizes.popleft()
-        while (item := next(self._lots[0], None)) is None:
-            self._lots.popleft()
+        while (item := next(self._runs[0], None)) is None:
+            self._runs.popleft()
         if not self._sizes:
-            self._lots.clear()
+            self._runs.clear()
         return item
+
+
+class _Kept(NamedTuple, Generic[_T]):
+    item: _T
+    topic: str
+    size: int
 
 
 class _Backlog(Generic[_T]):
@@ -87,16 +96,16 @@ class _Backlog(Generic[_T]):
         self._served = served
         self._max_items = max_items
         self._max_bytes = max_bytes
-        self._items: deque[tuple[_T, str, int]] = deque()
+        self._items: deque[_Kept[_T]] = deque()
         self._bytes = 0
         self._lost: int | None = None
 
     def put(self, item: _T, topic: str, size: int) -> None:
         if topic not in self._served:
-            self._items.append((item, topic, size))
+            self._items.append(_Kept(item, topic, size))
             self._bytes += size
             while len(self._items) > self._max_items or self._bytes > self._max_bytes:
-                self._bytes -= self._items.popleft()[2]
+                self._bytes -= self._items.popleft().size
                 self.lose(1)
 
     def lose(self, count: int) -> None:
@@ -107,13 +116,13 @@ class _Backlog(Generic[_T]):
             self._served.add(subscription._topic)
             if self._lost is not None:
                 subscription._put([Gap(self._lost)])
-            for item, topic, size in self._items:
-                if topic == subscription._topic:
-                    subscription._put([item], [size])
+            for kept in self._items:
+                if kept.topic == subscription._topic:
+                    subscription._put([kept.item], [kept.size])
 
 
 class Feed(Generic[_T]):
-    """The node's end of its subscriptions. One that its reader has let go of is forgotten."""
+    """Publishes items to subscriptions. It holds them weakly, so one that is dropped is freed."""
 
     def __init__(self, max_items: int, max_bytes: int) -> None:
         self.ended = False

@@ -1,1 +1,6 @@
-"""A node's durable state: its data directory, its database, and the thread that writes to it."""
+"""A node's durable state, which lets it restart in its seat without contradicting its votes.
+
+- `store`: the async interface that the driver commits to.
+- `data_dir`: the directory's lock, and the checks that its state is whole and current.
+- `database`: the SQLite file. `pending`: the encoding of notes not yet handed to the application.
+"""

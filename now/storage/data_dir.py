@@ -1,9 +1,11 @@
-"""The state in a node's directory: who may use it, and whether it can be trusted. All calls block.
+"""A node's data directory: locks it, and recovers its state only if that can be trusted.
 
-Beside the database lies a marker. That it exists says that a node has run here, which a lost
-database cannot say. It also counts commits, since SQLite takes a damaged or missing write-ahead
-log for a shorter one, and the node would then forget its latest votes without noticing. And it
-tells whether the news of the last commit reached the application before a crash.
+Beside the database lies a marker file, which serves three purposes:
+
+- Its existence shows that a node has run here, even if the database is lost.
+- It counts commits. SQLite takes a damaged or missing write-ahead log for a shorter one, and the
+  node would then forget its latest votes without noticing.
+- It shows whether the notes of the last commit reached the application before a crash.
 """
 
 import contextlib
@@ -17,6 +19,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from io import FileIO
 from pathlib import Path
+from typing import NamedTuple
 
 from structlog.stdlib import BoundLogger
 
@@ -35,7 +38,21 @@ _DRAFT = ".draft"
 _BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 
 
+class _Marker(NamedTuple):
+    """The contents of the marker file: which database it vouches for, and up to which commit."""
+
+    lineage: bytes
+    commits: int
+
+    def encode(self) -> bytes:
+        """Always of one length and within one sector, so that it can be overwritten in place."""
+        line = b"now-ran 1 %s %020d" % (self.lineage.hex().encode(), self.commits)
+        return b"%s %08x\n" % (line, zlib.crc32(line))
+
+
 class DataDir:
+    """The open data directory of one node. Every call blocks, so `Store` runs it in a thread."""
+
     def __init__(self, config: Config, log: BoundLogger, *, sync: bool) -> None:
         assert config.directory is not None
         self._config = config
@@ -51,7 +68,7 @@ class DataDir:
     def open(self) -> tuple[Header, Entries]:
         """Lock the directory, and return the state that the node may go on from.
 
-        The header has `news` only if it is certain that it was never handed over.
+        The header has `notes` only if it is certain that they never reached the application.
         """
         with contextlib.suppress(OSError):
             self._boot = _BOOT_ID.read_bytes().strip()
@@ -65,29 +82,34 @@ class DataDir:
             self._marker = self._held.enter_context(FileIO(self._path / MARKER, "r+"))
             # After a reboot, a marker that lags proves nothing: its last write may have been lost.
             pending = (
-                self._boot and header.boot == self._boot and self._marked()[1] < header.commits
+                self._boot
+                and header.boot == self._boot
+                and self._read_marker().commits < header.commits
             )
-        return header if pending else header._replace(news=b""), entries
+        return header if pending else header._replace(notes=b""), entries
 
-    def commit(self, writes: Iterable[Write], port: int, news: bytes = b"") -> None:
-        """If there is news, call `confirm` next, at the last moment before it is handed over."""
+    def commit(self, writes: Iterable[Write], port: int, notes: bytes = b"") -> None:
+        """Commit the writes. If there are `notes`, call `confirm` just before delivering them."""
         with self._reporting():
             self._database.header = self._database.header._replace(
-                port=port, boot=self._boot, news=news
+                port=port, boot=self._boot, notes=notes
             )
             self._database.commit(writes)
-        if not news:
+        if not notes:
             self.confirm()
 
     def confirm(self) -> None:
-        """The marker is never synced, so this is quick. It may lag, but is never ahead."""
+        """Record the last commit in the marker, which may lag the database but is never ahead.
+
+        The marker is never synced, so this is quick.
+        """
         header = self._database.header
         with self._reporting():
             self._marker.seek(0)
-            self._marker.write(_marking(header.lineage, header.commits))
+            self._marker.write(_Marker(header.lineage, header.commits).encode())
 
     def clear(self) -> None:
-        """The node has left, so its next start is a join."""
+        """Delete the state of a node that has left, so that its next start is a join."""
         self._database.header = self._database.header._replace(founder=False)
         self.commit([Write((), None)], self._database.header.port)
 
@@ -96,7 +118,7 @@ class DataDir:
 
     def _recover(self) -> tuple[Header, Entries]:
         if not any((self._path / name).exists() for name in (STATE, _WAL, MARKER)):
-            return self._begin(founder=founders_of(self._config) > 0), {}
+            return self._create(founder=founders_of(self._config) > 0), {}
         try:
             header, entries = self._load()
         except Damaged as damage:
@@ -106,11 +128,11 @@ class DataDir:
             self._log.error(
                 "state lost: joining afresh", reason=f"{self._path / STATE} {damage}", kept=kept
             )
-            return self._begin(founder=False), {}
+            return self._create(founder=False), {}
         if not header.founder:
             self._require_seeds(f"the node in {self._path} has left or joined a network before")
         if not header.commits:
-            self._mark(header)
+            self._write_marker(header)
         return header, entries
 
     def _load(self) -> tuple[Header, Entries]:
@@ -123,20 +145,22 @@ class DataDir:
             raise Damaged("belongs to another network")
         # With no commits, the first start may have ended before it made the marker.
         if header.commits or (self._path / MARKER).exists():
-            lineage, commits = self._marked()
-            if header.lineage != lineage:
+            marker = self._read_marker()
+            if header.lineage != marker.lineage:
                 raise Damaged("is out of date: the node has joined afresh since")
-            if header.commits < commits:
-                raise Damaged(f"is out of date: it has {header.commits} of {commits} commits")
+            if header.commits < marker.commits:
+                raise Damaged(
+                    f"is out of date: it has {header.commits} of {marker.commits} commits"
+                )
         return header, entries
 
-    def _marked(self) -> tuple[bytes, int]:
+    def _read_marker(self) -> _Marker:
         with contextlib.suppress(FileNotFoundError, ValueError):
             text = (self._path / MARKER).read_bytes()
-            _, _, lineage, commits, _ = text.decode().split()
-            marked = bytes.fromhex(lineage), int(commits)
-            if text == _marking(*marked):
-                return marked
+            _label, _version, lineage, commits, _checksum = text.decode().split()
+            marker = _Marker(bytes.fromhex(lineage), int(commits))
+            if text == marker.encode():  # This checks the other three fields.
+                return marker
         raise Damaged(f"may be out of date, since {MARKER} is missing or damaged")
 
     def _require_seeds(self, why: str) -> None:
@@ -147,21 +171,21 @@ class DataDir:
                 f" {STATE}* and {MARKER} there to found a new network"
             )
 
-    def _begin(self, *, founder: bool) -> Header:
-        """The marker comes last. A crash before that leaves nothing that looks like a run."""
+    def _create(self, *, founder: bool) -> Header:
+        """Create an empty state. The marker comes last, so a crash leaves no sign of a run."""
         header = Header(self._key, self._network, os.urandom(8), founder)
-        with self._drafting(STATE) as draft:
+        with self._replacing(STATE) as draft:
             database.create(draft, header)
-        self._mark(header)
+        self._write_marker(header)
         return header
 
-    def _mark(self, header: Header) -> None:
-        with self._drafting(MARKER) as draft:
+    def _write_marker(self, header: Header) -> None:
+        with self._replacing(MARKER) as draft:
             draft.touch(0o600)
-            draft.write_bytes(_marking(header.lineage, header.commits))
+            draft.write_bytes(_Marker(header.lineage, header.commits).encode())
 
     def _set_aside(self) -> str | None:
-        """Returns the directory that the files are now in, if there were any."""
+        """Move a damaged database into a new subdirectory, and return that, if there is one."""
         found = [path for name in (_WAL, STATE) if (path := self._path / name).exists()]
         if not found:
             return None
@@ -175,8 +199,8 @@ class DataDir:
         return str(place)
 
     @contextlib.contextmanager
-    def _drafting(self, name: str) -> Iterator[Path]:
-        """A crash leaves the file whole, or as it was."""
+    def _replacing(self, name: str) -> Iterator[Path]:
+        """Yield a draft that then replaces the file, so that a crash leaves one or the other."""
         draft = self._path / _DRAFT
         draft.unlink(missing_ok=True)
         yield draft
@@ -191,7 +215,7 @@ class DataDir:
             os.fsync(self._descriptor)
 
     def _lock(self) -> None:
-        """Windows cannot open a directory. There, SQLite's lock on the database has to do."""
+        """Lock the directory. Windows cannot open one, so there SQLite's own lock has to do."""
         if sys.platform == "win32":
             return
         import fcntl
@@ -204,7 +228,7 @@ class DataDir:
         self._held.callback(fcntl.flock, self._descriptor, fcntl.LOCK_UN)
 
     def _make_private(self) -> None:
-        """Files that were copied here may have lost their modes."""
+        """Restrict secret files to their owner, since a copy may have lost their modes."""
         for path in (self._path / name for name in (files.KEY, STATE, _WAL)):
             if sys.platform != "win32" and path.exists() and path.stat().st_mode & 0o077:
                 try:
@@ -240,9 +264,3 @@ class DataDir:
             f"cannot keep the node's state in {self._path}: {error}; check the permissions, the"
             " disk and any quota or file size limit, and start the node again"
         )
-
-
-def _marking(lineage: bytes, commits: int) -> bytes:
-    """Always of one length and within one sector, so that it can be overwritten in place."""
-    line = b"now-ran 1 %s %020d" % (lineage.hex().encode(), commits)
-    return b"%s %08x\n" % (line, zlib.crc32(line))

@@ -1,4 +1,4 @@
-"""A node's state in one SQLite file, sealed so that any change to it from outside is noticed.
+"""A node's state in one SQLite file, with checksums so that any damage is noticed.
 
 SQLite keeps a commit whole, but has no checksums on its pages. So each row carries a tag of its
 contents, and the header's seal is the XOR of all the tags and of one for the header itself.
@@ -17,7 +17,7 @@ import msgpack
 from now.runtime import context, recovered
 
 VERSION = 2
-"""Of the tables, and of the paths and values that the core stores in them."""
+"""The version of the tables, and of the paths and values that the core stores in them."""
 
 Entries = dict[recovered.Path, bytes]
 
@@ -66,6 +66,8 @@ class Newer(Exception):
 
 
 class Header(NamedTuple):
+    """The one row that says whose state this is, and how far it has got."""
+
     key: bytes
     network: bytes
     lineage: bytes
@@ -77,8 +79,8 @@ class Header(NamedTuple):
     commits: int = 0
     boot: bytes = b""
     """Names the machine's boot in which the last commit was made, if the system can tell."""
-    news: bytes = b""
-    """What the last commit counts as delivered."""
+    notes: bytes = b""
+    """The notes that the last commit counts as delivered. Their column is called `news`."""
 
 
 def create(path: Path, header: Header) -> None:
@@ -141,9 +143,10 @@ class Database:
             else:
                 self._put(name, value)
         header = self.header = self.header._replace(commits=self.header.commits + 1)
+        seal = self._tags ^ _tag(*header)
         sql.execute(
             "UPDATE header SET founder = ?, port = ?, commits = ?, boot = ?, news = ?, seal = ?",
-            (*header[3:], self._tags ^ _tag(*header)),
+            (header.founder, header.port, header.commits, header.boot, header.notes, seal),
         )
         sql.execute("COMMIT")
 
@@ -151,14 +154,15 @@ class Database:
         self._sql.close()
 
     def _put(self, name: bytes, value: bytes) -> None:
-        row = name, _tag(name, value), value
+        tag = _tag(name, value)
+        row = name, tag, value
         # Most paths are new, and then one statement is enough.
         if not self._sql.execute("INSERT OR IGNORE INTO entries VALUES (?, ?, ?)", row).rowcount:
             self._untag(name, name)
             self._sql.execute(
-                "UPDATE entries SET tag = ?, value = ? WHERE path = ?", (*row[1:], name)
+                "UPDATE entries SET tag = ?, value = ? WHERE path = ?", (tag, value, name)
             )
-        self._tags ^= row[1]
+        self._tags ^= tag
 
     def _remove(self, first: bytes, last: bytes) -> None:
         self._untag(first, last)
@@ -179,7 +183,9 @@ def _verified(sql: sqlite3.Connection) -> tuple[Header, Entries]:
         raise Newer(version)
     if sql.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",):
         raise Damaged("fails SQLite's integrity check")
-    *fields, seal = sql.execute(f"SELECT {', '.join(Header._fields)}, seal FROM header").fetchone()
+    *fields, seal = sql.execute(
+        "SELECT key, network, lineage, founder, port, commits, boot, news, seal FROM header"
+    ).fetchone()
     header = Header(*fields)
     header = header._replace(founder=bool(header.founder))
     entries = {}
@@ -199,7 +205,10 @@ def _tag(*fields: object) -> int:
 
 
 def _encode(path: recovered.Path) -> bytes:
-    """A path's name begins the names of just those under it, which go on with "/", before "0"."""
+    """Encode a path so that it and all paths under it form one range of names.
+
+    Those under it continue its name with "/", so they sort before its name followed by "0".
+    """
     return b"".join(b"/" + msgpack.packb(part) for part in path)
 
 

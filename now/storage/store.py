@@ -1,4 +1,4 @@
-"""Where a node's writes go. The disk is reached from a thread, so it never holds up the loop."""
+"""The store to which a node commits its writes. It uses a thread, so the loop never blocks."""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -18,13 +18,17 @@ _T = TypeVar("_T")
 
 
 class Stored(NamedTuple):
+    """What a node finds in its store when it starts."""
+
     entries: Entries
     founder: bool
-    """False for a founder too, once it has left or has lost its state."""
+    """Whether the node may found. A founder may not, once it has left or lost its state."""
 
 
 class Store:
-    """Without a directory it keeps nothing, and the node joins afresh at each start.
+    """The async interface to a node's data directory.
+
+    Without a directory it keeps nothing, and the node joins afresh at each start.
 
     Without `sync` it neither syncs nor needs a thread: what it keeps outlasts the node and its
     process, but not a crash of the machine.
@@ -44,7 +48,7 @@ class Store:
         if self._data_dir is None:
             return Stored({}, self._founder)
         header, entries = await self._run(self._data_dir.open)
-        self.port, self.pending = header.port, pending.decode(header.news)
+        self.port, self.pending = header.port, pending.decode(header.notes)
         return Stored(entries, header.founder and self._founder)
 
     async def commit(self, writes: Sequence[Write], notes: Sequence[Note]) -> None:
@@ -53,10 +57,10 @@ class Store:
         After a `StorageError`, only `close` may follow.
         """
         if (writes or self.pending) and (data_dir := self._data_dir):
-            news, self.pending = pending.encode(notes), []
-            await self._run(lambda: data_dir.commit(writes, self.port, news))
-            if news:
-                # On the loop: a kill between here and the reader loses the news.
+            encoded, self.pending = pending.encode(notes), []
+            await self._run(lambda: data_dir.commit(writes, self.port, encoded))
+            if encoded:
+                # On the loop: a kill between here and the reader loses the notes.
                 data_dir.confirm()
 
     async def clear(self) -> None:

@@ -1,4 +1,4 @@
-"""One node in a process of its own, which tells its parent at once of all that it does.
+"""One node of the endurance run, in a process of its own, which journals all that it does.
 
 It writes a line of JSON for each step to stdout, a file. That outlasts a kill -9, so the parent
 knows how far the node's user had got. A line on stdin sets the broadcasts per second.
@@ -40,8 +40,8 @@ def fingerprint(payload):
 
 
 def confirm(data_dir, confirm=DataDir.confirm):
-    """Name the messages that are about to count as delivered, since a kill may now take them."""
-    notes = pending.decode(data_dir._database.header.news)
+    """Journal the messages that are about to count as delivered, since a kill may now lose them."""
+    notes = pending.decode(data_dir._database.header.notes)
     if names := [(note.sender, note.seq) for note in notes if isinstance(note, now.Message)]:
         tell("handing", names)
     confirm(data_dir)
@@ -50,8 +50,8 @@ def confirm(data_dir, confirm=DataDir.confirm):
 class Child(now.Node):
     rate = 0.0
 
-    def obey(self):
-        """In a thread, so that the process ends with its parent even if the loop is stuck."""
+    def read_rate(self):
+        """Read the rate from stdin. A thread sees the parent exit even if the loop is stuck."""
         for line in sys.stdin:
             self.rate = float(line)
         os._exit(0)
@@ -105,7 +105,7 @@ class Child(now.Node):
 
 async def main(directory, run):
     node = Child(now.Config.load(directory))
-    threading.Thread(target=node.obey, daemon=True).start()
+    threading.Thread(target=node.read_rate, daemon=True).start()
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(node.read(node.subscribe()))
         tasks.create_task(node.watch(node.events()))

@@ -195,7 +195,7 @@ async def test_start_says_what_it_waits_for(joiner, vacant):
 
 @pytest.mark.parametrize("turns", range(1, 6))
 @pytest.mark.parametrize("how", ["cancel", "stop"])
-async def test_start_can_be_called_off_at_any_point(joiner, vacant, how, turns):
+async def test_start_can_be_cancelled_at_any_point(joiner, vacant, how, turns):
     node = joiner(address_of(vacant))
     starting = asyncio.create_task(node.start())
     for _ in range(turns):

@@ -1,4 +1,4 @@
-"""Nodes with directories, over TCP: stopped, robbed of their state, and short of room."""
+"""Nodes with directories, over TCP: restarted, with lost state, and with a full disk."""
 
 import asyncio
 import dataclasses
@@ -101,7 +101,7 @@ async def test_a_directory_serves_one_node_at_a_time(config):
 
 
 @pytest.mark.parametrize("turns", [1, 2, 5])
-async def test_a_start_that_is_called_off_frees_the_directory(config, turns):
+async def test_a_cancelled_start_frees_the_directory(config, turns):
     settings = config("a")
     starting = asyncio.create_task(now.Node(settings).start())
     for _ in range(turns):
@@ -159,7 +159,7 @@ async def test_a_crash_during_the_sync_loses_no_message(config, rebooted, monkey
 
     def fatal(database, writes):
         commit(database, writes)
-        if database.header.news:
+        if database.header.notes:
             raise OSError("the process dies here")
 
     settings = config("a")

@@ -143,7 +143,7 @@ def remove(*names):
         (remove(), {"open_network": "other"}, "belongs to another network"),
     ],
 )
-def test_damage_is_named_and_set_aside_and_ends_all_founding(
+def test_a_damaged_state_is_set_aside_and_the_node_never_founds_again(
     killed, damage, changes, cause, caplog
 ):
     damage(killed)

@@ -1,3 +1,5 @@
+"""Fixtures that start transports of each kind, on each event loop."""
+
 import asyncio
 import logging
 import os
@@ -37,7 +39,7 @@ class Node:
         return self.transport.send(other.key, other.address, packet)
 
 
-class Lab:
+class Harness:
     """One network, of one kind of transport."""
 
     def __init__(self, kind, caplog):
@@ -107,15 +109,15 @@ def kind(request):
 
 
 @pytest.fixture
-async def lab(kind, caplog):
+async def harness(kind, caplog):
     """Also checks that nothing raised into the loop, and that closing leaks no task or socket."""
     caplog.set_level(logging.DEBUG, "transport")
     errors = []
     asyncio.get_running_loop().set_exception_handler(lambda _, context: errors.append(context))
-    lab = Lab(kind, caplog)
+    harness = Harness(kind, caplog)
     sockets = open_sockets()
-    yield lab
-    await asyncio.gather(*(node.transport.close() for node in lab.nodes))
+    yield harness
+    await asyncio.gather(*(node.transport.close() for node in harness.nodes))
     assert asyncio.all_tasks() == {asyncio.current_task()}
     assert open_sockets() <= sockets
     assert not errors

@@ -1,3 +1,5 @@
+"""Parsing addresses, and which of them can be dialled."""
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st

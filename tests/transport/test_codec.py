@@ -1,3 +1,5 @@
+"""The codec: round trips, a stable format, and bounds on malformed input."""
+
 import contextlib
 import tracemalloc
 from enum import IntEnum

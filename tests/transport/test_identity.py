@@ -1,3 +1,5 @@
+"""Keys, signatures, certificates and admission."""
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st

@@ -75,7 +75,7 @@ def test_one_long_packet_costs_its_sender_no_rest():
     assert len(reader.handled) == 2
 
 
-def test_reading_stops_from_those_who_crowd_it_and_at_last_from_all():
+def test_a_filling_inbox_pauses_its_senders_and_a_full_one_pauses_all():
     reader = Reader(max_bytes=1000)
     reader.put(b"early", 1)
     assert not reader.paused

@@ -1,3 +1,5 @@
+"""Revocations: their stored form, and the check of their signature."""
+
 import pytest
 
 from transport import Admission, AdmissionError, Authority, Identity, Revocation

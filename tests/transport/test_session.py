@@ -1,3 +1,5 @@
+"""The encrypted session, against edited, replayed and fragmented streams."""
+
 import contextlib
 
 import pytest

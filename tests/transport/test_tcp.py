@@ -66,13 +66,13 @@ async def client_of(node, **options):
             await writer.wait_closed()
 
 
-async def test_the_wire_format_is_as_documented(lab):
-    a = await lab.start()
+async def test_the_wire_format_is_as_documented(harness):
+    a = await harness.start()
     async with client_of(a) as client:
-        await client.shake(lab.authority)
+        await client.shake(harness.authority)
         client.write_record(client.noise.encrypt(b"\0\0\0\3one\0\0"))
         client.write_record(client.noise.encrypt(b"\0\3two"))
-        await lab.until(lambda: a.packets == [b"one", b"two"])
+        await harness.until(lambda: a.packets == [b"one", b"two"])
 
         a.transport.send(client.identity.key, None, b"in one")
         a.transport.send(client.identity.key, None, b"record")
@@ -87,79 +87,79 @@ async def test_the_wire_format_is_as_documented(lab):
 @pytest.mark.parametrize(
     "data", [b"GET / HTTP/1.1\r\n\r\n", bytes(100), b"\0\x21" + bytes(32) + b"\1"]
 )
-async def test_a_stranger_is_dropped(lab, data):
-    a, b = await lab.start(), await lab.start()
+async def test_a_stranger_is_dropped(harness, data):
+    a, b = await harness.start(), await harness.start()
     async with client_of(a) as client:
         client.writer.write(data)
         await client.hung_up()
-    assert lab.logged("connection dropped")
-    await lab.connect(b, a)
+    assert harness.logged("connection dropped")
+    await harness.connect(b, a)
 
 
 @pytest.mark.parametrize("record", [b"", bytes(15), bytes(100)], ids=len)
-async def test_a_forged_record_ends_the_channel(lab, record):
-    a = await lab.start()
+async def test_a_forged_record_ends_the_channel(harness, record):
+    a = await harness.start()
     async with client_of(a) as client:
-        await client.shake(lab.authority)
+        await client.shake(harness.authority)
         client.write_record(record)
         client.write_record(client.noise.encrypt(b"\0\0\0\0"))
         await client.hung_up()
     assert not a.received
 
 
-async def test_one_identity_cannot_hoard_connections(lab):
-    a = await lab.start()
+async def test_one_identity_cannot_hoard_connections(harness):
+    a = await harness.start()
     async with contextlib.AsyncExitStack() as stack:
         for _ in range(6):
             client = await stack.enter_async_context(client_of(a))
-            await client.shake(lab.authority)
-        await lab.until(lambda: lab.logged("channel opened") == 6)
-        assert lab.channel_ends() <= 3
+            await client.shake(harness.authority)
+        await harness.until(lambda: harness.logged("channel opened") == 6)
+        assert harness.channel_ends() <= 3
 
 
-async def test_a_silent_caller_is_timed_out(lab):
-    async with client_of(await lab.start(handshake_timeout=0.01)) as client:
+async def test_a_silent_caller_is_timed_out(harness):
+    async with client_of(await harness.start(handshake_timeout=0.01)) as client:
         await client.hung_up()
-    assert lab.logged("timed out")
+    assert harness.logged("timed out")
 
 
-async def test_silent_callers_lock_nobody_out(lab):
-    a, b = await lab.start(max_handshakes=2, handshake_timeout=600), await lab.start()
+async def test_silent_callers_lock_nobody_out(harness):
+    a, b = await harness.start(max_handshakes=2, handshake_timeout=600), await harness.start()
     async with client_of(a) as oldest, client_of(a), client_of(a):
         await oldest.hung_up()
-        await lab.connect(b, a)
+        await harness.connect(b, a)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a second loopback address")
-async def test_a_flood_of_callers_displaces_only_its_own(lab):
-    a = await lab.start(max_handshakes=3, handshake_timeout=600)
+async def test_a_flood_of_callers_displaces_only_its_own(harness):
+    a = await harness.start(max_handshakes=3, handshake_timeout=600)
     async with client_of(a) as slow, contextlib.AsyncExitStack() as stack:
         for _ in range(10):
             await stack.enter_async_context(client_of(a, local_addr=("127.0.0.2", 0)))
-        await lab.until(lambda: lab.logged("too many handshakes") == 8)
-        await slow.shake(lab.authority)
-        await lab.until(lambda: lab.logged("channel opened"))
+        await harness.until(lambda: harness.logged("too many handshakes") == 8)
+        await slow.shake(harness.authority)
+        await harness.until(lambda: harness.logged("channel opened"))
 
 
-async def test_the_oldest_unfinished_packet_gives_way(lab):
-    a = await lab.start(max_packet=300_000, max_receiving=400_000)
+async def test_the_oldest_unfinished_packet_gives_way(harness):
+    a = await harness.start(max_packet=300_000, max_receiving=400_000)
     async with client_of(a) as old, client_of(a) as new:
         new.identity = Identity(b"n" * 32)
         for client in (old, new):
-            await client.shake(lab.authority)
+            await client.shake(harness.authority)
             for data in [struct.pack(">I", 240_001), *[bytes(60_000)] * 4]:
                 client.write_record(client.noise.encrypt(data))
-            await lab.until(lambda: a.transport._board.receiving.room <= 160_000)
+            await harness.until(lambda: a.transport._board.receiving.room <= 160_000)
         await old.hung_up()
         new.write_record(new.noise.encrypt(b"\0"))
-        await lab.until(lambda: a.received == [(new.identity.key, bytes(240_001))])
-    assert lab.logged("unfinished packets") == 1
+        await harness.until(lambda: a.received == [(new.identity.key, bytes(240_001))])
+    assert harness.logged("unfinished packets") == 1
 
 
-async def test_a_burst_of_tiny_records_lets_the_loop_turn_and_loses_nothing(lab):
-    a = await lab.start()
+async def test_a_burst_of_tiny_records_lets_the_loop_turn_and_loses_nothing(harness):
+    a = await harness.start()
     async with client_of(a) as client:
-        await client.shake(lab.authority)
+        await client.shake(harness.authority)
         records = [client.noise.encrypt(b"\0\0\0\0" * (n % 2)) for n in range(6000)]
         client.writer.write(b"".join(struct.pack(">H", len(each)) + each for each in records))
         client.writer.write_eof()
@@ -168,25 +168,25 @@ async def test_a_burst_of_tiny_records_lets_the_loop_turn_and_loses_nothing(lab)
             assert len(a.received) - before <= 256
 
 
-async def test_a_silent_listener_is_timed_out(lab):
-    a = await lab.start(handshake_timeout=0.01)
+async def test_a_silent_listener_is_timed_out(harness):
+    a = await harness.start(handshake_timeout=0.01)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         a.transport.send(None, f"127.0.0.1:{silent.getsockname()[1]}", b"packet")
-        await lab.until(lambda: lab.logged("TimeoutError"))
+        await harness.until(lambda: harness.logged("TimeoutError"))
         a.transport.abort()
 
 
-async def test_running_out_of_descriptors_only_delays_accepting(lab, monkeypatch):
-    a, b = await lab.start(), await lab.start()
+async def test_running_out_of_descriptors_only_delays_accepting(harness, monkeypatch):
+    a, b = await harness.start(), await harness.start()
     with monkeypatch.context() as patch:
         patch.setattr(socket.socket, "accept", Mock(side_effect=OSError(errno.EMFILE, "too many")))
         a.send(b, b"packet")
-        await lab.until(lambda: lab.logged("cannot accept"))
-    await lab.until(lambda: b.received)
+        await harness.until(lambda: harness.logged("cannot accept"))
+    await harness.until(lambda: b.received)
 
 
-async def test_a_name_that_does_not_resolve_is_tried_until_it_does(lab, monkeypatch):
-    a, seed = await lab.start(), await lab.start()
+async def test_a_name_that_does_not_resolve_is_tried_until_it_does(harness, monkeypatch):
+    a, seed = await harness.start(), await harness.start()
     loop = asyncio.get_running_loop()
     connect, attempts = loop.create_connection, []
 
@@ -198,29 +198,29 @@ async def test_a_name_that_does_not_resolve_is_tried_until_it_does(lab, monkeypa
 
     monkeypatch.setattr(loop, "create_connection", resolve_late)
     a.transport.send(None, f"seed.invalid:{Address.parse(seed.address).port}", b"hello")
-    await lab.until(lambda: seed.received)
+    await harness.until(lambda: seed.received)
     assert attempts == ["seed.invalid"] * 4
-    assert lab.logged("no such name") == 1
+    assert harness.logged("no such name") == 1
 
 
-async def test_listening_and_advertising_are_separate(lab):
-    assert (await lab.start(advertise="node.example:7000")).address == "node.example:7000"
-    a, b = await lab.start(), await lab.start(advertise="localhost:0")
+async def test_listening_and_advertising_are_separate(harness):
+    assert (await harness.start(advertise="node.example:7000")).address == "node.example:7000"
+    a, b = await harness.start(), await harness.start(advertise="localhost:0")
     assert b.address.startswith("localhost:")
-    await lab.connect(a, b)
-    lab.build(listen="0.0.0.0:0", advertise="node.example:7000")
+    await harness.connect(a, b)
+    harness.build(listen="0.0.0.0:0", advertise="node.example:7000")
     with pytest.raises(ValueError, match="wildcard"):
-        lab.build(advertise="0.0.0.0:7000")
+        harness.build(advertise="0.0.0.0:7000")
 
 
 @pytest.mark.parametrize("host", ["[::1]", "localhost"])
-async def test_it_listens_on_ipv6_and_on_names(lab, host):
+async def test_it_listens_on_ipv6_and_on_names(harness, host):
     try:
-        b = await lab.start(listen=f"{host}:0")
+        b = await harness.start(listen=f"{host}:0")
     except OSError:
         pytest.skip(f"this machine has no {host}")
     assert b.address.startswith(host)
-    await lab.connect(await lab.start(), b)
+    await harness.connect(await harness.start(), b)
 
 
 def test_it_is_silent_unless_logging_is_configured():
