@@ -1,4 +1,4 @@
-"""What a directory costs: eight nodes in one process over TCP, with and without one.
+"""Measures the cost of durability: eight nodes over TCP, with and without data directories.
 
 Set TMPDIR to measure another disk.
 """

@@ -15,7 +15,7 @@ TOPIC = "config"
 
 
 class Settings:
-    """One instance's copy. Each message holds all settings, so the next one mends any gap."""
+    """One instance's copy. Each message holds all settings, so the next one repairs any gap."""
 
     def __init__(self, node: now.Node, operator: str) -> None:
         self.values: dict[str, object] = {}

@@ -1,4 +1,4 @@
-"""Some hosts of py-libp2p 0.8.1: TCP, Noise and signed messages.
+"""A worker that hosts py-libp2p 0.8.1 nodes, with TCP, Noise and signed messages.
 
 The router's defaults and mplex are the fastest settings that we know of.
 """
@@ -24,6 +24,8 @@ _TOPIC = "bench"
 
 
 class Host:
+    """The nodes of one worker. Each public method answers the request of that name."""
+
     def __init__(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
         self._nodes: dict[int, Pubsub] = {}

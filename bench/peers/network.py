@@ -1,4 +1,4 @@
-"""A network of NOW, and the measurements of its membership."""
+"""Starts a NOW network for the benchmark, and measures its joins, evictions and churn."""
 
 import asyncio
 import contextlib
@@ -29,7 +29,7 @@ _CHURN_BROADCASTS = 2  # A second.
 
 
 class Minute(NamedTuple):
-    """Of churn."""
+    """The figures of one minute of churn."""
 
     joined: int
     left: int
@@ -40,6 +40,8 @@ class Minute(NamedTuple):
 
 
 class Network(WorkerPool):
+    """NOW's nodes in worker processes, each named by its index and with a directory of its own."""
+
     def __init__(self, folder: Path) -> None:
         super().__init__()
         self._folder = folder
@@ -80,7 +82,7 @@ class Network(WorkerPool):
 
     async def settle(self) -> None:
         for _ in range(3):  # Work may be on its way from one cluster to another.
-            await self._watch(lambda busy, _: not busy, pause=0.5)
+            await self._until_all(lambda busy, _: not busy, pause=0.5)
             await asyncio.sleep(0.5)
 
     async def join_and_kill(self) -> tuple[float, float]:
@@ -95,7 +97,7 @@ class Network(WorkerPool):
             await self.settle()
             worker.kill()
             began = time.monotonic()
-            await self._watch(lambda _, members: key not in members)
+            await self._until_all(lambda _, members: key not in members)
         evicted = time.monotonic() - began
         await self.settle()
         return seated, evicted
@@ -109,7 +111,7 @@ class Network(WorkerPool):
         history, dice, began = [], random.Random(1), time.monotonic()
         joins: list[asyncio.Task[None]] = []
         leaves: list[asyncio.Task[None]] = []
-        chatter = asyncio.create_task(self._chatter(size))
+        broadcasting = asyncio.create_task(self._keep_broadcasting(size))
         for minute in range(minutes):
             self.latencies = []
             for step in range(2 * each):
@@ -123,14 +125,14 @@ class Network(WorkerPool):
             latency = 1000 * median(self.latencies or [float("inf")])
             history.append(Minute(joined, left, unfinished, latency, self.memory()))
             print(history[-1], file=sys.stderr)
-        chatter.cancel()
+        broadcasting.cancel()
         done, pending = await asyncio.wait([*joins, *leaves], timeout=120)
         for task in pending:
             task.cancel()
         await asyncio.gather(*done)
         return history, len(pending)
 
-    async def _chatter(self, size: int) -> None:
+    async def _keep_broadcasting(self, size: int) -> None:
         while True:
             self.publish(1, size)
             await asyncio.sleep(1 / _CHURN_BROADCASTS)
@@ -165,10 +167,10 @@ class Network(WorkerPool):
         del self._addresses[index]
         await self.worker_of(index).call("leave", index)
 
-    async def _watch(
+    async def _until_all(
         self, holds: Callable[[bool, list[str]], bool], pause: float = _POLL_SECONDS
     ) -> None:
-        """Until it holds for every node's `busy` and `members`."""
+        """Wait until `holds` is true of every node's `busy` and `members`."""
         async with asyncio.timeout(600):
             while not all(holds(*v) for w in await self._views() for v in w):  # noqa: ASYNC110
                 await asyncio.sleep(pause)

@@ -1,4 +1,4 @@
-"""Some nodes of NOW, as users get them: TCP, a synced directory each, and the default timing."""
+"""A worker that hosts NOW nodes as users get them: TCP, synced directories, default timing."""
 
 import asyncio
 from pathlib import Path
@@ -16,7 +16,7 @@ from now.testnet.hosted import CoreFactory, HostedNode
 
 
 class Placed(HostedNode):
-    """It listens, and then waits to be given a first cluster in place of founding or joining."""
+    """A node that listens, and is then given its first cluster instead of founding or joining."""
 
     def __init__(self, config: now.Config) -> None:
         super().__init__(config)
@@ -36,6 +36,8 @@ class Placed(HostedNode):
 
 
 class Host:
+    """The nodes of one worker. Each public method answers the request of that name."""
+
     def __init__(self) -> None:
         self._nodes: dict[int, HostedNode] = {}
         self._audience = Audience()

@@ -1,5 +1,6 @@
-"""A worker's side of the benchmark. GossipSub's runs in another environment, so only the standard
-library is used.
+"""How a worker reports deliveries to the benchmark.
+
+GossipSub's worker runs in another environment, so only the standard library is used here.
 
 Each line on stdin is `[id, method, *arguments]` in JSON, and each on stdout is `[id, result]`. The
 id of a list of finished broadcasts is null.

@@ -1,4 +1,4 @@
-"""Networks of GossipSub and of Serf."""
+"""Starts the GossipSub and Serf networks that NOW is compared with."""
 
 import asyncio
 import contextlib

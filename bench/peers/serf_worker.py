@@ -1,4 +1,4 @@
-"""Serf agents, a process each, with the LAN profile and encryption. This drives their RPC."""
+"""A worker that drives Serf agents by RPC: a process each, the LAN profile, and encryption."""
 
 import asyncio
 import base64
@@ -19,6 +19,8 @@ _ANSWERED = ("join", "members-filtered")
 
 
 class Agent:
+    """A client of one Serf agent's RPC."""
+
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self.on_event: Callable[[bytes], None] = lambda _: None
         self._reader, self._writer = reader, writer
@@ -55,6 +57,8 @@ class Agent:
 
 
 class Host:
+    """The agents of one worker. Each public method answers the request of that name."""
+
     def __init__(self) -> None:
         self._key = base64.b64encode(os.urandom(32)).decode()
         self._agents: dict[int, Agent] = {}

@@ -25,6 +25,8 @@ class Load(NamedTuple):
 
 
 class Worker:
+    """The benchmark's handle on one worker process."""
+
     def __init__(self, process: asyncio.subprocess.Process, pool: "WorkerPool") -> None:
         self.process = process
         self._pool = pool
@@ -46,7 +48,7 @@ class Worker:
         return answer.result()
 
     def kill(self) -> None:
-        """With its children, which are in its process group."""
+        """Kill the worker and its children, which are in its process group."""
         if self.process.returncode is None:
             os.killpg(self.process.pid, signal.SIGKILL)
 
@@ -61,15 +63,15 @@ class Worker:
 
 
 class WorkerPool:
-    """Node `i` lives in worker `i % len(workers)`."""
+    """Drives one system's workers, and times its broadcasts. Node `i` is in `worker_of(i)`."""
 
     def __init__(self) -> None:
         self.workers: list[Worker] = []
         self.pids: list[int] = []
-        """Whose CPU time and memory count."""
+        """The processes whose CPU time and memory count."""
         self.senders: list[int] = []
         self.issued = 0
-        self.flying: dict[int, float] = {}
+        self.in_flight: dict[int, float] = {}
         self.latencies: list[float] = []
         self._reports: Counter[int] = Counter()
         self._last_finish = 0.0
@@ -100,7 +102,7 @@ class WorkerPool:
         for number in range(self.issued, self.issued + count):
             sender = self.senders[number % len(self.senders)]
             shares.setdefault(self.worker_of(sender), []).append((sender, number))
-            self.flying[number] = time.monotonic()
+            self.in_flight[number] = time.monotonic()
         self.issued += count
         for worker, broadcasts in shares.items():
             worker.tell(None, "publish", size, broadcasts)
@@ -108,9 +110,9 @@ class WorkerPool:
     def on_finished(self, finished: list[tuple[int, float]]) -> None:
         for number, at in finished:
             self._reports[number] += 1
-            if self._reports[number] == len(self.workers) and number in self.flying:
+            if self._reports[number] == len(self.workers) and number in self.in_flight:
                 del self._reports[number]
-                self.latencies.append(at - self.flying.pop(number))
+                self.latencies.append(at - self.in_flight.pop(number))
                 self._last_finish = at
         self._progress.set()
 
@@ -123,8 +125,8 @@ class WorkerPool:
 
     async def drain(self, seconds: float = _LOST_SECONDS) -> int:
         """Returns how many broadcasts have not reached every node in that time."""
-        await self.until(lambda: not self.flying, seconds)
-        lost, self.flying = len(self.flying), {}
+        await self.until(lambda: not self.in_flight, seconds)
+        lost, self.in_flight = len(self.in_flight), {}
         return lost
 
     async def latency(self, size: int, samples: int = 30) -> float:
@@ -143,8 +145,8 @@ class WorkerPool:
         self.latencies = []
         began, cpu = time.monotonic(), self.cpu_seconds()
         while (left := began + seconds - time.monotonic()) > 0:
-            self.publish(window - len(self.flying), size)
-            await self.until(lambda: len(self.flying) < window, left)
+            self.publish(window - len(self.in_flight), size)
+            await self.until(lambda: len(self.in_flight) < window, left)
         lost, arrived = await self.drain(drain), len(self.latencies)
         cost = 1000 * (self.cpu_seconds() - cpu) / max(1, arrived)
         return Load(arrived / abs(self._last_finish - began), lost, cost)

@@ -1,4 +1,11 @@
-"""The `now` command. Each subcommand loads the protocol only when it runs, so help is quick."""
+"""The `now` command. Each subcommand loads the protocol only when it runs, so help is quick.
+
+- `admission` and `run`: set up a network, and run a node.
+- `client` and `calls`: use a running node, through its HTTP API.
+- `demo` and `testnet`: networks on this machine, drawn by `display` and `tables`.
+- `plan`, `sim` and `model`: the planner, the simulator and the models.
+- `options`, `output` and `alarm`: what the commands share.
+"""
 
 import sys
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""`now init`, `keygen`, `admit` and `revoke`: who may take part."""
+"""`now init`, `keygen`, `admit` and `revoke`: the commands that control who may take part."""
 
 import sys
 from pathlib import Path
@@ -134,7 +134,7 @@ def admit(
 
 
 def revoke(
-    node: Annotated[str | None, typer.Argument(metavar="[ID]", help="The node to bar.")] = None,
+    node: Annotated[str | None, typer.Argument(metavar="[ID]", help="The node to ban.")] = None,
     directory: Annotated[
         Path | None,
         typer.Option(
@@ -152,7 +152,7 @@ def revoke(
     timeout: Timeout = 60,
     as_json: Json = False,
 ) -> None:
-    """Bar a node for good. That takes effect once a running member is handed the revocation.
+    """Ban a node for good. That takes effect once a running member is handed the revocation.
 
     Without --via it is printed, for `now revoke --submit` on a member's host.
     """

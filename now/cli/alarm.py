@@ -1,4 +1,4 @@
-"""A deadline for code that blocks."""
+"""A time-out for blocking code, such as a read from a stream. It uses SIGALRM."""
 
 import contextlib
 import signal
@@ -8,14 +8,14 @@ from typing import NoReturn
 _LONGEST_SECONDS = 10**8  # The most that every system's timer takes.
 
 
-class Rang(BaseException):
-    """Like `KeyboardInterrupt`, it must get past code that handles errors."""
+class AlarmExpired(BaseException):
+    """The time is up. It is no `Exception`, so that it gets past code that handles errors."""
 
 
 @contextlib.contextmanager
 def alarm(seconds: float | None) -> Iterator[None]:
     def ring(*_: object) -> NoReturn:
-        raise Rang
+        raise AlarmExpired
 
     previous = signal.signal(signal.SIGALRM, ring)
     try:

@@ -117,7 +117,7 @@ def watch(
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
 ) -> None:
     """Print the messages on a topic as they are delivered."""
-    from now.cli.alarm import Rang, alarm
+    from now.cli.alarm import AlarmExpired, alarm
 
     if events and topic:
         raise typer.BadParameter("events have no topic", param_hint="--topic")
@@ -132,7 +132,7 @@ def watch(
                 seen += item["type"] != "gap"
                 if seen == limit:
                     return
-    except Rang:
+    except AlarmExpired:
         if limit:
             raise Error(f"after {timeout:g} s, {seen} of {limit} have come") from None
     else:
@@ -180,8 +180,8 @@ def _short(ids: list[str]) -> str:
 def _describe(item: dict[str, Any]) -> str:
     match item["type"]:
         case "message":
-            mark = "direct" if item["direct"] else f"#{item['seq']}"
-            return f"{item['sender'][:8]} {mark}  {text_of(item, 'payload')}"
+            number = "direct" if item["direct"] else f"#{item['seq']}"
+            return f"{item['sender'][:8]} {number}  {text_of(item, 'payload')}"
         case "event":
             ids = (
                 f"{name} {item[name][:8]}" for name in ("node", "cluster", "other") if item[name]

@@ -1,4 +1,4 @@
-"""`now demo`."""
+"""`now demo`: runs the demo's scenario, shows its progress, and reports the result."""
 
 import json
 import signal
@@ -26,7 +26,7 @@ def demo(
         bool, typer.Option("--json", help="Print the result as JSON, and progress on stderr.")
     ] = False,
 ) -> None:
-    """Run a checked tour of a real network: 24 nodes found it, it grows to 48 and shrinks to 16.
+    """Run a real network and check it: 24 nodes found it, it grows to 48 and shrinks to 16.
 
     The nodes run in four processes over encrypted loopback TCP, and one at a time lies.
     """
@@ -64,7 +64,7 @@ def demo(
 
 
 async def _run(scenario: "Demo") -> _Failure | None:
-    """A signal cancels the tour, which then ends its processes. Repeats do not cut that short."""
+    """Run the demo. A signal cancels it, and a repeated one does not cut its clean-up short."""
     import asyncio
 
     task = asyncio.create_task(scenario.run())
@@ -82,7 +82,8 @@ async def _run(scenario: "Demo") -> _Failure | None:
     except asyncio.CancelledError:
         if not caught:
             raise
-        return _Failure(f"stopped by {caught[0].name}", 128 + caught[0])
+        (number,) = caught
+        return _Failure(f"stopped by {number.name}", 128 + number)
     except (Error, OSError) as error:
         return _Failure(str(error))
     return None

@@ -1,4 +1,4 @@
-"""How the demo looks: a live table on a terminal, and plain lines anywhere else."""
+"""The demo's output: a live table on a terminal, and plain lines anywhere else."""
 
 import time
 from pathlib import Path
@@ -25,6 +25,8 @@ _LINE_SECONDS = 1
 
 
 class Display:
+    """Draws each `Scene` of the demo, and then its summary."""
+
     def __init__(self, *, stderr: bool) -> None:
         self._console = Console(stderr=stderr, highlight=False, markup=False)
         self._live = Live(console=self._console, auto_refresh=False)

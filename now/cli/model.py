@@ -13,7 +13,7 @@ from typing import Annotated
 
 import typer
 
-from now.cli.plan import whole
+from now.cli.options import JsonObject, whole
 from now.errors import ConfigError, Error
 
 model = typer.Typer(no_args_is_help=True, help="Attack, overlay and plots. Needs the lab extra.")
@@ -56,7 +56,6 @@ _Adversary = Annotated[
 ]
 _Rounds = Annotated[int, typer.Option(parser=whole, metavar="R", help="Rejoins in a run.")]
 _Seed = Annotated[int, typer.Option(min=0, help="Decides the whole result.")]
-_Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 @model.command()
@@ -70,7 +69,7 @@ def attack(
     rounds: _Rounds = 100_000,
     runs: Annotated[int, typer.Option(metavar="K", help="Independent runs.")] = 9,
     seed: _Seed = 0,
-    as_json: _Json = False,
+    as_json: JsonObject = False,
 ) -> None:
     """Count the rejoins until a third of some cluster is faulty."""
     _need("numpy", "numba")
@@ -105,7 +104,7 @@ def overlay(
         bool, typer.Option("--every-size", help="Measure after each step, not 4 times a doubling.")
     ] = False,
     seed: _Seed = 0,
-    as_json: _Json = False,
+    as_json: JsonObject = False,
 ) -> None:
     """Measure degrees, expansion and the walks' error. Fails if an error exceeds 0.001."""
     _need("numpy")
@@ -150,23 +149,23 @@ def compare(
     adversary: _Adversary = Adversary.WEAKEST,
     rounds: _Rounds = 100,
     seed: _Seed = 0,
-    as_json: _Json = False,
+    as_json: JsonObject = False,
 ) -> None:
     """Run one attack on the model and on the real protocol. Fails if their rosters differ."""
     _need("numpy", "numba")
-    from now.analysis.models import compare as tie
+    from now.analysis.models import compare as comparison
     from now.analysis.models.attack import Attack
 
     setting = Attack(nodes, cluster_size, faulty, shuffle, adversary)
     with _progress("rejoins", rounds) as advance:
-        found = tie.compare(setting, rounds, seed, advance)
+        found = comparison.compare(setting, rounds, seed, advance)
     if as_json:
         typer.echo(json.dumps({"ok": found.ok, **asdict(found)}))
     else:
         typer.echo("faulty members  protocol   model")
-        for members, shares in enumerate(zip(found.protocol, found.model, strict=True)):
-            if max(shares) >= 0.0005:
-                typer.echo(f"{members:>14}{shares[0]:>10.1%}{shares[1]:>8.1%}")
+        for members, (real, modelled) in enumerate(zip(found.protocol, found.model, strict=True)):
+            if max(real, modelled) >= 0.0005:
+                typer.echo(f"{members:>14}{real:>10.1%}{modelled:>8.1%}")
         typer.echo(
             f"{'rosters':>14}{found.protocol_rosters:>10,}{found.model_rosters:>8,}"
             f"  (now plan allows for {found.planned_rosters:,})\n"
@@ -175,7 +174,7 @@ def compare(
         )
     if not found.ok:
         raise Error(
-            f"the protocol does not match, as happens by chance for {tie.LEVEL:.0%} of seeds"
+            f"the protocol does not match, as happens by chance for {comparison.LEVEL:.0%} of seeds"
         )
 
 
@@ -189,7 +188,7 @@ def report(
         bool, typer.Option("--quick", help="Small runs: seconds, not minutes.")
     ] = False,
     seed: _Seed = 0,
-    as_json: _Json = False,
+    as_json: JsonObject = False,
 ) -> None:
     """Run every study, and write its plot and its figures."""
     _need("numpy", "numba", "matplotlib")
@@ -204,9 +203,10 @@ def report(
         with _progress("studies", len(chosen)) as advance:
             for name in chosen:
                 rows = list(studies.STUDIES[name](seed, quick))
-                files += [out / f"{name}.json", out / f"{name}.png"]
-                files[-2].write_text(json.dumps({"version": 1, "seed": seed, "rows": rows}))
-                plots.draw(name, rows, files[-1])
+                figures, plot = out / f"{name}.json", out / f"{name}.png"
+                files += [figures, plot]
+                figures.write_text(json.dumps({"version": 1, "seed": seed, "rows": rows}))
+                plots.draw(name, rows, plot)
                 advance(1)
     except OSError as error:
         raise Error(f"cannot write to {out}: {error.strerror}; choose another --out") from None
@@ -226,7 +226,7 @@ def _need(*packages: str) -> None:
 
 @contextmanager
 def _progress(unit: str, total: int) -> Iterator[Callable[[int], None]]:
-    """A bar on standard error, if that is a terminal."""
+    """Show a progress bar on standard error, if that is a terminal."""
     from rich.console import Console
     from rich.progress import Progress
 

@@ -22,6 +22,17 @@ def seconds(value: float | None) -> float | None:
     return value
 
 
+def whole(text: str) -> int:
+    """A count, which may be written as 1e6."""
+    try:
+        if (number := float(text)).is_integer():
+            return int(number)
+    except ValueError:
+        pass
+    raise typer.BadParameter(f"{text!r} is not a whole number")
+
+
+JsonObject = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 NodeDir = Annotated[
     Path, typer.Option("--dir", envvar="NOW_DIR", metavar="DIR", help="The node's directory.")

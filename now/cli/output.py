@@ -1,4 +1,7 @@
-"""Results go to stdout, and remarks to stderr. What others wrote cannot steer a terminal."""
+"""Printing for the commands: results go to stdout, and remarks to stderr.
+
+Control characters are escaped, so that text from a peer cannot steer the terminal.
+"""
 
 import json
 import shlex
@@ -13,7 +16,7 @@ def plain(text: object) -> str:
 
 
 def quoted(argument: object) -> str:
-    """For a command that the user may paste."""
+    """Quote an argument of a command that the user may paste into a shell."""
     return shlex.quote(str(argument))
 
 
@@ -35,7 +38,7 @@ def report(result: Mapping[str, object], as_json: bool, *lines: object) -> None:
 
 
 def aligned(rows: Iterable[tuple[str, object]]) -> list[str]:
-    """A row whose value is None is left out."""
+    """Format names and values as two columns. A row whose value is None is left out."""
     shown = [(name, value) for name, value in rows if value is not None]
     width = max(len(name) for name, _ in shown) + 2
     return [f"{name:<{width}}{value}" for name, value in shown]

@@ -1,4 +1,4 @@
-"""`now plan`: the cluster size that a risk takes, or the risk that a size leaves."""
+"""`now plan`: finds the cluster size for a given risk, or the risk of a given size."""
 
 import dataclasses
 import json
@@ -6,15 +6,7 @@ from typing import Annotated
 
 import typer
 
-
-def whole(text: str) -> int:
-    """A count, which may be written as 1e6."""
-    try:
-        if (number := float(text)).is_integer():
-            return int(number)
-    except ValueError:
-        pass
-    raise typer.BadParameter(f"{text!r} is not a whole number")
+from now.cli.options import JsonObject, whole
 
 
 def plan(
@@ -40,7 +32,7 @@ def plan(
             metavar="B", help="Joins or leaves that an adversary can aim at one cluster at once."
         ),
     ] = 1,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: JsonObject = False,
     seats: Annotated[
         int, typer.Option(metavar="S", help="Seats that one faulty node can hold at once.")
     ] = 2,

@@ -1,4 +1,4 @@
-"""`now run`."""
+"""`now run`: reads a node's settings from flags, variables and files, and runs it."""
 
 import os
 import signal
@@ -44,7 +44,7 @@ def run(
 
     Flags override NOW_* variables, such as NOW_SEEDS, and those override DIR/node.toml.
     """
-    # Until the loop takes over. The first process of a container has no default for this signal.
+    # Handle SIGTERM until the event loop does: the first process of a container would ignore it.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
 
     import uvloop

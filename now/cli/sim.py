@@ -1,4 +1,4 @@
-"""`now sim`: the real protocol in virtual time."""
+"""`now sim`: runs the real protocol in the simulator, and prints its report."""
 
 import dataclasses
 import json
@@ -6,6 +6,8 @@ from enum import StrEnum
 from typing import Annotated
 
 import typer
+
+from now.cli.options import JsonObject
 
 
 class Scenario(StrEnum):
@@ -38,7 +40,7 @@ def sim(
     faulty: Annotated[
         str | None, typer.Option(help="hostile, applications: how the liars behave.")
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: JsonObject = False,
 ) -> None:
     """Run the protocol in virtual time, and check its guarantees."""
     from now.membership.founding import MAX_FOUNDERS

@@ -1,4 +1,4 @@
-"""How a testnet looks on a terminal."""
+"""The output of `now testnet`: the table of nodes, and progress while a command waits."""
 
 import contextlib
 import sys

@@ -1,4 +1,4 @@
-"""`now testnet`."""
+"""`now testnet`: the commands that manage a background network on this machine."""
 
 import signal
 import sys
@@ -162,8 +162,8 @@ def _show(remote: "Remote", as_json: bool, *, resumed: bool | None = None) -> No
         tables.print_nodes(view["nodes"])
         say("", f"{'Resumed: ' if resumed else ''}{tables.tally(view['nodes'])}")
         say(f"Page: {view['page']}" if view["running"] else "`now testnet up` resumes it.")
-    for casualty in remote.casualties():
-        remark(*casualty.splitlines())
+    for crash in remote.crash_reports():
+        remark(*crash.splitlines())
 
 
 def _parse_faulty(pairs: list[str]) -> dict[str, int]:

@@ -1,1 +1,6 @@
-"""A node's settings, and the files that hold them."""
+"""A node's settings, and the files that hold them.
+
+- `config`: the public `Config`, its checks, and its mapping to `node.toml`.
+- `files`: the formats of settings, keys, certificates and revocations.
+- `presets`: time-outs for loopback, a LAN and a WAN.
+"""

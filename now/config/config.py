@@ -1,4 +1,4 @@
-"""All that a node is told before it starts, and the directory that holds it."""
+"""`Config`: a node's settings, checked when they are made so that a mistake fails early."""
 
 import contextlib
 import difflib
@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from now.config import files
 from now.config.presets import preset
@@ -61,7 +61,7 @@ class Config:
     """The id, in hex, of the key whose certificates admit nodes. It also names the network."""
 
     certificate: Certificate | None = None
-    """The authority's, for `identity`. It also says whether this node is a founder."""
+    """The authority's certificate for `identity`. It also says whether this node is a founder."""
 
     open_network: str | None = None
     """In place of `authority`: admit anyone who knows this name, under any number of keys."""
@@ -128,26 +128,26 @@ class Config:
     @classmethod
     def load(cls, directory: str | os.PathLike[str]) -> Self:
         """Read `node.toml`, `node.key` and, if there is an authority, `node.cert`."""
-        home = Path(directory)
-        settings = files.read_settings(home / files.SETTINGS)
-        identity = files.read_key(home / files.KEY)
+        folder = Path(directory)
+        settings = files.read_settings(folder / files.SETTINGS)
+        identity = files.read_key(folder / files.KEY)
         certified = "authority" in settings and "open_network" not in settings
-        certificate = files.read_certificate(home / files.CERTIFICATE) if certified else None
-        with naming(str(home / files.SETTINGS)):
+        certificate = files.read_certificate(folder / files.CERTIFICATE) if certified else None
+        with naming(str(folder / files.SETTINGS)):
             return cls(
-                identity=identity, directory=home, certificate=certificate, **parse(settings)
+                identity=identity, directory=folder, certificate=certificate, **parse(settings)
             )
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write what `load` reads. A directory that holds another key is left as it is."""
-        home = Path(directory)
-        files.write_key(home / files.KEY, self.identity)
+        folder = Path(directory)
+        files.write_key(folder / files.KEY, self.identity)
         if self.certificate:
-            files.write_certificate(home / files.CERTIFICATE, self.certificate)
-        files.write_settings(home / files.SETTINGS, _unparse(self))
+            files.write_certificate(folder / files.CERTIFICATE, self.certificate)
+        files.write_settings(folder / files.SETTINGS, _unparse(self))
 
     def _fix_directory(self) -> None:
-        """It must stay the same place if the program changes its working directory."""
+        """Make `directory` absolute, in case the program changes its working directory."""
         if self.directory is not None:
             name = os.fspath(self.directory)
             if not isinstance(name, str) or not name or "\0" in name:
@@ -252,24 +252,33 @@ def _check_tags(tags: Mapping[Any, Any]) -> None:
         raise ValueError(f"names and values may take {_MAX_TAG_BYTES} bytes of UTF-8, not {size}")
 
 
-_TEXT, _FLAG, _WHOLE = (str | None, "text"), (bool, "true or false"), (int, "a whole number")
-_KINDS: dict[str, tuple[Any, str]] = {
-    "identity": (Identity, "a transport.Identity"),
-    "directory": (str | os.PathLike | None, "a path"),
+class _Kind(NamedTuple):
+    """The type of a setting, and how an error message describes it."""
+
+    type: Any
+    wanted: str
+
+
+_TEXT = _Kind(str | None, "text")
+_FLAG = _Kind(bool, "true or false")
+_WHOLE = _Kind(int, "a whole number")
+_KINDS = {
+    "identity": _Kind(Identity, "a transport.Identity"),
+    "directory": _Kind(str | os.PathLike | None, "a path"),
     "authority": _TEXT,
-    "certificate": (Certificate | None, "a transport.Certificate"),
+    "certificate": _Kind(Certificate | None, "a transport.Certificate"),
     "open_network": _TEXT,
     "sole_founder": _FLAG,
-    "listen": (str, 'text, as in "host:port"'),
+    "listen": _Kind(str, 'text, as in "host:port"'),
     "advertise": _TEXT,
-    "seeds": (list | tuple, 'a list, as in ["host:port"]'),
-    "tags": (Mapping, "a mapping, or a table headed [tags]"),
-    "api": (str, 'text, as in "host:port"'),
+    "seeds": _Kind(list | tuple, 'a list, as in ["host:port"]'),
+    "tags": _Kind(Mapping, "a mapping, or a table headed [tags]"),
+    "api": _Kind(str, 'text, as in "host:port"'),
     "cluster_size": _WHOLE,
     "cascade": _FLAG,
-    "overlay": (Rules, "an over.Rules"),
-    "timing": (Timing, "a now.Timing"),
-    "limits": (Limits, "a transport.Limits"),
+    "overlay": _Kind(Rules, "an over.Rules"),
+    "timing": _Kind(Timing, "a now.Timing"),
+    "limits": _Kind(Limits, "a transport.Limits"),
     "max_inbound_bytes": _WHOLE,
     "max_unsent_bytes": _WHOLE,
     "max_unread": _WHOLE,
@@ -282,7 +291,7 @@ _TRIMMED = ("authority", "listen", "advertise", "api", "seeds")
 
 def schema() -> dict[tuple[str, ...], Any]:
     """The type of each setting of `node.toml`, by its path."""
-    kinds: dict[tuple[str, ...], Any] = {(name,): _KINDS[name][0] for name in _PLAIN}
+    kinds: dict[tuple[str, ...], Any] = {(name,): _KINDS[name].type for name in _PLAIN}
     for table in _TABLES:
         kinds |= {(table, name): kind for name, kind in _keys(table).items()}
     return kinds
@@ -330,24 +339,28 @@ def _parse_table(table: str, values: object) -> object:
 
 
 def _unknown(name: str, table: str | None) -> ValueError:
-    homes: dict[str, str | None] = dict.fromkeys([*_PLAIN, *_TABLES])
-    homes |= {key: home for home in _TABLES for key in _keys(home)}
+    table_of: dict[str, str | None] = dict.fromkeys([*_PLAIN, *_TABLES])
+    table_of |= {key: owner for owner in _TABLES for key in _keys(owner)}
     problem = f"unknown setting {name!r}" + (f" in [{table}]" if table else "")
     if name in ("identity", "certificate"):
         return ValueError(f"{problem}; that is read from {files.KEY} and {files.CERTIFICATE}")
     if name == "directory":
         return ValueError(f"{problem}; a node keeps its state beside {files.SETTINGS}")
     # A near miss in the same table is likelier than one elsewhere, unless the name is exact.
-    neighbors = [key for key, home in homes.items() if home == table and name not in homes]
-    for candidates in (neighbors, list(homes)):
+    neighbors = [key for key, owner in table_of.items() if owner == table and name not in table_of]
+    for candidates in (neighbors, list(table_of)):
         for match in difflib.get_close_matches(name.lower(), candidates, n=1):
-            place = f" in [{homes[match]}]" if homes[match] else " above the first table"
-            return ValueError(f"{problem}; did you mean {match}{place * (homes[match] != table)}?")
+            owner = table_of[match]
+            place = f" in [{owner}]" if owner else " above the first table"
+            return ValueError(f"{problem}; did you mean {match}{place * (owner != table)}?")
     return ValueError(problem)
 
 
 def _unparse(config: Config) -> dict[str, Any]:
-    """What founders must agree on is always written, so that no change of default divides them."""
+    """The contents of `node.toml`, with defaults left out.
+
+    What founders must agree on is always written, so that no change of default divides them.
+    """
     defaults = {setting.name: setting.default for setting in fields(config)}
     settings: dict[str, Any] = {
         name: getattr(config, name)
@@ -367,6 +380,7 @@ def _unparse(config: Config) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def naming(subject: str) -> Iterator[None]:
+    """Turn a `ValueError` in the block into a `ConfigError` that names `subject`."""
     try:
         yield
     except ValueError as error:
@@ -374,5 +388,5 @@ def naming(subject: str) -> Iterator[None]:
 
 
 def _shown(value: object) -> str:
-    """Bytes given by mistake may be a secret seed."""
+    """Quote a value for an error. Bytes are hidden, since they may be a secret seed."""
     return "bytes" if isinstance(value, bytes) else f"{value!r:.80}"

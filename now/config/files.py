@@ -1,4 +1,7 @@
-"""The files in a node's directory. Each carries a version, and every version stays readable."""
+"""Reads and writes settings, keys, certificates and revocations as text files.
+
+Each file carries a version, and every version stays readable.
+"""
 
 import codecs
 import contextlib
@@ -101,12 +104,12 @@ def parse_revocation(data: bytes, source: str) -> Revocation:
 
 
 def _hint(text: str, error: str) -> str:
-    """The parser gives only a position, and what is there may be invisible."""
-    if not (position := re.search(r"line (\d+), column (\d+)", error)):
+    """Explain a TOML error. The parser gives only a position, where the cause may be invisible."""
+    if not (position := re.search(r"line (?P<line>\d+), column (?P<column>\d+)", error)):
         return ""
-    line, column = text.split("\n")[int(position[1]) - 1], int(position[2]) - 1
-    key = re.match(r"\s*([\w.-]{1,40})\s*=", line)
-    hint = f", in {key[1]}" if key else ""
+    line, column = text.split("\n")[int(position["line"]) - 1], int(position["column"]) - 1
+    key = re.match(r"\s*(?P<name>[\w.-]{1,40})\s*=", line)
+    hint = f", in {key['name']}" if key else ""
     if not (character := line[column : column + 1]).isascii():
         name = unicodedata.name(character, f"U+{ord(character):04X}").lower()
         return f"{hint}; retype the {name} there"
@@ -125,7 +128,10 @@ def _assignments(values: Mapping[str, Any]) -> str:
 
 
 def _literal(value: object) -> str:
-    """JSON and TOML spell strings, finite numbers, booleans and arrays alike, but for DEL."""
+    """Format a TOML value. JSON spells strings, finite numbers, booleans and arrays alike.
+
+    The exception is the character DEL, which TOML must escape.
+    """
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
@@ -138,7 +144,7 @@ def _read_labelled(path: Path, label: str) -> bytes:
 
 
 def _unlabel(text: str, label: str, path: Path | str) -> bytes:
-    """The file may hold a secret, so no error quotes it."""
+    """Parse a line of label, version and hex. It may hold a secret, so no error quotes it."""
     match text.split():
         case [found, version, *digits] if found == label and version.isdecimal():
             _check_version(path, version)
@@ -174,7 +180,7 @@ def _decode(data: bytes, path: Path | str) -> str:
 
 
 def replace(path: Path, text: str) -> None:
-    """A crash leaves the old file or the new one."""
+    """Write a file atomically: a crash leaves the old file or the new one."""
     draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}")
     with reporting("write", path):
         _create(draft, text, 0o644)
@@ -197,6 +203,7 @@ def _create(path: Path, text: str, mode: int) -> None:
 
 @contextlib.contextmanager
 def reporting(verb: str, path: Path) -> Iterator[None]:
+    """Turn an `OSError` in the block into a `ConfigError` that names the file."""
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""Time-outs for the three kinds of network that most are."""
+"""Timing presets for one machine, a LAN and a WAN, so that few users tune single time-outs."""
 
 from now.runtime.settings import Timing
 

@@ -1,4 +1,4 @@
-"""The routes under /v1/. Each is one call of `Node`, and decides nothing."""
+"""The routes under /v1/. Each is one call of `Node`, so the API adds no behaviour of its own."""
 
 import asyncio
 import contextlib
@@ -20,6 +20,8 @@ _B = TypeVar("_B", bound=bodies.Body)
 
 
 class Api:
+    """The handlers for one node, and the streams and leaves that they have under way."""
+
     def __init__(self, node: Node) -> None:
         self._node = node
         self._streams: set[Subscription[Any]] = set()
@@ -106,7 +108,7 @@ class Api:
         await self._node.revoke(body.decoded(), timeout=body.timeout)
 
     async def _leave(self, body: bodies.Call) -> None:
-        """A client that hangs up must not turn an orderly leave into a stop."""
+        """Leave in a task of its own, so that a client that hangs up does not cut it short."""
         task = asyncio.create_task(self._node.leave(timeout=body.timeout))
         self._leaves.add(task)
         await asyncio.wait([task])
@@ -120,7 +122,7 @@ class Api:
         kind: str,
         render: Callable[[_T], Json],
     ) -> web.StreamResponse:
-        """A write waits for the client, so a slow one gets a gap as any slow reader does."""
+        """Stream JSON lines. Writes wait for the client, so a slow one gets a gap."""
         response = web.StreamResponse(headers={"Content-Type": "application/x-ndjson"})
 
         async def write(line: Json) -> None:
@@ -146,7 +148,7 @@ class Api:
         return response
 
     async def _end_streams(self, _: web.Application) -> None:
-        """Those of a stopped node end by themselves, after what they still hold."""
+        """Close the streams of a running node. A stopped node's drain and end by themselves."""
         if not self._node._meters.stopped:
             for subscription in list(self._streams):
                 await subscription.__aexit__()

@@ -1,4 +1,7 @@
-"""The JSON of requests and replies. Names here are the API's, and outlive those of the library."""
+"""The JSON of the HTTP API's requests and replies.
+
+Keys are spelt out here, so that a rename in the library cannot change the API.
+"""
 
 import base64
 import codecs
@@ -55,7 +58,7 @@ class Broadcast(Call):
 
 
 class Addressee(Body):
-    """As `sample` gives it."""
+    """The peer that a direct message is for, as /v1/sample returns it."""
 
     model_config = ConfigDict(extra="ignore")
 
@@ -126,7 +129,7 @@ class Revoke(Call):
 
 
 def check_query(request: web.Request, *known: str) -> None:
-    """A misspelt parameter would otherwise be a subscription that stays silent."""
+    """Refuse unknown parameters. A misspelt `topic` would give a stream that stays silent."""
     for name in request.query:
         if name not in known:
             takes = ", ".join(known) or "no parameter in its URL"
@@ -141,7 +144,9 @@ def status(value: Status) -> Json:
 
 
 def message(value: Message) -> Json:
-    return _fields(value, "sender", "topic", "seq", "direct") | _both("payload", value.payload)
+    return _fields(value, "sender", "topic", "seq", "direct") | _text_and_base64(
+        "payload", value.payload
+    )
 
 
 def event(value: Event) -> Json:
@@ -154,7 +159,7 @@ def peer(value: Peer) -> Json:
 
 def decision(value: bool | bytes | None) -> Json:
     if isinstance(value, bytes):
-        return _both("value", value)
+        return _text_and_base64("value", value)
     return {"value": value, "value_base64": None}
 
 
@@ -180,7 +185,7 @@ def _bytes(name: str, text: object, encoded: str | None) -> bytes:
         raise Invalid(f"{name}_base64 is not standard base64: {error}") from None
 
 
-def _both(name: str, data: bytes) -> Json:
+def _text_and_base64(name: str, data: bytes) -> Json:
     try:
         text = data.decode()
     except UnicodeDecodeError:

@@ -27,7 +27,10 @@ class Refused(Error):
 
 
 class Client:
-    """It connects directly, whatever proxy the environment names: the token goes nowhere else."""
+    """A blocking client of the HTTP API.
+
+    It connects directly, whatever proxy the environment names, so that the token goes nowhere else.
+    """
 
     def __init__(self, url: str, token: str, *, timeout: float = 5) -> None:
         """`timeout` bounds connecting, and `get`. A call or a stream takes as long as it takes."""
@@ -59,20 +62,20 @@ class Client:
 
     @contextlib.contextmanager
     def stream(self, path: str, /, **query: str) -> Iterator[Iterator[Json]]:
-        """The subscription collects from when the block is entered."""
+        """Open a stream, which collects from the moment that the block is entered."""
         target = f"{path}?{urlencode(query, errors='surrogatepass')}" if query else path
         with self._request("GET", target, None, None) as response:
             yield self._lines(response)
 
     @contextlib.contextmanager
     def _request(
-        self, method: str, target: str, body: bytes | None, patience: float | None
+        self, method: str, target: str, body: bytes | None, timeout: float | None
     ) -> Iterator[HTTPResponse]:
         connection = HTTPConnection(self._host, self._port, timeout=self._timeout)
         with contextlib.closing(connection):
             with self._reaching():
                 connection.request(method, target, body, self._headers)
-                connection.sock.settimeout(patience)
+                connection.sock.settimeout(timeout)
                 response = connection.getresponse()
             with response:
                 if response.status != 200:
@@ -98,14 +101,14 @@ class Client:
         with contextlib.suppress(ValueError):
             if isinstance(value := json.loads(data), dict):
                 return value
-        raise self._stranger()
+        raise self._not_a_node()
 
     def _refusal(self, status: int, body: Json) -> Error:
         if not {"error", "message"} <= body.keys():
-            return self._stranger()
+            return self._not_a_node()
         return Refused(status, str(body["error"]), str(body["message"]))
 
-    def _stranger(self) -> Unreachable:
+    def _not_a_node(self) -> Unreachable:
         return Unreachable(f"what answers at {self._url} is not the API of a node")
 
     @contextlib.contextmanager

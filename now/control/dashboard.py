@@ -1,10 +1,11 @@
-"""The live page of a testnet. It only watches: all that it shows, it has asked the nodes."""
+"""The server of a testnet's live page. It only watches: all it shows comes from the nodes."""
 
 import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import aiohttp
 from aiohttp import web
@@ -13,7 +14,7 @@ from now.control import site
 from now.control.bodies import Json
 
 _FRESH_SECONDS = 0.5
-_PATIENCE_SECONDS = 3
+_TIMEOUT_SECONDS = 3
 _EVENTS = 256
 # Reports of one event from several nodes come within this time. A later one is a repeat of it.
 _ECHO_SECONDS = 30
@@ -30,12 +31,30 @@ class Entry:
     id: str | None = None
 
 
-Roll = Callable[[], Iterable[Entry]]
+ListNodes = Callable[[], Iterable[Entry]]
+
+
+class Report(NamedTuple):
+    """An event, and the name of the node that reported it."""
+
+    witness: str
+    event: Json
+
+
+class _Occurrence(NamedTuple):
+    """One occurrence of an event, and the nodes that have reported it."""
+
+    time: float
+    witnesses: set[str]
 
 
 @contextlib.asynccontextmanager
 async def serve_testnet(
-    roll: Roll, *, token: str, listen: str = site.LISTEN, routes: Iterable[web.RouteDef] = ()
+    list_nodes: ListNodes,
+    *,
+    token: str,
+    listen: str = site.LISTEN,
+    routes: Iterable[web.RouteDef] = (),
 ) -> AsyncIterator[str]:
     """Serve the page within the block, and yield its URL. It costs nothing while nobody looks.
 
@@ -43,32 +62,32 @@ async def serve_testnet(
     """
     app = site.application(token)
     app.add_routes(routes)
-    patience = aiohttp.ClientTimeout(_PATIENCE_SECONDS)
+    timeout = aiohttp.ClientTimeout(_TIMEOUT_SECONDS)
     connector = aiohttp.TCPConnector(limit=0)  # Or nodes that hang would make others look down.
-    async with aiohttp.ClientSession(connector=connector, timeout=patience) as session:
-        app.router.add_get(site.VIEW, _Watcher(roll, session).view)
+    async with aiohttp.ClientSession(connector=connector, timeout=timeout) as session:
+        app.router.add_get(site.VIEW, _Watcher(list_nodes, session).view)
         async with site.listening(app, listen) as url:
             yield url
 
 
-class Chronicle:
+class EventLog:
     """The events that honest nodes have reported, each once, however many heard of it."""
 
     def __init__(self) -> None:
         self.events: list[Json] = []
-        self._heard: dict[tuple[object, ...], list[tuple[float, set[str]]]] = {}
+        self._heard: dict[tuple[object, ...], list[_Occurrence]] = {}
 
-    def add(self, reports: Iterable[tuple[str, Json]]) -> None:
-        """Each report is a witness and an event. A witness that says it twice has seen two."""
-        for witness, event in sorted(reports, key=lambda report: report[1]["time"]):
+    def add(self, reports: Iterable[Report]) -> None:
+        """Merge these reports in. An event that one witness reports twice has happened twice."""
+        for witness, event in sorted(reports, key=lambda report: report.event["time"]):
             at = event["time"]
             alike = self._heard.setdefault(_key(event), [])
-            for first, witnesses in alike:
-                if witness not in witnesses and abs(at - first) < _ECHO_SECONDS:
-                    witnesses.add(witness)
+            for seen in alike:
+                if witness not in seen.witnesses and abs(at - seen.time) < _ECHO_SECONDS:
+                    seen.witnesses.add(witness)
                     break
             else:
-                alike.append((at, {witness}))
+                alike.append(_Occurrence(at, {witness}))
                 self.events.append(event)
         self.events.sort(key=lambda event: event["time"])
         del self.events[:-_EVENTS]
@@ -76,7 +95,7 @@ class Chronicle:
         self._heard = {
             key: kept
             for key, alike in self._heard.items()
-            if (kept := [heard for heard in alike if heard[0] > oldest - _ECHO_SECONDS])
+            if (kept := [seen for seen in alike if seen.time > oldest - _ECHO_SECONDS])
         }
 
 
@@ -85,10 +104,12 @@ def _key(event: Json) -> tuple[object, ...]:
 
 
 class _Watcher:
-    def __init__(self, roll: Roll, session: aiohttp.ClientSession) -> None:
-        self._roll = roll
+    """Polls the nodes when the page asks for a view, and caches the result for a moment."""
+
+    def __init__(self, list_nodes: ListNodes, session: aiohttp.ClientSession) -> None:
+        self._list_nodes = list_nodes
         self._session = session
-        self._chronicle = Chronicle()
+        self._log = EventLog()
         self._nodes: list[Json] = []
         self._ids: dict[str, str] = {}
         """By name, so that a node that is down is still known in the rosters that seat it."""
@@ -101,13 +122,13 @@ class _Watcher:
             if time.monotonic() >= self._stale_at:
                 await self._refresh()
                 self._stale_at = time.monotonic() + _FRESH_SECONDS
-        return web.json_response({"nodes": self._nodes, "events": self._chronicle.events})
+        return web.json_response({"nodes": self._nodes, "events": self._log.events})
 
     async def _refresh(self) -> None:
-        entries = list(self._roll())
+        entries = list(self._list_nodes())
         views = await asyncio.gather(*map(self._ask, entries))
         self._nodes = []
-        reports: list[tuple[str, Json]] = []
+        reports: list[Report] = []
         for entry, view in zip(entries, views, strict=True):
             name = entry.name
             status = {"id": entry.id or self._ids.get(name), "state": "down"}
@@ -116,9 +137,9 @@ class _Watcher:
                 self._ids[name] = view["status"]["id"]
                 if view["events"] and not entry.faulty:
                     self._read_to[name] = view["events"][-1]["time"]
-                    reports += [(name, event) for event in view["events"]]
+                    reports += [Report(name, event) for event in view["events"]]
             self._nodes.append({**status, "name": name, "faulty": entry.faulty})
-        self._chronicle.add(reports)
+        self._log.add(reports)
 
     async def _ask(self, entry: Entry) -> Json | None:
         if entry.api is None:

@@ -19,6 +19,8 @@ _BUCKETS = (0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
 
 class Metrics:
+    """Serves /metrics, and measures the HTTP requests as a middleware."""
+
     def __init__(self, node: Node) -> None:
         registry = self._registry = CollectorRegistry()
         registry.register(_NodeCollector(node))
@@ -61,7 +63,7 @@ class _NodeCollector(Collector):
         meters = self._node._meters
         yield GaugeMetricFamily("now_running", "1 until the node stops.", not meters.stopped)
         if not meters.stopped:
-            yield from self._place()
+            yield from self._membership()
         for name, meaning, value in (
             ("blocks", "Blocks of its clusters that the node applied.", meters.blocks),
             ("delivered_messages", "Messages delivered, on all topics.", meters.delivered),
@@ -78,7 +80,7 @@ class _NodeCollector(Collector):
             events.add_metric([kind], meters.events[kind])
         yield events
 
-    def _place(self) -> Iterator[Metric]:
+    def _membership(self) -> Iterator[Metric]:
         status = self._node.status()
         states = GaugeMetricFamily("now_state", "1 for the node's state.", labels=["state"])
         for state in get_args(Phase):

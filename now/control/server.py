@@ -1,4 +1,4 @@
-"""The HTTP server of one node."""
+"""The HTTP server of one node: its API, health probes, metrics and live page."""
 
 import contextlib
 from collections.abc import AsyncIterator
@@ -45,5 +45,5 @@ async def serve(node: Node, *, token: str, listen: str = site.LISTEN) -> AsyncIt
         yield url
 
 
-def _probe(well: bool, word: str) -> web.Response:
-    return web.Response(text=f"{word}\n", status=200 if well else 503)
+def _probe(healthy: bool, word: str) -> web.Response:
+    return web.Response(text=f"{word}\n", status=200 if healthy else 503)

@@ -1,4 +1,7 @@
-"""What the servers of a node and of a testnet share: the socket, the token, errors and the page."""
+"""The HTTP plumbing that a node's server and a testnet's share.
+
+That is the socket, the check of the token, the mapping of errors to replies, and the page's files.
+"""
 
 import contextlib
 import hmac
@@ -18,7 +21,7 @@ LISTEN = "127.0.0.1:0"
 VIEW = "/page/view"
 """What the page shows. It changes with the page, and is no part of the API."""
 
-# JSON can spell a byte of the largest payload with six.
+# Room for the largest payload, since JSON may take six bytes to escape one.
 _MAX_BODY = 7 << 20
 _IDLE_SECONDS = 75
 _SHUTDOWN_SECONDS = 0.5
@@ -55,9 +58,11 @@ class Invalid(ConfigError):
 
 
 def application(token: str, public: Collection[str] = (), *outer: Middleware) -> web.Application:
-    """It serves the page. Any path that is not the page's, nor `public`, needs the token."""
+    """Make an application that serves the page. Other paths need the token, unless `public`."""
     guard = _guard(check(token), {*public, *_ASSETS})
-    app = web.Application(middlewares=[*outer, guard, _explain], client_max_size=_MAX_BODY)
+    app = web.Application(
+        middlewares=[*outer, guard, _errors_to_replies], client_max_size=_MAX_BODY
+    )
     app.on_response_prepare.append(_add_headers)
     for path in _ASSETS:
         app.router.add_get(path, _asset)
@@ -112,7 +117,7 @@ def _guard(token: str, public: Collection[str]) -> Middleware:
 
 
 @web.middleware
-async def _explain(request: web.Request, handler: Handler) -> web.StreamResponse:
+async def _errors_to_replies(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
     except Error as error:

@@ -1,4 +1,4 @@
-"""The secret that opens a node's HTTP API.
+"""The bearer token of a node's HTTP API, and the file that holds it.
 
 The file is the token and nothing else, so that a shell can read it. A generated token carries the
 format's version in its prefix.
@@ -59,7 +59,7 @@ def page_url(url: str, token: str) -> str:
 
 
 def _create(path: Path) -> None:
-    """Neither a crash nor a reader ever finds half a token."""
+    """Write a new token atomically, so that neither a crash nor a reader finds half of one."""
     with tempfile.NamedTemporaryFile("w", dir=path.parent, prefix=f".{FILE}.") as draft:
         draft.write(new() + "\n")
         draft.flush()

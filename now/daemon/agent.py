@@ -1,4 +1,4 @@
-"""A node with its HTTP API, and the life of the process that `now run` is."""
+"""The `now run` process: one node and its HTTP API, until it leaves or a signal stops it."""
 
 import asyncio
 import contextlib
@@ -34,7 +34,7 @@ async def serving(node: Node, config: Config) -> AsyncIterator[str]:
 
 
 async def follow(events: Subscription[Event]) -> AsyncIterator[Event]:
-    """Ends when the node does. Raises `Stopped` if it has failed or is barred."""
+    """Yield events, skipping gaps, until the node ends. Raises `Stopped` on a failure or ban."""
     while True:
         try:
             async for event in events:
@@ -46,7 +46,7 @@ async def follow(events: Subscription[Event]) -> AsyncIterator[Event]:
 
 async def run(config: Config) -> None:
     """Return once the node has left, or a signal has stopped it. A second signal kills."""
-    loop, task = asyncio.get_running_loop(), asyncio.create_task(_live(config))
+    loop, task = asyncio.get_running_loop(), asyncio.create_task(_run_node(config))
 
     def interrupt(caught: signal.Signals) -> None:
         log.info("stopping", signal=caught.name)
@@ -63,7 +63,7 @@ async def run(config: Config) -> None:
     log.info("stopped")
 
 
-async def _live(config: Config) -> None:
+async def _run_node(config: Config) -> None:
     node = Node(config)
     events = node.events()
     async with serving(node, config) as url:

@@ -1,4 +1,4 @@
-"""`node.api`: where the node that runs in a directory serves its API.
+"""The `node.api` file, which tells commands where the node in a directory serves its API.
 
 The node holds a lock on the file for as long as it runs. So what a killed node leaves behind is
 never believed, and no token is sent to whatever has taken its port since.
@@ -52,7 +52,7 @@ def claim(directory: Path, name: str = FILE) -> Iterator[Callable[[str], None]]:
 
 
 def find(directory: Path, name: str = FILE) -> Endpoint | None:
-    """None unless a node runs there, and has got as far as serving."""
+    """Return the endpoint, or None unless a node runs there and has begun to serve."""
     path = directory / name
     try:
         with path.open("rb") as file:
@@ -89,7 +89,7 @@ def connect(directory: Path) -> Client:
 
 
 def _lock(file: IO[bytes], directory: Path, holder: str) -> None:
-    """`find` holds the lock too, but only for a moment."""
+    """Take the exclusive lock. It retries, because `find` holds a shared one for a moment."""
     for _ in range(_ATTEMPTS):
         if _try_lock(file, fcntl.LOCK_EX):
             return

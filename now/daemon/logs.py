@@ -1,4 +1,4 @@
-"""The logging of a process that is ours."""
+"""Sets up logging for NOW's own processes. An embedded node leaves that to its application."""
 
 import logging
 import time

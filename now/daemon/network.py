@@ -1,6 +1,7 @@
-"""The operator's directory: the authority's key, the settings that nodes share, and a register.
+"""The operator's directory, from which nodes are admitted and revoked.
 
-Only ids come in, and only public files go out.
+It holds the authority's key, the settings that nodes share, and a register of the ids admitted and
+revoked. No secret has to travel: only ids come in, and only public files go out.
 """
 
 import contextlib
@@ -76,19 +77,19 @@ def admit(directory: Path, node: str, address: str, out: Path, own: Mapping[str,
     founders, shared = _read_settings(directory / SETTINGS)
     settings = {
         "authority": authority.identity.id,
-        "listen": str(_listener(endpoint)),
+        "listen": str(_listen_address(endpoint)),
         "advertise": str(endpoint),
         "seeds": [founder for founder in founders if founder != str(endpoint)] or founders,
         **shared,
         **own,
         "tags": {**shared.get("tags", {}), **own.get("tags", {})},
     }
-    _rehearse(settings)
+    _check_settings(settings)
     _check_vacant(out, key, settings)
     with _register(directory) as register:
         if key.hex() in register["revoked"]:
             raise ConfigError(f"{key.hex()} is revoked for good; make a new key with `now keygen`")
-        # A place is given out once: two holders would count as one founder that lies.
+        # A place is given out once: two holders would count as one founder that equivocates.
         places = register["founders"]
         if str(endpoint) in founders and key.hex() not in places.values():
             places.setdefault(str(endpoint), key.hex())
@@ -147,8 +148,8 @@ def _check_founders(founders: object) -> list[str]:
     return addresses
 
 
-def _listener(address: Address) -> Address:
-    """Every interface, since the address may be a gateway's; but loopback stays on loopback."""
+def _listen_address(address: Address) -> Address:
+    """Listen on every interface, since `address` may be a gateway's, unless it is loopback."""
     try:
         local = ip_address(address.host).is_loopback
     except ValueError:
@@ -164,12 +165,12 @@ def _read_settings(path: Path) -> tuple[list[str], dict[str, Any]]:
         for name in _OWN:
             if name in shared:
                 raise ValueError(f"{name} cannot be set for a whole network")
-        _rehearse({"seeds": founders, **shared})
+        _check_settings({"seeds": founders, **shared})
     return founders, shared
 
 
-def _rehearse(settings: Mapping[str, Any]) -> None:
-    """Raise here what the node would raise on its host. A stand-in takes the place of its key."""
+def _check_settings(settings: Mapping[str, Any]) -> None:
+    """Raise here what the node would raise on its host. A throwaway key stands in for its own."""
     identity, authority = Identity.generate(), Authority.generate()
     arguments = parse({**settings, "authority": authority.identity.id})
     Config(identity=identity, certificate=authority.admit(identity.key), **arguments)
@@ -191,7 +192,10 @@ def _check_vacant(out: Path, key: bytes, settings: Mapping[str, Any]) -> None:
 
 @contextlib.contextmanager
 def _register(directory: Path) -> Iterator[dict[str, dict[str, str]]]:
-    """Commands that run at once take turns, and one that fails changes nothing."""
+    """Lock and yield the register, and write it back unless the block raises.
+
+    So commands that run at once take turns, and one that fails changes nothing.
+    """
     path = directory / REGISTER
     with files.reporting("lock", directory / KEY), (directory / KEY).open("rb") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)

@@ -1,4 +1,4 @@
-"""The settings of `now run`: flags over `NOW_*` variables over `node.toml`."""
+"""The settings of `now run`. Flags override `NOW_*` variables, which override `node.toml`."""
 
 import difflib
 import re
@@ -21,6 +21,8 @@ _FLAGS |= dict.fromkeys(("0", "false", "no", "off"), False)
 
 
 class Override(NamedTuple):
+    """One setting, as a flag or a variable gives it."""
+
     source: str
     """The flag or variable, for errors to name."""
     path: tuple[str, ...]
@@ -55,16 +57,19 @@ def parse_tags(pairs: Iterable[str]) -> dict[str, str]:
 
 
 def load(directory: Path, overrides: Iterable[Override]) -> Config:
-    """Later overrides win. A node of an open network needs no files: it gets a key here."""
+    """Build the `Config`. Later overrides win, and a new node of an open network gets a key."""
     path = directory / files.SETTINGS
     present = path.exists() or path.is_symlink()
     settings = files.read_settings(path) if present else {}
     with naming(str(path)):
         parse(settings)
     sources: dict[str, str] = {}
-    for source, (name, *key), value in overrides:
-        if key:
-            value = {**settings.get(name, {}), key[0]: value}
+    for override in overrides:
+        source, value = override.source, override.value
+        name, *in_table = override.path
+        if in_table:
+            (key,) = in_table
+            value = {**settings.get(name, {}), key: value}
             with naming(source):
                 if name == "timing":  # The other tables have rules that span several keys.
                     parse({name: value})

@@ -1,4 +1,4 @@
-"""A worker process's end of the pipe. Requests come on stdin, and replies go to stdout."""
+"""The request loop of a worker process. Requests come on stdin, and replies go to stdout."""
 
 import asyncio
 import os
@@ -42,7 +42,10 @@ async def _answer(host: object, request: Request) -> None:
 
 
 def _listen(deliver: Callable[[Request], object]) -> None:
-    """Stdin ends however the parent dies, and a thread sees that even if the loop is stuck."""
+    """Read requests in a thread, and exit the process when stdin ends.
+
+    Stdin ends however the parent dies, and a thread sees that even if the event loop is stuck.
+    """
     try:
         # Not `sys.stdin`, whose lock this thread would hold while the interpreter shuts down.
         with open(sys.stdin.fileno(), "rb", closefd=False) as pipe:

@@ -1,4 +1,4 @@
-"""Room for the sockets and files of many nodes in one process."""
+"""Raises the limit on open files. Many nodes in one process need more than the usual default."""
 
 import sys
 

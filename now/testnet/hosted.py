@@ -1,4 +1,4 @@
-"""A node with the handles that a test harness needs."""
+"""A `Node` under a test harness, which can crash it, cut it off or give it a faulty core."""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class CoreFactory:
-    """Makes the cores of one process. The faulty ones collude."""
+    """Makes the cores, honest or faulty, of one process. The faulty ones share one coalition."""
 
     def __init__(self) -> None:
         self._coalition: Coalition | None = None
@@ -24,7 +24,7 @@ class CoreFactory:
     def core(self, behaviour: str | None) -> Callable[..., Core]:
         if behaviour is None:
             return Core
-        from now.sim import faulty  # An honest network never loads the lab.
+        from now.sim import faulty  # An honest network never loads the simulator.
 
         if behaviour not in faulty.BEHAVIOURS:
             known = ", ".join(sorted(faulty.BEHAVIOURS))
@@ -35,7 +35,10 @@ class CoreFactory:
 
 
 class HostedNode(Node):
-    """It starts in two steps, since founders need each other's addresses to become members."""
+    """A node that starts in two steps: `launch`, and then `become_member`.
+
+    Founders need each other's addresses before any of them can become a member.
+    """
 
     def __init__(
         self,
@@ -48,7 +51,7 @@ class HostedNode(Node):
         self.config = config
         self.honest = core is Core
         self.hears: Callable[[bytes], bool] = lambda _: True
-        """Packets from any other peer are lost."""
+        """Whether packets from a peer get through. A partition replaces it."""
         self._make_core = core
         self._memory = memory
         self._syncs = sync
@@ -71,7 +74,7 @@ class HostedNode(Node):
             self._check_not_ended()
 
     async def launch(self) -> str:
-        """Returns the node's address."""
+        """Start listening, and return the node's address."""
         await self._launch()
         return self._driver.transport.address
 

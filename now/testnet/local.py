@@ -1,4 +1,4 @@
-"""A whole network in one process, for tests."""
+"""`Testnet`: a whole network of real nodes in one process, for tests."""
 
 import asyncio
 import itertools
@@ -51,7 +51,7 @@ class Testnet:
         self._memory = MemoryNetwork() if transport == "memory" else None
         self._cores = CoreFactory()
         self._hosted: dict[str, HostedNode] = {}
-        """The latest run of each node."""
+        """The latest `Node` under each id, since a restart makes a new one."""
         self._disk: tempfile.TemporaryDirectory[str] | None = None
         self._sides: dict[bytes, int] = {}
         self._cuts = itertools.count(1)
@@ -200,10 +200,10 @@ class Testnet:
         running = [node for node in self._hosted.values() if node.running]
         honest = [node for node in running if node.honest]
         banned = {node.id for node in running if any(h.has_banned(node) for h in honest)}
-        # A barred liar may run on for as long as it likes, but not in a seat.
+        # A banned faulty node may run on for as long as it likes, but not in a seat.
         faulty = [node.id for node in running if not node.honest and node.id not in banned]
         return [
-            *(f"node {n.id[:8]} is barred, and still runs" for n in honest if n.id in banned),
+            *(f"node {n.id[:8]} is banned, and still runs" for n in honest if n.id in banned),
             *unsettled([node.status() for node in honest], faulty, self._params),
         ]
 

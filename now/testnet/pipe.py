@@ -1,4 +1,4 @@
-"""What a launcher and its worker processes say to each other.
+"""The messages between a launcher and its worker processes.
 
 Frames are pickles, which is safe only because the pipes join a process to its own children.
 """
@@ -11,14 +11,14 @@ from now.core import Status
 from now.runtime.notes import Event, Message
 
 LENGTH = struct.Struct(">I")
-LETTERS = "letters"
-"""The topic of direct messages, which reports leave out."""
+DIRECT_TOPIC = "direct"
+"""The topic of the demo's direct messages, which reports leave out."""
 
 
 class Request(NamedTuple):
     number: int
     method: str
-    """Of `Host`."""
+    """The name of a method of the worker's `Host`."""
     arguments: tuple[Any, ...]
 
 
@@ -38,6 +38,14 @@ class Report(NamedTuple):
     events: list[Event]
     gaps: int
     lies: int
+
+
+class Ending(NamedTuple):
+    """How a node of `now testnet` came to stop."""
+
+    reason: str
+    left: bool
+    """Whether it is out of the network."""
 
 
 def frame(value: Request | Reply) -> bytes:

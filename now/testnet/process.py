@@ -1,4 +1,4 @@
-"""The parent's end of one worker process."""
+"""Starts worker processes and calls them, so that a launcher can spread nodes over cores."""
 
 import asyncio
 import contextlib
@@ -15,6 +15,8 @@ from now.testnet.pipe import LENGTH, Reply, Request, frame
 
 
 class Worker:
+    """The parent's handle on one worker process, whose end of the pipe is `child.serve`."""
+
     def __init__(self, process: asyncio.subprocess.Process, name: str) -> None:
         assert process.stdin and process.stdout
         self._process = process
@@ -44,7 +46,7 @@ class Worker:
         return reply.result
 
     async def kill(self) -> None:
-        """SIGKILL. A node's state is made to survive that, and the log is flushed line by line."""
+        """Send SIGKILL. A node's state survives that, and the log is flushed line by line."""
         with contextlib.suppress(ProcessLookupError):
             self._process.kill()
         self._requests.close()
@@ -64,9 +66,9 @@ class Worker:
 
 
 @contextlib.asynccontextmanager
-async def spawn(log: Path) -> AsyncIterator[Worker]:
-    """A worker of the demo, which lasts no longer than the block."""
-    worker = await start("now.testnet.demo.worker", log)
+async def spawn(module: str, log: Path) -> AsyncIterator[Worker]:
+    """Start a worker, and kill it when the block ends."""
+    worker = await start(module, log)
     try:
         yield worker
     finally:
@@ -74,7 +76,7 @@ async def spawn(log: Path) -> AsyncIterator[Worker]:
 
 
 async def start(module: str, log: Path) -> Worker:
-    """A fresh interpreter, which lasts no longer than this process."""
+    """Run `module` in a fresh interpreter, which exits when this process does."""
     with log.open("ab") as stderr:
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", module),
@@ -89,5 +91,5 @@ async def start(module: str, log: Path) -> Worker:
 
 
 def environment() -> dict[str, str]:
-    """For a child to import the very code that this process runs, wherever that is installed."""
+    """The environment in which a child imports the same code as this process, wherever it is."""
     return {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}

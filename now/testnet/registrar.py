@@ -1,4 +1,4 @@
-"""What an operator does for a network: certify each node, and tell it a few addresses."""
+"""Certifies the nodes of a testnet and picks their seeds, as the operator of a network would."""
 
 import random
 from collections.abc import Sequence
@@ -11,6 +11,8 @@ _SEEDS = 3
 
 
 class Registrar:
+    """Holds a network's authority and shared settings, and makes a `Config` for each new node."""
+
     def __init__(self, params: Params, timing: Timing, authority: Authority | None = None) -> None:
         self._params = params
         self._timing = timing

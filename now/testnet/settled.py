@@ -1,4 +1,8 @@
-"""Whether a network has come to rest with its seats conserved, judged from its nodes' statuses."""
+"""Checks from nodes' statuses that a network has settled, which no single node can know.
+
+Settled means that no membership work is under way, every honest node has exactly one seat, rosters
+are within their size bounds, and every link is mutual.
+"""
 
 import asyncio
 from collections import Counter
@@ -20,14 +24,14 @@ def unsettled(honest: Collection[Status], faulty: Collection[str], params: Param
     clusters = clusters_of(honest)
     running = {status.id for status in honest}.union(faulty)
     return [
-        *_nodes(honest, clusters),
-        *_seats(clusters, running, params),
-        *_links(clusters),
+        *_node_problems(honest, clusters),
+        *_seat_problems(clusters, running, params),
+        *_link_problems(clusters),
     ]
 
 
 def clusters_of(statuses: Collection[Status]) -> dict[str, Status]:
-    """For each cluster, the view of the member that is furthest on."""
+    """For each cluster, the status of the member with the latest epoch."""
     in_order = sorted(statuses, key=lambda status: status.epoch)
     return {status.cluster: status for status in in_order if status.cluster}
 
@@ -47,7 +51,7 @@ async def wait_until_clear(
             await asyncio.sleep(interval)
 
 
-def _nodes(honest: Collection[Status], clusters: dict[str, Status]) -> Iterator[str]:
+def _node_problems(honest: Collection[Status], clusters: dict[str, Status]) -> Iterator[str]:
     busy: Counter[str] = Counter()
     for status in honest:
         node = f"node {status.id[:8]}"
@@ -59,13 +63,13 @@ def _nodes(honest: Collection[Status], clusters: dict[str, Status]) -> Iterator[
             busy[status.cluster] += 1
         elif status.id not in view.members:
             yield f"{node} is not in the roster of its cluster {status.cluster[:8]}"
-        elif _place(status) != _place(view):
+        elif _cluster_view(status) != _cluster_view(view):
             yield f"{node} and node {view.id[:8]} disagree about cluster {status.cluster[:8]}"
     for cluster, count in busy.items():
         yield f"cluster {cluster[:8]} has membership work under way at {count} of its nodes"
 
 
-def _seats(clusters: dict[str, Status], running: set[str], params: Params) -> Iterator[str]:
+def _seat_problems(clusters: dict[str, Status], running: set[str], params: Params) -> Iterator[str]:
     least = params.min_size if len(clusters) > 1 else 1
     for cluster, view in clusters.items():
         if not least <= len(view.members) <= params.max_size:
@@ -78,7 +82,7 @@ def _seats(clusters: dict[str, Status], running: set[str], params: Params) -> It
     yield from (f"node {node[:8]} has {count} seats" for node, count in seats.items() if count > 1)
 
 
-def _links(clusters: dict[str, Status]) -> Iterator[str]:
+def _link_problems(clusters: dict[str, Status]) -> Iterator[str]:
     for cluster, view in clusters.items():
         if len(clusters) > 1 and not view.neighbors:
             yield f"cluster {cluster[:8]} has no links"
@@ -87,5 +91,5 @@ def _links(clusters: dict[str, Status]) -> Iterator[str]:
                 yield f"the link from cluster {cluster[:8]} to {other[:8]} is not mutual"
 
 
-def _place(status: Status) -> object:
+def _cluster_view(status: Status) -> object:
     return status.epoch, status.members, status.neighbors

@@ -1,3 +1,5 @@
+"""`Config`: its checks, and the files that it is saved to and loaded from."""
+
 import dataclasses
 import pickle
 import shutil
@@ -70,7 +72,7 @@ def contents(directory):
 
 
 @pytest.fixture
-def home(tmp_path):
+def data_dir(tmp_path):
     return shutil.copytree(GOLDEN / "certified", tmp_path / "node")
 
 
@@ -89,15 +91,15 @@ def test_the_golden_files_hold_every_setting():
 
 
 def test_the_key_is_private_and_never_replaced(tmp_path):
-    home = tmp_path / "new" / "node"
-    RELEASED["open"].save(home)
-    assert stat.S_IMODE((home / "node.key").stat().st_mode) == 0o600
-    before = contents(home)
+    data_dir = tmp_path / "new" / "node"
+    RELEASED["open"].save(data_dir)
+    assert stat.S_IMODE((data_dir / "node.key").stat().st_mode) == 0o600
+    before = contents(data_dir)
     with pytest.raises(ConfigError, match=f"holds the key of node {IDENTITY.id}"):
-        Config(open_network="other", sole_founder=True).save(home)
-    assert contents(home) == before
-    RELEASED["certified"].save(home)
-    assert_loads_as(home, RELEASED["certified"])
+        Config(open_network="other", sole_founder=True).save(data_dir)
+    assert contents(data_dir) == before
+    RELEASED["certified"].save(data_dir)
+    assert_loads_as(data_dir, RELEASED["certified"])
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
@@ -112,10 +114,10 @@ def test_files_load_as_editors_save_them(name, encoding, newline, tmp_path):
 @pytest.mark.parametrize(
     ("encoding", "cause"), [("cp1252", "line 2 is not Unicode"), ("utf-16-le", "UTF-8")]
 )
-def test_an_unmarked_encoding_is_not_guessed(encoding, cause, home):
-    (home / "node.toml").write_bytes(contents(GOLDEN / "open")["node.toml"].encode(encoding))
+def test_an_unmarked_encoding_is_not_guessed(encoding, cause, data_dir):
+    (data_dir / "node.toml").write_bytes(contents(GOLDEN / "open")["node.toml"].encode(encoding))
     with pytest.raises(ConfigError, match=f"node.toml: .*{cause}"):
-        Config.load(home)
+        Config.load(data_dir)
 
 
 @pytest.mark.parametrize(
@@ -148,20 +150,20 @@ def test_an_unmarked_encoding_is_not_guessed(encoding, cause, home):
         ("node.cert", " 1 95", " 1 94", "damaged certificate"),
     ],
 )
-def test_an_error_names_the_file_and_the_cause(file, old, new, cause, home):
-    (home / file).write_text((home / file).read_text().replace(old, new, 1))
+def test_an_error_names_the_file_and_the_cause(file, old, new, cause, data_dir):
+    (data_dir / file).write_text((data_dir / file).read_text().replace(old, new, 1))
     with pytest.raises(ConfigError) as caught:
-        Config.load(home)
-    assert str(caught.value).startswith(str(home / file))
+        Config.load(data_dir)
+    assert str(caught.value).startswith(str(data_dir / file))
     assert cause in str(caught.value)
     assert "02020202" not in str(caught.value)
 
 
 @pytest.mark.parametrize("file", ["node.toml", "node.key", "node.cert"])
-def test_a_missing_file_is_named(file, home):
-    (home / file).unlink()
+def test_a_missing_file_is_named(file, data_dir):
+    (data_dir / file).unlink()
     with pytest.raises(ConfigError, match=f"cannot read .*{file}: No such file"):
-        Config.load(home)
+        Config.load(data_dir)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""Fixtures that serve a node's HTTP API."""
+
 import asyncio
 import contextlib
 

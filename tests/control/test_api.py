@@ -1,3 +1,5 @@
+"""The HTTP API of one node: routes, streams, probes and errors."""
+
 import asyncio
 import base64
 import io
@@ -204,7 +206,7 @@ BAD = [
 ]
 
 
-async def test_a_bad_request_is_told_its_cause_and_does_nothing(api):
+async def test_a_bad_request_is_refused_with_its_cause_and_does_nothing(api):
     async with api.node.subscribe() as inbox:
         for path, body, cause in BAD:
             method = "GET" if body is None else "POST"

@@ -1,3 +1,5 @@
+"""The API's token file, and the blocking client."""
+
 import asyncio
 import stat
 from concurrent.futures import ThreadPoolExecutor

@@ -1,29 +1,33 @@
+"""The server of a testnet's page, and its merged log of events."""
+
 import aiohttp
 from aiohttp import web
 
 import now
 from now.control import dashboard
-from now.control.dashboard import Chronicle, Entry, serve_testnet
+from now.control.dashboard import Entry, EventLog, Report, serve_testnet
 
 
 def event(time, kind="joined", node="a"):
     return {"time": time, "kind": kind, "cluster": "c", "node": node, "other": None}
 
 
-def test_an_event_is_told_once_and_its_repeat_again():
-    chronicle = Chronicle()
-    chronicle.add([("n1", event(100.2)), ("n0", event(100)), ("n0", event(101, "left"))])
-    chronicle.add([("n2", event(100.5)), ("n0", event(102)), ("n1", event(102.1))])
-    chronicle.add([("n3", event(500))])
-    assert chronicle.events == [event(100), event(101, "left"), event(102), event(500)]
+def test_an_event_is_listed_once_for_each_time_that_it_happens():
+    log = EventLog()
+    log.add(
+        [Report("n1", event(100.2)), Report("n0", event(100)), Report("n0", event(101, "left"))]
+    )
+    log.add([Report("n2", event(100.5)), Report("n0", event(102)), Report("n1", event(102.1))])
+    log.add([Report("n3", event(500))])
+    assert log.events == [event(100), event(101, "left"), event(102), event(500)]
 
 
-def test_the_chronicle_is_bounded():
-    chronicle = Chronicle()
+def test_the_event_log_is_bounded():
+    log = EventLog()
     for time in range(1000):
-        chronicle.add([("n0", event(time, node=str(time)))])
-    assert [each["time"] for each in chronicle.events] == list(range(744, 1000))
-    assert len(chronicle._heard) < 300
+        log.add([Report("n0", event(time, node=str(time)))])
+    assert [each["time"] for each in log.events] == list(range(744, 1000))
+    assert len(log._heard) < 300
 
 
 async def test_the_view_is_what_the_nodes_say(api, served, joiner, until, monkeypatch):
@@ -32,14 +36,14 @@ async def test_the_view_is_what_the_nodes_say(api, served, joiner, until, monkey
     await liar.node.start()
     liar.node._meters.on_event(now.Event("failed", "made up", api.node.id))
     await until(lambda: api.node._meters.recent)
-    roll = [Entry("n0", api.url, api.token), Entry("n1", liar.url, liar.token, "forge")]
+    entries = [Entry("n0", api.url, api.token), Entry("n1", liar.url, liar.token, "forge")]
 
     async def refuse(_):
         raise now.Error("no more")
 
     routes = [web.post("/add", refuse)]
     async with (
-        serve_testnet(lambda: roll, token=api.token, routes=routes) as url,
+        serve_testnet(lambda: entries, token=api.token, routes=routes) as url,
         aiohttp.ClientSession(url) as http,
     ):
 
@@ -48,7 +52,7 @@ async def test_the_view_is_what_the_nodes_say(api, served, joiner, until, monkey
                 return await response.json()
 
         first = await ask()
-        roll[1:] = [Entry("n1", liar.url, "an outdated token", "forge"), Entry("n2", None, "")]
+        entries[1:] = [Entry("n1", liar.url, "an outdated token", "forge"), Entry("n2", None, "")]
         second = await ask()
         assert await ask("POST", "/add") == {"error": "failed", "message": "no more"}
         for route in (("GET", "/page/view"), ("POST", "/add")):

@@ -1,3 +1,5 @@
+"""A node's Prometheus metrics."""
+
 import re
 import shutil
 import subprocess

@@ -69,13 +69,15 @@ async def test_a_nodes_page(page, served, founder, joiner):
 
 
 async def test_a_testnets_page_follows_a_split_and_a_merge(page, served):
-    roll = []
+    entries = []
 
     async def enrol(nodes):
         for node in nodes:
             api = await served(node)
-            faulty = MARKUP if not roll else None  # A label only: the page believes its launcher.
-            roll.append(Entry(f"n{len(roll)}", api.url, api.token, faulty))
+            faulty = (
+                MARKUP if not entries else None
+            )  # A label only: the page believes its launcher.
+            entries.append(Entry(f"n{len(entries)}", api.url, api.token, faulty))
 
     async def shows(net):
         """Each node is drawn inside the disc of the cluster that seats it, and listed with it."""
@@ -97,7 +99,7 @@ async def test_a_testnets_page_follows_a_split_and_a_merge(page, served):
     async with now.Testnet(nodes=5, cluster_size=4) as net:
         await enrol(net.nodes)
         secret = "a+token/that=needs#quoting&more"
-        async with serve_testnet(lambda: roll, token=secret) as url:
+        async with serve_testnet(lambda: entries, token=secret) as url:
             await page.goto(page_url(url, secret))
             await shows(net)
             assert page.url == f"{url}/"

@@ -1,3 +1,5 @@
+"""Fixtures that run the `now` command."""
+
 import contextlib
 import json
 import os

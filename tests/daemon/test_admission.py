@@ -28,7 +28,7 @@ def tree():
     return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
 
 
-def test_init_says_what_the_size_buys_and_never_replaces_a_network(now, made):
+def test_init_says_what_the_size_tolerates_and_never_replaces_a_network(now, made):
     assert "Clusters have 22 to 48 members" in made
     assert stat.S_IMODE(Path("net/authority.key").stat().st_mode) == 0o600
     before = tree()

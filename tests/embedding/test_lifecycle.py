@@ -1,4 +1,4 @@
-"""A node is a good guest: it gives back all that it takes, on either loop."""
+"""An embedded node releases every task, thread and descriptor, on either event loop."""
 
 import asyncio
 import gc

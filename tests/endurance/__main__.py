@@ -44,6 +44,8 @@ def usage(member):
 
 
 class Run:
+    """Puts a network under load and faults, and prints its use of resources each minute."""
+
     def __init__(self, network, options):
         self.faults = Counter()
         self._network = network

@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[2]
 
 
 class Member:
-    """One node, through all the processes that run it."""
+    """One node, over all the processes that run it in turn, and its history for the audit."""
 
     def __init__(self, config, directory):
         self.config = config
@@ -121,6 +121,8 @@ class Member:
 
 
 class Network:
+    """Founds the network on entry, and kills its processes on exit. `conclude` audits the run."""
+
     def __init__(self, directory, nodes, params, timing, patience=180):
         self.members = []
         self._directory = directory

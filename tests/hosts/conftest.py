@@ -1,3 +1,5 @@
+"""Fixtures for tests on hosts in network namespaces."""
+
 import contextlib
 import os
 import shutil

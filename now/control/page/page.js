@@ -13,10 +13,10 @@ const tagsOf = (status) => Object.entries(status.tags ?? {}).map((pair) => pair.
 // Views
 
 function showNode({ status, events }) {
-  const person = (id) => (id === status.id ? { ...stranger(id), look: "self" } : stranger(id));
-  const home = status.cluster ? [clusterOf(status, person)] : [];
-  const loose = status.cluster ? [] : [person(status.id)];
-  overlay.draw({ clusters: withNeighbors(home), loose, hub: status.cluster });
+  const nodeOf = (id) => ({ ...unlistedNode(id), look: id === status.id ? "self" : "member" });
+  const own = status.cluster ? [clusterOf(status, nodeOf)] : [];
+  const loose = status.cluster ? [] : [nodeOf(status.id)];
+  overlay.draw({ clusters: withNeighbors(own), loose, hub: status.cluster });
   heading(`node ${short(status.id)}`, {
     state: [status.state, status.state !== "member"],
     members: [status.members.length],
@@ -32,13 +32,13 @@ function showNode({ status, events }) {
       : names && "Names cannot be decided: the arbiter cluster is down or out of reach.",
   );
   legend({ self: "this node", member: "member of its cluster" });
-  showEvents(events, person);
+  showEvents(events, nodeOf);
   const facts = {
     Id: html("code", {}, status.id),
     Address: html("code", {}, status.address),
     Tags: tagsOf(status).map((tag) => html("bdi", { class: "chip" }, tag)),
     Cluster: status.cluster && [clusterChip(status.cluster), ` epoch ${status.epoch}`],
-    Members: status.members.map(person).map(nodeChip),
+    Members: status.members.map(nodeOf).map(nodeChip),
     Neighbours: status.neighbors.map((id) => [clusterChip(id), " "]),
   };
   const rows = Object.entries(facts).map(([name, value]) =>
@@ -48,16 +48,16 @@ function showNode({ status, events }) {
 }
 
 function showTestnet({ nodes, events }) {
-  const people = nodes.map(resident);
-  const known = new Map(people.map((node) => [node.key, node]));
-  const person = (id) => known.get(id) ?? stranger(id);
-  // Of each cluster, the view of the honest member that is furthest on.
+  const listed = nodes.map(listedNode);
+  const known = new Map(listed.map((node) => [node.key, node]));
+  const nodeOf = (id) => known.get(id) ?? unlistedNode(id);
+  // Of each cluster, the view of the honest member with the latest epoch.
   const witnesses = nodes.filter((node) => node.cluster && !node.faulty);
   const views = new Map(witnesses.sort((a, b) => a.epoch - b.epoch).map((n) => [n.cluster, n]));
-  const seen = [...views.values()].map((view) => clusterOf(view, person));
+  const seen = [...views.values()].map((view) => clusterOf(view, nodeOf));
   const clusters = withNeighbors(seen);
   const seated = new Set(seen.flatMap((cluster) => cluster.members));
-  const loose = people.filter((node) => !seated.has(node));
+  const loose = listed.filter((node) => !seated.has(node));
   overlay.draw({ clusters, loose });
 
   const links = new Set(seen.flatMap((c) => c.neighbors.map((to) => [c.id, to].sort().join())));
@@ -72,7 +72,7 @@ function showTestnet({ nodes, events }) {
   const beyond = seen.filter((cluster) => cluster.health === "beyond").map(({ id }) => short(id));
   warn(beyond.length && `More members are faulty or down than is tolerated in ${beyond.join(", ")}.`);
   legend({ member: "member", faulty: "faulty", waiting: "joining or stalled", down: "down or left" });
-  showEvents(events, person);
+  showEvents(events, nodeOf);
 
   const row = (cell, values) => html("tr", {}, values.map((value) => html(cell, {}, value)));
   const rows = clusters.map((cluster) =>
@@ -80,7 +80,7 @@ function showTestnet({ nodes, events }) {
       clusterChip(cluster.id),
       cluster.epoch,
       cluster.members.length
-        ? html("span", { class: cluster.health }, `${cluster.unwell} of ${cluster.tolerates}`)
+        ? html("span", { class: cluster.health }, `${cluster.unhealthy} of ${cluster.tolerates}`)
         : "no answer",
       cluster.neighbors.length,
       cluster.members.map(nodeChip),
@@ -93,11 +93,11 @@ function showTestnet({ nodes, events }) {
 
 // Nodes and clusters, as the picture and the tables take them
 
-function stranger(id) {
+function unlistedNode(id) {
   return { key: id, name: short(id), badge: id.slice(0, 2), look: "member", title: `node ${id}` };
 }
 
-function resident(node) {
+function listedNode(node) {
   const { id, name, state, faulty, cluster } = node;
   const look = { member: "member", down: "down", left: "down" }[state] ?? "waiting";
   const lines = [`${name}: ${state}`, faulty, node.waiting_for, id, node.address, ...tagsOf(node)];
@@ -107,17 +107,17 @@ function resident(node) {
     badge: name.replace(/^\D+(?=\d)/, "").slice(0, 3),
     look: faulty ? `${look} faulty` : look,
     title: lines.filter(Boolean).join("\n"),
-    unwell: Boolean(faulty) || look === "down",
+    unhealthy: Boolean(faulty) || look === "down",
     faulty,
     cluster,
   };
 }
 
-function clusterOf({ cluster: id, epoch, tolerates, neighbors, members: ids }, person) {
-  const members = ids.map(person).sort((a, b) => natural(a.name, b.name));
-  const unwell = members.filter((node) => node.unwell).length;
-  const health = unwell > tolerates ? "beyond" : "within";
-  return { id, epoch, tolerates, neighbors, members, unwell, health };
+function clusterOf({ cluster: id, epoch, tolerates, neighbors, members: ids }, nodeOf) {
+  const members = ids.map(nodeOf).sort((a, b) => natural(a.name, b.name));
+  const unhealthy = members.filter((node) => node.unhealthy).length;
+  const health = unhealthy > tolerates ? "beyond" : "within";
+  return { id, epoch, tolerates, neighbors, members, unhealthy, health };
 }
 
 /** Adds the clusters that are known only as the far end of a link. */
@@ -158,8 +158,8 @@ function legend(looks) {
   show(byId("legend"), Object.entries(looks).map(item));
 }
 
-/** One shuffle moves many nodes, and many see one liar. Each such run takes one row. */
-function showEvents(events, person) {
+/** One shuffle moves many nodes, and many report one faulty node. Each such run takes one row. */
+function showEvents(events, nodeOf) {
   const runs = [];
   for (const event of events.toReversed()) {
     const last = runs.at(-1)?.[0];
@@ -176,7 +176,7 @@ function showEvents(events, person) {
       { class: kind },
       html("time", { datetime: at.toISOString() }, at.toLocaleTimeString("en-GB")),
       html("b", {}, kind),
-      html("span", {}, describe(run, (id) => html("bdi", { title: id }, person(id).name))),
+      html("span", {}, describe(run, (id) => html("bdi", { title: id }, nodeOf(id).name))),
     );
   });
   show(byId("events"), rows.length ? rows : [html("li", { class: "none" }, "None yet.")]);
@@ -204,7 +204,7 @@ function describe(run, name) {
     case "moved":
       return run.length > 1 ? all("node") : [name(node), " to ", cluster];
     default:
-      return [name(node), other ? [" seen by ", all("other")] : [" barred by ", cluster]];
+      return [name(node), other ? [" seen by ", all("other")] : [" banned by ", cluster]];
   }
 }
 

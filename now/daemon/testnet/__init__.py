@@ -1,5 +1,8 @@
-"""A testnet that outlives the command that starts it.
+"""`now testnet`: a network on one machine that outlives the command that starts it.
 
-The commands (`remote`) start a `supervisor`, which is the parent of the processes that hold the
-nodes (`host`). It alone writes the `manifest`. What a node's state is, all ask the node (`survey`).
+- `remote`: what the commands do. They start a supervisor, and send it requests.
+- `supervisor` and its `worker_pool`: the parent of the workers, and which node runs in which.
+- `host`: a worker process, which holds some of the nodes.
+- `manifest`: `testnet.json`, which only the supervisor writes.
+- `survey`: the nodes' states, which everyone asks of the nodes themselves.
 """

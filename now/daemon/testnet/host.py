@@ -1,4 +1,4 @@
-"""A process that holds some of a testnet's nodes, each with its directory and its API."""
+"""A worker process of `now testnet`. It runs some nodes, each with its directory and its API."""
 
 import asyncio
 import contextlib
@@ -11,20 +11,21 @@ from now.daemon import agent, logs
 from now.errors import Error, Stopped
 from now.testnet import child, descriptors
 from now.testnet.hosted import CoreFactory, HostedNode
+from now.testnet.pipe import Ending
 
 _OPEN_FILES = 1 << 20  # As many as are allowed: nodes may be added at any time.
 
 
-class _Guest(NamedTuple):
+class _Running(NamedTuple):
     node: HostedNode
-    life: asyncio.Task[tuple[str, bool]]
+    ending: asyncio.Task[Ending]
 
 
 class Host:
-    """Each public method answers the request of that name."""
+    """The nodes of one worker. Each public method answers the request of that name."""
 
     def __init__(self) -> None:
-        self._guests: dict[Path, _Guest] = {}
+        self._nodes: dict[Path, _Running] = {}
         self._cores = CoreFactory()
 
     async def prepare(self, behaviours: list[str | None]) -> None:
@@ -32,27 +33,28 @@ class Host:
         for behaviour in behaviours:
             self._cores.core(behaviour)
 
-    async def launch(self, home: Path, behaviour: str | None, seeds: list[str]) -> str:
-        """Returns the node's address. Any `seeds` take the place of those in its settings."""
-        config = Config.load(home)
+    async def launch(self, data_dir: Path, behaviour: str | None, seeds: list[str]) -> str:
+        """Start a node, and return its address. Any `seeds` replace those in its settings."""
+        config = Config.load(data_dir)
         config = replace(config, seeds=seeds or config.seeds)
         # Killing a node spares the machine, so there is no need to wait for the disk.
         node = HostedNode(config, self._cores.core(behaviour), sync=False)
         async with contextlib.AsyncExitStack() as stack:
             await stack.enter_async_context(agent.serving(node, config))
             address = await node.launch()
-            self._guests[home] = _Guest(node, asyncio.create_task(_live(node, stack.pop_all())))
+            ending = asyncio.create_task(_run_to_end(node, stack.pop_all()))
+            self._nodes[data_dir] = _Running(node, ending)
         return address
 
-    async def wait(self, home: Path) -> tuple[str, bool]:
-        """Once the node has ended: why, and whether it is out of the network."""
-        return await self._guests[home].life
+    async def wait(self, data_dir: Path) -> Ending:
+        """Return once the node has ended."""
+        return await self._nodes[data_dir].ending
 
-    async def crash(self, home: Path) -> None:
-        await self._guests[home].node.crash()
+    async def crash(self, data_dir: Path) -> None:
+        await self._nodes[data_dir].node.crash()
 
 
-async def _live(node: HostedNode, serving: contextlib.AsyncExitStack) -> tuple[str, bool]:
+async def _run_to_end(node: HostedNode, serving: contextlib.AsyncExitStack) -> Ending:
     reason = "the node has left the network"
     async with serving:
         try:
@@ -63,9 +65,9 @@ async def _live(node: HostedNode, serving: contextlib.AsyncExitStack) -> tuple[s
         except Stopped as stopped:
             reason = str(stopped)
     try:
-        return reason, node.status().state == "left"
+        return Ending(reason, left=node.status().state == "left")
     except Error as failure:
-        return str(failure), False
+        return Ending(str(failure), left=False)
 
 
 if __name__ == "__main__":

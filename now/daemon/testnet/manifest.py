@@ -1,4 +1,4 @@
-"""`testnet.json`: how a testnet was made, and which nodes it has."""
+"""The `testnet.json` file: a testnet's options and its nodes, so that it can be resumed."""
 
 import json
 import re
@@ -26,7 +26,9 @@ class Shape(BaseModel):
     timing: Literal["local", "lan", "wan"] = "lan"
 
 
-class Listed(BaseModel):
+class NodeEntry(BaseModel):
+    """One node of the testnet. `process` is the number of the worker that hosts it."""
+
     name: Annotated[str, Field(pattern=NODE_NAME)]
     id: str
     process: int
@@ -41,7 +43,7 @@ class Manifest(BaseModel):
     shape: Shape
     launched: bool = False
     """Whether every founder has been started. Until then there is nothing worth keeping."""
-    nodes: list[Listed] = []
+    nodes: list[NodeEntry] = []
 
     @classmethod
     def read(cls, directory: Path) -> Self:
@@ -64,7 +66,7 @@ class Manifest(BaseModel):
     def write(self, directory: Path) -> None:
         files.replace(directory / FILE, json.dumps(self.model_dump(), indent=2) + "\n")
 
-    def find(self, name: str) -> Listed:
+    def find(self, name: str) -> NodeEntry:
         for node in self.nodes:
             if node.name == name:
                 return node
@@ -75,8 +77,8 @@ def log_of(directory: Path, process: int | None) -> Path:
     return directory / LOGS / ("supervisor.log" if process is None else f"p{process}.log")
 
 
-def last_words(log: Path, lines: int = 8) -> str:
-    """The end of a log, to follow a message."""
+def log_tail(log: Path, lines: int = 8) -> str:
+    """The last lines of a log, to append to an error message."""
     try:
         with log.open("rb") as file:
             file.seek(max(0, log.stat().st_size - 4096))

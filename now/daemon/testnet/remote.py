@@ -1,4 +1,4 @@
-"""What the `now testnet` commands do, from outside the supervisor."""
+"""The client side of `now testnet`: starts the supervisor, sends it requests, and waits."""
 
 import contextlib
 import os
@@ -16,7 +16,7 @@ from now.config import files
 from now.control import token
 from now.control.client import Client, Json
 from now.daemon import endpoint
-from now.daemon.testnet.manifest import FILE, LOGS, NODE_NAME, Manifest, Shape, last_words, log_of
+from now.daemon.testnet.manifest import FILE, LOGS, NODE_NAME, Manifest, Shape, log_of, log_tail
 from now.daemon.testnet.survey import problems, survey
 from now.errors import ConfigError, Error, Timeout
 
@@ -24,11 +24,14 @@ _POLL_SECONDS = 0.25
 _STOP_SECONDS = 10
 _NODES = 16
 _MOST_PROCS = 8
-_PRECIOUS = ("authority.key", "register.toml", files.KEY)
+_NEVER_OVERWRITTEN = ("authority.key", "register.toml", files.KEY)
 
 
 class Remote:
-    """`progress` hears of the nodes while a call waits, and all calls share one `timeout`."""
+    """The testnet in one directory, as a command sees it.
+
+    `progress` is given the nodes' states while a call waits. All calls share one `timeout`.
+    """
 
     def __init__(
         self,
@@ -49,31 +52,31 @@ class Remote:
             "nodes": survey(self._directory, manifest),
         }
 
-    def casualties(self) -> list[str]:
-        """For each process in which a node has ended unasked, who and why, and its last words."""
+    def crash_reports(self) -> list[str]:
+        """Say which nodes have died unasked and why, by process, with the end of its log."""
         dead: dict[tuple[int, str | None], list[str]] = {}
         for node in Manifest.read(self._directory).nodes:
             if node.how == "died" and not endpoint.find(self._directory / node.name):
                 dead.setdefault((node.process, node.ended), []).append(node.name)
         return [
-            f"{', '.join(names)} died: {reason}\n{last_words(log_of(self._directory, place))}"
+            f"{', '.join(names)} died: {reason}\n{log_tail(log_of(self._directory, place))}"
             for (place, reason), names in dead.items()
         ]
 
     def up(self, options: Mapping[str, Any], *, fresh: bool) -> bool:
-        """Returns whether it resumed a testnet. If it fails, nothing is left running."""
+        """Start or resume the testnet, and return whether it resumed. A failure stops it all."""
         if self._find():
             raise Error(f"a testnet is running in {self._directory}; `now testnet down` stops it")
-        shape = self._choose(options, fresh)
+        shape = self._choose_shape(options, fresh)
         supervisor = self._spawn(shape)
         try:
             while not ((found := self._find()) and found.pid == supervisor.pid):
                 if supervisor.poll() is not None:
-                    words = last_words(log_of(self._directory, None))
-                    raise Error(f"the supervisor exited with status {supervisor.poll()}\n{words}")
+                    tail = log_tail(log_of(self._directory, None))
+                    raise Error(f"the supervisor exited with status {supervisor.poll()}\n{tail}")
                 self._pause("the supervisor has not started")
-            self._order("up")
-            self.settle(vital=True)
+            self._request("up")
+            self.settle(fail_on_crash=True)
         except BaseException:
             supervisor.terminate()
             try:
@@ -84,33 +87,36 @@ class Remote:
         return shape is None
 
     def add(self, count: int) -> list[str]:
-        names: list[str] = self._order("add", count=count)
+        names: list[str] = self._request("add", count=count)
         self._await_members(names)
         return names
 
     def kill(self, name: str) -> bool:
         """Returns whether that took SIGKILL."""
-        return bool(self._order("kill", name=name))
+        return bool(self._request("kill", name=name))
 
     def restart(self, name: str) -> None:
-        self._order("restart", name=name)
+        self._request("restart", name=name)
         self._await_members([name])
 
-    def settle(self, *, vital: bool = False) -> None:
-        """Wait until no membership work is left. If nodes are `vital`, none may die meanwhile."""
+    def settle(self, *, fail_on_crash: bool = False) -> None:
+        """Wait until no membership work is left."""
         from now.testnet.settled import summary
 
         while True:
             self._connect()
-            manifest, views = self._look()
-            if vital and (dead := self.casualties()):
+            manifest, views = self._survey()
+            if fail_on_crash and (dead := self.crash_reports()):
                 raise Error("\n".join(dead))
             if not (left := problems(views, manifest)):
                 return
             self._pause(f"the testnet has not settled: {summary(left)}")
 
     def down(self) -> bool:
-        """Returns whether it was running. The lock on its file vouches for the process id."""
+        """Stop the supervisor, and return whether it was running.
+
+        The lock on its endpoint file shows that the process id is still the supervisor's.
+        """
         if not self._find():
             Manifest.read(self._directory)
             return False
@@ -123,7 +129,7 @@ class Remote:
                 time.sleep(0.02)
         return True
 
-    def _choose(self, options: Mapping[str, Any], fresh: bool) -> Shape | None:
+    def _choose_shape(self, options: Mapping[str, Any], fresh: bool) -> Shape | None:
         """The shape of a new testnet, or None to resume the one that is there."""
         from now.testnet import descriptors
         from now.testnet.founding import founder_behaviours
@@ -144,7 +150,7 @@ class Remote:
                 return None
         elif directory.is_dir():
             for path in sorted(directory.iterdir()):
-                if path.name in _PRECIOUS or NODE_NAME.fullmatch(path.name):
+                if path.name in _NEVER_OVERWRITTEN or NODE_NAME.fullmatch(path.name):
                     raise ConfigError(f"{path} is in the way; choose another --dir")
         nodes = options.get("nodes", _NODES)
         procs = min(nodes, os.cpu_count() or 1, _MOST_PROCS)
@@ -183,8 +189,8 @@ class Remote:
         Manifest.read(self._directory)
         raise Error(f"the testnet in {self._directory} is down; `now testnet up` resumes it")
 
-    def _order(self, verb: str, **arguments: object) -> Any:
-        """The request is made in a thread, which a time-out or Ctrl-C can leave behind."""
+    def _request(self, verb: str, **arguments: object) -> Any:
+        """Call the supervisor from a thread, which a time-out or Ctrl-C can leave behind."""
         client, reply = self._connect(), Future[Json]()
 
         def ask() -> None:
@@ -203,11 +209,11 @@ class Remote:
 
         while True:
             self._connect()
-            manifest, views = self._look()
+            manifest, views = self._survey()
             for node in map(manifest.find, names):
                 if node.ended:
-                    words = last_words(log_of(self._directory, node.process))
-                    raise Error(f"{node.name} has ended: {node.ended}\n{words}")
+                    tail = log_tail(log_of(self._directory, node.process))
+                    raise Error(f"{node.name} has ended: {node.ended}\n{tail}")
             late = [
                 f"{view['name']} is {view['state']}: "
                 + (view["reason"] or f"it waits for {view['waiting_for']}")
@@ -218,7 +224,7 @@ class Remote:
                 return
             self._pause(summary(late))
 
-    def _look(self) -> tuple[Manifest, list[Json]]:
+    def _survey(self) -> tuple[Manifest, list[Json]]:
         manifest = Manifest.read(self._directory)
         views = survey(self._directory, manifest)
         self._progress(views)

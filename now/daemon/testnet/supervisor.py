@@ -1,4 +1,4 @@
-"""The process that `now testnet up` leaves behind. It serves the page, and takes orders."""
+"""The background process of `now testnet`. It owns the workers, and serves the live page."""
 
 import asyncio
 import contextlib
@@ -19,20 +19,23 @@ from now.daemon.testnet.worker_pool import WorkerPool
 from now.errors import Error
 from now.node.log import log
 
-_LOOK_SECONDS = 2
+_POLL_SECONDS = 2
 
 
 class Supervisor:
-    """Its routes are for the commands of the same release, and are no part of the HTTP API."""
+    """Serves the commands' requests, one at a time.
+
+    Its routes are for the commands of the same release, and are no part of the HTTP API.
+    """
 
     def __init__(self, directory: Path, shape: Shape | None) -> None:
         self._directory = directory
         self._shape = shape
-        self._turn = asyncio.Lock()
-        self._orders: set[asyncio.Task[object]] = set()
+        self._lock = asyncio.Lock()
+        self._requests: set[asyncio.Task[object]] = set()
 
     async def run(self) -> None:
-        """Until a signal comes, or the directory is deleted."""
+        """Serve until a signal comes or the directory is deleted."""
         directory, done = self._directory, asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, done.set)
@@ -46,40 +49,42 @@ class Supervisor:
                 self._route("restart", pool.restart),
             ]
             secret = token.ensure(directory)
-            async with serve_testnet(lambda: self._roll(pool), token=secret, routes=routes) as url:
+            async with serve_testnet(
+                lambda: self._entries(pool), token=secret, routes=routes
+            ) as url:
                 try:
                     publish(url)
                     log.info("supervising", page=url)
                     while not done.is_set() and endpoint.find(directory, endpoint.TESTNET):
                         with contextlib.suppress(TimeoutError):
-                            await asyncio.wait_for(done.wait(), _LOOK_SECONDS)
+                            await asyncio.wait_for(done.wait(), _POLL_SECONDS)
                 finally:
-                    for order in self._orders:
-                        order.cancel()
-                    await asyncio.gather(*self._orders, return_exceptions=True)
-                    await self._turn.acquire()
+                    for task in self._requests:
+                        task.cancel()
+                    await asyncio.gather(*self._requests, return_exceptions=True)
+                    await self._lock.acquire()
                     await pool.stop()
 
     def _route(self, name: str, act: Callable[..., Awaitable[object]]) -> web.RouteDef:
         async def in_turn(arguments: dict[str, Any]) -> object:
-            async with self._turn:
+            async with self._lock:
                 return await act(**arguments)
 
         async def handle(request: web.Request) -> web.Response:
-            order = asyncio.create_task(in_turn(await request.json()))
-            self._orders.add(order)
-            order.add_done_callback(self._orders.discard)
-            # A command that is interrupted must not leave its order half done.
-            return web.json_response({"result": await asyncio.shield(order)})
+            task = asyncio.create_task(in_turn(await request.json()))
+            self._requests.add(task)
+            task.add_done_callback(self._requests.discard)
+            # A command that is interrupted must not leave its request half done.
+            return web.json_response({"result": await asyncio.shield(task)})
 
         return web.post(f"/testnet/{name}", handle)
 
-    def _roll(self, pool: WorkerPool) -> Iterator[Entry]:
+    def _entries(self, pool: WorkerPool) -> Iterator[Entry]:
         for node in pool.manifest.nodes:
-            home, api, secret = self._directory / node.name, None, ""
+            data_dir, api, secret = self._directory / node.name, None, ""
             with contextlib.suppress(Error):
-                if found := endpoint.find(home):
-                    api, secret = found.url, token.read(home)
+                if found := endpoint.find(data_dir):
+                    api, secret = found.url, token.read(data_dir)
             yield Entry(node.name, api, secret, node.faulty, node.id)
 
 

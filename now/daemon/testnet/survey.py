@@ -1,4 +1,4 @@
-"""What the nodes of a testnet say of themselves, each through its own API."""
+"""Asks every node of a testnet for its status. Only the node knows it, so none is cached."""
 
 import contextlib
 from concurrent.futures import ThreadPoolExecutor
@@ -7,10 +7,10 @@ from pathlib import Path
 from now.control import token
 from now.control.client import Client, Json
 from now.daemon import endpoint
-from now.daemon.testnet.manifest import Listed, Manifest, log_of
+from now.daemon.testnet.manifest import Manifest, NodeEntry, log_of
 from now.errors import Error
 
-_PATIENCE_SECONDS = 5
+_TIMEOUT_SECONDS = 5
 _THREADS = 64
 _DOWN: Json = {
     "state": "down",
@@ -55,14 +55,14 @@ def problems(views: list[Json], manifest: Manifest) -> list[str]:
     return found
 
 
-def _ask(directory: Path, node: Listed) -> Json:
-    home = directory / node.name
+def _ask(directory: Path, node: NodeEntry) -> Json:
+    data_dir = directory / node.name
     status, reason, found = _DOWN, node.ended or "it is not running", None
     with contextlib.suppress(Error):
-        found = endpoint.find(home)
+        found = endpoint.find(data_dir)
     if found:
         try:
-            client = Client(found.url, token.read(home), timeout=_PATIENCE_SECONDS)
+            client = Client(found.url, token.read(data_dir), timeout=_TIMEOUT_SECONDS)
             status = client.get("/v1/status")
         except Error as error:
             reason = str(error)

@@ -1,4 +1,7 @@
-"""The demo's calls besides broadcast, and what their answers have to be."""
+"""The demo's check of agreement, aggregation, sampling and direct messages.
+
+It makes each call on real nodes, with inputs for which the right answer is known.
+"""
 
 import asyncio
 from collections.abc import Sequence
@@ -6,7 +9,7 @@ from typing import Any
 
 from now.errors import Error
 from now.testnet.demo.network import DemoNetwork
-from now.testnet.pipe import LETTERS
+from now.testnet.pipe import DIRECT_TOPIC
 
 _HIGH = 100
 _SAMPLES = 32
@@ -14,7 +17,7 @@ _SIGMAS = 8
 
 
 async def run_calls(network: DemoNetwork, honest: Sequence[str]) -> None:
-    """On a settled network. Raises `Error` at the first wrong answer."""
+    """Make each call on a settled network. Raises `Error` at the first wrong answer."""
 
     async def everywhere(call: str, name: str, values: Sequence[object]) -> set[Any]:
         pairs = zip(honest, values, strict=True)
@@ -25,23 +28,23 @@ async def run_calls(network: DemoNetwork, honest: Sequence[str]) -> None:
     winners = await everywhere("claim", "leader", [node.encode() for node in honest])
     _expect(len(winners) == 1 and min(winners).decode() in honest, "a claim was won by", winners)
 
-    asker, total = honest[0], sum(range(len(honest)))
+    requester, total = honest[0], sum(range(len(honest)))
     for method in ("exact", "estimate", "private"):
         for value, node in enumerate(honest):
             await network.ask(node, "contribute", method, value, method == "private")
-        result = await network.ask(asker, "aggregate", method, low=0, high=_HIGH, method=method)
+        result = await network.ask(requester, "aggregate", method, low=0, high=_HIGH, method=method)
         right = result.count == len(honest) and abs(result.sum - total) <= _SIGMAS * result.error
         _expect(right, f"{len(honest)} inputs make {total}, but the result is", result)
 
-    peers = await network.ask(asker, "sample", _SAMPLES)
+    peers = await network.ask(requester, "sample", _SAMPLES)
     members = len(peers) == _SAMPLES and all(peer.id in network.statuses for peer in peers)
     _expect(members, f"a sample of {_SAMPLES} members is", peers)
-    coins = [await network.ask(asker, "random") for _ in range(2)]
-    _expect(coins[0] != coins[1], "two coins are", coins)
+    coin, other_coin = [await network.ask(requester, "random") for _ in range(2)]
+    _expect(coin != other_coin, "two coins are", [coin, other_coin])
     peer = next(peer for peer in peers if peer.id in honest)
-    await network.ask(asker, "send", peer, coins[0], LETTERS)
-    got = await network.letter(peer.id)
-    _expect((got.sender, got.payload) == (asker, coins[0]), "a direct message arrived as", got)
+    await network.ask(requester, "send", peer, coin, DIRECT_TOPIC)
+    got = await network.next_direct(peer.id)
+    _expect((got.sender, got.payload) == (requester, coin), "a direct message arrived as", got)
 
 
 def _expect(holds: bool, what: str, answer: object) -> None:

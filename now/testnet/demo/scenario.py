@@ -1,4 +1,7 @@
-"""The demo: a network in several processes founds itself, grows and shrinks, and is checked."""
+"""The demo's scenario: a network founds itself, grows and shrinks, with a faulty node in it.
+
+Each stage is checked, so the demo is also an end-to-end test over TCP in several processes.
+"""
 
 import asyncio
 import contextlib
@@ -30,6 +33,7 @@ FOUNDERS, PEAK, SURVIVORS = 24, 48, 16
 _PARAMS = Params(cluster_size=8)
 _TIMING = Timing()
 
+_WORKER = "now.testnet.demo.worker"
 _STAGE_SECONDS = 180
 _POLL_SECONDS = 0.2
 _BROADCAST_SECONDS = 1 / 3
@@ -46,6 +50,8 @@ class Scene(NamedTuple):
 
 
 class Demo:
+    """Runs the stages in order while nodes broadcast, and passes each `Scene` to `show`."""
+
     def __init__(self, logs: Path, show: Callable[[Scene], None]) -> None:
         self.stages: dict[str, float] = {}
         """The seconds that each finished stage took."""
@@ -56,7 +62,7 @@ class Demo:
         self._network = DemoNetwork([])
         self._equivocator = ""
         self._liar = ""
-        """First the equivocator, and once that is expelled, one that leaves no proof."""
+        """The current faulty node: first the equivocator, and then one that leaves no proof."""
         self._victim = ""
         self._stage_name = ""
         self._peak = 0
@@ -71,12 +77,12 @@ class Demo:
         async with contextlib.AsyncExitStack() as stack:
             logs = [self._logs / f"worker-{number}.log" for number in range(PROCESSES)]
             self._network = DemoNetwork(
-                [await stack.enter_async_context(spawn(log)) for log in logs]
+                [await stack.enter_async_context(spawn(_WORKER, log)) for log in logs]
             )
             try:
                 async with self._tasks:
-                    self._in_background(self._watch())
-                    await self._itinerary()
+                    self._in_background(self._keep_polling())
+                    await self._run_stages()
                     for task in self._background:
                         task.cancel()
             except* Error as failures:
@@ -107,10 +113,10 @@ class Demo:
             "lies": sum(network.lies.values()),
         }
 
-    async def _itinerary(self) -> None:
+    async def _run_stages(self) -> None:
         async with self._stage("found"):
             await self._found()
-        chatter = self._in_background(self._chatter())
+        broadcasting = self._in_background(self._keep_broadcasting())
         async with self._stage("expel"):
             await self._until(self._unexpelled)
         async with self._stage("grow"):
@@ -121,10 +127,10 @@ class Demo:
             await self._shrink()
         async with self._stage("use"):
             await run_calls(self._network, [status.id for status in self._statuses()])
-        chatter.cancel()
+        broadcasting.cancel()
         async with self._stage("check"):
             await self._until(lambda: _uncommitted(self._honest()) + self._omissions())
-        if problems := self._verdict():
+        if problems := self._unmet_goals():
             raise Error(summary(problems))
 
     async def _found(self) -> None:
@@ -149,29 +155,29 @@ class Demo:
         await asyncio.gather(*(join() for _ in range(PEAK - FOUNDERS)), join("rumour"))
 
     async def _crash(self) -> None:
-        """A roster of six tolerates one fault, so the liar and the dead must not share one.
+        """Crash a node outside the liar's cluster, since a roster of six tolerates only one fault.
 
         The network is settled, and stays so until the eviction: nobody is moved meanwhile.
         """
         apart = [status for status in self._statuses() if self._liar not in status.members]
         self._victim = max(apart, key=lambda status: len(status.members)).id
-        await self._release([self._victim])
+        await self._drain([self._victim])
         await self._network.crash(self._victim)
 
     async def _shrink(self) -> None:
         staying = [status.id for status in self._statuses()]
         leavers = self._random.sample(staying, len(self._network.statuses) - SURVIVORS)
-        await self._release(leavers)
+        await self._drain(leavers)
         await asyncio.gather(*map(self._network.leave, leavers))
 
-    async def _release(self, nodes: Collection[str]) -> None:
+    async def _drain(self, nodes: Collection[str]) -> None:
         """Give these nodes no more to send, and let them deliver all that is committed so far."""
         histories = [self._network.histories[node] for node in nodes]
         for history in histories:
             history.until = time.monotonic()
         await self._until(lambda: _uncommitted(histories) + self._omissions(nodes))
 
-    async def _chatter(self) -> None:
+    async def _keep_broadcasting(self) -> None:
         for number in itertools.count(1):
             members = [h.id for h in self._honest() if h.joined < math.inf and h.until == math.inf]
             speaks = not number % _LIAR_SPEAKS_EVERY and self._liar in self._network.statuses
@@ -179,7 +185,7 @@ class Demo:
             self._in_background(self._network.broadcast(sender, b"message %d" % number))
             await asyncio.sleep(_BROADCAST_SECONDS)
 
-    async def _watch(self) -> None:
+    async def _keep_polling(self) -> None:
         while True:
             await self._network.poll()
             self._peak = max(self._peak, len(self._network.statuses))
@@ -190,9 +196,9 @@ class Demo:
 
     @contextlib.asynccontextmanager
     async def _stage(self, name: str) -> AsyncIterator[None]:
-        """A stage ends with the network settled, and with nothing wrongly delivered."""
+        """Run a stage, then wait for the network to settle, and audit the deliveries so far."""
         self._stage_name, began = name, time.monotonic()
-        async with within(_STAGE_SECONDS, lambda: f"stage {name!r} is stuck: {self._obstacle()}"):
+        async with within(_STAGE_SECONDS, lambda: f"stage {name!r} is stuck: {self._stuck_on()}"):
             yield
             await self._settle()
         if problems := violations(self._network.histories.values()):
@@ -215,12 +221,12 @@ class Demo:
                 return
 
     def _in_background(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
-        """If it fails, the tour does."""
+        """Start a task whose failure fails the demo."""
         self._background.append(self._tasks.create_task(work))
         return self._background[-1]
 
-    def _verdict(self) -> list[str]:
-        """Whether the tour has shown what it set out to show."""
+    def _unmet_goals(self) -> list[str]:
+        """What the demo was meant to show, and has not."""
         counts = self.counts()
         exactly = {"peak_nodes": PEAK, "nodes": SURVIVORS, "seats": SURVIVORS, "expulsions": 1}
         evicted = {event.node for event in self._network.events if event.kind == "failed"}
@@ -244,7 +250,7 @@ class Demo:
             if history.id not in told
         ] or ["the expelled liar still runs"] * (self._equivocator in self._network.statuses)
 
-    def _obstacle(self) -> str:
+    def _stuck_on(self) -> str:
         return summary(self._awaited or self._unsettled() or ["a call has not returned"])
 
     def _omissions(self, nodes: Collection[str] | None = None) -> list[str]:

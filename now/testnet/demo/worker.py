@@ -12,7 +12,7 @@ from now.node.subscription import Subscription
 from now.runtime.notes import Message
 from now.testnet import child
 from now.testnet.hosted import CoreFactory, HostedNode
-from now.testnet.pipe import LETTERS, Report
+from now.testnet.pipe import DIRECT_TOPIC, Report
 
 _T = TypeVar("_T")
 
@@ -37,19 +37,21 @@ class _Reader(Generic[_T]):
                 return
             except Gap:
                 self.gaps += 1
-            except Stopped:  # It is barred, or has failed, which the next report raises.
+            except Stopped:  # The node is banned, or has failed and the next report raises that.
                 return
 
 
-class _Guest:
+class _ObservedNode:
+    """A node, with readers for all that it delivers."""
+
     def __init__(self, node: HostedNode) -> None:
         self.node = node
-        self.letters = node.subscribe(LETTERS)
+        self.direct = node.subscribe(DIRECT_TOPIC)
         self._messages = _Reader(node.subscribe())
         self._events = _Reader(node.events())
 
     def unless_expelled(self) -> contextlib.AbstractContextManager[None]:
-        """A liar's calls may fail. If that is for a bug, the next report raises it."""
+        """Suppress the errors of a faulty node's calls. The next report still raises a bug."""
         return contextlib.nullcontext() if self.node.honest else contextlib.suppress(Error)
 
     def report(self) -> Report:
@@ -62,45 +64,45 @@ class _Guest:
 
 
 class Host:
-    """Each public method answers the request of that name."""
+    """The nodes of one worker. Each public method answers the request of that name."""
 
     def __init__(self) -> None:
-        self._guests: dict[str, _Guest] = {}
+        self._nodes: dict[str, _ObservedNode] = {}
         self._cores = CoreFactory()
 
     async def launch(self, config: Config, behaviour: str | None) -> str:
         node = HostedNode(config, self._cores.core(behaviour))
-        self._guests[node.id] = _Guest(node)
+        self._nodes[node.id] = _ObservedNode(node)
         return await node.launch()
 
     async def become_member(self, node: str) -> None:
-        with self._guests[node].unless_expelled():
-            await self._guests[node].node.become_member()
+        with self._nodes[node].unless_expelled():
+            await self._nodes[node].node.become_member()
 
     async def broadcast(self, node: str, payload: bytes) -> bool:
-        """Whether it is known to be committed. For an honest node, it is or this raises."""
-        with self._guests[node].unless_expelled():
-            await self._guests[node].node.broadcast(payload)
+        """Return whether it is known to be committed. An honest node's failure raises."""
+        with self._nodes[node].unless_expelled():
+            await self._nodes[node].node.broadcast(payload)
             return True
         return False
 
     async def ask(
         self, node: str, call: str, arguments: tuple[object, ...], options: dict[str, object]
     ) -> object:
-        answer = getattr(self._guests[node].node, call)(*arguments, **options)
+        answer = getattr(self._nodes[node].node, call)(*arguments, **options)
         return await answer if inspect.isawaitable(answer) else answer
 
-    async def letter(self, node: str) -> Message:
-        return await anext(self._guests[node].letters)
+    async def next_direct(self, node: str) -> Message:
+        return await anext(self._nodes[node].direct)
 
     async def leave(self, node: str) -> None:
-        await self._guests[node].node.leave(timeout=None)
+        await self._nodes[node].node.leave(timeout=None)
 
     async def crash(self, node: str) -> None:
-        await self._guests[node].node.crash()
+        await self._nodes[node].node.crash()
 
     async def report(self) -> list[Report]:
-        return [guest.report() for guest in self._guests.values()]
+        return [observed.report() for observed in self._nodes.values()]
 
 
 if __name__ == "__main__":
