@@ -11,7 +11,7 @@ from statistics import mean
 
 from costs import Meter
 
-from now.machine.duties.records import Subject
+from now.apps.agree.records import Subject
 from now.runtime.settings import Params
 from now.sim.checks.applications import LOAD, ROLL, WAGE
 from now.sim.run import Run

@@ -36,22 +36,24 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from now.apps.aggregate.result import Aggregate
+    from now.apps.sample.peer import Peer
     from now.config.config import Config
     from now.core import Status
     from now.node.node import Node
     from now.node.subscription import Subscription
-    from now.runtime.notes import Aggregate, Event, Message, Peer
+    from now.runtime.notes import Event, Message
     from now.runtime.settings import Timing
     from now.testnet.local import Testnet
 else:
     # Loaded on first use: `now --help` imports this package too, and needs none of the protocol.
     _HOMES = {
-        "Aggregate": "now.runtime.notes",
+        "Aggregate": "now.apps.aggregate.result",
         "Config": "now.config.config",
         "Event": "now.runtime.notes",
         "Message": "now.runtime.notes",
         "Node": "now.node.node",
-        "Peer": "now.runtime.notes",
+        "Peer": "now.apps.sample.peer",
         "Status": "now.core",
         "Subscription": "now.node.subscription",
         "Testnet": "now.testnet.local",

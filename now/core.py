@@ -7,57 +7,30 @@ output's deadline. `Node` drives it on asyncio, and the simulator in virtual tim
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
-from operator import itemgetter
 from typing import Literal, NamedTuple
 
-from now.apps.agree.proposals import MemberProposal
-from now.apps.broadcast.anti_entropy import AntiEntropy, Compare
-from now.apps.broadcast.fences import Fences
-from now.apps.broadcast.gossip import Gossip, Want
-from now.apps.broadcast.sender import Sender
-from now.apps.direct.app import DirectMessage
+from now.apps.broadcast.app import BroadcastApp
+from now.apps.context import AppContext
 from now.apps.registry import Apps
 from now.cluster.roster_store import RosterStore
 from now.machine.batch import (
-    ANNOUNCED,
-    FAILED,
-    JOINED,
-    LEFT,
-    MAX_PAYLOAD,
-    MAX_TOPIC,
-    MERGED,
-    SPLIT,
     Batch,
-    Body,
 )
-from now.machine.records import MISBEHAVED, BatchId, Member
-from now.machine.state import Effects, State
+from now.machine.records import BatchId, Member
+from now.machine.state import State
 from now.membership.bootstrap import SeedRequest
-from now.membership.founding import MAX_FOUNDERS
-from now.membership.lifecycle import Lifecycle
-from now.membership.replica import Replica
+from now.membership.discovery import MAX_FOUNDERS
+from now.membership.lifecycle import Lifecycle, Stage
 from now.runtime.context import Context, Fault, Packet, Verify, Write
-from now.runtime.notes import Broadcasts, Event, EventKind, Missed, Note
+from now.runtime.notes import Event, Note
 from now.runtime.recovered import Path, Recovered
 from now.runtime.roster import Roster
 from now.runtime.settings import Params, Timing
 from now.runtime.wire import messages
-from transport.codec import Malformed, unpack
+from transport.codec import Malformed
 from transport.identity import Admission, Certificate, Identity, Revocation, verify
 
-_EVENTS: dict[int, EventKind] = {
-    JOINED: "joined",
-    LEFT: "left",
-    FAILED: "failed",
-    SPLIT: "split",
-    MERGED: "merged",
-    MISBEHAVED: "misbehaved",
-}
-
-_PRIVILEGES = Want | Compare | DirectMessage | MemberProposal
-
-Phase = Literal["joining", "member", "stalled", "left"]
+NodeState = Literal["joining", "member", "stalled", "left"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,7 +38,7 @@ class Status:
     """A node's own view of its place in the network."""
 
     id: str
-    state: Phase
+    state: NodeState
     address: str
     cluster: str | None
     """While the node is moving, the cluster that it comes from."""
@@ -92,6 +65,11 @@ class Output(NamedTuple):
 
 
 class Core:
+    """One node's membership and applications, on one `Context`.
+
+    It is also the `Listener` of its lifecycle, and so connects membership to broadcast.
+    """
+
     def __init__(
         self,
         identity: Identity,
@@ -107,17 +85,13 @@ class Core:
         ctx = self._ctx = Context(identity, admission, address, timing, entropy, verify)
         self.roster_store = RosterStore(ctx)
         self.lifecycle = Lifecycle(ctx, self.roster_store, list(seeds), self)
+        self.apps = Apps(AppContext(ctx, self.roster_store, self.lifecycle, self._note))
+        self._broadcast = self.apps[BroadcastApp]
         self._notes: list[Note] = []
-        self._sender = Sender(ctx, self.lifecycle, self._note)
-        self._gossip = Gossip(ctx, self.roster_store, self.lifecycle, self._deliver, self._miss)
-        self._anti_entropy = AntiEntropy(ctx, self.roster_store, self.lifecycle, self._gossip)
-        self._fences = Fences(ctx)
-        self.apps = Apps(ctx, self.lifecycle, self._note)
-        self._place: tuple[Roster, list[bytes]] | None = None
+        self._roster: Roster | None = None  # The last that the node was seated in.
+        self._neighbors: list[bytes] = []
         self._stored: Mapping[Path, bytes] = {}
-        self._leaving = False
-        self._departing = False
-        self._left = False
+        self._wants_to_leave = False
 
     def restore(self, stored: Mapping[Path, bytes]) -> None:
         """Have `found` or `join` go on from what this node's earlier writes have left."""
@@ -150,41 +124,31 @@ class Core:
             ctx.blame(peer, f"sent a malformed packet: {error}")
             return
         if self.is_banned(peer):
-            # Until its rosters are replaced, they may need its word. It reads no more broadcasts.
-            named = self.roster_store.names(peer)
-            received = [
-                message
-                for message in received
-                if isinstance(message, SeedRequest)
-                or (named and not isinstance(message, _PRIVILEGES))
-            ]
+            received = [message for message in received if self._takes_from_banned(peer, message)]
         for message in received:
             ctx.handle(peer, message)
 
     def broadcast(self, topic: str, payload: bytes) -> int:
         """Queue a broadcast. Returns the number of this call, which a `Sent` note answers."""
-        if len(payload) > MAX_PAYLOAD:
-            raise ValueError(f"a payload is at most {MAX_PAYLOAD} bytes, not {len(payload)}")
-        if len(topic) > MAX_TOPIC:
-            raise ValueError(f"a topic is at most {MAX_TOPIC} characters, not {len(topic)}")
-        topic.encode()  # Raises for a lone surrogate, here and not when the run is packed.
-        self._ctx.soon(self._pump)
-        return self._sender.broadcast(topic, payload)
+        call = self._broadcast.broadcast(topic, payload)
+        self._ctx.soon(self._send_or_leave)
+        return call
 
     def leave(self) -> None:
         """Give up the seat, once the queued broadcasts are committed."""
-        self._leaving = True
-        self._ctx.soon(self._pump)
+        self._wants_to_leave = True
+        self._ctx.soon(self._send_or_leave)
 
     def revoke(self, revocation: Revocation) -> None:
-        """Have the network bar a key. Raises `ValueError` unless the authority signed this."""
+        """Have the network ban a key. Raises `ValueError` unless the authority signed this."""
         self.lifecycle.bans.revoke(revocation)
 
     def is_banned(self, key: bytes) -> bool:
-        """Whether this node knows that a cluster has barred the key."""
+        """Whether this node knows that a cluster has banned the key."""
         return key in self.lifecycle.bans.banned
 
     def flush(self, now: int) -> Output:
+        """End the turn: run what is due, and return all its effects."""
         ctx = self._ctx
         ctx.now = now
         if self._left:
@@ -196,18 +160,14 @@ class Core:
         return Output(writes, ctx.take_packets(), notes, faults, deadline)
 
     @property
-    def state(self) -> Phase:
+    def state(self) -> NodeState:
+        """The lifecycle's stage, as users see it."""
         lifecycle = self.lifecycle
         if self._left:
             return "left"
-        if lifecycle.current and (
-            not lifecycle.current.healthy or lifecycle.current.state.isolated
-        ):
+        if lifecycle.current and not lifecycle.current.working:
             return "stalled"
-        ready = (
-            self._gossip.delivery_log.started and lifecycle.seated and self.apps.sampler.labelled
-        )
-        return "member" if ready else "joining"
+        return "member" if lifecycle.seated and not self.apps.waiting_for() else "joining"
 
     @property
     def blocks(self) -> int:
@@ -216,23 +176,7 @@ class Core:
 
     def status(self) -> Status:
         lifecycle, state = self.lifecycle, self.state
-        roster, neighbors = self._place if self._place and state != "left" else (None, [])
-        waiting_for = None
-        if state == "left":
-            waiting_for = lifecycle.banned
-        elif state == "stalled" and lifecycle.current and lifecycle.current.healthy:
-            waiting_for = "the rest of the network: none of its cluster's neighbours works"
-        elif state == "stalled" and lifecycle.current:
-            silent, size = len(lifecycle.current.detector.silent()), lifecycle.current.roster.size
-            waiting_for = f"a quorum: {silent} of its cluster's {size} members are silent"
-            if size - silent >= lifecycle.current.roster.quorum:
-                waiting_for += ", and others do not vote"
-        elif state == "joining" and lifecycle.current and self._gossip.delivery_log.started:
-            waiting_for = "its cluster to record its tags"
-        elif state == "joining":
-            waiting_for = (
-                "its first broadcast frontier" if lifecycle.current else lifecycle.waiting_for()
-            )
+        roster, neighbors = (None, []) if state == "left" else (self._roster, self._neighbors)
         return Status(
             id=self._ctx.key.hex(),
             state=state,
@@ -242,123 +186,98 @@ class Core:
             members=tuple(key.hex() for key in roster.keys) if roster else (),
             neighbors=tuple(cluster.hex() for cluster in neighbors),
             tolerates=roster.f if roster else 0,
-            waiting_for=waiting_for,
-            busy=state != "left" and (state != "member" or self._leaving or lifecycle.busy),
-            decides_names=state == "member" and lifecycle.decides_names,
+            waiting_for=self._waiting_for(state),
+            busy=state != "left" and (state != "member" or self._wants_to_leave or lifecycle.busy),
+            decides_names=state == "member" and lifecycle.reaches_arbiter,
         )
 
-    # What follows makes the core the `Listener` of its tenancy.
+    # The lifecycle's `Listener`.
 
     def on_batch(self, roster: Roster, batch: Batch) -> None:
-        self._gossip.publish(roster, batch)
-
-    def on_effects(self, roster: Roster, effects: Effects) -> None:
-        if effects.coins or effects.walk or effects.found:
-            replica = self.lifecycle.replicas.latest(roster.cluster)
-            assert replica
-            self.apps.sampler.on_effects(replica, effects)
-
-    def on_cluster_message(self, replica: Replica | None, message: object) -> None:
-        self.apps.app_ctx.route(replica, message)
+        self._broadcast.gossip.publish(roster, batch)
 
     def on_record(self, record: Member) -> None:
-        self._sender.on_record(record)
+        self._broadcast.sender.on_record(record)
 
     def on_seated(self, predecessor: Roster | None) -> None:
-        self._anti_entropy.on_seated(predecessor)
+        self._broadcast.anti_entropy.on_seated(predecessor)
 
     def on_change(self) -> None:
         if current := self.lifecycle.current:
-            before = self._place[0].cluster if self._place else current.roster.cluster
-            self._place = current.roster, current.relay.neighbors
-            if before != current.roster.cluster:
-                me = self._ctx.key.hex()
-                self._note(Event("moved", current.roster.cluster.hex(), me, before.hex()))
-        self._ctx.soon(self._pump)
+            before, cluster = self._roster, current.roster.cluster
+            self._roster, self._neighbors = current.roster, current.relay.neighbors
+            if before and before.cluster != cluster:
+                self._note(Event("moved", cluster.hex(), self._ctx.key.hex(), before.cluster.hex()))
+        self._ctx.soon(self._send_or_leave)
         self._ctx.soon(self.apps.review)
 
     def is_behind(self, record: Member) -> bool:
-        return record.seq < self._sender.committed
+        return record.seq < self._broadcast.sender.committed
 
     def last_sent(self) -> tuple[int, BatchId | None]:
-        return self._sender.last_seq, self._sender.last_batch
+        return self._broadcast.sender.last_seq, self._broadcast.sender.last_batch
 
     def has_delivered(self, batch_id: BatchId) -> bool:
-        return self._gossip.delivery_log.delivered(batch_id.origin) >= batch_id.number
+        return self._broadcast.delivery_log.delivered(batch_id.origin) >= batch_id.number
 
     def clusters(self) -> int:
-        return self._gossip.delivery_log.clusters()
+        return self._broadcast.delivery_log.clusters()
+
+    # The rest is private.
+
+    @property
+    def _left(self) -> bool:
+        return self.lifecycle.stage is Stage.LEFT
 
     def _start(self, now: int, begin: Callable[[], None]) -> None:
         ctx, stored, self._stored = self._ctx, self._stored, {}
         ctx.now, ctx.recovered = now, Recovered(stored)
         ctx.after(1 + ctx.dice.below(ctx.timing.beat), self._beat)
         self.roster_store.resume()
-        self._sender.resume()
-        self._fences.resume()
-        self.apps.direct.resume()
+        self.apps.resume()
         self.lifecycle.resume()
-        for batch in self._gossip.delivery_log.resume():
+        for batch in self._broadcast.delivery_log.resume():
             for announcement in batch.announcements:
                 self.lifecycle.on_announcement(batch.origin, announcement)
         begin()
-        self._anti_entropy.resume()
+        self._broadcast.anti_entropy.resume()
         ctx.writes = [write for write in ctx.writes if stored.get(write.path, ...) != write.value]
 
     def _beat(self) -> None:
         self._ctx.after(self._ctx.timing.beat, self._beat)
         self._ctx.beat()
         self.lifecycle.beat()
-        self._gossip.beat()
-        self._anti_entropy.beat()
         self.apps.beat()
-        self._pump()
+        self._send_or_leave()
 
-    def _pump(self) -> None:
-        # A sender delivers its own broadcasts, so it must know where its deliveries start.
-        if self._gossip.delivery_log.started:
-            self._sender.pump()
-        flushed = self._sender.idle or self.lifecycle.joiner.active
-        if ((self._leaving and flushed) or self.lifecycle.banned) and not self._departing:
-            self._departing = True
+    def _send_or_leave(self) -> None:
+        self._broadcast.send_queued()
+        # A node that has lost its seat does not join again just to send what is queued.
+        sent = self._broadcast.sender.idle or self.lifecycle.joiner.bootstrap.active
+        if (self._wants_to_leave and sent) or self.lifecycle.banned:
             self.lifecycle.leave()
-            self._watch_departure()
 
-    def _watch_departure(self) -> None:
-        self._left = self.lifecycle.gone
-        if not self._left:
-            self._ctx.after(self._ctx.timing.grace, self._watch_departure)
+    def _takes_from_banned(self, peer: bytes, message: object) -> bool:
+        """Until its rosters are replaced, they may need its word. Applications do not serve it."""
+        if isinstance(message, SeedRequest):
+            return True
+        return self.roster_store.names(peer) and not isinstance(message, self.apps.members_only)
+
+    def _waiting_for(self, state: NodeState) -> str | None:
+        current = self.lifecycle.current
+        if state == "left":
+            return self.lifecycle.banned
+        if state == "joining":
+            return self.apps.waiting_for() if current else self.lifecycle.waiting_for()
+        if state == "member" or current is None:
+            return None
+        if current.healthy:
+            return "the rest of the network: none of its cluster's neighbours works"
+        silent, roster = len(current.detector.silent()), current.roster
+        reason = f"a quorum: {silent} of its cluster's {roster.size} members are silent"
+        return (
+            f"{reason}, and others do not vote" if roster.size - silent >= roster.quorum else reason
+        )
 
     def _note(self, note: Note) -> None:
         self._notes.append(note)
-
-    def _miss(self, broadcasts: int) -> None:
-        self._note(Missed(broadcasts))
-        self.lifecycle.roll_calls.on_gap()
-
-    def _deliver(self, batch: Batch) -> None:
-        late = self._fences.late(batch)
-        for post in batch.posts:
-            if incarnation := late.get(post.sender):
-                self._note(Missed(len(unpack(Body, post.body).messages)))
-                self.lifecycle.admissions.hear(
-                    post.sender, incarnation
-                )  # So that the old seat goes.
-                continue
-            sender, seq = post.sender.hex(), post.first
-            for topic, run in groupby(unpack(Body, post.body).messages, itemgetter(0)):
-                payloads = tuple(map(itemgetter(1), run))
-                self._note(Broadcasts(sender, topic, seq, payloads))
-                seq += len(payloads)
-        for announcement in batch.announcements:
-            if announcement.kind == ANNOUNCED:
-                self.apps.on_announcement(announcement.key)
-            elif self.lifecycle.on_announcement(batch.origin, announcement) and (
-                kind := _EVENTS.get(announcement.kind)
-            ):
-                node, other = (
-                    (announcement.key.hex(), None)
-                    if announcement.key
-                    else (None, announcement.other.hex())
-                )
-                self._note(Event(kind, batch.origin.hex(), node, other))

@@ -9,8 +9,9 @@ import sys
 from collections import Counter
 from statistics import mean, stdev
 
+from now.apps.aggregate.app import AggregateApp
 from now.apps.aggregate.member import Contribution
-from now.machine.duties.records import ESTIMATE, Terms
+from now.apps.aggregate.records import Method, Terms
 from now.runtime import quorum
 from now.runtime.notes import Answer
 from now.runtime.settings import Params
@@ -63,11 +64,11 @@ def estimates(seed, count, r):
     world.observers.append(Collector())
     for number in range(count):
         for host, value in inputs.items():
-            host.core.apps.aggregation_member.contributions[str(number)] = Contribution(
+            host.core.apps[AggregateApp].member.contributions[str(number)] = Contribution(
                 value, False
             )
         requester = honest[number % len(honest)]
-        requester.core.apps.aggregator.aggregate(Terms(str(number), ESTIMATE, 0, 100, r))
+        requester.core.apps[AggregateApp].aggregate(Terms(str(number), Method.ESTIMATE, 0, 100, r))
         world.wake(requester)
         if not world.run_until(lambda asked=number: len(sums) > asked, 60_000, every=20):
             raise Violation("an estimate has no result")

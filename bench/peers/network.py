@@ -14,8 +14,9 @@ from typing import NamedTuple
 from bench.peers.rivals import PROCESSES
 from bench.peers.worker_pool import Worker, WorkerPool
 from now.config.config import Config
+from now.machine.clusterization import clusterize
 from now.machine.records import FOUNDING_INCARNATION, Member
-from now.membership.founding import MAX_FOUNDERS, first_clusters
+from now.membership.discovery import MAX_FOUNDERS
 from now.runtime.settings import Params, Timing
 from now.testnet import descriptors
 from now.testnet.founding import Founder, found_network
@@ -74,7 +75,7 @@ class Network(WorkerPool):
             members.append(
                 Member(bytes.fromhex(key), address, FOUNDING_INCARNATION, bytes.fromhex(nonce))
             )
-        states = first_clusters(Params(CLUSTER_SIZE), members, random.randbytes(32))
+        states = clusterize(Params(CLUSTER_SIZE), members, random.randbytes(32))
         snapshots = {key: state.snapshot().hex() for state in states for key in state.members}
         for index, member in enumerate(members):
             self.worker_of(index).tell(None, "place", index, snapshots[member.key])

@@ -1,21 +1,59 @@
-"""What the applications share: open calls, members' petitions, and the routing of parcels."""
+"""The protocol between a node and its applications: what an `App` is, and what it may do."""
 
 from collections import Counter
-from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any, ClassVar, NamedTuple, TypeVar
 
 from pydantic import Field
 
+from now.cluster.roster_store import RosterStore
+from now.machine.app_state import AppState
+from now.machine.batch import Announcement, AnnouncementKind
+from now.machine.records import Incarnation, Member
+from now.membership.events import event_of
+from now.membership.hooks import SignedItems
 from now.membership.lifecycle import Lifecycle
-from now.membership.replica import Replica
+from now.membership.replica import OwnItem, Replica
 from now.runtime.context import Context
 from now.runtime.notes import Answer, Note
 from now.runtime.wire import Id, items, messages
 
 _T = TypeVar("_T")
+_Own = TypeVar("_Own", bound=OwnItem)
 
 ALLOWANCE = 256
-"""What one member may ask of another in a beat. A petition costs 1, and its work may cost more."""
+"""What one member may ask of another in a beat. A request costs 1, and its work may cost more."""
+
+
+class App:
+    """An application's part at one node. Override what is needed.
+
+    The constructor subscribes to what the application wants to hear, with the `on_...` methods of
+    `AppContext` and with `Context.on`. A method that a user calls takes a number from
+    `AppContext.call`, returns it, and later gives the result to `AppContext.answer`.
+    """
+
+    replicated: ClassVar[type[AppState]] = AppState
+    """What each cluster replicates for it."""
+    members_only: ClassVar[tuple[type, ...]] = ()
+    """The messages that it does not take from a banned key."""
+
+    def __init__(self, context: "AppContext") -> None:
+        self._context = context
+        self._ctx = context.ctx
+
+    def resume(self) -> None:
+        """Take up what was stored before a restart, from `Context.recovered`."""
+
+    def beat(self) -> None:
+        """Called once in each `Timing.beat`: repeat what may have been lost, and forget the old."""
+
+    def review(self) -> None:
+        """Called after a block has been applied, or the node has changed its seat."""
+
+    def waiting_for(self) -> str | None:
+        """What must still happen before a seated node counts as a member."""
+        return None
 
 
 @messages.tag(70)
@@ -28,18 +66,30 @@ class AppRequest(NamedTuple):
 
 
 class AppContext:
-    def __init__(self, ctx: Context, lifecycle: Lifecycle, note: Callable[[Note], None]) -> None:
+    """All that applications see of their node: its seat, its users' calls, and ways to speak."""
+
+    def __init__(
+        self,
+        ctx: Context,
+        roster_store: RosterStore,
+        lifecycle: Lifecycle,
+        note: Callable[[Note], None],
+    ) -> None:
+        self.ctx = ctx
+        self.roster_store = roster_store
+        self.note = note
+        """Tells the program that embeds the node something that no call has asked for."""
         self.open: set[int] = set()
         """The calls that still want an answer. Any other is dropped when it is next seen."""
-        self.note = note
-        self._ctx = ctx
         self._lifecycle = lifecycle
+        self._hooks = lifecycle.hooks
         self._calls = 0
         self._spent: Counter[bytes] = Counter()
         self._requests: dict[type, Callable[[Replica, Any, bytes], None]] = {}
-        self._messages: dict[type, Callable[[Replica, Any], None]] = {}
-        self._words: dict[type, Callable[[Any], None]] = {}
+        self._published: dict[type, Callable[[Any], None]] = {}
         ctx.on(AppRequest, self._on_request)
+
+    # Users' calls.
 
     def call(self) -> int:
         self._calls += 1
@@ -47,43 +97,127 @@ class AppContext:
         return self._calls
 
     def answer(self, call: int, result: object) -> None:
+        """An `Error` as the result is raised to the caller."""
         if call in self.open:
             self.open.remove(call)
             self.note(Answer(call, result))
 
-    def request(self, item: object, proof: bytes = b"") -> None:
-        if current := self._lifecycle.current:
-            request = AppRequest(current.roster.cluster, items.encode(item), proof)
-            self._ctx.multicast(current.roster.peers(), request)
+    # Where the node sits.
 
-    def on_request(self, kind: type[_T], handler: Callable[[Replica, _T, bytes], None]) -> None:
-        self._requests[kind] = handler
+    @property
+    def current(self) -> Replica | None:
+        """The replica of the node's own cluster. There may be none while it moves."""
+        return self._lifecycle.current
 
-    def on_cluster_message(self, kind: type[_T], handler: Callable[[Replica, _T], None]) -> None:
-        """For what a cluster says to one in which this node has, or has just had, a seat."""
-        self._messages[kind] = handler
+    @property
+    def record(self) -> Member | None:
+        return self._lifecycle.record
 
-    def on_word(self, kind: type[_T], handler: Callable[[_T], None]) -> None:
-        """For what a cluster says to this node."""
-        self._words[kind] = handler
+    @property
+    def superseded(self) -> bool:
+        """Whether the node is about to replace that record by a new incarnation."""
+        return self._lifecycle.superseded
 
-    def route(self, replica: Replica | None, message: object) -> None:
-        if replica and (handler := self._messages.get(type(message))):
-            handler(replica, message)
-        elif not replica and (listener := self._words.get(type(message))):
-            listener(message)
+    @property
+    def replicas(self) -> list[Replica]:
+        """Those in which the node votes. At rest that is `current` alone."""
+        return self._lifecycle.replicas.live
 
-    def say(self, replica: Replica, target: bytes, message: object) -> None:
-        self._lifecycle.acceptance.say(replica.relay.speaker, target, message)
+    def replica(self, cluster: bytes) -> Replica | None:
+        """The replica of a cluster that the node is in, or has lately left."""
+        return self._lifecycle.replicas.latest(cluster)
 
     def shared_replica(self, cluster: bytes, peer: bytes) -> Replica | None:
-        replica = self._lifecycle.replicas.latest(cluster)
+        """The same, if the peer is a member too."""
+        replica = self.replica(cluster)
         return replica if replica and peer in replica.roster.keys else None
 
+    def neighbors(self, cluster: bytes) -> list[bytes]:
+        replica = self.replica(cluster)
+        return replica.relay.neighbors if replica else []
+
+    def has_later(self, key: bytes, incarnation: Incarnation) -> bool:
+        """Whether the node has heard that this key has been admitted again."""
+        return self._lifecycle.admissions.supersedes(key, incarnation)
+
+    # Speaking.
+
+    def request(self, item: OwnItem, proof: bytes = b"") -> None:
+        """Ask the node's cluster to log an item. Repeat this until the state shows it."""
+        if current := self.current:
+            request = AppRequest(current.roster.cluster, items.encode(item), proof)
+            self.ctx.multicast(current.roster.peers(), request)
+
+    def request_signed(self, item: object) -> None:
+        """The same for an item that the node has signed."""
+        self._lifecycle.request(item)
+
+    def say(self, replica: Replica, target: bytes, message: object) -> None:
+        """Do this node's part in a message from its cluster to another. A majority must."""
+        self._lifecycle.acceptance.say(replica.relay.speaker, target, message)
+
+    def tell(self, replica: Replica, peers: Iterable[tuple[bytes, str]], message: object) -> None:
+        """The same for a message to single nodes."""
+        self._lifecycle.acceptance.tell(replica.relay.speaker, peers, message)
+
     def charge(self, member: bytes, cost: int) -> bool:
-        """Each member has its own allowance, so none can crowd out another."""
+        """Whether a member may cause this much work. Each has its own `ALLOWANCE`."""
         self._spent[member] += cost
         return self._spent[member] <= ALLOWANCE
+
+    # Listening.
+
+    def on_request(self, kind: type[_Own], handler: Callable[[Replica, _Own, bytes], None]) -> None:
+        """For a member's `request`, with its proof. `Replica.grant` sends it on to a block."""
+        self._requests[kind] = handler
+
+    def on_signed(self, kind: type, queue: Callable[[Replica], SignedItems]) -> None:
+        """For a member's `request_signed`. Each replica makes a queue of its own."""
+        self._hooks.signed_items[kind] = queue
+
+    def on_belief(self, kind: type[_T], handler: Callable[[_T], None]) -> None:
+        """For an item that the mempool has come to believe, before any block has it."""
+        self._hooks.beliefs[kind] = handler
+
+    def on_output(self, kind: type[_T], handler: Callable[[Replica, _T], None]) -> None:
+        """For what the replicated state has put in `Effects.outputs`."""
+        self._hooks.outputs[kind] = handler
+
+    def on_published(self, kind: type[_T], handler: Callable[[_T], None]) -> None:
+        """For what any cluster has told the whole network with `Effects.publish`."""
+        self._published[kind] = handler
+
+    def on_cluster_message(self, kind: type[_T], handler: Callable[[Replica, _T], None]) -> None:
+        """For what a cluster has said to one in which this node has, or has just had, a seat."""
+        self._hooks.cluster_messages[kind] = handler
+
+    def on_node_message(self, kind: type[_T], handler: Callable[[_T], None]) -> None:
+        """For what a cluster has told this node."""
+        self._hooks.node_messages[kind] = handler
+
+    def on_audit(self, handler: Callable[[Replica], None]) -> None:
+        """For each replica, whenever `has_later` may have changed for its members."""
+        self._hooks.audits.append(handler)
+
+    # For broadcast alone, which carries the announcements of membership and of the applications.
+
+    def deliver(self, origin: bytes, announcement: Announcement) -> None:
+        if announcement.kind == AnnouncementKind.APP:
+            item = items.decode(announcement.key)
+            if handler := self._published.get(type(item)):
+                handler(item)
+        elif self._lifecycle.on_announcement(origin, announcement) and (
+            event := event_of(origin, announcement)
+        ):
+            self.note(event)
+
+    def report_gap(self) -> None:
+        """Some announcements will never be delivered here."""
+        self._lifecycle.roll_calls.on_gap()
+
+    def report_incarnation(self, key: bytes, incarnation: Incarnation) -> None:
+        """This incarnation has posted, so any lesser one is to lose its seat."""
+        self._lifecycle.admissions.hear(key, incarnation)
 
     def beat(self) -> None:
         self._spent.clear()
@@ -91,9 +225,9 @@ class AppContext:
     def _on_request(self, sender: bytes, request: AppRequest) -> None:
         replica = self.shared_replica(request.cluster, sender)
         if replica and self.charge(sender, 1):
-            item = items.decode(request.item)
+            item: Any = items.decode(request.item)
             handler = self._requests.get(type(item))
-            if handler and isinstance(item, tuple) and item[0] == sender:
+            if handler and item.key == sender:
                 handler(replica, item, request.proof)
             else:
-                self._ctx.blame(sender, "made a request that is not its own")
+                self.ctx.blame(sender, "made a request that is not its own")

@@ -1,54 +1,58 @@
-"""The applications besides broadcast, as one part of the core.
+"""The list of applications, and one node's instances of them."""
 
-A call returns its number, and an `Answer` note with that number follows.
-"""
+from typing import TypeVar, cast
 
-from collections.abc import Callable
+from now.apps.aggregate.app import AggregateApp
+from now.apps.agree.app import AgreeApp
+from now.apps.broadcast.app import BroadcastApp
+from now.apps.context import App, AppContext
+from now.apps.direct.app import DirectApp
+from now.apps.sample.app import SampleApp
+from now.apps.tags.app import TagsApp
+from now.machine import app_state
 
-from now.apps.aggregate.app import Aggregator
-from now.apps.aggregate.member import AggregationMember
-from now.apps.agree.app import Agreement
-from now.apps.context import AppContext
-from now.apps.direct.app import DirectMessages
-from now.apps.sample.app import Sampler
-from now.machine.duties.records import NameDecision, Newcomers, Result
-from now.membership.lifecycle import Lifecycle
-from now.runtime.context import Context
-from now.runtime.notes import Note
-from now.runtime.wire import items
+APPS: tuple[type[App], ...] = (
+    BroadcastApp,
+    TagsApp,
+    SampleApp,
+    DirectApp,
+    AgreeApp,
+    AggregateApp,
+)
+"""Their hooks are called in this order. Add a new one at the end."""
+
+for _app in APPS:
+    app_state.register(_app.replicated)
+
+_App = TypeVar("_App", bound=App)
 
 
 class Apps:
-    def __init__(self, ctx: Context, lifecycle: Lifecycle, note: Callable[[Note], None]) -> None:
-        app_ctx = self.app_ctx = AppContext(ctx, lifecycle, note)
-        self.sampler = Sampler(ctx, lifecycle, app_ctx)
-        self.direct = DirectMessages(ctx, app_ctx)
-        self.agreement = Agreement(ctx, lifecycle, app_ctx)
-        self.aggregator = Aggregator(ctx, lifecycle, app_ctx)
-        self.aggregation_member = AggregationMember(ctx, lifecycle, app_ctx)
+    """One node's applications, by class: `apps[SampleApp].sample(3)`."""
+
+    def __init__(self, context: AppContext) -> None:
+        self.context = context
+        self._apps = {kind: kind(context) for kind in APPS}
+        self.members_only = tuple(message for kind in APPS for message in kind.members_only)
+
+    def __getitem__(self, kind: type[_App]) -> _App:
+        return cast(_App, self._apps[kind])
+
+    def resume(self) -> None:
+        for app in self._apps.values():
+            app.resume()
 
     def beat(self) -> None:
-        self.app_ctx.beat()
-        for part in (
-            self.sampler,
-            self.direct,
-            self.agreement,
-            self.aggregator,
-            self.aggregation_member,
-        ):
-            part.beat()
+        self.context.beat()
+        for app in self._apps.values():
+            app.beat()
 
     def review(self) -> None:
-        """After a block, or a change of seat."""
-        for part in (self.sampler, self.agreement, self.aggregator, self.aggregation_member):
-            part.review()
+        for app in self._apps.values():
+            app.review()
 
-    def on_announcement(self, data: bytes) -> None:
-        match item := items.decode(data):
-            case NameDecision():
-                self.agreement.on_decision(item)
-            case Newcomers():
-                self.aggregator.on_newcomers(item)
-            case Result():
-                self.aggregation_member.on_result(item)
-                self.aggregator.on_result(item)
+    def waiting_for(self) -> str | None:
+        for app in self._apps.values():
+            if reason := app.waiting_for():
+                return reason
+        return None

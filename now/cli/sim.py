@@ -43,7 +43,7 @@ def sim(
     as_json: JsonObject = False,
 ) -> None:
     """Run the protocol in virtual time, and check its guarantees."""
-    from now.membership.founding import MAX_FOUNDERS
+    from now.membership.discovery import MAX_FOUNDERS
     from now.sim.faulty import BEHAVIOURS
     from now.sim.scenarios import simulate
 

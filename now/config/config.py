@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 from now.config import files
 from now.config.presets import preset
 from now.errors import ConfigError
-from now.membership.founding import MAX_FOUNDERS
+from now.membership.discovery import MAX_FOUNDERS
 from now.runtime.settings import Params, Timing
 from over import Rules
 from transport import Admission, Certificate, Identity, Limits

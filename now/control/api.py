@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 
 from aiohttp import web
 
+from now.apps.sample.peer import Peer
 from now.control import bodies
 from now.control.bodies import Json
 from now.errors import Gap, Stopped
 from now.node.node import Node
 from now.node.subscription import Subscription
-from now.runtime.notes import Peer
 
 _T = TypeVar("_T")
 _B = TypeVar("_B", bound=bodies.Body)

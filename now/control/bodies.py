@@ -10,10 +10,12 @@ from typing import Annotated, Any, Self
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
+from now.apps.aggregate.result import Aggregate, MethodName
+from now.apps.sample.peer import Peer
 from now.config import files
 from now.control.site import Invalid
 from now.core import Status
-from now.runtime.notes import Aggregate, Event, Message, Method, Peer
+from now.runtime.notes import Event, Message
 from transport import Revocation
 from transport.address import Address
 from transport.codec import Malformed
@@ -110,7 +112,7 @@ class Combine(Call):
     name: str
     low: int
     high: int
-    method: Method = "exact"
+    method: MethodName = "exact"
     r: int = 256
 
 

@@ -11,7 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
-from now.core import Phase
+from now.core import NodeState
 from now.node.node import Node
 from now.runtime.notes import EventKind
 
@@ -83,7 +83,7 @@ class _NodeCollector(Collector):
     def _membership(self) -> Iterator[Metric]:
         status = self._node.status()
         states = GaugeMetricFamily("now_state", "1 for the node's state.", labels=["state"])
-        for state in get_args(Phase):
+        for state in get_args(NodeState):
             states.add_metric([state], state == status.state)
         yield states
         for name, meaning, value in (

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from now.config import files
 from now.config.config import Config, naming, parse
 from now.errors import ConfigError
-from now.membership.founding import MAX_FOUNDERS
+from now.membership.discovery import MAX_FOUNDERS
 from now.runtime.settings import Params
 from transport import Admission, Authority, Identity, Revocation
 from transport.address import Address, dialable

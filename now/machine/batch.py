@@ -1,64 +1,51 @@
-"""What a cluster tells the whole network: numbered batches of broadcasts and of news."""
+"""What a cluster tells the whole network: numbered batches, one for each block that has any news.
 
-from typing import Annotated, NamedTuple
+A batch holds members' posts and the cluster's own announcements. NOW-Broadcast spreads it.
+"""
 
-from pydantic import Field
+from enum import IntEnum
+from typing import NamedTuple
 
-from now.machine.records import NO_ID, REVOKED, BatchId, Incarnation
-from now.runtime.wire import Count, Id, Key, Signature, digest, items
-from transport.codec import pack
+from now.machine.records import NO_ID, BanCause, BatchId, Incarnation
+from now.runtime.wire import Count, Id, Key
 
 MAX_PAYLOAD = 2**20
-MAX_TOPIC = 255
-"""In characters."""
-MAX_POST_MESSAGES = 4096
 MAX_POST_BYTES = MAX_PAYLOAD + 2048
-
-JOINED, LEFT, FAILED, SPLIT, MERGED, REFUTED = range(6)
-ANNOUNCED = REVOKED + 1
-# A roll call is one `ROLL_CALL`, and a `SEATED` for each ticket.
-ROLL_CALL, SEATED = ANNOUNCED + 1, ANNOUNCED + 2
-POSTED = ANNOUNCED + 3  # One for each post, with its sender's ticket.
-SOUGHT = ANNOUNCED + 4  # With a roll call: a `RosterUpdate` for each dormant link to the arbiter.
-
-Topic = Annotated[str, Field(max_length=MAX_TOPIC)]
-Payload = Annotated[bytes, Field(max_length=MAX_PAYLOAD)]
-
-
-class Body(NamedTuple):
-    messages: Annotated[
-        tuple[tuple[Topic, Payload], ...], Field(min_length=1, max_length=MAX_POST_MESSAGES)
-    ]
-
-
-@items.tag(30)
-class Submit(NamedTuple):
-    """A run of one sender's broadcasts, numbered `first` to `last`, under one signature."""
-
-    sender: Key
-    incarnation: Incarnation
-    first: Count
-    last: Count
-    body: Annotated[bytes, Field(max_length=MAX_POST_BYTES)]
-    signature: Signature = bytes(64)
-
-    @property
-    def signed(self) -> bytes:
-        return pack((self.incarnation, self.first, self.last, digest(self.body)))
 
 
 class Post(NamedTuple):
-    """A committed `Submit`. The cluster has checked the signature, and vouches in its place."""
+    """A run of one member's broadcasts. Its cluster has checked the signature."""
 
     sender: Key
     first: Count
     body: bytes
 
 
+class AnnouncementKind(IntEnum):
+    JOINED = 0
+    LEFT = 1
+    FAILED = 2
+    SPLIT = 3
+    MERGED = 4
+    REFUTED = 5
+    """This incarnation is seated, whatever was said of a lesser one."""
+    MISBEHAVED = BanCause.MISBEHAVED
+    REVOKED = BanCause.REVOKED
+    APP = 8
+    """An application's own item."""
+    ROLL_CALL = 9
+    SEATED = 10
+    """With a roll call, one for each incarnation."""
+    POSTED = 11
+    """One for each post, with its sender's incarnation."""
+    ROSTER_UPDATE = 12
+    """With a roll call, a `RosterUpdate` for each dormant link to the arbiter."""
+
+
 class Announcement(NamedTuple):
-    kind: Annotated[int, Field(ge=JOINED, le=SOUGHT)]
+    kind: AnnouncementKind
     key: bytes = b""
-    """The node concerned. For `ANNOUNCED` and `SOUGHT`, an encoded item."""
+    """The node concerned. For `APP` and `ROSTER_UPDATE`, an encoded item."""
     incarnation: Incarnation | None = None
     other: Id = NO_ID
     """The cluster split off or merged into, a dormant arbiter, or the nonce of a post's sender."""

@@ -1,113 +1,111 @@
-"""Going on without a cluster that does not answer.
+"""Going on without a cluster that does not answer. The paper has no such case.
 
 Nobody can tell a dead cluster from one behind a partition. So its links are not cut but *dormant*:
 walks avoid them, new links take their place, and they wake if it works again. They are what joins
 the two sides of a partition when it heals.
 """
 
-from now.machine import moves
-from now.machine.batch import REFUTED, Announcement
-from now.machine.records import (
-    LINK,
-    MAX_ATTEMPT,
-    MERGE,
-    Incarnation,
-    InheritedLink,
-    LinkWoken,
-    Member,
-    RosterUpdate,
-)
-from now.machine.state import Effects, State
+from typing import NamedTuple
+
+from now.machine import overlay, two_phase
+from now.machine.effects import Effects
+from now.machine.records import InheritedLink, Purpose
+from now.machine.state import State
+from now.runtime.wire import Count, Id, items
 
 _KEPT = 32
 
 
-def suspend(state: State, cluster: bytes, effects: Effects) -> None:
+@items.tag(27)
+class Suspend(NamedTuple):
+    """A contact has long shown no sign of a quorum."""
+
+    cluster: Id
+    wakes: Count
+    """This cluster's count, so that the item is good for nothing once that contact has woken."""
+
+
+@items.tag(28)
+class Wake(NamedTuple):
+    """A majority of a dormant contact says that it works."""
+
+    cluster: Id
+    since: Count
+
+
+@items.tag(17)
+class LinkWoken(NamedTuple):
+    """A neighbour has woken a link, so walks may now find clusters that they could not before."""
+
+    cluster: Id
+    wakes: Count
+
+
+def may_suspend(state: State, item: Suspend) -> bool:
+    awake = item.cluster in state.contacts and item.cluster not in state.dormant
+    return awake and item.wakes == state.wakes
+
+
+def suspend(state: State, item: Suspend, effects: Effects) -> None:
     state.wide |= len(state.neighbors) >= state.params.overlay.links
-    linked = cluster in state.neighbors
-    state.dormant[cluster] = state.height + 1
-    _abandon_promises(state, cluster, effects)
-    for name, entry in state.outbox.items():
-        if entry.target == cluster:  # Those whom it was to seat will have joined elsewhere.
-            state.outbox[name] = entry._replace(decision=entry.decision._replace(members=()))
-    unshuffled: set[bytes | None] = {entry.target for entry in state.outbox.values()}
-    if not state.legacy:
-        unshuffled.add(state.books.arbiter)  # Nothing can take its place.
-    effects.roll_call |= cluster == state.books.arbiter
-    for old in [each for each in state.dormant if each not in unshuffled][:-_KEPT]:
-        del state.dormant[old]
-        state.links = {
-            transaction: link for transaction, link in state.links.items() if link.cluster != old
-        }
-        state.prepared = {d: p for d, p in state.prepared.items() if p.hop.origin.cluster != old}
+    linked = item.cluster in state.neighbors
+    state.dormant[item.cluster] = state.height + 1
+    two_phase.on_dormant(state, item.cluster, effects)
+    effects.roll_call |= item.cluster == state.arbiter
+    _forget_oldest(state)
     if linked:
-        moves.repair_links(state)
+        overlay.repair_links(state)
 
 
-def wake(state: State, cluster: bytes, effects: Effects) -> None:
+def may_wake(state: State, item: Wake) -> bool:
+    return state.dormant.get(item.cluster) == item.since
+
+
+def wake(state: State, item: Wake, effects: Effects) -> None:
     state.exchange_due |= not state.neighbors  # Whoever joined meanwhile was seated with no walk.
-    del state.dormant[cluster]
+    del state.dormant[item.cluster]
     state.wakes += 1
     effects.roll_call = True  # Each side may have admitted keys that sit on the other.
-    moves.shed_links(state, cluster, state.wakes.to_bytes(8, "big"), effects)
-    if cluster in state.neighbors:
-        moves.repair_links(state)
-        effects.messages += [
-            (each, LinkWoken(state.cluster, state.wakes)) for each in state.neighbors
-        ]
+    overlay.shed_links(state, item.cluster, state.wakes.to_bytes(8, "big"), effects)
+    if item.cluster in state.neighbors:
+        overlay.repair_links(state)
+        woken = LinkWoken(state.cluster, state.wakes)
+        effects.messages += [(neighbor, woken) for neighbor in state.neighbors]
 
 
-def inherited_links(state: State) -> tuple[InheritedLink, ...]:
+def lacks_links(state: State, item: LinkWoken) -> bool:
+    degree = len(state.neighbors) + len(state.requests(Purpose.LINK))
+    return degree < state.params.overlay.floor and not state.is_recent(item)
+
+
+def on_link_woken(state: State, item: LinkWoken, effects: Effects) -> None:
+    state.remember(item)
+    overlay.repair_links(state)
+
+
+def links_to_pass_on(state: State) -> tuple[InheritedLink, ...]:
+    """The dormant links of a cluster that is merged away. They may be all that leads elsewhere."""
     links = [link for link in state.links.values() if link.cluster in state.dormant]
     if len(links) > _KEPT and not state.legacy:
-        links.sort(key=lambda link: link.cluster == state.books.arbiter)
+        links.sort(key=lambda link: link.cluster == state.arbiter)
     return tuple(InheritedLink(link, state.contacts[link.cluster]) for link in links[-_KEPT:])
 
 
 def inherit(state: State, inherited: InheritedLink) -> None:
     """Take over one end of a link. It wakes once the other end knows of the change too."""
-    link, roster = inherited
+    link = inherited.link
     if link.cluster != state.cluster:
         if link.cluster not in state.contacts:
             state.dormant[link.cluster] = state.height + 1
         state.links[link.transaction] = link
-        state.meet(roster)
+        state.add_contact(inherited.roster)
 
 
-def is_news(state: State, meet: RosterUpdate) -> bool:
-    roster, link = meet.roster, state.links.get(meet.transaction)
-    if link and link.cluster != roster.cluster:
-        return link.cluster in state.dormant
-    known = state.contacts.get(roster.cluster)
-    return known is not None and known.epoch < roster.epoch
-
-
-def meet(state: State, meet: RosterUpdate) -> None:
-    if link := state.links.get(meet.transaction):
-        inherit(state, InheritedLink(link._replace(cluster=meet.roster.cluster), meet.roster))
-    else:
-        state.meet(meet.roster)
-
-
-def _abandon_promises(state: State, origin: bytes, effects: Effects) -> None:
-    """The origin may have seated a promised member, whose ticket therefore cannot stay here."""
-    for transaction, hop, _, members, _ in list(state.prepared.values()):
-        if hop.origin.cluster != origin or hop.purpose == LINK:  # A link costs nothing to keep.
-            continue
-        del state.prepared[transaction]
-        for member in members:
-            if hop.purpose == MERGE and not state.neighbors:  # They have nowhere else to join.
-                _readmit(state, member, effects)
-            else:
-                moves.expel(state, member, effects)
-
-
-def _readmit(state: State, member: Member, effects: Effects) -> None:
-    incarnation = Incarnation(
-        min(member.incarnation.attempt + 1, MAX_ATTEMPT), state.cluster, state.height + 1
-    )
-    if incarnation <= member.incarnation and not state.legacy:  # It has used up its attempts.
-        moves.expel(state, member, effects)
-        return
-    moves.seat(state, member._replace(incarnation=incarnation), effects)
-    effects.announcements.append(Announcement(REFUTED, member.key, incarnation))
+def _forget_oldest(state: State) -> None:
+    needed: set[bytes | None] = {entry.target for entry in state.outbox.values()}
+    if not state.legacy:
+        needed.add(state.arbiter)  # Nothing can take its place.
+    for old in [each for each in state.dormant if each not in needed][:-_KEPT]:
+        del state.dormant[old]
+        state.links = {id: link for id, link in state.links.items() if link.cluster != old}
+        state.prepared = {id: p for id, p in state.prepared.items() if p.hop.origin.cluster != old}

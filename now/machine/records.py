@@ -1,36 +1,52 @@
-"""The values in a cluster's state, and the items that change it."""
+"""The values in a cluster's state, and the messages of walks and transactions.
 
+The items of each operation are declared in its own module.
+"""
+
+from enum import IntEnum
 from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
 from now.runtime.roster import Roster
-from now.runtime.wire import MAX_MEMBERS, Address, Count, Id, Key, Signatures, items
+from now.runtime.wire import MAX_MEMBERS, Address, Count, Id, Key, items
 
 NO_ID = bytes(8)
-
-# What a walk is for.
-SWAP, JOIN, LINK, MERGE, WIRE = range(5)
-# The message of a deal that is in question. All but the first are notices.
-OFFER, ACCEPT, UNLINK, FAREWELL = range(4)
-
-# Why a key is barred. These are kinds of news too.
-MISBEHAVED, REVOKED = 6, 7
-
 MAX_ATTEMPT = 2**40 - 1
-MAX_BANNED = 4096
-"""For each cause."""
 MAX_STAMPS = 32
 
-Purpose = Annotated[int, Field(ge=SWAP, le=WIRE)]
-Phase = Annotated[int, Field(ge=OFFER, le=FAREWELL)]
-Cause = Annotated[int, Field(ge=MISBEHAVED, le=REVOKED)]
 Attempt = Annotated[int, Field(ge=0, le=MAX_ATTEMPT)]
 Tags = Annotated[tuple[tuple[str, str], ...], Field(max_length=32)]
 
 
+class Purpose(IntEnum):
+    """The operation that a walk is for."""
+
+    EXCHANGE = 0
+    JOIN = 1
+    LINK = 2
+    MERGE = 3
+    REMOVE = 4
+
+
+class Phase(IntEnum):
+    """A message in the life of a transaction. All but the first are decisions."""
+
+    OFFER = 0
+    COMMIT = 1
+    UNLINK = 2
+    """The link that the transaction made is cut."""
+    FAREWELL = 3
+    """The cluster at one end of that link is being removed from the overlay."""
+
+
+class BanCause(IntEnum):
+    MISBEHAVED = 6
+    REVOKED = 7
+
+
 class Incarnation(NamedTuple):
-    """One admission of an identity. The greatest ticket is the one that keeps its seat."""
+    """One admission of a key. Of several, the greatest keeps its seat."""
 
     attempt: Attempt
     cluster: Id
@@ -40,42 +56,52 @@ class Incarnation(NamedTuple):
 FOUNDING_INCARNATION = Incarnation(0, NO_ID, 0)
 
 Rank = tuple[Incarnation, int]
+"""An incarnation, and how often it has moved."""
 
 
 class BatchId(NamedTuple):
-    """Names a batch."""
-
     origin: Id
     number: Count
 
 
 class Member(NamedTuple):
-    """A seat, with all that moves with it."""
+    """The record of a member, which moves with it from cluster to cluster.
+
+    The fields from `seq` to `counted`, and `clock`, belong to applications. The operations carry
+    them along.
+    """
 
     key: Key
     address: Address
     incarnation: Incarnation
     nonce: Id
-    """Of the node's memory. One that has forgotten its votes must not take this seat again."""
+    """Names the node's stored state. A node that has lost its votes must not take this seat."""
     moves: Count = 0
     seq: Count = 0
-    """Of its last broadcast."""
+    """The number of its last broadcast."""
     last: BatchId | None = None
     """The batch that holds its last broadcast."""
     revision: Count = 0
-    """Of its tags."""
+    """How often its tags have changed."""
     tags: Tags = ()
     counted: Annotated[tuple[Count, ...], Field(max_length=MAX_STAMPS)] = ()
-    """The stamps of the censuses that may not count it again."""
+    """The stamps of the aggregations that may not count it again."""
     announced: BatchId | None = None
-    """The batch that announces a joiner's ticket, until the cluster that is to seat it has that."""
+    """The batch that announces a joiner, until the cluster that is to seat it has delivered it."""
     clock: Count = 0
-    """The greatest stamp of a census that had reached the cluster which first seated it."""
+    """The greatest stamp of an aggregation that had reached the cluster which first seated it."""
 
     @property
     def rank(self) -> Rank:
-        """Of two records of one node, the greater is the later."""
+        """Of two records of one node, the one of greater rank is the later."""
         return self.incarnation, self.moves
+
+    @property
+    def peer(self) -> tuple[bytes, str]:
+        return self.key, self.address
+
+    def is_of(self, key: bytes, incarnation: Incarnation) -> bool:
+        return self.key == key and self.incarnation == incarnation
 
     def moved(self) -> "Member":
         return self._replace(moves=self.moves + 1)
@@ -85,27 +111,31 @@ Members = Annotated[tuple[Member, ...], Field(max_length=MAX_MEMBERS)]
 
 
 class WalkRequest(NamedTuple):
-    """A reason to walk."""
+    """An operation's need for a random cluster."""
 
     purpose: Purpose
     subject: bytes = b""
-    """The key of the member to be swapped."""
+    """In an exchange, the key of the member to be swapped."""
     joiner: Member | None = None
     cascade: bool = False
     failures: Count = 0
 
 
 class Walk(NamedTuple):
+    """A walk that its origin has started, and waits for."""
+
     id: Id
     request: WalkRequest
     since: Count
 
 
 class Link(NamedTuple):
+    """One end of an edge of the overlay. It is named by the transaction that made it."""
+
     transaction: Id
     cluster: Id
     since: Count
-    """A height of the other cluster at which it knew of this deal."""
+    """A height of the other cluster at which it knew of that transaction."""
 
 
 class InheritedLink(NamedTuple):
@@ -128,14 +158,14 @@ class Hop(NamedTuple):
     """How often a cluster has refused it."""
     seed: bytes
     hops: Count
-    """Steps so far, with those that stayed put."""
+    """Steps so far in this leg, with those that stayed put."""
     time_left: Count
     trail: tuple[Id, ...]
     """A way back to the origin, which comes first."""
 
 
 class Prepared(NamedTuple):
-    """What the cluster at the end of a walk holds ready until the origin has decided."""
+    """A transaction at its participant, which holds these ready until the origin has decided."""
 
     transaction: Id
     hop: Hop
@@ -146,6 +176,8 @@ class Prepared(NamedTuple):
 
 @items.tag(11)
 class Offer(NamedTuple):
+    """The participant's vote to commit, with what it gives."""
+
     walk: Id
     roster: Roster | None
     """None if the walk found nothing."""
@@ -165,39 +197,49 @@ class Return(NamedTuple):
 
 @items.tag(13)
 class Decision(NamedTuple):
+    """What one cluster of a transaction has decided, for the other to act on."""
+
     phase: Phase
     transaction: Id
     height: Count
     members: Members = ()
     cascade: bool = False
     neighbors: tuple[Id, ...] = ()
-    """Of the cluster that says farewell."""
-
-
-class OutboxEntry(NamedTuple):
-    """A notice in the outbox. Whoever holds the seats sends it until it is settled."""
-
-    target: Id
-    since: Count
-    """A height of the target at which it knew of the deal."""
-    decision: Decision
+    """In a farewell, the neighbours of the cluster that is being removed."""
 
     @property
-    def question(self) -> "Ack":
-        return Ack(self.decision.phase, self.decision.transaction, self.since, NO_ID)
+    def outbox_key(self) -> tuple[Phase, bytes]:
+        return self.phase, self.transaction
 
 
 @items.tag(14)
 class Ack(NamedTuple):
-    """A cluster is past height `since`, and will never act on this offer or notice from now on.
+    """A cluster is past height `since`, and will never act on this offer or decision from now on.
 
-    That can be read off its state, so it need not remember the deals that it has finished.
+    That can be read off its state, so it need not remember the transactions that it has finished.
     """
 
     phase: Phase
     transaction: Id
     since: Count
     walk: Id
+
+    @property
+    def outbox_key(self) -> tuple[Phase, bytes]:
+        return self.phase, self.transaction
+
+
+class OutboxEntry(NamedTuple):
+    """A decision that whoever holds the seats sends until it is acknowledged."""
+
+    target: Id
+    since: Count
+    """A height of the target at which it knew of the transaction."""
+    decision: Decision
+
+    @property
+    def ack(self) -> Ack:
+        return Ack(self.decision.phase, self.decision.transaction, self.since, NO_ID)
 
 
 @items.tag(15)
@@ -206,135 +248,3 @@ class Referral(NamedTuple):
 
     member: Member
     roster: Roster
-
-
-@items.tag(16)
-class Pending(NamedTuple):
-    """Tells a node without a seat that the cluster is still looking for one."""
-
-    member: Member
-
-
-@items.tag(17)
-class LinkWoken(NamedTuple):
-    """A neighbour has woken a link, so walks may now find clusters that they could not before."""
-
-    cluster: Id
-    wakes: Count
-
-
-@items.tag(18)
-class BanList(NamedTuple):
-    """Keys that a cluster has barred, with the causes, for a neighbour that missed the news."""
-
-    banned: tuple[tuple[Key, Cause], ...]
-
-
-@items.tag(20)
-class Join(NamedTuple):
-    key: Key
-    address: Annotated[Address, Field(min_length=1)]
-    attempt: Attempt
-    nonce: Id
-    seq: Annotated[int, Field(ge=0, lt=2**60)]
-    last: BatchId | None = None
-    """For a node that joins again. Its witnesses have delivered that batch."""
-
-
-@items.tag(21)
-class Leave(NamedTuple):
-    key: Key
-    incarnation: Incarnation
-
-
-@items.tag(22)
-class Evict(NamedTuple):
-    cluster: Id
-    epoch: Count
-    key: Key
-    signatures: Signatures
-    """A quorum's suspicion."""
-
-
-@items.tag(23)
-class Drop(NamedTuple):
-    """A greater ticket of this identity has been announced."""
-
-    key: Key
-    incarnation: Incarnation
-
-
-@items.tag(24)
-class Refute(NamedTuple):
-    """A lesser ticket of this identity has been announced, so this one is announced again."""
-
-    key: Key
-    incarnation: Incarnation
-    against: Incarnation
-
-
-@items.tag(25)
-class Expire(NamedTuple):
-    """Gives up on a walk, or on the answer to a farewell."""
-
-    id: Id
-
-
-@items.tag(26)
-class Ban(NamedTuple):
-    """Keeps an identity out for good."""
-
-    key: Key
-    cause: Cause
-    announce: bool
-    """Its witnesses have seen the proof, and have not heard it from another cluster."""
-
-
-@items.tag(27)
-class Suspend(NamedTuple):
-    """A contact has long shown no sign of a quorum."""
-
-    cluster: Id
-    wakes: Count
-    """This cluster's count, so that the item is good for nothing once that contact has woken."""
-
-
-@items.tag(28)
-class Wake(NamedTuple):
-    """A majority of a dormant contact says that it works."""
-
-    cluster: Id
-    since: Count
-
-
-@items.tag(31)
-class Confirm(NamedTuple):
-    """Lets a waiting joiner have its seat, or sends it away."""
-
-    key: Key
-    incarnation: Incarnation
-    heard: bool
-    """Its witnesses have delivered the announcement of this ticket, and of no greater one."""
-
-
-@items.tag(32)
-class RollCall(NamedTuple):
-    """Has the cluster announce all its tickets."""
-
-    number: Count
-
-
-@items.tag(33)
-class RosterUpdate(NamedTuple):
-    """A contact's roster, to which no certificates lead any longer."""
-
-    roster: Roster
-    transaction: Id = NO_ID
-    """A dormant link that this cluster now holds, whichever had it before."""
-
-
-@items.tag(34)
-class Upgrade(NamedTuple):
-    """From here on, the cluster applies its blocks by the rules of this version."""
-
-    version: Count

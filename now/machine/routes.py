@@ -20,6 +20,8 @@ class Move(NamedTuple):
 
 
 class Routes:
+    """A cluster's neighbours, each in its slot."""
+
     def __init__(self, neighbors: list[bytes]) -> None:
         self.neighbors = neighbors
         size = _SLOTS * -(-len(neighbors) // _SLOTS)
@@ -38,3 +40,12 @@ class Routes:
             if target:
                 return Move(target, hops, time_left)
         return None
+
+    def shorten(self, trail: tuple[bytes, ...], here: bytes) -> tuple[bytes, ...]:
+        """Cut a trail at the first cluster that is one link from here."""
+        for place, cluster in enumerate(trail):
+            if cluster == here:
+                return trail[:place]
+            if cluster in self.neighbors:
+                return trail[: place + 1]
+        return trail

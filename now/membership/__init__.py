@@ -1,6 +1,25 @@
-"""Who sits where: founding, join, leave, exchange, split, merge and eviction.
+"""What one node does to be a member. What its cluster replicates is in `now.machine`.
 
-`records`, `state`, `stream`, `deals`, `upkeep` and `transition` are the replicated state machine of
-a cluster: they depend on committed blocks and coins alone. The other modules are what one node does
-around that machine.
+Start at `lifecycle`, which owns the rest.
+
+Finding a seat:
+
+    discovery, founding     the paper's initialization phase, for the founders
+    bootstrap               finding a working cluster to ask, by what `seeds` and `reach` agree on
+    joiner                  asking for a seat, and following certificates to it
+
+Holding a seat:
+
+    replica, replicas       this node's copy of a cluster's state, and what it proposes for the log
+    relay                   passing on walks, offers and decisions
+    failure_detector        heartbeats and suspicion within the cluster
+    cluster_monitor         probing other clusters
+
+Keeping order:
+
+    admissions, roll_calls  one seat for each key
+    admission_limits        how often a key may join
+    bans                    proofs of misbehaviour, and revocations
+
+Applications plug in through `hooks`, and users hear of changes through `events`.
 """

@@ -1,4 +1,4 @@
-"""Keeping out identities that have been caught lying, or whose certificates are revoked.
+"""Keeping out keys that have been caught lying, or whose certificates are revoked.
 
 A proof goes to the members of one cluster, which logs a `Ban` and announces it. Every other cluster
 then logs it too. So the list is in every snapshot, and reaches nodes that join later.
@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from now.cluster.evidence import Conflict
 from now.cluster.roster_store import RosterStore
-from now.machine.records import MAX_BANNED, MISBEHAVED, NO_ID, REVOKED, Ban, Incarnation
+from now.machine.bans import MAX_BANNED, Ban
+from now.machine.records import NO_ID, BanCause, Incarnation
 from now.membership.replicas import Replicas
 from now.runtime.context import Context
 from now.runtime.wire import messages
@@ -24,10 +25,28 @@ class Revoke(NamedTuple):
     revocation: Revocation
 
 
+class _SignedVote(NamedTuple):
+    cluster: bytes
+    epoch: int
+    height: int
+    round: int
+    kind: int
+    block: bytes
+
+
+class _SignedRun(NamedTuple):
+    incarnation: Incarnation
+    first: int
+    last: int
+    digest: bytes
+
+
 class Bans:
+    """Checks proofs of misbehaviour and revocations, and has this node's cluster log them."""
+
     def __init__(self, ctx: Context, roster_store: RosterStore, replicas: Replicas) -> None:
-        self.banned: dict[bytes, int] = {}
-        """The cause for each key that some cluster is known to have barred."""
+        self.banned: dict[bytes, BanCause] = {}
+        """The cause for each key that some cluster is known to have banned."""
         self._ctx = ctx
         self._roster_store = roster_store
         self._replicas = replicas
@@ -38,12 +57,12 @@ class Bans:
 
     def revoke(self, revocation: Revocation) -> None:
         self._ctx.admission.check_revocation(revocation)
-        full = sum(cause == REVOKED for cause in self.banned.values()) >= MAX_BANNED
+        full = sum(cause == BanCause.REVOKED for cause in self.banned.values()) >= MAX_BANNED
         if full and revocation.key not in self.banned:
             raise ValueError(f"this network holds {MAX_BANNED} revocations, and can take no more")
         self._take(revocation.key, Revoke(revocation))
 
-    def hear(self, key: bytes, cause: int) -> bool:
+    def hear(self, key: bytes, cause: BanCause) -> bool:
         """Take an announcement. Several clusters may make it, so False means a repeat."""
         if key in self._announced or len(self._announced) >= 2 * MAX_BANNED:
             return False
@@ -53,7 +72,7 @@ class Bans:
         return True
 
     def audit(self) -> None:
-        """Learn from the seats, and have them log what they lack."""
+        """Learn from the replicas, and have them log what they lack."""
         for replica in self._replicas.live:
             self.banned |= replica.state.banned
         self._proofs = {key: proof for key, proof in self._proofs.items() if key not in self.banned}
@@ -65,10 +84,10 @@ class Bans:
     def beat(self) -> None:
         self.audit()
         for key, proof in islice(self._proofs.items(), _AT_ONCE):
-            self._press(key, proof)
+            self._propose(key, proof)
 
     def _on_conflict(self, sender: bytes, conflict: Conflict) -> None:
-        key, purpose, *statements = conflict
+        key, purpose, statements = conflict.key, conflict.purpose, (conflict.one, conflict.other)
         # Keys are free, so only a proof against a member may take up room.
         if self._knows(key) or not self._roster_store.names(key):
             return
@@ -96,10 +115,10 @@ class Bans:
     def _take(self, key: bytes, proof: Conflict | Revoke) -> None:
         if not self._knows(key) and len(self._proofs) < 2 * MAX_BANNED:
             self._proofs[key] = proof
-            self._press(key, proof)
+            self._propose(key, proof)
 
-    def _press(self, key: bytes, proof: Conflict | Revoke) -> None:
-        cause = REVOKED if isinstance(proof, Revoke) else MISBEHAVED
+    def _propose(self, key: bytes, proof: Conflict | Revoke) -> None:
+        cause = BanCause.REVOKED if isinstance(proof, Revoke) else BanCause.MISBEHAVED
         for replica in self._replicas.live:
             self._ctx.multicast(replica.roster.peers(), proof)
             replica.mempool.witness(Ban(key, cause, announce=True))
@@ -107,8 +126,8 @@ class Bans:
 
 def _contradict(purpose: str, *signed: bytes) -> bool:
     if purpose == "vote":
-        one, other = (unpack(tuple[bytes, int, int, int, int, bytes], data) for data in signed)
+        one, other = (unpack(_SignedVote, data) for data in signed)
         # The founders' log has the same name each time that an authority's network is founded.
-        return one[:5] == other[:5] and one != other and one[0] != NO_ID
-    first, second = (unpack(tuple[Incarnation, int, int, bytes], data) for data in signed)
-    return first[:2] == second[:2] and first != second
+        return one != other and one._replace(block=other.block) == other and one.cluster != NO_ID
+    run, rival = (unpack(_SignedRun, data) for data in signed)
+    return run != rival and (run.incarnation, run.first) == (rival.incarnation, rival.first)

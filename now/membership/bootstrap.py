@@ -1,12 +1,13 @@
-"""How a node that needs a seat finds a working cluster to ask.
+"""Bootstrap: how a node that needs a seat finds a working cluster to ask.
 
-A newcomer knocks at its seeds, and believes what most of them agree on (see `Seeds`). A node that
-has been a member also knocks at members of the rosters that it knows, and believes of them only
-what it can verify. It goes back to its seeds' word as a last resort. Only a member of a working
-cluster answers, so nobody gives up a seat for a cluster that is no better off.
+A newcomer asks its seeds, and believes what most of them agree on (see `Seeds`). A node that has
+been a member also asks members of the rosters that it knows, and believes of them only what it can
+verify. It goes back to its seeds' word as a last resort. Only a member of a working cluster
+answers, so nobody gives up a seat for a cluster that is no better off.
 """
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Annotated, NamedTuple
 
 from pydantic import Field
@@ -37,46 +38,70 @@ class SeedReply(NamedTuple):
     challenge: Id
     roster: Roster
     attempt: Attempt
-    """The greatest that the seed has lately heard of for the node that knocked."""
+    """The greatest that the seed has lately heard of for the node that asks."""
     neighbors: Annotated[tuple[Roster, ...], Field(max_length=MAX_NEIGHBORS)] = ()
     """The latest rosters of the clusters that the sender's own has working links to."""
 
 
 @messages.tag(53)
 class SeedRefusal(NamedTuple):
-    """The node that knocked is barred."""
+    """The node that asks is banned."""
 
     challenge: Id
 
 
+class Mode(Enum):
+    """Who is looking, which decides whom it believes."""
+
+    NEWCOMER = auto()
+    FOUNDER = auto()
+    """It stops founding only if most of its seeds are members already, and agree."""
+    RETURNING = auto()
+    """It has verified rosters, and trusts those before its seeds."""
+    LEFT_BEHIND = auto()
+    """Its own cluster works, but alone. It goes only to one that it cannot verify."""
+
+
 class Bootstrap:
+    """One search at a time, from `start` until a cluster is found or `stop` is called."""
+
     def __init__(
         self,
         ctx: Context,
         roster_store: RosterStore,
         replicas: Replicas,
         seeds: list[str],
-        on_open: Callable[[bytes, int], None],
+        on_found: Callable[[bytes, int], None],
     ) -> None:
-        """`on_open` is told a cluster, and an attempt of this node that its seeds have heard of."""
+        """`on_found` gets a cluster, and an attempt of this node that its seeds have heard of."""
         self.active = False
         self.refused = False
         self._refusers: set[bytes] = set()
         self._ctx = ctx
         self._roster_store = roster_store
         self._replicas = replicas
-        self._on_open = on_open
+        self._on_found = on_found
         self._seeds = Seeds(ctx, seeds, strict=lambda: self._founder or bool(self._known()))
-        self._founder = False
-        self._returning = False
-        self.seeds_only = False
+        self._mode = Mode.NEWCOMER
         self._answers: dict[bytes, set[bytes]] = {}  # Members of verified rosters, by cluster.
-        self._canvassed: set[bytes] = set()
+        self._asked_all: set[bytes] = set()
         self._first_answer: int | None = None
         self._seed_answer: int | None = None
         self._ticker = Timer()
-        ctx.on(SeedReply, self._on_contact)
+        ctx.on(SeedReply, self._on_reply)
         ctx.on(SeedRefusal, self._on_refusal)
+
+    @property
+    def seeds_only(self) -> bool:
+        return self.active and self._mode is Mode.LEFT_BEHIND
+
+    @property
+    def _founder(self) -> bool:
+        return self._mode is Mode.FOUNDER
+
+    @property
+    def _returning(self) -> bool:
+        return self._mode in (Mode.RETURNING, Mode.LEFT_BEHIND)
 
     def waiting_for(self) -> str:
         if self._seeds.addresses:
@@ -85,21 +110,13 @@ class Bootstrap:
             return "a member of a working cluster to answer"
         return "nothing: it has no seeds, and is no founder"
 
-    def knock(
-        self, *, founder: bool = False, returning: bool = False, seeds_only: bool = False
-    ) -> None:
-        """A founder stops founding only if most of its seeds are members, and agree.
-
-        With `seeds_only` the node's own cluster works, and it goes only where it cannot verify.
-        """
+    def start(self, mode: Mode) -> None:
         self.stop()
-        self.active, self._founder, self._returning = True, founder, returning
-        self.seeds_only = seeds_only
+        self.active, self._mode = True, mode
         self._tick()
 
     def stop(self) -> None:
         self.active, self._first_answer, self._seed_answer = False, None, None
-        self.seeds_only = False
         self._seeds.reset()
         self._answers.clear()
         self._refusers.clear()
@@ -107,7 +124,7 @@ class Bootstrap:
 
     def _tick(self) -> None:
         ctx = self._ctx
-        self._canvassed.clear()
+        self._asked_all.clear()
         self._ticker = ctx.after(ctx.timing.resend, self._tick)
         for challenge, seed in self._seeds.addresses.items():
             ctx.send_to_seed(seed, SeedRequest(challenge, self._founder))
@@ -126,43 +143,41 @@ class Bootstrap:
         )
         return [roster for roster in rosters if roster]
 
-    def _on_contact(self, sender: bytes, contact: SeedReply) -> None:
-        ctx, roster = self._ctx, contact.roster
+    def _on_reply(self, sender: bytes, reply: SeedReply) -> None:
+        ctx, roster = self._ctx, reply.roster
         if not self.active:
             return
         if not roster.well_formed or sender not in roster.keys:
             ctx.blame(sender, "named a roster that it is not in")
             return
-        if not all(neighbor.well_formed for neighbor in contact.neighbors):
+        if not all(neighbor.well_formed for neighbor in reply.neighbors):
             ctx.blame(sender, "named a malformed roster")
             return
-        named = by_digest(roster, *contact.neighbors)
+        named = by_digest(roster, *reply.neighbors)
         self._seeds.hear(sender, named)
         verified = self._returning and self._roster_store.latest(roster.cluster) == roster
         if self.seeds_only and (verified or self._replicas.latest(roster.cluster)):
             return
         if verified:
-            if self._works(roster, sender) and self._resolved():
+            if self._works(roster, sender) and self._has_waited():
                 self.stop()
-                self._on_open(roster.cluster, 0)
+                self._on_found(roster.cluster, 0)
             return
         self._roster_store.compare(sender, roster.cluster, roster.epoch)
-        if contact.challenge in self._seeds.addresses:
-            self._seeds.on_contact(contact.challenge, sender, roster, contact.attempt, named)
+        if reply.challenge in self._seeds.addresses:
+            self._seeds.on_reply(reply.challenge, sender, roster, reply.attempt, named)
         if self._turns_to_seeds() and (agreed := self._seeds.agreed()):
             self._start_afresh(*agreed)
 
     def _start_afresh(self, roster: Roster, attempt: int) -> None:
         # The seeds may have made it all up, so the node must be of no use to them in a real seat.
         # Only the arbiter's is worth that risk.
-        for replica in [
-            replica for replica in self._replicas.live if not self._replicas.is_needed(replica)
-        ]:
+        for replica in [each for each in self._replicas.live if not self._replicas.is_needed(each)]:
             self._replicas.give_up(replica)
         self._roster_store.clear(but={needed.cluster for needed in self._replicas.needed()})
         self._roster_store.trust(roster)
         self.stop()
-        self._on_open(roster.cluster, attempt)
+        self._on_found(roster.cluster, attempt)
 
     def _works(self, roster: Roster, sender: bytes) -> bool:
         """Whether more than `f` members, and so an honest one, have answered for this roster."""
@@ -171,19 +186,19 @@ class Bootstrap:
         answers = self._answers.setdefault(roster.cluster, set())
         answers.intersection_update(roster.keys)
         answers.add(sender)
-        if len(answers) <= roster.f and roster.cluster not in self._canvassed:
-            self._canvassed.add(roster.cluster)
+        if len(answers) <= roster.f and roster.cluster not in self._asked_all:
+            self._asked_all.add(roster.cluster)
             self._ctx.multicast(roster.peers(), SeedRequest(NO_ID, False))
         return len(answers) > roster.f
 
-    def _resolved(self) -> bool:
+    def _has_waited(self) -> bool:
         if self._first_answer is None:
             self._first_answer = self._ctx.now
         waited = self._ctx.now - self._first_answer >= _HESITATION_BEATS * self._ctx.timing.beat
         return waited or all(replica.healthy for replica in self._replicas.live)
 
     def _on_refusal(self, sender: bytes, refusal: SeedRefusal) -> None:
-        """It takes as much to be turned away as to be led anywhere."""
+        """A refusal is believed on the same terms as a roster."""
         if not self.active:
             return
         if known := self._known():
@@ -200,5 +215,5 @@ class Bootstrap:
             return True
         if self._seeds.most_answered and self._seed_answer is None:
             self._seed_answer = ctx.now
-        # A cluster that this node can verify has a long start.
+        # A cluster that this node can verify has a long head start over the seeds.
         return self._seed_answer is not None and ctx.now - self._seed_answer >= ctx.timing.join

@@ -1,9 +1,9 @@
 """Watching other clusters: whether they still work, and whether dormant ones work again.
 
-Each beat a member sends a pulse to one member of one contact. If that is not answered well, it asks
-all members of that contact until a majority says that the cluster works. A pulse also names both
+Each beat a member sends a probe to one member of one contact. Without a healthy answer, it asks all
+members of that contact until a majority says that the cluster works. A probe also names both
 epochs, so neighbours with nothing to say notice a handover that they have missed. And it shows who
-is barred, for a cluster that was away when that was announced.
+is banned, for a cluster that was away when that was announced.
 """
 
 from dataclasses import dataclass, field
@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 from now.cluster.mempool import Mempool
 from now.cluster.roster_store import RosterStore
-from now.machine import deals
-from now.machine.records import LINK, Suspend, Wake
+from now.machine.dormancy import Suspend, Wake
+from now.machine.records import Purpose
 from now.machine.state import State
+from now.machine.two_phase import awaited_acks
 from now.runtime.context import Context
 from now.runtime.roster import Roster
 from now.runtime.wire import Count, Digest, Id, digest, messages
@@ -29,22 +30,26 @@ class Probe(NamedTuple):
     known: Count
     """The target's epoch. In an answer, the latest that the sender's cluster can verify."""
     answer: bool
-    """Asks for a pulse in return."""
+    """Asks for a probe in return."""
     healthy: bool = False
     """The sender has a seat in `cluster`, and has a quorum there."""
     linked: bool = False
-    """To `target`. A link that only one side has is of no use, and stays dormant."""
+    """The sender has a link to `target`. One that only one side has stays dormant."""
     banned: Digest = b""
 
 
 @dataclass(slots=True)
 class _Doubt:
+    """A contact that has been probed, and has not yet shown that it works."""
+
     asked: bytes
     beats: int = 0
     healthy: set[bytes] = field(default_factory=set)
 
 
 class ClusterMonitor:
+    """Probes a cluster's contacts, and witnesses `Suspend` and `Wake` for them."""
+
     def __init__(
         self, ctx: Context, roster_store: RosterStore, mempool: Mempool, state: State
     ) -> None:
@@ -54,24 +59,26 @@ class ClusterMonitor:
         self._state = state
         self._doubts: dict[bytes, _Doubt] = {}
         self._beats = ctx.dice.below(256)
-        self._banned = 0, b""
+        self._bans_digested = 0
+        self._bans_digest = b""
         self._comparing = False
-        self._puzzled_at: int | None = None
+        self._unverified_at: int | None = None
 
     @property
     def left_behind(self) -> bool:
         """Whether this cluster goes on alone, while one that it cannot verify asks after it."""
-        state, at = self._state, self._puzzled_at
+        state, at = self._state, self._unverified_at
         lately = at is not None and self._ctx.now - at < self._ctx.timing.join
         return lately and bool(state.dormant) and not state.neighbors
 
     @property
     def banned(self) -> bytes:
-        """A digest of the barred keys."""
+        """A digest of the banned keys."""
         keys = self._state.banned
-        if len(keys) != self._banned[0]:  # None is ever removed.
-            self._banned = len(keys), digest(b"".join(sorted(keys)))[:8]
-        return self._banned[1]
+        if len(keys) != self._bans_digested:  # None is ever removed.
+            self._bans_digested = len(keys)
+            self._bans_digest = digest(b"".join(sorted(keys)))[:8]
+        return self._bans_digest
 
     def beat(self, *, healthy: bool) -> None:
         """Silence is counted in beats, and only while this node's own cluster works."""
@@ -98,6 +105,7 @@ class ClusterMonitor:
                 self.sample(clusters[self._beats % len(clusters)])
 
     def sample(self, cluster: bytes) -> None:
+        """Probe one random member of a cluster."""
         if roster := self._roster_store.latest(cluster):
             key, address = roster.peer(self._ctx.dice.below(roster.size))
             self._doubts.setdefault(cluster, _Doubt(key))
@@ -107,7 +115,7 @@ class ClusterMonitor:
         cluster, contacts = probe.cluster, self._state.contacts
         known = self._roster_store.reach(contacts[cluster]) if cluster in contacts else probe.epoch
         if known < probe.epoch or cluster not in (*contacts, self._state.cluster):
-            self._puzzled_at = self._ctx.now
+            self._unverified_at = self._ctx.now
         own, linked = self._state.roster.epoch_id, self._is_linked(cluster)
         self._ctx.reply(sender, Probe(*own, cluster, known, False, healthy, linked, self.banned))
 
@@ -116,8 +124,7 @@ class ClusterMonitor:
         doubt, roster = self._doubts.get(cluster), self._roster_store.latest(cluster)
         if not (probe.healthy and doubt and roster and sender in roster.keys):
             return
-        dealing = cluster in deals.questions(self._state).values()
-        if not (probe.linked or dealing):
+        if not (probe.linked or cluster in awaited_acks(self._state).values()):
             return
         since = self._state.dormant.get(cluster)
         if since is not None and not self._is_mutual(probe):
@@ -126,7 +133,7 @@ class ClusterMonitor:
             self._probe_all(cluster)
         elif probe.banned != self.banned and not self._comparing:
             self._comparing = True
-            self._probe_all(cluster)  # All answer with their bars, and a majority is believed.
+            self._probe_all(cluster)  # All answer with their bans, and a majority is believed.
         doubt.healthy.add(sender)
         if roster.among(doubt.healthy) >= roster.majority:
             del self._doubts[cluster]
@@ -143,21 +150,15 @@ class ClusterMonitor:
 
     def _is_linked(self, cluster: bytes) -> bool:
         state = self._state
-        promised = any(
-            prepared.hop.origin.cluster == cluster for prepared in state.prepared_for(LINK)
+        coming = any(
+            each.hop.origin.cluster == cluster for each in state.prepared_for(Purpose.LINK)
         )
-        return promised or any(link.cluster == cluster for link in state.links.values())
+        return coming or any(link.cluster == cluster for link in state.links.values())
 
     def _probe_all(self, cluster: bytes) -> None:
         if roster := self._roster_store.latest(cluster):
             self._ctx.multicast(roster.peers(), self._probe(roster))
 
     def _probe(self, roster: Roster) -> Probe:
-        return Probe(
-            self._state.roster.cluster,
-            self._state.roster.epoch,
-            roster.cluster,
-            roster.epoch,
-            answer=True,
-            banned=self.banned,
-        )
+        own = self._state.roster
+        return Probe(*own.epoch_id, *roster.epoch_id, answer=True, banned=self.banned)

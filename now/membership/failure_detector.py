@@ -6,7 +6,7 @@ beats too, and so accuses nobody. Eviction takes a quorum's signed suspicion in 
 
 from typing import NamedTuple
 
-from now.machine.records import Evict
+from now.machine.leave import Evict
 from now.runtime.context import Context
 from now.runtime.roster import Roster
 from now.runtime.wire import Count, Id, Key, Signature, messages
@@ -18,7 +18,7 @@ class Heartbeat(NamedTuple):
     cluster: Id
     epoch: Count
     height: Count
-    """Of the first block that the sender lacks."""
+    """The height of the first block that the sender lacks."""
 
 
 @messages.tag(41)
@@ -29,12 +29,19 @@ class Suspect(NamedTuple):
     signature: Signature
 
 
+class _Suspicion(NamedTuple):
+    signature: bytes
+    at: int
+
+
 class FailureDetector:
+    """Finds the silent members of a roster, and whether the roster as a whole has stalled."""
+
     def __init__(self, ctx: Context, roster: Roster) -> None:
         self.heard = {ctx.key}
-        """The members that have sent this seat a beat, which they send only to members."""
-        self._deaf_since: int | None = None
-        self._stuck_since: int | None = None
+        """The members that have sent this replica a heartbeat, which they send only to members."""
+        self._no_quorum_since: int | None = None
+        self._no_progress_since: int | None = None
         self._disturbed_at: int | None = None
         self._beaten_at = ctx.now
         self._height = 0
@@ -43,12 +50,12 @@ class FailureDetector:
         self._ctx = ctx
         self._roster = roster
         self._missed = dict.fromkeys(roster.keys, 0)
-        self._suspicions: dict[bytes, dict[int, tuple[bytes, int]]] = {}
+        self._suspicions: dict[bytes, dict[int, _Suspicion]] = {}
 
     @property
     def stalled_since(self) -> int | None:
         """When this node ceased to hear a quorum, or to see those whom it hears decide."""
-        return self._stuck_since if self._deaf_since is None else self._deaf_since
+        return self._no_progress_since if self._no_quorum_since is None else self._no_quorum_since
 
     @property
     def steady(self) -> bool:
@@ -57,6 +64,7 @@ class FailureDetector:
         return at is None or self._ctx.now - at > 2 * self._ctx.timing.suspect
 
     def disturb(self) -> None:
+        """Note an outage, so that the roster is not `steady` for a while."""
         self._disturbed_at = self._ctx.now
 
     @property
@@ -94,7 +102,7 @@ class FailureDetector:
         self._suspicions = {
             key: fresh
             for key, held in self._suspicions.items()
-            if (fresh := {index: entry for index, entry in held.items() if entry[1] >= before})
+            if (fresh := {index: entry for index, entry in held.items() if entry.at >= before})
         }
         self._accuse()
 
@@ -102,9 +110,11 @@ class FailureDetector:
         roster = self._roster
         if suspect.epoch != roster.epoch or not {sender, suspect.key} <= self._missed.keys():
             return
-        if self._ctx.verify(sender, b"suspect", pack(suspect[:3]), suspect.signature):
+        if self._ctx.verify(
+            sender, b"suspect", _accusation(roster, suspect.key), suspect.signature
+        ):
             held = self._suspicions.setdefault(suspect.key, {})
-            held[roster.keys.index(sender)] = suspect.signature, self._ctx.now
+            held[roster.keys.index(sender)] = _Suspicion(suspect.signature, self._ctx.now)
         else:
             self._ctx.blame(sender, "sent a badly signed suspicion")
 
@@ -115,45 +125,49 @@ class FailureDetector:
                 roster.cluster,
                 roster.epoch,
                 key,
-                tuple((i, s) for i, (s, _) in held.items())[: roster.quorum],
+                tuple((index, each.signature) for index, each in held.items())[: roster.quorum],
             )
             for key, held in self._suspicions.items()
             if len(held) >= roster.quorum
         ]
 
     def proves(self, evict: Evict) -> bool:
-        return evict[:2] == self._roster.epoch_id and self._ctx.verify_quorum(
-            self._roster, b"suspect", pack(evict[:3]), evict.signatures
+        roster = self._roster
+        return (evict.cluster, evict.epoch) == roster.epoch_id and self._ctx.verify_quorum(
+            roster, b"suspect", _accusation(roster, evict.key), evict.signatures
         )
 
     def is_current(self, evict: Evict) -> bool:
-        """A leader could have saved up suspicions that their signers have long since dropped."""
+        """A proposer could have saved up suspicions that their signers have long since dropped."""
         return len(self._suspicions.get(evict.key, ())) > self._roster.f
 
     def _watch_progress(self, height: int, *, busy: bool) -> None:
         timing, f = self._ctx.timing, self._roster.f
         if height != self._height:
             self._height, self._beats_at_height, self._busy_beats = height, 0, 0
-            self._stuck_since = None
+            self._no_progress_since = None
         self._beats_at_height += 1
-        self._busy_beats += busy and self._deaf_since is None
-        faulty_leaders = timing.propose * f * (f + 3) // 4
-        overdue = self._busy_beats > (timing.join + faulty_leaders) // timing.beat
-        if overdue and self._stuck_since is None:
-            self._stuck_since = self._ctx.now
+        self._busy_beats += busy and self._no_quorum_since is None
+        faulty_proposers = timing.propose * f * (f + 3) // 4
+        overdue = self._busy_beats > (timing.join + faulty_proposers) // timing.beat
+        if overdue and self._no_progress_since is None:
+            self._no_progress_since = self._ctx.now
 
     def _accuse(self) -> None:
         roster, silent = self._roster, self.silent()
         if roster.size - len(silent) < roster.quorum:
             # It may be this node that is cut off, and no eviction could be decided anyway.
-            if self._deaf_since is None:
-                self._deaf_since = self._ctx.now
+            if self._no_quorum_since is None:
+                self._no_quorum_since = self._ctx.now
             return
-        if self._deaf_since is not None:  # The rest may be about to come back as well.
-            self._deaf_since = None
+        if self._no_quorum_since is not None:  # The rest may be about to come back as well.
+            self._no_quorum_since = None
             self._missed = dict.fromkeys(roster.keys, 0)
             return
         for key in silent:
-            charge = (roster.cluster, roster.epoch, key)
-            suspect = Suspect(*charge, self._ctx.sign(b"suspect", pack(charge)))
-            self._ctx.multicast(roster.peers(), suspect)
+            signature = self._ctx.sign(b"suspect", _accusation(roster, key))
+            self._ctx.multicast(roster.peers(), Suspect(*roster.epoch_id, key, signature))
+
+
+def _accusation(roster: Roster, key: bytes) -> bytes:
+    return pack((roster.cluster, roster.epoch, key))

@@ -1,8 +1,8 @@
-"""How a node finds its seat.
+"""How a node finds its seat: its own half of Join (Algorithm 1), and of every move.
 
-A joiner asks the cluster that has answered its knock for a seat, and is referred to the cluster
-that a walk has found. From there it does what a member that is being moved does: it follows that
-cluster's certificates until one names it, and fetches the snapshot that the certificate describes.
+A joiner asks the cluster that `bootstrap` has found, and is referred to the one that randCl has
+chosen. From there it does what a member that is being swapped does: it follows that cluster's
+certificates until one names it, and fetches the snapshot that the certificate describes.
 """
 
 from collections import deque
@@ -11,15 +11,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from now.cluster.handover import AskSnapshot, Snapshot
-from now.cluster.roster_store import RosterStore
-from now.machine.records import MAX_ATTEMPT, NO_ID, BatchId, Incarnation, Join, Member, Rank
+from now.cluster.roster_store import Ending, RosterStore
+from now.machine.join import Join
+from now.machine.records import MAX_ATTEMPT, NO_ID, BatchId, Incarnation, Member, Rank
 from now.machine.state import State
 from now.membership.bootstrap import Bootstrap
-from now.membership.replica import Request
+from now.membership.replica import send_request
 from now.membership.replicas import Replicas
 from now.runtime.context import Context, Timer
 from now.runtime.roster import Roster, Successor
-from now.runtime.wire import ID_SIZE, digest, items
+from now.runtime.wire import ID_SIZE, digest
 from transport.codec import pack, unpack
 
 # How much longer than for a referral a node waits for the seat itself, which may have a queue.
@@ -37,6 +38,8 @@ class _Saved(NamedTuple):
 
 @dataclass(slots=True)
 class _Lead:
+    """A cluster that is expected to seat this node."""
+
     cursor: Roster
     """The first roster whose handover has not been looked at."""
     until: int
@@ -46,6 +49,11 @@ class _Lead:
 
 
 class Joiner:
+    """Asks for admission, follows leads, and opens a replica when one of them ends in a seat.
+
+    A node may follow several leads at once, one for each rank of its record.
+    """
+
     def __init__(
         self,
         ctx: Context,
@@ -58,7 +66,7 @@ class Joiner:
     ) -> None:
         """`on_change` is told the roster that seated this node, or None if a search has ended.
 
-        `announced` gives this identity's greatest attempt that the network has lately heard of.
+        `announced` gives this key's greatest attempt that the network has lately heard of.
         """
         self.attempt = 0
         self.nonce = ctx.dice.token(ID_SIZE)
@@ -81,17 +89,13 @@ class Joiner:
         roster_store.watchers.append(self._on_rosters_of)
 
     @property
-    def active(self) -> bool:
-        return self.bootstrap.active
-
-    @property
     def searching(self) -> bool:
-        return self.active or self._referrer is not None or bool(self._fresh_leads())
+        return self.bootstrap.active or self._referrer is not None or bool(self._fresh_leads())
 
     @property
     def asking(self) -> bool:
-        """Whether the node is looking for a new ticket, or has one and waits for its seat."""
-        return self.active or (self._request is not None and self.searching)
+        """Whether the node is looking for a new incarnation, or has one and waits for its seat."""
+        return self.bootstrap.active or (self._request is not None and self.searching)
 
     def resume(self) -> bool:
         """False if this is the node's first start."""
@@ -101,9 +105,11 @@ class Joiner:
         self._ctx.persist(("nonce",), self.nonce)
         self.attempt = int.from_bytes(recovered.value("attempt") or b"", "big")
         if data := recovered.value("search"):
-            leads, reached, self._referrer, self._awaited, self._request = unpack(_Saved, data)
-            self._leads = {rank: _Lead(cursor, self._deadline()) for rank, cursor in leads}
-            self._reached.extend(reached)
+            saved = unpack(_Saved, data)
+            self._referrer, self._awaited = saved.referrer, saved.awaited
+            self._request = saved.request
+            self._leads = {rank: _Lead(cursor, self._deadline()) for rank, cursor in saved.leads}
+            self._reached.extend(saved.reached)
             self._since = self._ctx.now
             self._ctx.soon(self._advance)
             self._schedule()
@@ -121,6 +127,7 @@ class Joiner:
         return [lead.cursor for lead in self._leads.values()] + ([referrer] if referrer else [])
 
     def await_referral(self, member: Member, cluster: bytes) -> None:
+        """A merge has unseated this node, and that cluster is finding it another seat."""
         expected = member.rank in self._reached or member.rank in self._leads
         if not expected and member.incarnation.attempt >= self.attempt:
             self._referrer, self._awaited, self._since = cluster, member.rank, self._ctx.now
@@ -146,10 +153,11 @@ class Joiner:
             self._since = self._ctx.now
 
     def release(self, member: Member) -> None:
+        """This record was on offer, and stays after all."""
         if self._leads.pop(member.moved().rank, None):
             self._changed()
 
-    def doubt(self, member: Member) -> None:
+    def on_removed(self, member: Member) -> None:
         """This record has lost its seat, and the one that was to follow may never come."""
         if lead := self._leads.get(member.moved().rank):
             lead.until = self._ctx.now
@@ -162,6 +170,7 @@ class Joiner:
                 self._changed()
 
     def reached(self, member: Member) -> None:
+        """This record is seated in a replica that the node holds."""
         if member.rank not in self._reached:
             self._reached.append(member.rank)
             self._leads.pop(member.rank, None)
@@ -200,10 +209,7 @@ class Joiner:
             if roster and ctx.now - self._since < self._patience(self._referrer):
                 self._roster_store.ask(roster)
                 if self._request:
-                    ctx.multicast(
-                        roster.peers(),
-                        Request(roster.cluster, roster.epoch, items.encode(self._request)),
-                    )
+                    send_request(ctx, roster, self._request)
             else:
                 self._referrer = None
                 self._changed()
@@ -223,6 +229,7 @@ class Joiner:
         return join if self._request else _LEAD_PATIENCE * join
 
     def _ask(self, cluster: bytes, heard: int) -> None:
+        """Ask a cluster for admission, with an attempt greater than any that is known."""
         self.attempt = min(max(self.attempt, heard, self._announced()) + 1, MAX_ATTEMPT)
         self._ctx.persist(("attempt",), self.attempt.to_bytes(8, "big"))
         key, address = self._ctx.key, self._ctx.address
@@ -233,7 +240,7 @@ class Joiner:
         self._request = Join(key, address, self.attempt, self.nonce, seq, last)
         self._awaited = Incarnation(self.attempt, NO_ID, 0), 0
         self._referrer, self._since = cluster, self._ctx.now
-        self._ctx.soon(lambda: self._on_change(None))  # The door may have given up its seats.
+        self._ctx.soon(lambda: self._on_change(None))  # Bootstrap may have given up replicas.
         self._changed()
         self._tick()
 
@@ -243,9 +250,7 @@ class Joiner:
 
     def _advance(self) -> None:
         for rank, lead in list(self._leads.items()):
-            while lead.wanted is None and (
-                ending := self._roster_store.ending(lead.cursor.cluster, lead.cursor.epoch)
-            ):
+            while lead.wanted is None and (ending := self._ending(lead)):
                 for successor in ending.handover.successors:
                     served = any(map(self._replicas.has_served, (lead.cursor, successor.roster)))
                     if self._ctx.key in successor.roster.keys and not served:
@@ -254,9 +259,12 @@ class Joiner:
                 if lead.wanted is None and not self._pass(rank, lead):
                     break
 
+    def _ending(self, lead: _Lead) -> Ending | None:
+        return self._roster_store.ending(lead.cursor.cluster, lead.cursor.epoch)
+
     def _pass(self, rank: Rank, lead: _Lead) -> bool:
         """Move a lead past a handover that does not give this node its seat."""
-        ending = self._roster_store.ending(lead.cursor.cluster, lead.cursor.epoch)
+        ending = self._ending(lead)
         self._changed()
         if ending and ending.handover.next_roster:
             lead.cursor, lead.wanted = ending.handover.next_roster, None
@@ -266,28 +274,25 @@ class Joiner:
         return False
 
     def _fetch(self, lead: _Lead, again: bool = False) -> None:
-        ending = self._roster_store.ending(lead.cursor.cluster, lead.cursor.epoch)
+        ending = self._ending(lead)
         if ending is None or lead.wanted is None or lead not in self._leads.values():
             return
         # Those who signed have the snapshot. Should they all have gone, its new members do.
         peers = [lead.cursor.peer(index) for index, _ in ending.certified.signatures]
         if again:
             peers += lead.wanted.roster.peers()
-        self._ctx.send(
-            *self._ctx.dice.choice(peers),
-            AskSnapshot(lead.wanted.roster.cluster, lead.wanted.roster.epoch),
-        )
+        self._ctx.send(*self._ctx.dice.choice(peers), AskSnapshot(*lead.wanted.roster.epoch_id))
         if lead.retry:
             lead.retry.cancel()
         lead.retry = self._ctx.after(2 * self._ctx.timing.grace, lambda: self._fetch(lead, True))
 
     def _on_snapshot(self, sender: bytes, snapshot: Snapshot) -> None:
         for rank, lead in self._leads.items():
-            if lead.wanted and lead.wanted.roster.epoch_id == snapshot[:2]:
+            if lead.wanted and lead.wanted.roster.epoch_id == (snapshot.cluster, snapshot.epoch):
                 if digest(snapshot.state) != lead.wanted.state:
                     self._ctx.blame(sender, "served a false snapshot")
                 elif state := _opened(snapshot.state, lead.wanted.roster):
-                    self._sit(rank, lead, state, snapshot.state)
+                    self._take_seat(rank, lead, state, snapshot.state)
                 else:
                     self._ctx.blame(sender, "served a senseless snapshot")
                     lead.until = self._ctx.now
@@ -295,7 +300,7 @@ class Joiner:
         if replaced := self._replicas.on_snapshot(snapshot):
             self._on_change(replaced)
 
-    def _sit(self, rank: Rank, lead: _Lead, state: State, snapshot: bytes) -> None:
+    def _take_seat(self, rank: Rank, lead: _Lead, state: State, snapshot: bytes) -> None:
         member = state.members[self._ctx.key]
         # The votes cast in a seat that this node has held before may have been deleted.
         forgotten = len(self._reached) == _RANKS_KEPT and member.rank < min(self._reached)

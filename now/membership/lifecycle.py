@@ -1,35 +1,47 @@
-"""One node's membership from start to leave: which record is its own, and what to do next."""
+"""A node's lifecycle, from its start until it has left.
 
+                 ┌──────────┐  left out, or late   ┌─────────┐
+    STARTING ──▶ │ FOUNDING │ ───────────────────▶ │ JOINING │ ◀── STARTING
+                 └────┬─────┘                      └────┬────┘
+                      └──────────────┐  ┌───────────────┘
+                                     ▼  ▼
+    ┌────────┐  swapped or merged ┌────────┐  evicted, or its cluster  ┌───────────┐
+    │ MOVING │ ◀───────────────── │ SEATED │ ───────── is stuck ─────▶ │ REJOINING │
+    │        │ ───── seated ────▶ │        │ ◀──────── seated ──────── │           │
+    └───┬────┘                    └────────┘                           └───────────┘
+        └────────────────────── the seat never comes ────────────────────────▲
+
+    any stage ── `leave`, or a ban ──▶ LEAVING ── handed over ──▶ LEFT
+
+Before LEAVING, the stage follows from what the node has stored, so a restart goes from STARTING
+straight to the stage that it was in. A split, or a change of other members, needs no MOVING.
+"""
+
+from enum import Enum, auto
 from functools import partial
-from typing import Protocol
 
 from now.cluster.acceptance import NODE, Acceptance
 from now.cluster.roster_store import RosterStore
-from now.machine.batch import JOINED, REFUTED, SEATED, SOUGHT, Announcement, Batch
-from now.machine.records import (
-    FOUNDING_INCARNATION,
-    MISBEHAVED,
-    NO_ID,
-    REVOKED,
-    BatchId,
-    Drop,
-    Leave,
-    Member,
-    Pending,
-    Referral,
-)
-from now.machine.state import Effects, State
+from now.machine.batch import Announcement, AnnouncementKind
+from now.machine.clusterization import clusterize
+from now.machine.effects import Effects
+from now.machine.join import Join, Pending
+from now.machine.leave import Leave
+from now.machine.records import FOUNDING_INCARNATION, NO_ID, BanCause, Incarnation, Member, Referral
+from now.machine.state import State
 from now.machine.transition import Outcome
+from now.membership.admission_limits import AdmissionLimits
 from now.membership.admissions import Admissions
 from now.membership.bans import Bans
-from now.membership.bootstrap import MAX_NEIGHBORS, SeedRefusal, SeedReply, SeedRequest
-from now.membership.founding import Founder, Founders, Founding, first_clusters
+from now.membership.bootstrap import MAX_NEIGHBORS, Mode, SeedRefusal, SeedReply, SeedRequest
+from now.membership.discovery import Founder, Founders
+from now.membership.founding import Founding
+from now.membership.hooks import Hooks, Listener
 from now.membership.joiner import Joiner
-from now.membership.replica import Replica, Request
+from now.membership.replica import Replica, Services, send_request
 from now.membership.replicas import Replicas
 from now.membership.roll_calls import RollCalls
-from now.membership.shares import Shares
-from now.runtime.context import Context, Repeater
+from now.runtime.context import Context, Repeater, Timer
 from now.runtime.roster import Roster
 from now.runtime.settings import Params
 from now.runtime.wire import items
@@ -37,65 +49,61 @@ from transport.codec import pack, unpack
 from transport.identity import Certificate
 
 
-class Listener(Protocol):
-    def on_batch(self, roster: Roster, batch: Batch) -> None:
-        """A roster that this node is in has committed a batch."""
+class Stage(Enum):
+    STARTING = auto()
+    FOUNDING = auto()
+    """It is agreeing on the first clusters with the other founders."""
+    JOINING = auto()
+    """It has never had a seat, and is asking for one."""
+    SEATED = auto()
+    MOVING = auto()
+    """It has given up its seat in an exchange or a merge, and the next one is on its way."""
+    REJOINING = auto()
+    """It needs a new incarnation. A seat that will not do is kept until it has one."""
+    LEAVING = auto()
+    """It is giving up its seats, and then serves its successors for a moment."""
+    LEFT = auto()
 
-    def on_effects(self, roster: Roster, effects: Effects) -> None:
-        """A roster that this node is in has completed a block."""
 
-    def on_cluster_message(self, replica: Replica | None, message: object) -> None:
-        """A cluster has said this to the cluster of `replica`, or else to this node."""
-
-    def on_record(self, record: Member) -> None:
-        """This node's record, as a cluster has committed it. It may be an old one."""
-
-    def on_seated(self, predecessor: Roster | None) -> None:
-        """This node has a new seat, from the roster given or from the founding."""
-
-    def on_change(self) -> None:
-        """The node's home may have changed."""
-
-    def last_sent(self) -> tuple[int, BatchId | None]:
-        """The number of this node's last broadcast, and the last batch known to hold one."""
-
-    def is_behind(self, record: Member) -> bool:
-        """Whether this node has had broadcasts committed that the record does not count."""
-
-    def has_delivered(self, batch_id: BatchId) -> bool: ...
-
-    def clusters(self) -> int:
-        """About how many the network has."""
+_ADMITTED = {Stage.SEATED, Stage.MOVING, Stage.REJOINING}
+TRANSITIONS: dict[Stage, set[Stage]] = {
+    Stage.STARTING: {Stage.FOUNDING, Stage.JOINING, *_ADMITTED, Stage.LEAVING},
+    Stage.FOUNDING: {Stage.JOINING, Stage.SEATED, Stage.REJOINING, Stage.LEAVING},
+    Stage.JOINING: {Stage.SEATED, Stage.REJOINING, Stage.LEAVING},
+    **{stage: {*_ADMITTED, Stage.LEAVING} for stage in _ADMITTED},
+    Stage.LEAVING: {Stage.LEFT},
+    Stage.LEFT: set(),
+}
 
 
 class Lifecycle:
+    """Keeps this node in exactly one working seat, and owns the parts of its membership.
+
+    After every block and every beat, `_step` works out the stage and does what that calls for.
+    """
+
     def __init__(
-        self,
-        ctx: Context,
-        roster_store: RosterStore,
-        seeds: list[str],
-        listener: Listener,
+        self, ctx: Context, roster_store: RosterStore, seeds: list[str], listener: Listener
     ) -> None:
+        self.stage = Stage.STARTING
         self.record: Member | None = None
         """The latest of this node's records that it has found seated."""
         self.current: Replica | None = None
-        """The seat that holds that record now."""
-        self.leaving = False
-        self.decides_names = False
+        """The replica whose state holds that record now."""
+        self.reaches_arbiter = False
+        self.hooks = Hooks()
         self._ctx = ctx
         self._roster_store = roster_store
         self._seeds = seeds
         self._listener = listener
         self.acceptance = Acceptance(ctx, roster_store, self._on_cluster_message)
-        self.shares = Shares(ctx)
+        self.limits = AdmissionLimits(ctx)
+        self.hooks.beliefs[Join] = self.limits.on_belief
         self.replicas = Replicas(
-            ctx,
-            roster_store,
-            self.acceptance,
-            self.shares,
+            Services(
+                ctx, roster_store, self.acceptance, self.limits, self.hooks, listener.has_delivered
+            ),
             self._on_block,
-            listener.on_cluster_message,
-            listener.has_delivered,
             self._mine,
         )
         self.bans = Bans(ctx, roster_store, self.replicas)
@@ -109,12 +117,11 @@ class Lifecycle:
         self._founding: Founding | None = None
         self._leave_resender = Repeater(ctx, self._ask_to_leave)
         self._leave_asked: Roster | None = None
-        ctx.on(SeedRequest, self._on_knock)
+        self._departure = Timer()
+        ctx.on(SeedRequest, self._on_seed_request)
         ctx.on(Founders, self._on_founders)
 
-    @property
-    def nonce(self) -> bytes:
-        return self.joiner.nonce
+    # Starting and leaving.
 
     def resume(self) -> None:
         """Take up what was stored. `join`, `found` or `start_founded` follows."""
@@ -134,14 +141,15 @@ class Lifecycle:
             self.join()  # The founding is long over.
         elif certificate is None or certificate.founders == 1:
             alone = Member(ctx.key, ctx.address, FOUNDING_INCARNATION, self.nonce)
-            self.start_founded(first_clusters(params, [alone], ctx.dice.token()))
+            self.start_founded(clusterize(params, [alone], ctx.dice.token()))
         else:
             me = Founder(certificate, ctx.address, self.nonce, params)
             self._founding = Founding(ctx, self.replicas, me, self._seeds, self.start_founded)
             if self.record or self.joiner.searching or self._founding.finished_at is not None:
                 self._review()
             else:
-                self.joiner.bootstrap.knock(founder=True)
+                self._enter(Stage.FOUNDING)
+                self.joiner.bootstrap.start(Mode.FOUNDER)
 
     def start_founded(self, first: list[State]) -> None:
         """Take this node's seat in a newly founded network, or join it if it was left out."""
@@ -153,26 +161,38 @@ class Lifecycle:
                 return
         for state in first[:1]:
             self._roster_store.trust(state.roster)
-        self.joiner.bootstrap.knock(returning=True)
+        self.joiner.bootstrap.start(Mode.RETURNING)
+        self._enter(self._next_stage())
 
     def leave(self) -> None:
-        self.leaving = True
+        """Give up every seat. Calling this again changes nothing."""
+        if self._departure.pending or self.stage is Stage.LEFT:
+            return
+        self._enter(Stage.LEAVING)
         if self._founding:
             self._founding.stop()
         self.joiner.bootstrap.stop()
         self._review()
+        self._await_handover()
+
+    # Where the node stands.
+
+    @property
+    def nonce(self) -> bytes:
+        return self.joiner.nonce
+
+    @property
+    def leaving(self) -> bool:
+        return self.stage in (Stage.LEAVING, Stage.LEFT)
 
     @property
     def seated(self) -> bool:
         """Whether the node has a seat, or is moving from one to the next."""
-        if self.record is None:
-            return False
-        moving = self.joiner.searching and not (self.superseded or self.joiner.active)
-        return bool(self.current) or self.leaving or moving
+        return self.record is not None and (bool(self.current) or self.leaving or self._moving)
 
     @property
     def superseded(self) -> bool:
-        """Whether the node has asked for a new ticket, which ends the one that it holds, or must.
+        """Whether the node has asked for a new incarnation, which ends its present one, or must.
 
         It must if an old request of its own was logged again: that seat would repeat its numbers.
         """
@@ -183,46 +203,21 @@ class Lifecycle:
 
     @property
     def busy(self) -> bool:
+        """Whether the node or its cluster has membership work under way."""
         others = (replica for replica in self.replicas.live if replica is not self.current)
         if self.current is None or not all(map(self._is_kept, others)) or self.joiner.searching:
             return True
-        state = self.current.state
-        work = (
-            state.queued
-            or state.walks
-            or state.arrivals
-            or state.open_prepared
-            or state.deliverable
-        )
-        return bool(
-            work
-            or state.waiting
-            or state.unshuffled
-            or state.legacy
-            or set(state.leaving).difference(state.dormant)
-            or state.closing
-            or state.isolated
-            or state.closed
-            or len(state.members) > state.params.max_size
-        )
+        return self.current.state.busy
 
     @property
     def banned(self) -> str | None:
         """Why this node may have no seat, if it knows that."""
-        cause = self.bans.banned.get(self._ctx.key)
-        if cause == MISBEHAVED:
-            return "it has signed two conflicting statements, and is barred for good"
-        if cause == REVOKED:
-            return "its certificate has been revoked"
-        return "it is barred: revoked, or caught lying" if self.joiner.bootstrap.refused else None
-
-    @property
-    def gone(self) -> bool:
-        """Whether the node has left, and has served its successors for long enough."""
-        if not self.leaving or self.joiner.searching:
-            return False
-        at = self.replicas.handed_over_at()
-        return at is not None and self._ctx.now >= at + self._ctx.timing.farewell
+        match self.bans.banned.get(self._ctx.key):
+            case BanCause.MISBEHAVED:
+                return "it has signed two conflicting statements, and is banned for good"
+            case BanCause.REVOKED:
+                return "its certificate has been revoked"
+        return "it is banned: revoked, or caught lying" if self.joiner.bootstrap.refused else None
 
     def waiting_for(self) -> str:
         if self._founding and self._founding.finished_at is None:
@@ -230,76 +225,52 @@ class Lifecycle:
         return self.joiner.waiting_for()
 
     def request(self, item: object) -> None:
+        """Ask this node's cluster to log a `Leave`, or an item that the node has signed."""
         if self.current:
-            roster = self.current.roster
-            self._ctx.multicast(
-                roster.peers(), Request(roster.cluster, roster.epoch, items.encode(item))
-            )
+            send_request(self._ctx, self.current.roster, item)
 
-    def on_announcement(self, origin: bytes, announcement: Announcement) -> bool:
-        """False if it only repeats earlier news."""
-        self.roll_calls.on_announcement(origin, announcement)
-        if announcement.kind in (MISBEHAVED, REVOKED):
-            return self.bans.hear(announcement.key, announcement.kind)
-        if announcement.kind == JOINED and announcement.incarnation:
-            self.shares.on_admission(announcement.key, announcement.incarnation.attempt)
-        if announcement.kind == SOUGHT and (replica := self.replicas.latest(announcement.other)):
-            replica.meet(items.decode(announcement.key))
-        relevant = announcement.kind in (JOINED, REFUTED) or (
-            announcement.kind == SEATED and self._holds(announcement.key)
-        )
-        if relevant and announcement.incarnation:
-            self.admissions.hear(announcement.key, announcement.incarnation)
-            self._ctx.soon(self._audit)
-        return True
+    # What drives it.
 
     def beat(self) -> None:
-        ctx = self._ctx
         self.acceptance.beat()
         self.replicas.beat()
-        self.shares.beat()
+        self.limits.beat()
         self.admissions.beat(replica.state for replica in self.replicas.live)
         for replica in self.replicas.live:
             self.roll_calls.audit(replica)
         self.bans.beat()
         self._audit()
         self._sweep_roster_store()
-        self._escape_stall()
-        finished_at = self._founding.finished_at if self._founding else None
-        if finished_at is not None and ctx.now - finished_at > ctx.timing.linger:
-            self._founding = self.replicas.founding = None
-            ctx.persist((NO_ID, 0), None)
-            ctx.persist(("founder",), None)
+        self._give_up_stuck_replicas()
+        self._follow_offers()
+        if self.record and not self.leaving:
+            self._step()
+        self._forget_founding()
 
-    def _mine(self, member: Member | None) -> bool:
-        return member is not None and member.key == self._ctx.key and member.nonce == self.nonce
-
-    def _holds(self, key: bytes) -> bool:
-        """Of a roll call, a node keeps only what concerns its own cluster."""
-        states = (replica.state for replica in self.replicas.live)
-        return any(key in s.members or key in (j.key for j in s.joiners()) for s in states)
-
-    def _is_kept(self, replica: Replica) -> bool:
-        """Whether this is a replica of the arbiter that the node keeps until that works again."""
-        return self._hopeless(replica) and self.replicas.is_needed(replica) and not self.leaving
-
-    def _on_cluster_message(self, target: bytes, message: bytes) -> None:
-        if target != NODE:
-            self.replicas.on_cluster_message(target, message)
-            return
-        word = items.decode(message)
-        if isinstance(word, Referral) and self._mine(word.member):
-            self.joiner.follow(*word)
-        elif isinstance(word, Pending) and self._mine(word.member):
-            self.joiner.keep_waiting(word.member)
-        else:
-            self._listener.on_cluster_message(None, word)
+    def on_announcement(self, origin: bytes, announcement: Announcement) -> bool:
+        """Take an announcement that has been delivered. False means that it repeats another."""
+        kind, key, incarnation = announcement.kind, announcement.key, announcement.incarnation
+        self.roll_calls.on_announcement(origin, announcement)
+        match kind:
+            case AnnouncementKind.MISBEHAVED | AnnouncementKind.REVOKED:
+                return self.bans.hear(key, BanCause(kind))
+            case AnnouncementKind.ROSTER_UPDATE:
+                if replica := self.replicas.latest(announcement.other):
+                    replica.on_roster_update(items.decode(key))
+            case AnnouncementKind.JOINED if incarnation:
+                self.limits.on_admission(key, incarnation.attempt)
+                self._hear(key, incarnation)
+            case AnnouncementKind.REFUTED if incarnation:
+                self._hear(key, incarnation)
+            case AnnouncementKind.SEATED if incarnation and self._concerns(key):
+                self._hear(key, incarnation)
+        return True
 
     def _on_block(self, roster: Roster, effects: Effects, outcome: Outcome) -> None:
         for member in filter(self._mine, effects.released):
             self.joiner.release(member)
         for member in filter(self._mine, effects.removed):
-            self.joiner.doubt(member)
+            self.joiner.on_removed(member)
             self._listener.on_record(member)
         for member, destination in effects.departures:
             if self._mine(member):
@@ -308,13 +279,16 @@ class Lifecycle:
                     self.joiner.follow(member, destination)
                 else:
                     self.joiner.await_referral(member, roster.cluster)
-        for state in outcome.successors or ():  # The seat may have gone with this block.
+        for state in outcome.successors or ():  # The replica may have retired with this block.
             self.bans.banned |= state.banned
         if effects.roll_call:
             self.roll_calls.on_call(roster.cluster)
         if outcome.batch:
             self._listener.on_batch(roster, outcome.batch)
-        self._listener.on_effects(roster, effects)
+        for output in effects.outputs:
+            replica = self.replicas.latest(roster.cluster)
+            assert replica
+            self.hooks.outputs[type(output)](replica, output)
         self._review()
 
     def _on_search(self, predecessor: Roster | None) -> None:
@@ -322,8 +296,131 @@ class Lifecycle:
             self._listener.on_seated(predecessor)
         self._review()
 
+    def _on_cluster_message(self, target: bytes, data: bytes) -> None:
+        if target != NODE:
+            self.replicas.on_cluster_message(target, data)
+            return
+        message = items.decode(data)
+        if isinstance(message, Referral) and self._mine(message.member):
+            self.joiner.follow(message.member, message.roster)
+        elif isinstance(message, Pending) and self._mine(message.member):
+            self.joiner.keep_waiting(message.member)
+        elif handler := self.hooks.node_messages.get(type(message)):
+            handler(message)
+
+    def _on_seed_request(self, sender: bytes, request: SeedRequest) -> None:
+        # While the founders' log is kept, a founder that it names can learn its seat from it.
+        current, log = self.current, self.replicas.founding
+        founding = request.founder and log is not None and sender in log.roster.keys
+        if sender in self.bans.banned:
+            self._ctx.reply(sender, SeedRefusal(request.challenge))
+        elif current and current.working and not founding:
+            attempt = self.admissions.attempt(sender)
+            known = map(self._roster_store.latest, current.relay.neighbors[:MAX_NEIGHBORS])
+            neighbors = tuple(roster for roster in known if roster)
+            self._ctx.reply(
+                sender, SeedReply(request.challenge, current.roster, attempt, neighbors)
+            )
+
+    def _on_founders(self, sender: bytes, message: Founders) -> None:
+        if self._founding:
+            self._founding.discovery.on_founders(sender, message)
+
+    # The state machine.
+
     def _review(self) -> None:
-        """Find the home seat, and if there is none and none is coming, join again."""
+        """A replica or a search has changed."""
+        self._find_current()
+        self._follow_offers()
+        if self.current and self._founding:
+            self._founding.stop()
+        self._audit()
+        self.bans.audit()
+        if self.banned and not self.leaving:
+            self._enter(Stage.LEAVING)
+        self._step()
+        self._listener.on_change()
+
+    def _step(self) -> None:
+        self._enter(self._next_stage())
+        match self.stage:
+            case Stage.SEATED:
+                self._hold_seat()
+            case Stage.FOUNDING | Stage.JOINING | Stage.MOVING | Stage.REJOINING:
+                self._seek_seat()
+            case Stage.LEAVING | Stage.LEFT:
+                self._give_up_seat()
+
+    def _next_stage(self) -> Stage:
+        if self.leaving:
+            return self.stage
+        if self.record is None:
+            founding = self._founding and self._founding.finished_at is None
+            return Stage.FOUNDING if founding else Stage.JOINING
+        if self.current is None:
+            return Stage.MOVING if self._moving else Stage.REJOINING
+        unusable = self.superseded or self.current.stuck or self.record.address != self._ctx.address
+        return Stage.REJOINING if unusable else Stage.SEATED
+
+    def _enter(self, stage: Stage) -> None:
+        if stage is not self.stage and stage not in TRANSITIONS[self.stage]:
+            raise AssertionError(f"a node cannot go from {self.stage.name} to {stage.name}")
+        self.stage = stage
+
+    def _hold_seat(self) -> None:
+        current, joiner = self.current, self.joiner
+        assert current
+        if not current.monitor.left_behind:
+            joiner.bootstrap.stop()
+        elif not joiner.searching:
+            joiner.bootstrap.start(Mode.LEFT_BEHIND)
+        arbiter = current.state.arbiter
+        joiner.drop_stale_leads(arbiter, self.roll_calls.heard_at(arbiter or NO_ID))
+
+    def _seek_seat(self) -> None:
+        """Look for a cluster to ask, unless a search that will do is under way."""
+        joiner = self.joiner
+        if (
+            not joiner.searching
+            or joiner.bootstrap.seeds_only  # Now any cluster that works will do.
+            or (self.current and self.current.stuck and not joiner.asking)
+        ):
+            joiner.bootstrap.start(Mode.RETURNING if self.record else Mode.NEWCOMER)
+
+    def _give_up_seat(self) -> None:
+        if self.banned:  # Its cluster expels it.
+            self.joiner.bootstrap.stop()
+        elif self.current and self.current.roster is not self._leave_asked:
+            self._ask_to_leave()
+
+    def _ask_to_leave(self) -> None:
+        if self.current and self.record and not self.banned:
+            self._leave_asked = self.current.roster
+            self.request(Leave(self.record.key, self.record.incarnation))
+            self._leave_resender.start()
+        else:
+            self._leave_resender.stop()
+
+    def _await_handover(self) -> None:
+        """The node has left once it has served its successors for long enough."""
+        ctx = self._ctx
+        at = None if self.joiner.searching else self.replicas.handed_over_at()
+        if at is not None and ctx.now >= at + ctx.timing.farewell:
+            self._enter(Stage.LEFT)
+        else:
+            self._departure = ctx.after(ctx.timing.grace, self._await_handover)
+
+    # Replicas and records.
+
+    @property
+    def _moving(self) -> bool:
+        return self.joiner.searching and not (self.superseded or self.joiner.bootstrap.active)
+
+    def _mine(self, member: Member | None) -> bool:
+        """A record of this key is not this node's if another copy of the node has asked for it."""
+        return member is not None and member.key == self._ctx.key and member.nonce == self.nonce
+
+    def _find_current(self) -> None:
         self.current = None
         for replica in self.replicas.live:
             if (member := replica.member) is None:
@@ -334,108 +431,54 @@ class Lifecycle:
                     self._ctx.persist(("record",), pack(member))
                 self.record, self.current = member, replica
                 self._listener.on_record(member)
-        self._follow_promises()
-        if self.current and self._founding:
-            self._founding.stop()
-        self._audit()
-        self.bans.audit()
-        if self.banned:
-            self.leaving = True
-            self.joiner.bootstrap.stop()
-        elif self.leaving:
-            if self.current and self.current.roster is not self._leave_asked:
-                self._ask_to_leave()
-        else:
-            self._seek()
-        self._listener.on_change()
 
-    def _follow_promises(self) -> None:
+    def _follow_offers(self) -> None:
+        """A member on offer may be seated at the origin before its own cluster hears of it."""
         for replica in self.replicas.live:
             for prepared in replica.state.prepared.values():
-                if (
-                    replica.member
-                    and replica.member in prepared.members
-                    and not self._hopeless(replica)
-                ):
+                if replica.member and replica.member in prepared.members and not replica.stuck:
                     self.joiner.follow(replica.member.moved(), prepared.hop.origin)
 
-    def _seek(self) -> None:
-        """A seat that will not do is kept until this node has been admitted elsewhere."""
-        current, joiner = self.current, self.joiner
-        readdressed = self.record is not None and self.record.address != self._ctx.address
-        if current and not (self.superseded or readdressed or self._hopeless(current)):
-            if not current.monitor.left_behind:
-                joiner.bootstrap.stop()
-            elif not joiner.searching:
-                joiner.bootstrap.knock(returning=True, seeds_only=True)
-            arbiter = current.state.books.arbiter
-            joiner.drop_stale_leads(arbiter, self.roll_calls.heard_at(arbiter or NO_ID))
-        elif (
-            not joiner.searching
-            or joiner.bootstrap.seeds_only  # Now any cluster that works will do.
-            or (current and self._hopeless(current) and not joiner.asking)
-        ):
-            joiner.bootstrap.knock(returning=self.record is not None)
+    def _give_up_stuck_replicas(self) -> None:
+        if self.leaving or (self.current and self.current.working):
+            for replica in list(self.replicas.live):
+                spare = replica is not self.current or self.banned
+                if spare and replica.stuck and not self._is_kept(replica):
+                    self.replicas.give_up(replica)
 
-    def _hopeless(self, replica: Replica) -> bool:
-        since = replica.detector.stalled_since
-        stalled = since is not None and self._ctx.now - since >= self._ctx.timing.join
-        return stalled or replica.state.isolated
+    def _is_kept(self, replica: Replica) -> bool:
+        """Whether this is a replica of the arbiter that the node keeps until that works again."""
+        return replica.stuck and self.replicas.is_needed(replica) and not self.leaving
 
-    def _ask_to_leave(self) -> None:
-        if self.current and self.record and not self.banned:
-            self._leave_asked = self.current.roster
-            self.request(Leave(self.record.key, self.record.incarnation))
-            self._leave_resender.start()
-        else:
-            self._leave_resender.stop()
+    def _concerns(self, key: bytes) -> bool:
+        """Of a roll call, a node keeps only what concerns its own cluster."""
+        states = (replica.state for replica in self.replicas.live)
+        return any(key in s.members or key in (j.key for j in s.joiners()) for s in states)
+
+    def _hear(self, key: bytes, incarnation: Incarnation) -> None:
+        self.admissions.hear(key, incarnation)
+        self._ctx.soon(self._audit)
 
     def _audit(self) -> None:
+        """Check each replica against the announcements that this node has heard."""
         if self.current:
-            self.decides_names = self.roll_calls.decides_names(self.current)
+            self.reaches_arbiter = self.roll_calls.reaches_arbiter(self.current)
         for replica in self.replicas.live:
-            state = replica.state
-            # To drop members that have come back before those that have not could cost the quorum.
-            recovering = state.is_arbiter and state.links and not replica.detector.steady
-            for item in (*self.admissions.objections(state), *self.admissions.confirmations(state)):
-                if not (recovering and isinstance(item, Drop) and item.key in state.members):
-                    replica.mempool.witness(item)
-
-    def _escape_stall(self) -> None:
-        current = self.current
-        if self.leaving or (current and current.healthy and not current.state.isolated):
-            for replica in list(self.replicas.live):
-                if (
-                    (replica is not current or self.banned)
-                    and self._hopeless(replica)
-                    and not self._is_kept(replica)
-                ):
-                    self.replicas.give_up(replica)
-        self._follow_promises()
-        if self.record and not self.leaving:
-            self._seek()
+            for audit in self.hooks.audits:
+                audit(replica)
+            self.admissions.audit(replica)
 
     def _sweep_roster_store(self) -> None:
-        rosters = self.joiner.needed() + self.replicas.needed()
         needed: dict[bytes, int] = {}
-        for cluster, epoch, _, _ in rosters:
-            needed[cluster] = min(epoch, needed.get(cluster, epoch))
+        for roster in self.joiner.needed() + self.replicas.needed():
+            needed[roster.cluster] = min(roster.epoch, needed.get(roster.cluster, roster.epoch))
         # To a node without a working seat, the clusters that it has known are the way back.
         lost = self.record is not None and not (self.current and self.current.healthy)
         self._roster_store.sweep(needed, keep_clusters=lost)
 
-    def _on_knock(self, sender: bytes, knock: SeedRequest) -> None:
-        # While the founders' log is kept, a founder that it names can learn its seat from it.
-        current, log = self.current, self.replicas.founding
-        founding = knock.founder and log is not None and sender in log.roster.keys
-        if sender in self.bans.banned:
-            self._ctx.reply(sender, SeedRefusal(knock.challenge))
-        elif current and current.healthy and not (current.state.isolated or founding):
-            attempt = self.admissions.attempt(sender)
-            known = map(self._roster_store.latest, current.relay.neighbors[:MAX_NEIGHBORS])
-            neighbors = tuple(roster for roster in known if roster)
-            self._ctx.reply(sender, SeedReply(knock.challenge, current.roster, attempt, neighbors))
-
-    def _on_founders(self, sender: bytes, message: Founders) -> None:
-        if self._founding:
-            self._founding.on_founders(sender, message)
+    def _forget_founding(self) -> None:
+        ctx, finished_at = self._ctx, self._founding.finished_at if self._founding else None
+        if finished_at is not None and ctx.now - finished_at > ctx.timing.linger:
+            self._founding = self.replicas.founding = None
+            ctx.persist((NO_ID, 0), None)
+            ctx.persist(("founder",), None)

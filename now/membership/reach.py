@@ -17,7 +17,7 @@ from transport.codec import pack
 MAX_ROSTERS = 512
 MAX_SEATS = 16_384
 """In all the rosters together."""
-KNOCKS_PER_TICK = 16
+REQUESTS_PER_TICK = 16
 # Answers may take longer than a tick, so those of the last few rosters asked still count.
 _OPEN_TALLIES = 10
 
@@ -46,6 +46,8 @@ class _Tally:
 
 
 class Reach:
+    """A breadth-first search of the overlay from one seed, in bounded room."""
+
     def __init__(self) -> None:
         self._entries: dict[bytes, _Entry] = {}  # By cluster. The last to be named comes last.
         self._seats = 0
@@ -75,7 +77,7 @@ class Reach:
                 self.add({name: named[name] for name in named if tally.votes[name] > tally.f})
 
     def widen(self, dice: Dice, shared: Counter[bytes]) -> list[str]:
-        """The addresses to knock at in this tick. `shared` counts the seeds of each cluster.
+        """The addresses to ask in this tick. `shared` counts the seeds of each cluster.
 
         Clusters that more seeds lead to come first. Searches that have met then go on together,
         and one that holds an older epoch than another asks for the new one.
@@ -89,6 +91,6 @@ class Reach:
             chosen.asked = True
             self._tallies.append(_Tally(chosen.roster.f, set(chosen.roster.keys)))
             self._addresses = list(chosen.roster.addresses)
-        addresses = self._addresses[:KNOCKS_PER_TICK]
-        del self._addresses[:KNOCKS_PER_TICK]
+        addresses = self._addresses[:REQUESTS_PER_TICK]
+        del self._addresses[:REQUESTS_PER_TICK]
         return addresses

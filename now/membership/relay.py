@@ -1,4 +1,4 @@
-"""A member's part in its cluster's talk with other clusters.
+"""A member's part in sending its cluster's messages, and in passing on those of other clusters.
 
 Hops and offers pass through without a block: each is a pure function of what arrived and of the
 links. A former member goes on passing them, so a walk survives a handover on its way.
@@ -9,29 +9,18 @@ from typing import NamedTuple
 from now.cluster.acceptance import Acceptance
 from now.cluster.mempool import Mempool
 from now.cluster.roster_store import RosterStore
-from now.machine import deals
-from now.machine.records import (
-    FAREWELL,
-    JOIN,
-    OFFER,
-    SWAP,
-    Ack,
-    Ban,
-    BanList,
-    Decision,
-    Expire,
-    Hop,
-    LinkWoken,
-    Offer,
-    Pending,
-    Referral,
-    Return,
-)
+from now.machine import rand_cl, transition, two_phase
+from now.machine.bans import Ban, BanList
+from now.machine.dormancy import LinkWoken
+from now.machine.effects import Effects
+from now.machine.join import Pending
+from now.machine.records import Ack, Decision, Hop, Offer, Phase, Purpose, Referral, Return, Walk
 from now.machine.routes import Routes
-from now.machine.state import Effects, State
+from now.machine.state import State
+from now.machine.two_phase import Expire
 from now.runtime.context import Context, Timer
 from now.runtime.roster import Roster
-from now.runtime.wire import Id, digest, items, messages
+from now.runtime.wire import Id, items, messages
 
 _REFERRALS = 6
 _BANS = 1024
@@ -40,14 +29,16 @@ _REASSURE_BEATS = 4
 
 @messages.tag(33)
 class Poll(NamedTuple):
-    """Asks a member of `cluster` to say `question` to this member of `requester`, if it is true."""
+    """Asks a member of `cluster` to send `ack` to this member of `requester`, if it is true."""
 
     cluster: Id
     requester: Id
-    question: Ack
+    ack: Ack
 
 
 class Relay:
+    """Sends what a block has to say, forwards walks, and repeats what is not acknowledged."""
+
     def __init__(
         self,
         ctx: Context,
@@ -72,7 +63,7 @@ class Relay:
 
     @property
     def neighbors(self) -> list[bytes]:
-        """After the last complete block."""
+        """The neighbours after the last complete block."""
         return self.routes.neighbors
 
     def on_cluster_message(self, message: object) -> None:
@@ -81,18 +72,18 @@ class Relay:
             self._pass_on(message)
         elif isinstance(message, Return):
             self._pass_back(message)
-        elif isinstance(message, Ack) and message.phase != OFFER:
+        elif isinstance(message, Ack) and message.phase != Phase.OFFER:
             self._gather(message)
         elif isinstance(message, BanList):
-            lacking = [entry for entry in message.banned if entry[0] not in self._state.banned]
-            for key, cause in lacking:
-                self._mempool.witness(Ban(key, cause, announce=False))
+            for key, cause in message.banned:
+                if key not in self._state.banned:
+                    self._mempool.witness(Ban(key, cause, announce=False))
         elif isinstance(message, Decision | Ack | LinkWoken):
             self._mempool.witness(message)
 
     def on_poll(self, sender: bytes, poll: Poll) -> None:
-        if deals.is_settled(self._state, poll.question):
-            self._acceptance.answer(self.speaker, sender, poll.requester, poll.question)
+        if transition.may_ack(self._state, poll.ack):
+            self._acceptance.answer(self.speaker, sender, poll.requester, poll.ack)
 
     def tell_bans(self, peer: bytes, cluster: bytes) -> None:
         banned = sorted(self._state.banned.items()) if cluster in self.neighbors else []
@@ -101,6 +92,7 @@ class Relay:
             self._acceptance.answer(self.speaker, peer, cluster, bans)
 
     def dispatch(self, effects: Effects) -> None:
+        """Send what a block has given rise to."""
         # A hop in flight may now go two ways, neither with a majority, and its walk expires.
         # Passing it on again would fork the walk, and forks multiply while links keep changing.
         if (neighbors := self._state.neighbors) != self.neighbors:
@@ -116,59 +108,60 @@ class Relay:
         self._release_if_complete()
 
     def beat(self) -> None:
-        """Chase whatever has been waiting for too long."""
-        state, now, timing = self._state, self._ctx.now, self._ctx.timing
+        """Expire walks that are overdue, and repeat decisions that are not acknowledged."""
+        state, now = self._state, self._ctx.now
         self._beats += 1
         if self._beats % _REASSURE_BEATS == 0 and not state.isolated:
             self._reassure()
-        questions = deals.questions(state)
+        awaited = two_phase.awaited_acks(state)
         seen = self._first_seen = {
-            name: self._first_seen.get(name, now) for name in (*state.walks, *questions)
+            name: self._first_seen.get(name, now) for name in (*state.walks, *awaited)
         }
         self._offers = {id: offer for id, offer in self._offers.items() if id in state.walks}
-        for id, request, _ in state.walks.values():
-            # Or else a few faulty leaders in a row could sit out an offer that they dislike.
-            answered = id in self._offers and self._mempool.believes(self._offers[id])
-            if now - seen[id] >= timing.walk << min(request.failures, 2) and not answered:
-                self._mempool.witness(Expire(id))
-        for question, cluster in questions.items():
-            if now == seen[question] or cluster in state.dormant:
-                continue
-            if entry := state.outbox.get(question[:2]):
-                self._say(cluster, entry.decision)
-            if question.phase == FAREWELL and now - seen[question] >= timing.linger:
-                self._mempool.witness(Expire(question.transaction))
-            audience = self._roster_store.audience(cluster)[1]
-            self._ctx.multicast(audience.items(), Poll(cluster, state.cluster, question))
-            if roster := self._roster_store.latest(cluster):
-                self._roster_store.ask(roster)
+        for walk in state.walks.values():
+            self._watch(walk, now - seen[walk.id])
+        for ack, cluster in awaited.items():
+            if now != seen[ack] and cluster not in state.dormant:
+                self._poll(cluster, ack, now - seen[ack])
+
+    def _watch(self, walk: Walk, age: int) -> None:
+        # A walk with an offer never expires, or faulty proposers could sit out one they dislike.
+        answered = walk.id in self._offers and self._mempool.believes(self._offers[walk.id])
+        if age >= self._ctx.timing.walk << min(walk.request.failures, 2) and not answered:
+            self._mempool.witness(Expire(walk.id))
+
+    def _poll(self, cluster: bytes, ack: Ack, age: int) -> None:
+        if entry := self._state.outbox.get(ack.outbox_key):
+            self._say(cluster, entry.decision)
+        if ack.phase == Phase.FAREWELL and age >= self._ctx.timing.linger:
+            self._mempool.witness(Expire(ack.transaction))
+        _, peers = self._roster_store.audience(cluster)
+        self._ctx.multicast(peers.items(), Poll(cluster, self._state.cluster, ack))
+        if roster := self._roster_store.latest(cluster):
+            self._roster_store.ask(roster)
 
     def _reassure(self) -> None:
-        """A node that gave up on a seat that is still coming would be dead on arrival."""
+        """Tell nodes in transit that their seats are coming, so that they do not give up."""
         state = self._state
-        words: list[Pending | Referral] = [
-            Pending(e.joiner) for e in state.requests(JOIN) if e.joiner
+        updates: list[Pending | Referral] = [
+            Pending(request.joiner) for request in state.requests(Purpose.JOIN) if request.joiner
         ]
-        words += [Referral(joiner, state.roster) for joiner in state.waiting]
+        updates += [Referral(joiner, state.roster) for joiner in state.waiting]
         for entry in state.deliverable:
-            if entry.target in state.contacts:
-                words += [Referral(m, state.contacts[entry.target]) for m in entry.decision.members]
-        for word in words:
-            self._acceptance.tell(self.speaker, [word.member[:2]], word)
+            if target := state.contacts.get(entry.target):
+                updates += [Referral(member, target) for member in entry.decision.members]
+        for update in updates:
+            self._acceptance.tell(self.speaker, [update.member.peer], update)
 
     def _say(self, target: bytes, message: object) -> None:
         self._acceptance.say(self.speaker, target, message)
 
     def _pass_on(self, hop: Hop) -> None:
-        state = self._state
-        trail = self.shorten(hop.trail)
-        while not (move := self.routes.move(hop.seed, hop.hops, hop.time_left)):
-            if not deals.is_futile(state, hop) or not deals.may_go_on(state, hop):
-                self._mempool.witness(hop._replace(trail=trail))
-                return
-            # That needs no block, and a closed cluster may be gone before it could make one.
-            hop = deals.go_on(state, hop, digest(hop.seed)[:16])
-        self._say(move.target, Hop(*hop[:6], move.hops, move.time_left, (*trail, state.cluster)))
+        target, hop = rand_cl.forward(self._state, self.routes, hop)
+        if target:
+            self._say(target, hop)
+        else:
+            self._mempool.witness(hop)
 
     def _pass_back(self, back: Return) -> None:
         if trail := self.shorten(back.trail):
@@ -177,19 +170,13 @@ class Relay:
         walk = self._state.walks.get(back.offer.walk)
         if walk:
             self._offers[walk.id] = items.encode(back.offer)
-        if walk and walk.request.purpose == SWAP and back.offer.roster:
+        if walk and _is_gathered(walk) and back.offer.roster:
             self._gather(back.offer)
         else:
             self._mempool.witness(back.offer)
 
     def shorten(self, trail: tuple[bytes, ...]) -> tuple[bytes, ...]:
-        """Cut a trail at the first cluster that is one link from here."""
-        for place, cluster in enumerate(trail):
-            if cluster == self._state.cluster:
-                return trail[:place]
-            if cluster in self.neighbors:
-                return trail[: place + 1]
-        return trail
+        return self.routes.shorten(trail, self._state.cluster)
 
     def _gather(self, item: Offer | Ack) -> None:
         """Hold an item for a moment, so that it shares a block, and a handover, with others."""
@@ -201,7 +188,7 @@ class Relay:
     def _release_if_complete(self) -> None:
         offered = {item.walk for item in self._gathered if isinstance(item, Offer)}
         walks = self._state.walks.values()
-        if offered and all(walk.id in offered for walk in walks if walk.request.purpose == SWAP):
+        if offered and all(walk.id in offered for walk in walks if _is_gathered(walk)):
             self._release()
 
     def _release(self) -> None:
@@ -211,8 +198,12 @@ class Relay:
             self._mempool.witness(item)
 
     def _refer(self, speaker: Roster, referral: Referral, sent: int) -> None:
-        """A few times over: that is cheaper than keeping track of who has heard."""
-        self._acceptance.tell(speaker, [referral.member[:2]], referral)
+        """Send a referral a few times, which is cheaper than keeping track of who has heard."""
+        self._acceptance.tell(speaker, [referral.member.peer], referral)
         if sent + 1 < _REFERRALS:
             delay = self._ctx.timing.resend << sent
             self._ctx.after(delay, lambda: self._refer(speaker, referral, sent + 1))
+
+
+def _is_gathered(walk: Walk) -> bool:
+    return rand_cl.OPERATIONS[walk.request.purpose].gathered

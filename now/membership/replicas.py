@@ -1,7 +1,7 @@
-"""The seats that a node holds or has lately held, and the routing of messages to them.
+"""The replicas that a node holds or has lately held, and the routing of messages to them.
 
-At rest there is one. A node that is moving may hold two, since a promised member serves until its
-replacement is seated, or none.
+At rest there is one. A node that is moving may hold none, or two, since a member on offer serves
+until its replacement is seated.
 
 The arbiter's state exists nowhere else, so a member that moves out of it keeps the next roster's
 snapshot until a quorum of that roster has it.
@@ -11,22 +11,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, get_args
 
-from now.cluster.acceptance import Acceptance
 from now.cluster.handover import AskSnapshot, Endorse, HandoverSigner, Snapshot
 from now.cluster.log import Log, LogMessage
 from now.cluster.mempool import Echo, ItemEcho
-from now.cluster.roster_store import Handovers, RosterStore
-from now.machine.records import BatchId, Member
-from now.machine.state import Effects, State
+from now.cluster.roster_store import Handovers
+from now.machine.effects import Effects
+from now.machine.records import Member
+from now.machine.state import State
 from now.machine.transition import Outcome
 from now.membership.cluster_monitor import Probe
 from now.membership.failure_detector import Heartbeat, Suspect
 from now.membership.relay import Poll
-from now.membership.replica import Replica, Request
-from now.membership.shares import Shares
+from now.membership.replica import Replica, Request, Services
 from now.runtime.backlog import Backlog
-from now.runtime.context import Context
-from now.runtime.roster import Certified, Handover, Roster, Successor
+from now.runtime.roster import Certified, EpochId, Handover, Roster, Successor
 from now.runtime.wire import digest, items
 
 _EARLY_BEATS = 10
@@ -37,7 +35,7 @@ _ReplicaMessage = Echo | ItemEcho | Request | Suspect
 
 @dataclass(slots=True)
 class _Term:
-    """One epoch of a seat."""
+    """One epoch of a replica."""
 
     replica: Replica
     log: Log
@@ -54,40 +52,46 @@ class _Start(NamedTuple):
     roster: Roster
     snapshot: bytes
     contacts: list[Roster]
-    source: tuple[bytes, int]
+    source: EpochId
     """The epoch that has to be kept for this to be."""
 
 
+class _EarlyMessage(NamedTuple):
+    """A cluster message for a cluster that this node may be about to enter."""
+
+    target: bytes
+    data: bytes
+    at: int
+
+
 class Replicas:
+    """Opens a replica for each seat, takes it from epoch to epoch, and retires it.
+
+    A past epoch is kept for `linger`, so that members that lag can still get its blocks, and
+    newcomers their snapshot.
+    """
+
     def __init__(
         self,
-        ctx: Context,
-        roster_store: RosterStore,
-        acceptance: Acceptance,
-        shares: Shares,
+        services: Services,
         on_block: Callable[[Roster, Effects, Outcome], None],
-        on_cluster_message: Callable[[Replica, object], None],
-        has_delivered: Callable[[BatchId], bool],
         is_mine: Callable[[Member | None], bool],
     ) -> None:
-        """A record of this key is not this node's if another copy of the node has asked for it."""
+        ctx, roster_store = services.ctx, services.roster_store
         self.live: list[Replica] = []
         self.founding: Log | None = None
         self._ctx = ctx
         self._roster_store = roster_store
-        self._acceptance = acceptance
-        self._shares = shares
+        self._services = services
         self._on_block = on_block
-        self._on_cluster_message = on_cluster_message
-        self._has_delivered = has_delivered
         self._is_mine = is_mine
         self._retired: list[Replica] = []
         self._latest: dict[bytes, Replica] = {}
-        self._terms: dict[tuple[bytes, int], _Term] = {}
-        self._starts: dict[tuple[bytes, int], _Start] = {}
-        self._early: Backlog[tuple[bytes, int]] = Backlog(ctx.named)
-        self._early_messages: list[tuple[bytes, bytes, int]] = []
-        self._stored: set[tuple[bytes, int]] | None = None
+        self._terms: dict[EpochId, _Term] = {}
+        self._starts: dict[EpochId, _Start] = {}
+        self._early: Backlog[EpochId] = Backlog(ctx.named)
+        self._early_messages: list[_EarlyMessage] = []
+        self._stored: set[EpochId] | None = None
         for kind in get_args(LogMessage):
             ctx.on(kind, self._to_log)
         for kind in get_args(_ReplicaMessage):
@@ -104,11 +108,12 @@ class Replicas:
 
     def resume(self) -> None:
         """Go through the stored epochs again, each from its snapshot."""
-        starts = [(State.restore(data), data) for data in self._ctx.recovered.snapshots()]
-        self._stored = {state.roster.epoch_id for state, _ in starts}
-        for state, snapshot in sorted(starts, key=lambda start: start[0].roster[1::-1]):
-            self.take(state, snapshot)
-            term = self._terms[state.roster.epoch_id]
+        snapshots = {data: State.restore(data) for data in self._ctx.recovered.snapshots()}
+        starts = {state.roster.epoch_id: (state, data) for data, state in snapshots.items()}
+        self._stored = set(starts)
+        for epoch, cluster in sorted((epoch, cluster) for cluster, epoch in starts):
+            self.take(*starts[cluster, epoch])
+            term = self._terms[cluster, epoch]
             term.replica.replaying = True
             term.log.resume()
             term.replica.replaying = False
@@ -116,28 +121,15 @@ class Replicas:
         self._stored = None
 
     def latest(self, cluster: bytes) -> Replica | None:
-        """In a cluster that this node is in or has lately left."""
+        """The replica of a cluster that this node is in, or has lately left."""
         return self._latest.get(cluster)
 
-    def neighbors(self, cluster: bytes) -> list[bytes]:
-        """Of a cluster that this node is in or has just left."""
-        replica = self._latest.get(cluster)
-        return replica.relay.neighbors if replica else []
-
     def take(self, state: State, snapshot: bytes) -> None:
-        """Sit down in a cluster, at the start of an epoch."""
+        """Take a seat in a cluster, at the start of an epoch."""
         if not self._may_serve(state.roster):
             return
         self._keep_start(state, snapshot, state.roster)
-        replica = Replica(
-            self._ctx,
-            self._roster_store,
-            self._acceptance,
-            self._shares,
-            state,
-            self._after_block,
-            self._has_delivered,
-        )
+        replica = Replica(self._services, state, self._after_block)
         self.live.append(replica)
         known = self._latest.get(state.cluster)
         if known is None or known.roster.epoch < state.roster.epoch:
@@ -152,7 +144,7 @@ class Replicas:
         self._terms[replica.roster.epoch_id].ended_at = self._ctx.now
 
     def is_needed(self, replica: Replica) -> bool:
-        """Whether the arbiter counts on this seat, even if it has long had no quorum."""
+        """Whether the arbiter counts on this replica, even if it has long had no quorum."""
         cluster = replica.roster.cluster
         latest = self._roster_store.latest(cluster) or replica.roster
         current = self.latest(cluster) is replica and self._ctx.key in latest.keys
@@ -165,17 +157,14 @@ class Replicas:
         return rosters
 
     def on_snapshot(self, snapshot: Snapshot) -> Roster | None:
-        """Skip blocks that nobody keeps any longer. Returns the roster whose seat is replaced."""
+        """Skip blocks that nobody keeps any longer. Returns the roster that is left behind."""
         replica = self._latest.get(snapshot.cluster)
         wanted = self._missed_start(replica) if replica and replica in self.live else None
         if not (replica and replica.member and wanted and digest(snapshot.state) == wanted.state):
             return None
         state = State.restore(snapshot.state)
         member = state.members.get(self._ctx.key)
-        if member is None or (member.rank, member.nonce) != (
-            replica.member.rank,
-            replica.member.nonce,
-        ):
+        if not member or member.rank != replica.member.rank or member.nonce != replica.member.nonce:
             return None
         self.give_up(replica)
         self.take(state, snapshot.state)
@@ -190,13 +179,14 @@ class Replicas:
 
         self._ctx.soon(run)
 
-    def on_cluster_message(self, target: bytes, message: bytes) -> None:
+    def on_cluster_message(self, target: bytes, data: bytes) -> None:
         if replica := self._latest.get(target):
-            said = items.decode(message)
-            replica.relay.on_cluster_message(said)
-            self._on_cluster_message(replica, said)
+            message = items.decode(data)
+            replica.relay.on_cluster_message(message)
+            if handler := self._services.hooks.cluster_messages.get(type(message)):
+                handler(replica, message)
         elif len(self._early_messages) < _EARLY_MESSAGES:
-            self._early_messages.append((target, message, self._ctx.now))
+            self._early_messages.append(_EarlyMessage(target, data, self._ctx.now))
 
     def handed_over_at(self) -> int | None:
         """When the last of this node's epochs was certified, if it is in none any more."""
@@ -212,7 +202,7 @@ class Replicas:
             self._watch_next_roster(term)
         early = self._ctx.now - _EARLY_BEATS * self._ctx.timing.beat
         self._early.expire(early)
-        self._early_messages = [held for held in self._early_messages if held[2] >= early]
+        self._early_messages = [held for held in self._early_messages if held.at >= early]
         self._sweep(self._ctx.now - self._ctx.timing.linger)
 
     def _catch_up(self, replica: Replica) -> None:
@@ -226,38 +216,29 @@ class Replicas:
             )
 
     def _missed_start(self, replica: Replica) -> Successor | None:
-        """Of the cluster's latest epoch, if this member has long failed to get there by blocks."""
+        """The cluster's latest epoch, if this member has long failed to get there by blocks."""
         cluster, roster_store = replica.roster.cluster, self._roster_store
         latest = roster_store.latest(cluster)
         if not latest or latest.epoch <= replica.roster.epoch or self._ctx.key not in latest.keys:
             return None
-        own, last = (
-            roster_store.ending(replica.roster.cluster, replica.roster.epoch),
-            roster_store.ending(cluster, latest.epoch - 1),
-        )
+        own = roster_store.ending(cluster, replica.roster.epoch)
+        last = roster_store.ending(cluster, latest.epoch - 1)
         recent = own and self._ctx.now - own.at < self._ctx.timing.suspect
         if last is None or recent or self.has_served(latest):
             return None
         return last.handover.successors[0]
 
     def _watch_next_roster(self, term: _Term) -> None:
-        if (next_roster := term.next_roster) is None:
+        """Probe the arbiter's next roster until a quorum of it has its snapshot."""
+        if (roster := term.next_roster) is None:
             return
-        latest = self._roster_store.latest(next_roster.cluster) or next_roster
-        if (
-            latest.epoch > next_roster.epoch
-            or next_roster.among(term.holders) >= next_roster.quorum
-        ):
+        latest = self._roster_store.latest(roster.cluster) or roster
+        if latest.epoch > roster.epoch or roster.among(term.holders) >= roster.quorum:
             term.next_roster = None
         else:
-            probe = Probe(
-                term.log.roster.cluster,
-                term.log.roster.epoch,
-                next_roster.cluster,
-                next_roster.epoch,
-                answer=True,
-            )
-            self._ctx.multicast([p for p in next_roster.peers() if p[0] not in term.holders], probe)
+            lacking = [(key, address) for key, address in roster.peers() if key not in term.holders]
+            probe = Probe(*term.log.roster.epoch_id, *roster.epoch_id, answer=True)
+            self._ctx.multicast(lacking, probe)
 
     def _may_serve(self, roster: Roster) -> bool:
         """A replayed handover may lead to an epoch whose votes have since been deleted."""
@@ -269,18 +250,12 @@ class Replicas:
         for name, term in list(self._terms.items()):
             # Without its certificate nobody outside could ever verify the next roster.
             done_at = term.signer.certified_at if term.signer else term.ended_at
-            if (
-                term.log.stopped
-                and done_at is not None
-                and done_at < before
-                and not term.next_roster
-            ):
+            expired = done_at is not None and done_at < before
+            if term.log.stopped and expired and not term.next_roster:
                 del self._terms[name]
                 term.log.close()
                 self._ctx.persist(name, None)
-        for replica in [
-            replica for replica in self._retired if replica.roster.epoch_id not in self._terms
-        ]:
+        for replica in [each for each in self._retired if each.roster.epoch_id not in self._terms]:
             self._retired.remove(replica)
             replica.close()
             if self._latest.get(replica.roster.cluster) is replica:
@@ -296,7 +271,9 @@ class Replicas:
 
     def _keep_start(self, state: State, snapshot: bytes, source: Roster) -> None:
         contacts = list(state.contacts.values())
-        self._starts[state.roster.epoch_id] = _Start(state.roster, snapshot, contacts, source[:2])
+        self._starts[state.roster.epoch_id] = _Start(
+            state.roster, snapshot, contacts, source.epoch_id
+        )
 
     def _after_block(self, replica: Replica, effects: Effects, outcome: Outcome) -> None:
         roster = replica.roster
@@ -308,8 +285,8 @@ class Replicas:
     def _hand_over(self, replica: Replica, successors: list[State]) -> None:
         roster, key = replica.roster, self._ctx.key
         starts = [(state, state.snapshot()) for state in successors]
-        heirs = tuple(Successor(state.roster, digest(snapshot)) for state, snapshot in starts)
-        handover = replica.state.ending(heirs)
+        named = tuple(Successor(state.roster, digest(snapshot)) for state, snapshot in starts)
+        handover = replica.state.handover(named)
         contacts = list(replica.state.contacts)
         term = self._terms[roster.epoch_id]
         term.ended_at = self._ctx.now
@@ -324,14 +301,12 @@ class Replicas:
         for state, snapshot in starts:
             self._keep_start(state, snapshot, roster)
         next_roster = handover.next_roster
-        if (
-            next_roster
-            and self._is_mine(successors[0].members.get(key))
-            and self._may_serve(next_roster)
-        ):
+        stays = self._is_mine(replica.state.members.get(key))
+        if next_roster and stays and self._may_serve(next_roster):
+            state, snapshot = starts[0]
             replica.stay()
-            self._keep_start(*starts[0], next_roster)
-            self._open_term(replica, starts[0][1])
+            self._keep_start(state, snapshot, next_roster)
+            self._open_term(replica, snapshot)
             return
         self.give_up(replica, next_roster)
         term.next_roster = next_roster if replica.state.is_arbiter else None
@@ -345,10 +320,10 @@ class Replicas:
         """A certificate proves itself, so each newcomer is sent two copies and each contact one."""
         index = roster.keys.index(self._ctx.key)
         peers = [
-            peer
+            (key, address)
             for successor in handover.successors
-            for place, peer in enumerate(successor.roster.peers())
-            if peer[0] not in roster.keys and (place - index) % roster.size < 2
+            for place, (key, address) in enumerate(successor.roster.peers())
+            if key not in roster.keys and (place - index) % roster.size < 2
         ]
         for cluster in contacts:
             if contact := self._roster_store.latest(cluster):
@@ -357,11 +332,11 @@ class Replicas:
 
     def _replay_messages(self) -> None:
         held, self._early_messages = self._early_messages, []
-        for target, message, at in held:
-            if target in self._latest:
-                self.on_cluster_message(target, message)
+        for early in held:
+            if early.target in self._latest:
+                self.on_cluster_message(early.target, early.data)
             else:
-                self._early_messages.append((target, message, at))
+                self._early_messages.append(early)
 
     def _to_log(self, sender: bytes, message: LogMessage) -> None:
         name = message.cluster, message.epoch
@@ -389,16 +364,17 @@ class Replicas:
             replica.poke()
 
     def _on_endorse(self, sender: bytes, endorse: Endorse) -> None:
-        term = self._terms.get(endorse[:2])
+        name = endorse.cluster, endorse.epoch
+        term = self._terms.get(name)
         if term and term.signer:
             term.signer.on_endorse(sender, endorse)
         else:
-            self._early.hold(endorse[:2], sender, endorse, self._ctx.now)
+            self._early.hold(name, sender, endorse, self._ctx.now)
 
     def _on_ask_snapshot(self, sender: bytes, ask: AskSnapshot) -> None:
-        start = self._starts.get(ask)
+        start = self._starts.get((ask.cluster, ask.epoch))
         if start and sender in start.roster.keys:
-            self._ctx.reply(sender, Snapshot(*ask, start.snapshot))
+            self._ctx.reply(sender, Snapshot(ask.cluster, ask.epoch, start.snapshot))
             for contact in start.contacts:
                 self._roster_store.serve(sender, contact.cluster, contact.epoch)
 
@@ -406,18 +382,19 @@ class Replicas:
         if replica := self._latest.get(poll.cluster):
             replica.relay.on_poll(sender, poll)
 
-    def _on_heartbeat(self, sender: bytes, beat: Heartbeat) -> None:
-        term = self._terms.get(beat[:2])
+    def _on_heartbeat(self, sender: bytes, heartbeat: Heartbeat) -> None:
+        cluster, epoch = heartbeat.cluster, heartbeat.epoch
+        term = self._terms.get((cluster, epoch))
         if term and sender in term.log.roster.keys:
-            term.log.offer(sender, beat.height)
+            term.log.offer(sender, heartbeat.height)
         for replica in self.live:
             # A member that is further behind than anyone remembers will never catch up.
-            if replica.roster.cluster == beat.cluster and (
-                beat.epoch >= replica.roster.epoch or self._roster_store.roster(*beat[:2])
+            if replica.roster.cluster == cluster and (
+                epoch >= replica.roster.epoch or self._roster_store.roster(cluster, epoch)
             ):
                 replica.detector.hear(sender)
-                if beat.epoch > replica.roster.epoch:
-                    self._roster_store.compare(sender, beat.cluster, beat.epoch)
+                if epoch > replica.roster.epoch:
+                    self._roster_store.compare(sender, cluster, epoch)
 
     def _on_probe(self, sender: bytes, probe: Probe) -> None:
         self._roster_store.compare(sender, probe.cluster, probe.epoch)

@@ -1,24 +1,26 @@
-"""When a cluster announces all its tickets again, and what those announcements say of the arbiter.
+"""When a cluster announces all its incarnations again, and what that says of the arbiter.
 
-No cluster can know which news it has missed, so each calls its roll from time to time. Two seats of
-one key are then found whatever went before. The interval grows with the network, so that a node
-hears only a few roll calls in each `linger`. A gap and a link that wakes each bring one on at once.
+No cluster can know which announcements it has missed, so each calls its roll from time to time. Two
+seats of one key are then found whatever went before. The interval grows with the network, so that a
+node hears only a few roll calls in each `linger`. A gap, or a link that wakes, brings one at once.
 
 A roll call also shows that the arbiter works, or that one of its neighbours has found that it does
 not. Such a neighbour calls more often, and adds its own roster. The arbiter's members hear that in
-their seats elsewhere, and so meet it again when nobody has the certificates that lead to it.
+their seats elsewhere, and so find it again when nobody has the certificates that lead to it.
 """
 
 from collections.abc import Callable
 
-from now.machine.batch import MERGED, ROLL_CALL, SPLIT, Announcement
-from now.machine.duties.arbiter import arbiter_of
-from now.machine.records import NO_ID, RollCall
+from now.machine.batch import Announcement, AnnouncementKind
+from now.machine.incarnations import RollCall
+from now.machine.records import NO_ID
 from now.membership.replica import Replica
 from now.runtime.context import Context
 
 
 class RollCalls:
+    """When each cluster was last heard from, and when this node's own is due to call its roll."""
+
     def __init__(self, ctx: Context, clusters: Callable[[], int]) -> None:
         """`clusters` estimates how many there are."""
         self._ctx = ctx
@@ -40,19 +42,19 @@ class RollCalls:
         return self._heard_at.get(cluster, self._started_at)
 
     def on_announcement(self, origin: bytes, announcement: Announcement) -> None:
-        if announcement.kind == SPLIT:
+        if announcement.kind == AnnouncementKind.SPLIT:
             self._heard_at[announcement.other] = self._ctx.now
-        elif announcement.kind == MERGED:
+        elif announcement.kind == AnnouncementKind.MERGED:
             self._heard_at.pop(origin, None)
             self._reports.pop(origin, None)
-        elif announcement.kind == ROLL_CALL:
+        elif announcement.kind == AnnouncementKind.ROLL_CALL:
             self._heard_at[origin] = self._ctx.now
             self._reports = {by: of for by, of in self._reports.items() if origin not in (by, of)}
             if announcement.other != NO_ID:
                 self._reports[origin] = announcement.other
 
     def on_call(self, cluster: bytes) -> None:
-        """This node's cluster has called its roll. The news may be long in being delivered."""
+        """This node's cluster has called its roll. Its delivery may take long."""
         self._heard_at[cluster] = self._ctx.now
 
     def on_gap(self) -> None:
@@ -61,15 +63,15 @@ class RollCalls:
     def audit(self, replica: Replica) -> None:
         state = replica.state
         last, share = self.heard_at(state.cluster), (256 + state.cluster[0]) / 512
-        seeking = state.books.arbiter in state.dormant
+        seeking = state.arbiter in state.dormant
         interval = self._ctx.timing.linger // 2 if seeking else self.interval
         due = self._gap_at > last or self._ctx.now - last >= share * interval
         if due and (state.neighbors or seeking) and not state.closed:
             replica.mempool.witness(RollCall(state.roll_calls))
 
-    def decides_names(self, replica: Replica) -> bool:
-        """Whether the arbiter works and can be reached from this seat, as far as the node knows."""
-        state, arbiter = replica.state, arbiter_of(replica.state)
+    def reaches_arbiter(self, replica: Replica) -> bool:
+        """Whether the arbiter works and can be reached from here, as far as the node knows."""
+        state, arbiter = replica.state, replica.state.acting_arbiter
         if arbiter is None or arbiter in state.dormant or not replica.healthy:
             return False
         if arbiter == state.cluster or arbiter in state.neighbors:

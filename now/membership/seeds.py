@@ -30,6 +30,8 @@ class _Answer:
 
 
 class Seeds:
+    """The answers of a node's seeds in one search, and the roster that most of them lead to."""
+
     def __init__(self, ctx: Context, addresses: list[str], strict: Callable[[], bool]) -> None:
         """While `strict`, a majority is one of all seeds, however long some have been silent."""
         others = [address for address in dict.fromkeys(addresses) if address != ctx.address]
@@ -70,7 +72,7 @@ class Seeds:
             wait = f"most of its seeds to agree on a roster: those at {answered} disagree"
         return f"{wait}, and there is silence at {silent}" if silent else wait
 
-    def on_contact(
+    def on_reply(
         self, challenge: bytes, sender: bytes, roster: Roster, attempt: int, named: Named
     ) -> None:
         """A seed has answered with its own roster, which is among those `named`."""
@@ -89,7 +91,7 @@ class Seeds:
             answer.reach.hear(sender, named)
 
     def widen(self) -> list[str]:
-        """The addresses to knock at in this tick, while enough seeds answer but do not agree."""
+        """The addresses to ask in this tick, while enough seeds answer but do not agree."""
         if not self.most_answered or self._believed():
             return []
         reaches = [answer.reach for answer in self._answers.values()]

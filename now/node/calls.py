@@ -5,16 +5,30 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, overload
 
+from now.apps.aggregate.app import AggregateApp
 from now.apps.aggregate.member import Contribution
+from now.apps.aggregate.records import (
+    MAX_INPUT,
+    MAX_PRIVATE_SPAN,
+    MAX_R,
+    MIN_INPUT,
+    MIN_R,
+    Method,
+    Terms,
+)
+from now.apps.aggregate.result import METHODS, Aggregate, MethodName
+from now.apps.agree.app import AgreeApp
+from now.apps.agree.records import MAX_VALUE, Subject
+from now.apps.direct.app import DirectApp
 from now.apps.registry import Apps
-from now.apps.sample.app import MAX_SAMPLES
+from now.apps.sample.app import MAX_SAMPLES, SampleApp
+from now.apps.sample.peer import Peer
 from now.core import Status
 from now.errors import Error, LimitError, Stopped
-from now.machine.duties import records
-from now.machine.duties.records import ESTIMATE, PRIVATE, Subject, Terms
 from now.node.deadline import within
 from now.node.send_queue import check_payload, check_text, check_topic
-from now.runtime.notes import METHODS, Aggregate, Answer, Method, Peer
+from now.runtime.notes import Answer
+from now.runtime.wire import MAX_NAME
 from transport.address import Address
 
 _MAX_CONTRIBUTIONS = 65_536
@@ -41,7 +55,7 @@ class Calls(ABC):
         """Independent, uniform picks among all members. They may repeat, and include this node."""
         _check_integer("count", count, 0, MAX_SAMPLES)
         peers: list[Peer] = await self._call(
-            lambda apps: apps.sampler.sample(count), timeout, "the sample is not complete"
+            lambda apps: apps[SampleApp].sample(count), timeout, "the sample is not complete"
         )
         return peers
 
@@ -56,7 +70,7 @@ class Calls(ABC):
         check_topic(topic)
         check_payload(payload)
         await self._call(
-            lambda apps: apps.direct.send(key, peer.address, topic, payload),
+            lambda apps: apps[DirectApp].send(key, peer.address, topic, payload),
             timeout,
             "the message is not confirmed, though it may yet arrive",
             f"node {peer.id[:8]}",
@@ -65,7 +79,7 @@ class Calls(ABC):
     async def random(self, *, timeout: float | None = None) -> bytes:
         """32 fresh bytes from the cluster's coin. They are no secret from its members."""
         coin: bytes = await self._call(
-            lambda apps: apps.sampler.random(), timeout, "the coin is not drawn"
+            lambda apps: apps[SampleApp].random(), timeout, "the coin is not drawn"
         )
         return coin
 
@@ -84,10 +98,10 @@ class Calls(ABC):
 
         It is made once enough members of one cluster have called, so have every node call.
         """
-        check_text("name", name, records.MAX_NAME)
+        check_text("name", name, MAX_NAME)
         _check_value(value, bool | bytes)
         decision: bool | bytes | None = await self._call(
-            lambda apps: apps.agreement.ask(Subject(False, name), value),
+            lambda apps: apps[AgreeApp].agree(Subject(False, name), value),
             timeout,
             f"{name!r} is not decided, though it may yet be",
             "more members of one cluster to call, or for the arbiter cluster",
@@ -99,10 +113,10 @@ class Calls(ABC):
 
     async def claim(self, name: str, value: bytes, *, timeout: float | None = None) -> bytes:
         """The first value that any member claimed for `name`. `agree` has names of its own."""
-        check_text("name", name, records.MAX_NAME)
+        check_text("name", name, MAX_NAME)
         _check_value(value, bytes)
         winner: bytes = await self._call(
-            lambda apps: apps.agreement.ask(Subject(True, name), value),
+            lambda apps: apps[AgreeApp].agree(Subject(True, name), value),
             timeout,
             f"{name!r} is not decided, though this claim may yet win",
             "the arbiter cluster",
@@ -114,8 +128,8 @@ class Calls(ABC):
 
         A private value is left out of every method but `private`.
         """
-        check_text("name", name, records.MAX_NAME)
-        _check_integer("value", value, records.MIN_INPUT, records.MAX_INPUT)
+        check_text("name", name, MAX_NAME)
+        _check_integer("value", value, MIN_INPUT, MAX_INPUT)
         if not isinstance(private, bool):
             raise TypeError(f"private is bool, not {type(private).__name__}")
         self._check_not_ended()
@@ -129,7 +143,7 @@ class Calls(ABC):
         *,
         low: int,
         high: int,
-        method: Method = "exact",
+        method: MethodName = "exact",
         r: int = 256,
         timeout: float | None = None,
     ) -> Aggregate:
@@ -139,7 +153,7 @@ class Calls(ABC):
         """
         terms = _terms(name, low, high, method, r)
         result: Aggregate = await self._call(
-            lambda apps: apps.aggregator.aggregate(terms), timeout, f"{name!r} has no result"
+            lambda apps: apps[AggregateApp].aggregate(terms), timeout, f"{name!r} has no result"
         )
         return result
 
@@ -161,7 +175,7 @@ class Calls(ABC):
                 result = await answer
         finally:
             del self._answers[call]
-            apps.app_ctx.open.discard(call)
+            apps.context.open.discard(call)
         if isinstance(result, Stopped):
             self._check_not_ended()
         if isinstance(result, Error):
@@ -177,20 +191,20 @@ class Calls(ABC):
             self._on_answer(Answer(call, Stopped("the node has been stopped")))
 
 
-def _terms(name: str, low: int, high: int, method: Method, r: int) -> Terms:
-    check_text("name", name, records.MAX_NAME)
-    _check_integer("low", low, records.MIN_INPUT, records.MAX_INPUT)
-    _check_integer("high", high, low, records.MAX_INPUT)
-    _check_integer("r", r, records.MIN_R, records.MAX_R)
+def _terms(name: str, low: int, high: int, method: MethodName, r: int) -> Terms:
+    check_text("name", name, MAX_NAME)
+    _check_integer("low", low, MIN_INPUT, MAX_INPUT)
+    _check_integer("high", high, low, MAX_INPUT)
+    _check_integer("r", r, MIN_R, MAX_R)
     if method not in METHODS:
         raise LimitError(f"method is one of {', '.join(METHODS)}, not {method!r}")
-    kind = METHODS.index(method)
-    if kind == PRIVATE and high - low > records.MAX_PRIVATE_SPAN:
+    kind = Method(METHODS.index(method))
+    if kind == Method.PRIVATE and high - low > MAX_PRIVATE_SPAN:
         raise LimitError(
-            f"for the private method, high - low is at most {records.MAX_PRIVATE_SPAN},"
+            f"for the private method, high - low is at most {MAX_PRIVATE_SPAN},"
             f" not {high - low}; use coarser units"
         )
-    return Terms(name, kind, low, high, r if kind == ESTIMATE else 0)
+    return Terms(name, kind, low, high, r if kind == Method.ESTIMATE else 0)
 
 
 def _check_integer(what: str, number: int, low: int, high: int) -> None:
@@ -204,9 +218,9 @@ def _check_integer(what: str, number: int, low: int, high: int) -> None:
 def _check_value(value: object, kind: Any) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"a value is {getattr(kind, '__name__', kind)}, not {type(value).__name__}")
-    if isinstance(value, bytes) and len(value) > records.MAX_VALUE:
+    if isinstance(value, bytes) and len(value) > MAX_VALUE:
         raise LimitError(
-            f"a value is at most {records.MAX_VALUE} bytes, not {len(value)};"
+            f"a value is at most {MAX_VALUE} bytes, not {len(value)};"
             " broadcast it, and decide on its hash"
         )
 

@@ -8,7 +8,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
+from now.apps.aggregate.app import AggregateApp
+from now.apps.aggregate.result import Aggregate
 from now.apps.registry import Apps
+from now.apps.tags.app import TagsApp
 from now.config.config import Config, admission_of, params_of
 from now.core import Core, Output, Status
 from now.errors import ConfigError, Error, Stopped, StorageError
@@ -19,7 +22,7 @@ from now.node.log import FaultLog, log
 from now.node.meters import Meters
 from now.node.send_queue import SendQueue, check_payload, check_topic
 from now.node.subscription import Feed, Subscription
-from now.runtime.notes import Aggregate, Answer, Broadcasts, Event, Message, Missed, Sent
+from now.runtime.notes import Answer, Broadcasts, Event, Message, Missed, Sent
 from now.storage.store import Store, Stored
 from transport import Revocation, TcpTransport, Transport
 
@@ -152,7 +155,7 @@ class Node(Calls):
             )
 
     async def revoke(self, revocation: Revocation, *, timeout: float | None = None) -> None:
-        """Return once a cluster has barred the key that the authority has revoked.
+        """Return once a cluster has banned the key that the authority has revoked.
 
         The news then reaches every cluster, and that node loses its seat for good.
         """
@@ -230,8 +233,8 @@ class Node(Calls):
             timing=config.timing,
             entropy=os.urandom(32),
         )
-        core.apps.sampler.tags = tuple(sorted(config.tags.items()))
-        core.apps.aggregation_member.contributions = self._contributions
+        core.apps[TagsApp].tags = tuple(sorted(config.tags.items()))
+        core.apps[AggregateApp].member.contributions = self._contributions
         if recovered.entries:
             self._messages.keep()
             self._events.keep()
@@ -282,7 +285,7 @@ class Node(Calls):
     async def _depart(self, core: Core) -> None:
         if reason := core.status().waiting_for:
             self._banned = True
-            self._log.error("barred", reason=reason)
+            self._log.error("banned", reason=reason)
             self._finish(f"the node is out of the network, and needs a new key: {reason}")
         else:
             await self._store.clear()

@@ -5,8 +5,9 @@ from collections import OrderedDict, deque
 from collections.abc import Callable
 from typing import NamedTuple
 
+from now.apps.body import MAX_TOPIC
 from now.errors import LimitError
-from now.machine.batch import MAX_PAYLOAD, MAX_TOPIC
+from now.machine.batch import MAX_PAYLOAD
 from now.runtime.notes import Sent
 
 # About what a call costs in memory besides its payload, so that empty ones are bounded too.

@@ -17,18 +17,9 @@ class Rate(NamedTuple):
     """And so much more in each period."""
 
 
-BROADCAST = Rate(32 * 2**20, 16 * 2**20)
-"""Bytes of one sender's broadcasts, by the beat."""
-MESSAGE_BYTES = 64
-RUN_BYTES = 16 * 2**10
-"""What a message and a run count for besides their bytes: objects at each node, and a block."""
-WALKERS = Rate(256, 64)
-"""Walks for one member's samples, by the beat."""
-ADMISSIONS = Rate(5, 1)
-"""Of one key in the whole network. The period is twice the `join` time-out."""
-
-
 class Allowance:
+    """A token bucket for each key, kept as the time at which it will be full again."""
+
     def __init__(self, ctx: Context, rate: Rate, period: int) -> None:
         self._ctx = ctx
         self._rate = rate

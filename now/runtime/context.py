@@ -56,6 +56,8 @@ class Fault(NamedTuple):
 
 
 class Timer:
+    """A pending action. One that is made without an action has already run out."""
+
     __slots__ = ("action",)
 
     def __init__(self, action: Callable[[], None] | None = None) -> None:
@@ -70,6 +72,8 @@ class Timer:
 
 
 class Context:
+    """One node's clock, timers, key and private randomness, and the effects of its present turn."""
+
     def __init__(
         self,
         identity: Identity,

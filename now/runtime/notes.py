@@ -1,13 +1,11 @@
 """What the core has to tell the program that embeds it."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import count, repeat
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple
 
 EventKind = Literal["joined", "left", "failed", "moved", "split", "merged", "misbehaved"]
-Method = Literal["exact", "estimate", "private"]
-METHODS: tuple[Method, ...] = get_args(Method)
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +44,7 @@ class Event:
 
     `joined`, `left` and `failed` name a node, and the cluster that admitted or removed it. `split`
     names a cluster and the `other` that split off it; `merged` names a cluster that is gone and the
-    `other` that its members took over. `misbehaved` names a node that is barred for signing two
+    `other` that its members took over. `misbehaved` names a node that is banned for signing two
     conflicting statements. Every member hears of all these.
 
     `moved` is about this node alone, now in `cluster` and before in `other`. A `misbehaved` with
@@ -59,50 +57,15 @@ class Event:
     other: str | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Peer:
-    """A member, with the tags of its configuration. A faulty one chooses its address and tags."""
+class AppNote:
+    """The base of what an application tells the program besides its answers."""
 
-    id: str
-    address: str
-    tags: Mapping[str, str] = field(default_factory=dict, hash=False)
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Aggregate:
-    """The members' inputs to `name`, combined. Every node gets the same."""
-
-    name: str
-    method: Method
-    low: int
-    high: int
-    sum: float
-    """An `int`, unless it is estimated."""
-    count: int
-    """Of the inputs. It is exact in every method."""
-    mean: float | None
-    """None without inputs."""
-    min: int | None
-    max: int | None
-    """Only `exact` has these two."""
-    error: float
-    """The expected error of an estimated `sum`, as one standard deviation. Otherwise 0."""
-    clusters: int
-    """How many were counted."""
-    absent: int
-    """Members of those that gave no answer in time, or that may have been missed as they moved."""
-    unreached: int
-    """Links over which a cluster gave up waiting, and clusters that may have counted one twice."""
-    dormant: int
-    """Links to clusters that were already known to be down."""
-
-    @property
-    def complete(self) -> bool:
-        """Whether every node that was a member from the call to the result has answered."""
-        return not (self.absent or self.unreached or self.dormant)
+    __slots__ = ()
 
 
 class Answer(NamedTuple):
+    """The result of a call to an application."""
+
     call: int
     result: object
     """An `Error` is to be raised."""
@@ -122,4 +85,4 @@ class Sent(NamedTuple):
     """False means unknown: the node lost its seat while they were in flight."""
 
 
-Note = Broadcasts | Message | Event | Missed | Sent | Answer | Aggregate
+Note = Broadcasts | Message | Event | Missed | Sent | Answer | AppNote

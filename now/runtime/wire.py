@@ -20,6 +20,7 @@ __all__ = [
     "Id",
     "Index",
     "Key",
+    "Name",
     "Signature",
     "Signatures",
     "digest",
@@ -35,12 +36,16 @@ items = Codec()
 
 ID_SIZE = 8
 MAX_MEMBERS = 256
+MAX_NAME = 255
+"""In characters."""
 
 Id = Annotated[bytes, Field(min_length=ID_SIZE, max_length=ID_SIZE)]
-"""Names a cluster, a walk or a deal. Coins draw them, so nobody can search for a collision."""
+"""Names a cluster, a walk or a transaction. Coins draw them, so nobody can force a collision."""
 
 Digest = Annotated[bytes, Field(max_length=32)]
 Address = Annotated[str, Field(max_length=300)]
+Name = Annotated[str, Field(max_length=MAX_NAME)]
+"""What users call something that the network decides or counts."""
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Index = Annotated[int, Field(ge=0, lt=MAX_MEMBERS)]
 Signatures = Annotated[tuple[tuple[Index, Signature], ...], Field(max_length=MAX_MEMBERS)]

@@ -3,7 +3,8 @@
 import random
 from collections.abc import Callable
 
-from now.machine.duties.records import Subject
+from now.apps.agree.records import Subject
+from now.apps.tags.app import TagsApp
 from now.runtime import quorum
 from now.runtime.settings import Params
 from now.sim.checks.applications import LOAD, PRYING, ROLL, WAGE
@@ -81,7 +82,7 @@ class Workload:
         world.run(_STEP)
 
     def _equip(self, host: Host) -> None:
-        host.core.apps.sampler.tags = (("address", host.address),)
+        host.core.apps[TagsApp].tags = (("address", host.address),)
         self.run.applications.contribute(host)
 
     def _churn(self) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from now.core import Output
-from now.membership.founding import MAX_FOUNDERS
+from now.membership.discovery import MAX_FOUNDERS
 from now.runtime import quorum
 from now.runtime.roster import Roster
 from now.runtime.settings import Params

@@ -7,6 +7,7 @@ has answered meanwhile may be wrong.
 import random
 from collections.abc import Callable
 
+from now.apps.agree.records import Subject
 from now.apps.broadcast.gossip import Have, Vouch
 from now.cluster.acceptance import Envelope
 from now.cluster.consensus import Decided, Vote
@@ -14,7 +15,6 @@ from now.cluster.handover import Endorse, Snapshot
 from now.cluster.mempool import Echo
 from now.cluster.roster_store import Handovers
 from now.core import Output
-from now.machine.duties.records import Subject
 from now.runtime import quorum
 from now.runtime.settings import Params, Timing
 from now.sim.checks.applications import ROLL

@@ -15,9 +15,9 @@ from typing import Protocol
 
 import over
 from now.core import Core, Output
+from now.machine.clusterization import clusterize
 from now.machine.records import FOUNDING_INCARNATION, Link, Member
 from now.machine.state import State
-from now.membership.founding import first_clusters
 from now.runtime.context import Write
 from now.runtime.recovered import Path
 from now.runtime.roster import Roster
@@ -154,7 +154,7 @@ class World:
     def generate(self, count: int) -> list[Host]:
         """Start from a state that founders could have drawn, without running the founding."""
         hosts = [self._add([], None) for _ in range(count)]
-        self._seat(first_clusters(self.params, _records(hosts), self.random.randbytes(32)))
+        self._seat(clusterize(self.params, _records(hosts), self.random.randbytes(32)))
         return hosts
 
     def arrange(self, clusters: Sequence[Sequence[str | None]]) -> list[list[Host]]:
@@ -164,11 +164,11 @@ class World:
         made = [State.new(self.params, dice.token(8), 0, _records(members)) for members in hosts]
         states = {state.cluster: state for state in made}
         for cluster, others in over.first_links(list(states), self.params.overlay, dice).items():
-            states[cluster].books.arbiter = made[0].cluster
+            states[cluster].arbiter = made[0].cluster
             for other in others:
                 transaction = over.Dice(min(cluster, other), max(cluster, other)).token(8)
                 states[cluster].links[transaction] = Link(transaction, other, 0)
-                states[cluster].meet(states[other].roster)
+                states[cluster].add_contact(states[other].roster)
         self._seat(made)
         return hosts
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from now.config.config import Config
 from now.errors import ConfigError
-from now.membership.founding import MAX_FOUNDERS
+from now.membership.discovery import MAX_FOUNDERS
 from now.testnet.hosted import CoreFactory
 from now.testnet.registrar import Registrar
 

@@ -2,9 +2,10 @@
 
 import pytest
 
+from now.apps.aggregate.echo import Aggregations
+from now.apps.aggregate.records import Explore, Method, Query, Terms
 from now.apps.context import AppRequest
 from now.cluster.acceptance import Envelope
-from now.machine.duties.records import EXACT, Explore, Query, Terms
 from now.runtime.wire import items
 from now.sim.checks.applications import ROLL
 from tests.sim.inject import send
@@ -83,8 +84,12 @@ def test_queries_do_not_keep_a_cluster_from_being_merged_away(network):
     assert world.run_until(closed, 30_000, 5)
     (requester, replica), asked = closed()[0], None
     for _ in range(250):
-        query = Query(requester.key, Terms(f"after {replica.state.books.clock}", EXACT, 0, 1), 0)
-        if query != asked and requester.key not in replica.state.books.queries:
+        query = Query(
+            requester.key,
+            Terms(f"after {replica.state.app(Aggregations).clock}", Method.EXACT, 0, 1),
+            0,
+        )
+        if query != asked and requester.key not in replica.state.app(Aggregations).queries:
             asked, request = query, AppRequest(replica.roster.cluster, items.encode(query))
             for host in map(world.hosts.get, replica.roster.keys):
                 send(world, requester, host, request)

@@ -2,10 +2,11 @@
 
 import pytest
 
+from now.apps.agree.app import AgreeApp
+from now.apps.agree.records import Subject
 from now.cluster import roster_store
 from now.cluster.handover import Endorse, Snapshot
 from now.machine import transition
-from now.machine.duties.records import Subject
 from now.membership import replica
 from now.runtime.notes import Answer
 from now.runtime.settings import Timing
@@ -24,7 +25,7 @@ def claim(run, host, name, value):
             answers.extend(n.result for n in output.notes if source is host and type(n) is Answer)
 
     run.world.observers.append(Listener())
-    host.core.apps.agreement.ask(Subject(True, name), value)
+    host.core.apps[AgreeApp].agree(Subject(True, name), value)
     run.world.wake(host)
     assert run.world.run_until(lambda: answers, 60_000), f"{name} is not decided"
     return answers[0]
@@ -48,7 +49,7 @@ def decided(network):
 def check_names(run, caller):
     run.settle(check_walks=False)
     for host in run.world.members():
-        host.core.apps.agreement._decisions.clear()  # Only the arbiter itself may remember.
+        host.core.apps[AgreeApp]._decisions.clear()  # Only the arbiter itself may remember.
     assert claim(run, caller, "old", b"second") == b"first"
     assert claim(run, caller, "new", b"second") == b"second"
     run.settle(check_walks=False)

@@ -2,13 +2,16 @@
 
 import pytest
 
+from now.apps.aggregate import echo, tallies
+from now.apps.aggregate.app import AggregateApp
 from now.apps.aggregate.member import AggregationMember, Contribution
-from now.apps.agree import proposals
-from now.apps.direct.app import DirectAck, DirectMessages
+from now.apps.aggregate.records import Input, Method, Terms
+from now.apps.agree import names, proposals
+from now.apps.agree.app import AgreeApp
+from now.apps.agree.records import Subject
+from now.apps.direct.app import DirectAck, DirectApp
 from now.crypto import elgamal
 from now.errors import Forgotten, LimitError
-from now.machine.duties import aggregation, arbiter
-from now.machine.duties.records import ESTIMATE, EXACT, PRIVATE, Input, Subject, Terms
 from now.runtime.notes import Answer
 from now.runtime.wire import items, messages
 from now.sim.checks import Violation
@@ -105,13 +108,13 @@ def test_decisions_outlast_a_merge(arranged, shrinking):
 
 
 def test_a_forgotten_name_is_not_decided_again_and_names_run_out(arranged, monkeypatch):
-    monkeypatch.setattr(arbiter, "MAX_KEPT", 2)
-    monkeypatch.setattr(arbiter, "MAX_NAMES", 64)
+    monkeypatch.setattr(names, "MAX_KEPT", 2)
+    monkeypatch.setattr(names, "MAX_NAMES", 64)
     run, (greedy, modest, *_) = arranged(4)
     answers = Answers(run.world)
 
     def claim(host, name, value):
-        return answers.wait(host, host.core.apps.agreement.ask(Subject(True, name), value))
+        return answers.wait(host, host.core.apps[AgreeApp].agree(Subject(True, name), value))
 
     assert claim(modest, "modest", b"kept") == b"kept"
     assert [claim(greedy, str(name), b"won") for name in range(4)] == [b"won"] * 4
@@ -121,36 +124,38 @@ def test_a_forgotten_name_is_not_decided_again_and_names_run_out(arranged, monke
     assert claim(modest, "4", b"free") == b"free"
 
 
-@pytest.mark.parametrize("method", [EXACT, ESTIMATE, PRIVATE])
+@pytest.mark.parametrize("method", [Method.EXACT, Method.ESTIMATE, Method.PRIVATE])
 @pytest.mark.parametrize("contributors", [0, 8])
 def test_a_sum_of_zero(arranged, method, contributors):
     run, hosts, others = arranged(4, 4)
     for host in (hosts + others)[:contributors]:
-        host.core.apps.aggregation_member.contributions["zero"] = Contribution(0, private=False)
-    terms = Terms("zero", method, 0, 5, 16 * (method == ESTIMATE))
-    result = Answers(run.world).wait(hosts[0], hosts[0].core.apps.aggregator.aggregate(terms))
+        host.core.apps[AggregateApp].member.contributions["zero"] = Contribution(0, private=False)
+    terms = Terms("zero", method, 0, 5, 16 * (method == Method.ESTIMATE))
+    result = Answers(run.world).wait(hosts[0], hosts[0].core.apps[AggregateApp].aggregate(terms))
     assert (result.sum, result.count, result.error) == (0, contributors, 0)
     assert result.mean == (0 if contributors else None)
 
 
-@pytest.mark.parametrize("method", [EXACT, ESTIMATE, PRIVATE])
+@pytest.mark.parametrize("method", [Method.EXACT, Method.ESTIMATE, Method.PRIVATE])
 def test_a_private_input_never_leaves_in_the_clear(arranged, method):
     run, hosts = arranged(4)
     secret, sent = 7_654_321, []
-    hosts[1].core.apps.aggregation_member.contributions["pay"] = Contribution(secret, private=True)
-    hosts[2].core.apps.aggregation_member.contributions["pay"] = Contribution(
+    hosts[1].core.apps[AggregateApp].member.contributions["pay"] = Contribution(
+        secret, private=True
+    )
+    hosts[2].core.apps[AggregateApp].member.contributions["pay"] = Contribution(
         1_234_567, private=False
     )
     run.world.scheduler = lambda _, __, data: sent.append(data) or 0
-    terms = Terms("pay", method, 0, 2**23, 16 * (method == ESTIMATE))
-    result = Answers(run.world).wait(hosts[0], hosts[0].core.apps.aggregator.aggregate(terms))
-    assert result.count == 1 + (method == PRIVATE)
+    terms = Terms("pay", method, 0, 2**23, 16 * (method == Method.ESTIMATE))
+    result = Answers(run.world).wait(hosts[0], hosts[0].core.apps[AggregateApp].aggregate(terms))
+    assert result.count == 1 + (method == Method.PRIVATE)
 
     def seen(value):
         return any(items.encode(Input(b"", 0, value))[-5:] in data for data in sent)
 
     assert not seen(secret)
-    assert seen(1_234_567) == (method != PRIVATE)
+    assert seen(1_234_567) == (method != Method.PRIVATE)
 
 
 def test_a_hog_starves_nobody(arranged):
@@ -210,7 +215,7 @@ PLANTED = {
     "no bounds": (
         "inflate",
         ask_all(ROLL),
-        (aggregation, "fits", lambda *_: True),
+        (echo, "fits", lambda *_: True),
         "beyond the bounds",
     ),
     "no range proof": (
@@ -221,20 +226,20 @@ PLANTED = {
     ),
     "private in the clear": (
         None,
-        ask_all(WAGE._replace(method=EXACT)),
+        ask_all(WAGE._replace(method=Method.EXACT)),
         (AggregationMember, "_make_input", careless_input),
         "in the clear",
     ),
     "a skewed estimate": (
         None,
         ask_all(LOAD),
-        (aggregation.tallies, "sum_of_minima", lambda minima: aggregation.tallies.UNIT // 1000),
+        (tallies, "sum_of_minima", lambda minima: tallies.UNIT // 1000),
         "honest inputs make",
     ),
     "no record of direct messages": (
         None,
         lose_confirmation_and_restart,
-        (DirectMessages, "resume", lambda self: None),
+        (DirectApp, "resume", lambda self: None),
         "twice",
     ),
 }

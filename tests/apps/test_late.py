@@ -4,7 +4,8 @@ from now.apps.broadcast import delivery_log
 from now.apps.broadcast.gossip import Vouch
 from now.apps.direct.app import DirectMessage
 from now.cluster.acceptance import Envelope
-from now.machine.records import BatchId, LinkWoken
+from now.machine.dormancy import LinkWoken
+from now.machine.records import BatchId
 from now.runtime.notes import Broadcasts, Missed
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing

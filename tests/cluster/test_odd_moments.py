@@ -2,15 +2,16 @@
 
 import pytest
 
+from now.apps.agree.records import NameLookup, Subject
 from now.apps.context import AppRequest
+from now.apps.sample.walks import SampleRequest
 from now.cluster.consensus import NIL, PRECOMMIT, PREVOTE, Decided, Proof, Proposal, Vote
 from now.cluster.evidence import EvidencePool
 from now.cluster.log import Block
 from now.cluster.mempool import Echo
-from now.machine.duties.records import NameLookup, SampleRequest, Subject
-from now.machine.records import Join
+from now.machine.join import Join
+from now.membership.admission_limits import ADMISSIONS
 from now.membership.cluster_monitor import Probe
-from now.runtime.allowance import ADMISSIONS
 from now.runtime.settings import Timing
 from now.runtime.wire import digest, items
 from tests.sim.inject import send
@@ -101,7 +102,7 @@ def test_a_member_that_is_prompted_to_ask_its_seeds_can_still_join_again(network
 
 def test_requests_for_admission_cannot_be_saved_up(network):
     world = network(4, size=4, timing=Timing(join=2_000)).world
-    shares = world.members()[0].core.lifecycle.shares
+    shares = world.members()[0].core.lifecycle.limits
     joins = [Join(bytes(32), "a:1", attempt, bytes(8), 0) for attempt in range(12)]
     for join in joins:
         shares.on_belief(join)

@@ -1,7 +1,9 @@
 """Items that are heard again, or are still about, after their time."""
 
 from now.machine import state
-from now.machine.records import NO_ID, Incarnation, Join, Leave
+from now.machine.join import Join
+from now.machine.leave import Leave
+from now.machine.records import NO_ID, Incarnation
 from now.membership.replica import Request
 from now.runtime.wire import items, messages
 from tests.sim.inject import send

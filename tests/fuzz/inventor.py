@@ -2,6 +2,8 @@
 
 from collections import defaultdict, deque
 
+import msgpack
+
 from now.runtime.wire import digest, items
 from tests.fuzz.shapes import ITEMS, PACKED, fits, shape_of
 from transport.codec import Malformed, pack, unpack
@@ -142,6 +144,8 @@ class Inventor:
                 return dice.choice(self.seen[kind])
             fields = zip(parts, kind._fields, strict=True)
             return kind(*(self._new(part, kind, field, depth + 1) for part, field in fields))
+        if form == "plain":
+            return msgpack.unpackb(pack(self._new(parts[0], None, None, depth)), use_list=False)
         if form == "row":
             return tuple(self._new(part, owner, name, depth + 1) for part in parts)
         if form == "union":

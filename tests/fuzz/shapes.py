@@ -6,9 +6,10 @@ from enum import IntEnum
 from functools import cache
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Annotated, Literal, NamedTuple, Union, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin, get_type_hints
 
 import now.core
+from now.machine.snapshot import saved_apps
 from now.runtime.wire import items, messages
 
 PROTOCOL = ("apps", "membership", "machine", "cluster", "crypto", "runtime")
@@ -39,7 +40,10 @@ PACKED = _packed()
 
 class Shape(NamedTuple):
     form: str
-    """`record`, `row` (a tuple of fixed length), `list`, `union`, `literal`, or a plain type."""
+    """`record`, `row` (a tuple of fixed length), `list`, `union`, `literal`, or a simple type.
+
+    A `plain` is a record that is read as bare tuples.
+    """
     kind: object
     parts: tuple = ()
     low: int | None = None
@@ -49,6 +53,8 @@ class Shape(NamedTuple):
 
 @cache
 def shape_of(kind):
+    if kind == tuple[Any, ...]:  # `SavedState.apps`, which is checked when it is restored.
+        return Shape("plain", tuple, (shape_of(saved_apps()),))
     origin, args = get_origin(kind), get_args(kind)
     if origin is Annotated:
         shape = shape_of(args[0])

@@ -35,7 +35,7 @@ def test_the_core_is_met_at_every_stage():
 
 
 def test_what_is_invented_is_well_formed_and_survives_the_round_trip():
-    assert {"Block", "Batch", "Body", "Handover", "Founder", "_Snapshot"} <= {
+    assert {"Block", "Batch", "Body", "Handover", "Founder", "SavedState"} <= {
         kind.__name__ for kind in PACKED
     }
     inventor = Inventor(random.Random(1))

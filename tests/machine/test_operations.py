@@ -1,9 +1,9 @@
 """Every run here also passes all the checkers, each time that it settles."""
 
+from now.apps.broadcast.submissions import Submit
 from now.cluster.acceptance import NODE, Envelope
 from now.cluster.consensus import Decided
-from now.machine.batch import Submit
-from now.machine.records import Join
+from now.machine.join import Join
 from now.membership.replica import Request
 from now.runtime.settings import Timing
 from now.runtime.wire import items, messages

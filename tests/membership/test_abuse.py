@@ -2,8 +2,11 @@
 
 from now.apps.broadcast.gossip import Have, Vouch, Want
 from now.machine import transition
-from now.machine.records import FOUNDING_INCARNATION, BatchId, Evict, Join, Member
-from now.machine.state import Effects, State
+from now.machine.effects import Effects
+from now.machine.join import Join
+from now.machine.leave import Evict
+from now.machine.records import FOUNDING_INCARNATION, BatchId, Member
+from now.machine.state import State
 from now.runtime.settings import Params
 from now.runtime.wire import items, messages
 from now.sim.checks import rest

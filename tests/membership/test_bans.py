@@ -2,9 +2,10 @@
 
 import pytest
 
+from now.apps.body import Body
+from now.apps.broadcast.submissions import Submit
 from now.cluster.consensus import PREVOTE, Vote
 from now.cluster.evidence import Conflict
-from now.machine.batch import Body, Submit
 from now.membership.bans import Revoke
 from now.membership.replica import Request
 from now.runtime.notes import Event
@@ -150,7 +151,7 @@ def test_a_revoked_node_loses_its_seat_and_stays_out_also_at_later_nodes(network
     assert later.core.is_banned(revoked.key)
     world.restart(revoked, lost=True)
     assert world.run_until(lambda: not revoked.running, 5_000)
-    assert "barred" in revoked.core.status().waiting_for
+    assert "banned" in revoked.core.status().waiting_for
     assert revoked.key not in seated(run)
 
 

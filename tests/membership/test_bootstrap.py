@@ -6,9 +6,9 @@ import pytest
 
 from now.cluster.handover import Snapshot
 from now.cluster.roster_store import Handovers
-from now.machine.records import MAX_ATTEMPT, NO_ID, REVOKED, Incarnation
+from now.machine.records import MAX_ATTEMPT, NO_ID, BanCause, Incarnation
 from now.membership.bootstrap import MAX_NEIGHBORS, SeedRefusal, SeedReply, SeedRequest
-from now.membership.reach import KNOCKS_PER_TICK, MAX_ROSTERS, MAX_SEATS, Reach, by_digest
+from now.membership.reach import MAX_ROSTERS, MAX_SEATS, REQUESTS_PER_TICK, Reach, by_digest
 from now.runtime.roster import Roster
 from now.runtime.wire import messages
 from over import Dice, Rules
@@ -78,7 +78,7 @@ def test_one_of_two_seeds_is_not_believed_against_the_other(network, refuses):
     lie(world, liar, lambda challenge: SeedReply(challenge, made_up_by(liar), 0))
     joiner = world.join([liar, honest])
     if refuses:
-        honest.core.lifecycle.bans.banned[joiner.key] = REVOKED
+        honest.core.lifecycle.bans.banned[joiner.key] = BanCause.REVOKED
     world.run(2 * world.timing.suspect)
     assert not joiner.core.roster_store.clusters()
     assert f"those at {liar.address}, {honest.address} disagree" in joiner.core.status().waiting_for
@@ -174,7 +174,7 @@ def test_what_a_lying_seed_names_takes_bounded_memory_and_traffic(size):
     for tick in range(30):
         clusters = (bytes([tick, number]) * 4 for number in range(MAX_NEIGHBORS))
         reach.add(by_digest(*(Roster(each, 0, keys, ("a:1",) * size) for each in clusters)))
-        assert 0 < len(reach.widen(dice, Counter())) <= KNOCKS_PER_TICK
+        assert 0 < len(reach.widen(dice, Counter())) <= REQUESTS_PER_TICK
     assert len(reach.rosters()) == min(MAX_ROSTERS, MAX_SEATS // size)
 
 

@@ -3,6 +3,7 @@
 import gc
 from collections import Counter
 
+from now.apps.sample.app import SampleApp
 from now.runtime.settings import Params, Timing
 from now.sim.world import World
 
@@ -18,7 +19,7 @@ def test_ended_logs_and_seats_are_in_no_reference_cycle():
         for _ in range(4):
             world.join(hosts[:1])
             hosts[1].core.broadcast("", b"")
-            hosts[2].core.apps.sampler.sample(2)
+            hosts[2].core.apps[SampleApp].sample(2)
             world.run(3_000)
         world.run(15_000)
         gc.collect()

@@ -1,7 +1,9 @@
 import pytest
 
-from now.machine.records import FOUNDING_INCARNATION, Member, Upgrade
-from now.membership.founding import FOUNDER, first_clusters
+from now.machine.clusterization import clusterize
+from now.machine.records import FOUNDING_INCARNATION, Member
+from now.machine.transition import Upgrade
+from now.membership.discovery import FOUNDER
 from now.runtime.context import Context
 from now.runtime.settings import Params
 from now.sim.checks import rest
@@ -98,14 +100,14 @@ def test_one_founder_tolerates_nothing_until_it_has_grown(network):
     assert max(host.core.status().tolerates for host in run.world.honest()) == 1
 
 
-def test_first_clusters_are_within_the_bounds_for_any_number_of_founders():
+def test_the_first_clusters_are_within_the_bounds_for_any_number_of_founders():
     for size in (4, 5, 8, 16):
         params = Params(size)
         for count in range(1, 100):
             members = [
                 Member(bytes([i]) * 32, "a", FOUNDING_INCARNATION, b"") for i in range(count)
             ]
-            made = [len(state.members) for state in first_clusters(params, members, b"coin")]
+            made = [len(state.members) for state in clusterize(params, members, b"coin")]
             assert sum(made) == count
             assert max(made) <= params.max_size
             assert min(made) >= params.min_size or len(made) == 1

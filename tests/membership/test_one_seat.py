@@ -1,12 +1,15 @@
 """One seat for each key, and a bound on the joiners that sit in a roster before it is shuffled."""
 
+from now.apps.broadcast.app import BroadcastApp
 from now.apps.broadcast.gossip import Vouch
-from now.machine import dormancy, upkeep
-from now.machine.records import MAX_ATTEMPT, MERGE, SWAP, Hop, Incarnation, Join, Prepared
-from now.machine.state import Effects, State
+from now.machine import dormancy, exchange
+from now.machine.effects import Effects
+from now.machine.join import Join
+from now.machine.records import MAX_ATTEMPT, Hop, Incarnation, Prepared, Purpose
+from now.machine.state import State
+from now.membership.admission_limits import ADMISSIONS
 from now.membership.admissions import Admissions
 from now.membership.replica import Request
-from now.runtime.allowance import ADMISSIONS
 from now.runtime.settings import Timing
 from now.runtime.wire import items
 from now.sim.checks import rest
@@ -93,7 +96,7 @@ def test_admissions_are_counted_while_their_announcements_are_held_up(network):
     liar.honest = False
     world.crash(liar)
     for host in world.members():
-        host.core._gossip.delivery_log._on_batch = lambda _: None
+        host.core.apps[BroadcastApp].delivery_log._on_batch = lambda _: None
     joins = []
     run.history.on_item.append(lambda _, item: joins.append(isinstance(item, Join)))
     roster = member.core.lifecycle.current.roster
@@ -110,9 +113,9 @@ def test_a_member_that_has_used_up_its_attempts_cannot_keep_an_offered_incarnati
     state.members[key] = state.members[key]._replace(
         incarnation=Incarnation(MAX_ATTEMPT, b"\xff" * 8, 1)
     )
-    hop = Hop(bytes(8), MERGE, origin, 1, 0, bytes(16), 0, 0, ())
+    hop = Hop(bytes(8), Purpose.MERGE, origin, 1, 0, bytes(16), 0, 0, ())
     state.prepared[b"the deal"] = Prepared(b"the deal", hop, 1, tuple(state.members.values()))
-    dormancy.suspend(state, origin.cluster, Effects())
+    dormancy.suspend(state, dormancy.Suspend(origin.cluster, state.wakes), Effects())
     assert list(state.members) == others
 
 
@@ -126,8 +129,8 @@ def test_joiners_wait_for_the_exchange_of_those_before_them(network):
         assert world.now < 60_000
         world.run(10)
         for state in rest.clusters(world).values():
-            swapping = {request.subject for request in state.requests(SWAP)}
+            swapping = {request.subject for request in state.requests(Purpose.EXCHANGE)}
             drawn |= swapping
             joiners = {k for k, m in state.members.items() if m.incarnation.attempt and not m.moves}
             most = max(most, len(joiners - (drawn - swapping)))
-    assert most == upkeep.sharing(state)
+    assert most == exchange.max_backlog(state)

@@ -3,7 +3,7 @@
 import pytest
 
 from now.cluster.consensus import PRECOMMIT, Vote
-from now.machine.batch import ROLL_CALL, SEATED, Batch
+from now.machine.batch import AnnouncementKind, Batch
 from now.runtime.wire import messages
 from now.sim.world import TICK, Weather
 from transport.codec import unpack
@@ -171,4 +171,7 @@ def test_what_is_stored_is_pruned(network):
     assert len(kept) < busy / 3
     assert len({path[:2] for path in kept if isinstance(path[0], bytes)}) == 1
     batches = [unpack(Batch, host.disk[path]) for path in kept if path[0] == "batch"]
-    assert {news.kind for batch in batches for news in batch.announcements} <= {ROLL_CALL, SEATED}
+    assert {news.kind for batch in batches for news in batch.announcements} <= {
+        AnnouncementKind.ROLL_CALL,
+        AnnouncementKind.SEATED,
+    }

@@ -11,10 +11,11 @@ from types import NoneType, UnionType
 from typing import Annotated, Literal, Union, get_args, get_origin, get_type_hints
 
 import now.core  # noqa: F401 - declares every message
+from now.apps.body import Body
 from now.cluster.log import Block
-from now.machine.batch import Batch, Body
-from now.machine.state import _Snapshot
-from now.membership.founding import Founder
+from now.machine.batch import Batch
+from now.machine.snapshot import SavedState, saved_apps
+from now.membership.discovery import Founder
 from now.runtime.roster import Handover
 from now.runtime.wire import items, messages
 from transport.codec import pack
@@ -24,7 +25,7 @@ PACKED = {
     "block": Block,
     "handover": Handover,
     "founder": Founder,
-    "snapshot": _Snapshot,
+    "snapshot": SavedState,
     "batch": Batch,
     "body": Body,
 }
@@ -64,6 +65,8 @@ def shape(kind, limits=()):
 
 def fields(kind):
     hints, defaults = get_type_hints(kind, include_extras=True), kind._field_defaults
+    if kind is SavedState:  # Its applications' fields are those of the registered ones.
+        hints["apps"], defaults = saved_apps(), defaults | {"apps": saved_apps()()}
     return [
         f"{name}: {shape(hints[name])}"
         + (f" = {pack(defaults[name]).hex()}" if name in defaults else "")

@@ -3,10 +3,10 @@
 import pytest
 
 from now.apps.broadcast.delivery_log import DeliveryLog
+from now.apps.broadcast.submissions import Submissions
 from now.cluster.roster_store import RosterStore
-from now.machine import upkeep
+from now.machine import exchange, merge
 from now.membership.failure_detector import FailureDetector
-from now.membership.replica import Replica
 from now.runtime import quorum
 from now.runtime.context import Context
 from now.sim.checks import AssumptionBroken, Violation
@@ -47,7 +47,7 @@ def test_sending_a_vote_that_is_not_persisted(network, monkeypatch):
 
 
 def test_no_exchange(network, monkeypatch):
-    monkeypatch.setattr(upkeep, "_begin_exchange", lambda state, _: setattr(state, "unshuffled", 0))
+    monkeypatch.setattr(exchange, "exchange", lambda state, _: setattr(state, "unshuffled", 0))
     run = network(16)
     run.world.join(run.world.members()[:1])
     with pytest.raises(Violation, match="0 swaps"):
@@ -55,7 +55,7 @@ def test_no_exchange(network, monkeypatch):
 
 
 def test_no_exchange_after_a_leave(network, monkeypatch):
-    monkeypatch.setattr(upkeep, "_begin_exchange", lambda state, _: setattr(state, "unshuffled", 0))
+    monkeypatch.setattr(exchange, "exchange", lambda state, _: setattr(state, "unshuffled", 0))
     run = network(16)
     run.world.leave(run.world.members()[0])
     with pytest.raises(Violation, match="0 swaps"):
@@ -63,7 +63,7 @@ def test_no_exchange_after_a_leave(network, monkeypatch):
 
 
 def test_no_merge(network, monkeypatch):
-    monkeypatch.setattr(upkeep, "_seek_merge", lambda state: None)
+    monkeypatch.setattr(merge, "merge", lambda state: None)
     run = network(6, size=4)
     run.world.leave(run.world.members()[0])
     with pytest.raises(Violation, match="has 2 members"):
@@ -81,7 +81,7 @@ def test_a_detector_that_suspects_the_living(network, monkeypatch):
 
 
 def test_blaming_the_honest(network, monkeypatch):
-    monkeypatch.setattr(Replica, "_genuine", lambda self, submit: False)
+    monkeypatch.setattr(Submissions, "_verify", lambda self, submit: False)
     run = network(4, size=4)
     run.delivery.broadcast(run.world.members()[0])
     with pytest.raises(Violation, match="blamed honest"):

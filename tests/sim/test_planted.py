@@ -4,15 +4,15 @@ from functools import partial
 
 import pytest
 
+from now.apps.broadcast.submissions import Submissions
 from now.cluster.consensus import PRECOMMIT, Consensus, Decided, Polka, Proposal, Vote
 from now.cluster.log import Log
 from now.cluster.mempool import Mempool
 from now.cluster.rand_num import Toss
-from now.machine import upkeep
-from now.machine.records import Evict
+from now.machine import exchange
+from now.machine.leave import Evict
 from now.membership.admissions import Admissions
 from now.membership.failure_detector import FailureDetector
-from now.membership.replica import Replica
 from now.runtime import quorum
 from now.runtime.backlog import Backlog
 from now.runtime.context import Context
@@ -147,7 +147,7 @@ def test_an_unchecked_snapshot(caught, attack):
 
 
 def test_an_unchecked_sender(caught, attack):
-    caught(attack("smuggle", blocks=24), "forged", (Replica, "_genuine", lambda *_: True))
+    caught(attack("smuggle", blocks=24), "forged", (Submissions, "_verify", lambda *_: True))
 
 
 def test_a_leader_is_taken_at_its_word(caught, attack):
@@ -196,7 +196,7 @@ def test_shares_revealed_with_the_vote(caught, attack):
 
 
 def test_no_exchange(caught, attack):
-    bug = (upkeep, "_begin_exchange", lambda state, _: setattr(state, "unshuffled", 0))
+    bug = (exchange, "exchange", lambda state, _: setattr(state, "unshuffled", 0))
     caught(attack("rejoin", [5, 5], joins=1, blocks=1), "0 swaps", bug)
 
 

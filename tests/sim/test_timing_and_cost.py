@@ -4,17 +4,19 @@ from collections import defaultdict
 
 import pytest
 
+from now.apps.aggregate import echo
+from now.apps.aggregate.result import Aggregate
 from now.apps.agree.proposals import MemberProposal
+from now.apps.agree.records import Subject
+from now.apps.broadcast import submissions
+from now.apps.sample.app import SampleApp
 from now.cluster import mempool
 from now.cluster.consensus import Consensus, Polka, Vote
 from now.cluster.evidence import EvidencePool
 from now.cluster.log import Log
-from now.machine.duties import aggregation
-from now.machine.duties.records import Subject
-from now.membership.shares import Shares
+from now.membership.admission_limits import AdmissionLimits
 from now.runtime import allowance, quorum
 from now.runtime.context import Context
-from now.runtime.notes import Aggregate
 from now.runtime.settings import Timing
 from now.sim.checks import shares
 from now.sim.checks.applications import ROLL
@@ -105,7 +107,7 @@ def test_admissions_without_a_limit(caught, cluster):
         run.world.run(13_000)
         assert any("keeps asking" in reason for reason in run.history.blamed)
 
-    caught(play, "admitted more often", (Shares, "admits", lambda *_: True))
+    caught(play, "admitted more often", (AdmissionLimits, "admits", lambda *_: True))
 
 
 @pytest.mark.parametrize("splits", [False, True])
@@ -115,20 +117,20 @@ def test_walkers_without_a_limit(caught, cluster, splits):
         liar.core.splits = splits
         run.world.run(5_000)
 
-    caught(play, "more walkers", (Shares, "on_belief", lambda *_: None))
+    caught(play, "more walkers", (SampleApp, "_charge", lambda *_: None))
 
 
 def test_broadcasts_without_a_limit(caught, cluster):
     def play(seed):
         with pytest.MonkeyPatch.context() as patch:  # The true rate would take gigabytes.
-            for module in (allowance, shares):
+            for module in (submissions, shares):
                 patch.setattr(module, "BROADCAST", allowance.Rate(2**17, 2**16))
             run, _, liar = cluster("blast", seed)
             liar.core.size, liar.core.runs = 2**14, 30
             run.world.run(2_000)
         assert run.delivery.delivered
 
-    caught(play, "broadcasts more than", (Shares, "wait", lambda *_: 0))
+    caught(play, "broadcasts more than", (allowance.Allowance, "wait", lambda *_: 0))
 
 
 def test_empty_blocks_without_a_limit(caught, cluster):
@@ -191,6 +193,6 @@ def test_an_aggregate_that_misses_those_who_move(caught, network):
     caught(
         play,
         "says complete",
-        (aggregation, "_again", lambda *_: None),
+        (echo, "_again", lambda *_: None),
         (Aggregate, "complete", property(lambda _: True)),
     )

@@ -2,7 +2,7 @@
 
 import pytest
 
-from now.core import Core
+from now.apps.broadcast.app import BroadcastApp
 from now.membership.replicas import Replicas
 from now.runtime import quorum
 from now.sim.outages import KINDS, Outages
@@ -48,5 +48,5 @@ def test_outages_find_an_arbiter_that_is_abandoned(caught):
 
 
 def test_outages_find_a_gap_that_is_not_reported(caught):
-    bug = (Core, "_miss", lambda *_: None)
+    bug = (BroadcastApp, "_miss", lambda *_: None)
     caught(lambda number: outage("batches", number), "told of no gap", bug)

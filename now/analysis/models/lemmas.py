@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from now.analysis.models import makeup
 from now.core import Output
-from now.membership.founding import Founders
+from now.membership.discovery import Founders
 from now.runtime.settings import Params
 from now.runtime.wire import messages
 from now.sim.checks import Stall

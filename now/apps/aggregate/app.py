@@ -1,23 +1,21 @@
 """NOW-Aggregate, as the node that asks sees it."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from now.apps.context import AppContext
-from now.machine.duties import aggregation, tallies
-from now.machine.duties.books import Stamps, includes
-from now.machine.duties.records import ESTIMATE, Newcomers, Query, Result, Terms
-from now.membership.lifecycle import Lifecycle
+from now.apps.aggregate.echo import Aggregations
+from now.apps.aggregate.member import AggregationMember
+from now.apps.aggregate.records import Newcomers, Query, Result, Terms
+from now.apps.aggregate.result import read
+from now.apps.aggregate.stamps import Stamps, includes
+from now.apps.context import App, AppContext
 from now.membership.replica import Replica
-from now.runtime.context import Context
-from now.runtime.notes import METHODS, Aggregate
 
 _RESULT_BEATS = 3
 
 
 class _Past(NamedTuple):
-    """The censuses that had reached this node when it asked. They may hold older inputs."""
+    """The aggregations that had reached this node when it asked. They may hold older inputs."""
 
     open: frozenset[int]
     finished: Stamps
@@ -27,6 +25,11 @@ class _Past(NamedTuple):
         return stamp in self.open or includes(self.finished, stamp) or includes(self.counted, stamp)
 
 
+class _Asked(NamedTuple):
+    cluster: bytes
+    terms: Terms
+
+
 @dataclass(slots=True)
 class _Call:
     number: int
@@ -34,95 +37,81 @@ class _Call:
     past: _Past | None = None
     patient_until: int = 0
     rooted: int | None = None
-    """A census that this node has seen its own cluster begin."""
+    """An aggregation that this node has seen its own cluster begin."""
     refused: int | None = None
     """One whose result would not do. Any with a greater stamp has begun after the call."""
 
 
-class Aggregator:
-    def __init__(self, ctx: Context, lifecycle: Lifecycle, app_ctx: AppContext) -> None:
-        self._ctx = ctx
-        self._lifecycle = lifecycle
-        self._app_ctx = app_ctx
+class AggregateApp(App):
+    """Has the node's cluster start an aggregation, unless one that began after the call will do."""
+
+    replicated = Aggregations
+
+    def __init__(self, context: AppContext) -> None:
+        super().__init__(context)
+        self.member = AggregationMember(context)
         self._calls: list[_Call] = []
-        self._asked: tuple[bytes, Terms] | None = None
+        self._asked: _Asked | None = None
         self._with_newcomers = 0
-        app_ctx.on_request(Query, lambda replica, query, _: replica.grant(query))
+        context.on_request(Query, lambda replica, query, _: replica.grant(query))
+        context.on_published(Newcomers, self._on_newcomers)
+        context.on_published(Result, self._on_result)
 
     def aggregate(self, terms: Terms) -> int:
-        self._calls.append(_Call(self._app_ctx.call(), terms))
-        self._ctx.soon(self.review)
+        self._calls.append(_Call(self._context.call(), terms))
+        self._ctx.soon(self._review_calls)
         return self._calls[-1].number
-
-    def on_newcomers(self, word: Newcomers) -> None:
-        self._with_newcomers = word.stamp
-
-    def on_result(self, result: Result) -> None:
-        aggregate = read(result)
-        self._app_ctx.note(aggregate)
-        for call in self._calls:
-            if call.terms != result.terms or not call.past or call.past.has(result.stamp):
-                continue
-            # A census from elsewhere may be older than the call, and so may its newcomers be.
-            later = call.refused is not None and result.stamp > call.refused
-            if later or result.stamp == call.rooted or result.stamp != self._with_newcomers:
-                self._app_ctx.answer(call.number, aggregate)
-            else:
-                call.refused, call.patient_until = result.stamp, 0
-        self._ctx.soon(self.review)
 
     def beat(self) -> None:
         self._asked = None
-        self.review()
+        self._review_calls()
+        self.member.beat()
 
     def review(self) -> None:
-        self._calls = [call for call in self._calls if call.number in self._app_ctx.open]
-        if not self._calls or (current := self._lifecycle.current) is None:
+        self._review_calls()
+        self.member.review()
+
+    def _on_newcomers(self, newcomers: Newcomers) -> None:
+        self._with_newcomers = newcomers.stamp
+
+    def _on_result(self, result: Result) -> None:
+        self.member.on_result(result)
+        aggregate = read(result)
+        self._context.note(aggregate)
+        for call in self._calls:
+            if call.terms != result.terms or not call.past or call.past.has(result.stamp):
+                continue
+            # One from elsewhere may be older than the call, and so may its newcomers be.
+            later = call.refused is not None and result.stamp > call.refused
+            if later or result.stamp == call.rooted or result.stamp != self._with_newcomers:
+                self._context.answer(call.number, aggregate)
+            else:
+                call.refused, call.patient_until = result.stamp, 0
+        self._ctx.soon(self._review_calls)
+
+    def _review_calls(self) -> None:
+        self._calls = [call for call in self._calls if call.number in self._context.open]
+        if not self._calls or (current := self._context.current) is None:
             return
         unserved = [call for call in self._calls if not self._is_served(call, current)]
-        books, key = current.state.books, self._ctx.key
-        if not unserved or key in books.queries:
+        own, key = current.state.app(Aggregations), self._ctx.key
+        if not unserved or key in own.queries:
             self._asked = None
-        elif self._asked != (asking := (current.roster.cluster, unserved[0].terms)):
+        elif self._asked != (asking := _Asked(current.roster.cluster, unserved[0].terms)):
             self._asked = asking
-            self._app_ctx.request(Query(key, unserved[0].terms, books.clock))
+            self._context.request(Query(key, unserved[0].terms, own.clock))
 
     def _is_served(self, call: _Call, current: Replica) -> bool:
-        books, now = current.state.books, self._ctx.now
+        own, now = current.state.app(Aggregations), self._ctx.now
         if call.past is None:
             counted = current.member.counted if current.member else ()
-            call.past = _Past(frozenset(books.aggregations), books.finished, counted)
-        running = aggregation.on_terms(current.state, call.terms)
+            call.past = _Past(frozenset(own.running), own.finished, counted)
+        running = own.on_terms(call.terms)
         if running and not call.past.has(running.stamp) and running.stamp != call.refused:
             if running.parent is None:
                 call.rooted = running.stamp
             # The cluster may close it a little before this node has the result.
             call.patient_until = now + _RESULT_BEATS * self._ctx.timing.beat
-            self._asked = None if self._asked and self._asked[1] == call.terms else self._asked
+            if self._asked and self._asked.terms == call.terms:
+                self._asked = None
         return now < call.patient_until
-
-
-def read(result: Result) -> Aggregate:
-    (name, method, low, high, r), tally = result.terms, result.tally
-    above: float = tallies.to_int(tally.total)
-    error = 0.0
-    if method == ESTIMATE and above:
-        above = (r - 1) * tallies.UNIT / above
-        error = above / math.sqrt(r - 2)
-    total = above + low * tally.inputs
-    return Aggregate(
-        name=name,
-        method=METHODS[method],
-        low=low,
-        high=high,
-        sum=total,
-        count=tally.inputs,
-        mean=total / tally.inputs if tally.inputs else None,
-        min=tally.least,
-        max=tally.most,
-        error=error,
-        clusters=tally.clusters,
-        absent=tally.absent,
-        unreached=tally.unreached,
-        dormant=tally.dormant,
-    )

@@ -1,7 +1,7 @@
-"""The key of a private census: its root's members deal it, hold it, and decrypt the total.
+"""The key of a private aggregation: its root's members deal it, hold it, and decrypt the total.
 
-Each census has a fresh key, and a trustee uses its shares only on what a majority of the root has
-named. Shares stay in memory. If too many trustees restart or leave, the census starts again.
+Each aggregation has a fresh key, and a holder uses its shares only on what a majority of the root
+has named. Shares stay in memory. If too many holders restart or leave, the aggregation starts anew.
 """
 
 from collections.abc import Generator
@@ -10,12 +10,11 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
+from now.apps.aggregate import echo
+from now.apps.aggregate.records import Aggregation, Dealing, Point, Step, Unseal, Unsealed
 from now.apps.context import AppContext
 from now.crypto import curve, elgamal
-from now.machine.duties.records import KEYING, SEALED, Aggregation, Dealing, Point, Unseal, Unsealed
-from now.membership.lifecycle import Lifecycle
 from now.membership.replica import Replica
-from now.runtime.context import Context
 from now.runtime.wire import MAX_MEMBERS, Count, Id, Index, messages
 from transport.codec import pack
 
@@ -41,9 +40,15 @@ class Partials(NamedTuple):
     """Each with its dealer."""
 
 
+class _Answer(NamedTuple):
+    unseal: Unseal
+    partials: Partials
+    beat: int
+
+
 @dataclass(slots=True)
-class _Trust:
-    """What this node has for one census that is rooted in its cluster."""
+class _Key:
+    """What this node has for one aggregation that is rooted in its cluster."""
 
     beats: int = 0
     acted_at: tuple[int, int, int] | None = None
@@ -51,39 +56,40 @@ class _Trust:
     shares: dict[tuple[int, int], tuple[Dealing, int]] = field(default_factory=dict)
     """By epoch and dealer."""
     holders: dict[tuple[int, int], dict[bytes, Dealing]] = field(default_factory=dict)
-    answer: tuple[Unseal, Partials, int] | None = None
+    answer: _Answer | None = None
     heard: set[bytes] = field(default_factory=set)
     parts: dict[int, dict[int, bytes]] = field(default_factory=dict)
-    """By dealer and trustee."""
+    """By dealer and key holder."""
     solving: bool = False
     total: int | None = None
 
 
 class KeyHolder:
-    def __init__(self, ctx: Context, lifecycle: Lifecycle, app_ctx: AppContext) -> None:
-        self._ctx = ctx
-        self._lifecycle = lifecycle
-        self._app_ctx = app_ctx
-        self._trusts: dict[int, _Trust] = {}
+    """This node's shares of the keys of private aggregations, and its part in decrypting."""
+
+    def __init__(self, context: AppContext) -> None:
+        ctx = self._ctx = context.ctx
+        self._context = context
+        self._keys: dict[int, _Key] = {}
         self._early: dict[bytes, list[KeyShare | Partials]] = {}
         ctx.on(KeyShare, self._on_share)
         ctx.on(Partials, self._on_partials)
-        app_ctx.on_word(Unseal, self._on_unseal)
+        context.on_node_message(Unseal, self._on_unseal)
 
-    def review(self, replica: Replica, aggregation: Aggregation) -> None:
-        if aggregation.phase not in (KEYING, SEALED):
+    def review(self, replica: Replica, agg: Aggregation) -> None:
+        if agg.step not in (Step.KEYING, Step.SEALED):
             return
-        trust = self._trusts.setdefault(aggregation.stamp, _Trust())
-        if trust.acted_at == (moment := (aggregation.phase, replica.roster.epoch, trust.beats)):
+        own = self._keys.setdefault(agg.stamp, _Key())
+        if own.acted_at == (moment := (agg.step, replica.roster.epoch, own.beats)):
             return
-        trust.acted_at = moment
-        if aggregation.phase == KEYING:
-            self._deal(replica, aggregation, trust)
-        elif trust.total is not None:
-            replica.mempool.witness(Unsealed(aggregation.stamp, trust.total))
-        elif aggregation.key_holders:
-            unseal = Unseal(replica.roster, aggregation.dealings, aggregation.tally.total)
-            self._lifecycle.acceptance.tell(replica.roster, aggregation.key_holders.peers(), unseal)
+        own.acted_at = moment
+        if agg.step == Step.KEYING:
+            self._deal(replica, agg, own)
+        elif own.total is not None:
+            replica.mempool.witness(Unsealed(agg.stamp, own.total))
+        elif agg.key_holders:
+            unseal = Unseal(replica.roster, agg.dealings, agg.tally.total)
+            self._context.tell(replica, agg.key_holders.peers(), unseal)
         early, self._early = self._early, {}
         for sender, queue in early.items():
             for message in queue:
@@ -92,120 +98,119 @@ class KeyHolder:
     def beat(self) -> None:
         self._early.clear()
         timing = self._ctx.timing
-        for stamp, trust in list(self._trusts.items()):
-            trust.beats += 1
-            if trust.beats * timing.beat > 4 * timing.join:
-                del self._trusts[stamp]
-            elif trust.answer and 1 < trust.beats - trust.answer[2] <= _ANSWER_BEATS:
-                replica = self._lifecycle.replicas.latest(trust.answer[1].cluster)
-                if not (
-                    replica and replica.healthy and stamp not in replica.state.books.aggregations
-                ):
-                    self._ctx.multicast(trust.answer[0].roster.peers(), trust.answer[1])
+        for stamp, own in list(self._keys.items()):
+            own.beats += 1
+            if own.beats * timing.beat > 4 * timing.join:
+                del self._keys[stamp]
+            elif (answer := own.answer) and 1 < own.beats - answer.beat <= _ANSWER_BEATS:
+                replica = self._context.replica(answer.partials.cluster)
+                if not (replica and replica.healthy and not echo.running(replica.state, stamp)):
+                    self._ctx.multicast(answer.unseal.roster.peers(), answer.partials)
 
-    def _deal(self, replica: Replica, aggregation: Aggregation, trust: _Trust) -> None:
+    def _deal(self, replica: Replica, agg: Aggregation, own: _Key) -> None:
         roster = replica.roster
         index = roster.keys.index(self._ctx.key)
         if index > 2 * roster.f:
             return
-        if not trust.dealt or trust.dealt[0].dealing.epoch != roster.epoch:
+        if not own.dealt or own.dealt[0].dealing.epoch != roster.epoch:
             commitments, shares = elgamal.deal(self._ctx.dice, roster.size, roster.f)
-            dealing = Dealing(roster.cluster, roster.epoch, aggregation.stamp, index, commitments)
-            trust.dealt = [KeyShare(dealing, curve.encode(share)) for share in shares]
-        for peer, message in zip(roster.peers(), trust.dealt, strict=True):
+            dealing = Dealing(roster.cluster, roster.epoch, agg.stamp, index, commitments)
+            own.dealt = [KeyShare(dealing, curve.encode(share)) for share in shares]
+        for peer, message in zip(roster.peers(), own.dealt, strict=True):
             self._ctx.send(*peer, message)
 
     def _on_share(self, sender: bytes, message: KeyShare) -> None:
         dealing = message.dealing
-        if (replica := self._app_ctx.shared_replica(dealing.cluster, sender)) is None:
+        if (replica := self._context.shared_replica(dealing.cluster, sender)) is None:
             return
-        roster, aggregation = replica.roster, replica.state.books.aggregations.get(dealing.stamp)
-        if aggregation is None or dealing.epoch > roster.epoch:
+        roster, agg = replica.roster, echo.running(replica.state, dealing.stamp)
+        if agg is None or dealing.epoch > roster.epoch:
             self._hold(sender, message, roster.size)
             return
-        current = aggregation.parent is None and dealing.epoch == roster.epoch
+        current = agg.parent is None and dealing.epoch == roster.epoch
         if not current or dealing.dealer >= roster.size or len(dealing.commitments) != roster.f + 1:
             return
-        trust = self._trusts.setdefault(dealing.stamp, _Trust())
+        own = self._keys.setdefault(dealing.stamp, _Key())
         name = dealing.epoch, dealing.dealer
         if message.share is None:
-            holders = trust.holders.setdefault(name, {})
+            holders = own.holders.setdefault(name, {})
             holders[sender] = dealing
             if list(holders.values()).count(dealing) >= roster.quorum:
                 replica.mempool.witness(dealing)
-        elif sender == roster.keys[dealing.dealer] and self._app_ctx.charge(sender, _CHECK_COST):
+        elif sender == roster.keys[dealing.dealer] and self._context.charge(sender, _CHECK_COST):
             share, index = curve.decode(message.share), roster.keys.index(self._ctx.key)
-            if name not in trust.shares and not elgamal.is_share(dealing.commitments, index, share):
+            if name not in own.shares and not elgamal.is_share(dealing.commitments, index, share):
                 self._ctx.blame(sender, "dealt a false share of a key")
                 return
             # The first stands: a dealer cannot take back a share that a quorum was said to hold.
-            held = trust.shares.setdefault(name, (dealing, share))[0]
+            held, _ = own.shares.setdefault(name, (dealing, share))
             self._ctx.multicast(roster.peers(), KeyShare(held, None))
 
     def _on_unseal(self, unseal: Unseal) -> None:
-        trust = self._trusts.get(unseal.dealings[0].stamp) if unseal.dealings else None
-        if trust is None or (trust.answer and trust.answer[0][1:] != unseal[1:]):
+        own = self._keys.get(unseal.dealings[0].stamp) if unseal.dealings else None
+        if own is None:
+            return
+        # Only the roster to answer to may change: shares are used on one ciphertext alone.
+        if own.answer and own.answer.unseal._replace(roster=unseal.roster) != unseal:
             return
         stamp, parts = unseal.dealings[0].stamp, []
         for dealing in unseal.dealings:
-            held, share = trust.shares.get((dealing.epoch, dealing.dealer), (None, 0))
+            held, share = own.shares.get((dealing.epoch, dealing.dealer), (None, 0))
             if held == dealing:
                 part = elgamal.partial(self._ctx.dice, share, unseal.ciphertext, pack(stamp))
                 parts.append((dealing.dealer, part))
         partials = Partials(unseal.roster.cluster, stamp, tuple(parts))
-        trust.answer = unseal, partials, trust.beats
+        own.answer = _Answer(unseal, partials, own.beats)
         self._ctx.multicast(unseal.roster.peers(), partials)
 
     def _on_partials(self, sender: bytes, message: Partials) -> None:
-        replica = self._lifecycle.replicas.latest(message.cluster)
-        aggregation = replica.state.books.aggregations.get(message.stamp) if replica else None
-        if not (
-            replica
-            and aggregation
-            and aggregation.key_holders
-            and sender in aggregation.key_holders.keys
-        ):
+        replica = self._context.replica(message.cluster)
+        agg = echo.running(replica.state, message.stamp) if replica else None
+        if not (replica and agg and agg.key_holders and sender in agg.key_holders.keys):
             return
-        if aggregation.phase != SEALED:
+        if agg.step != Step.SEALED:
             self._hold(sender, message, 1)
             return
-        trust = self._trusts.setdefault(aggregation.stamp, _Trust())
-        if trust.solving or sender in trust.heard:
+        own = self._keys.setdefault(agg.stamp, _Key())
+        if own.solving or sender in own.heard:
             return
-        trust.heard.add(sender)
-        index, claimed = aggregation.key_holders.keys.index(sender), dict(message.parts)
-        needed, ciphertext = aggregation.key_holders.f + 1, aggregation.tally.total
-        for _, _, stamp, dealer, commitments in aggregation.dealings:
-            parts = trust.parts.setdefault(dealer, {})
+        own.heard.add(sender)
+        index, claimed = agg.key_holders.keys.index(sender), dict(message.parts)
+        needed, ciphertext = agg.key_holders.f + 1, agg.tally.total
+        for dealing in agg.dealings:
+            dealer, commitments = dealing.dealer, dealing.commitments
+            parts = own.parts.setdefault(dealer, {})
             if len(parts) < needed and (part := claimed.get(dealer)) is not None:
-                if not elgamal.is_partial(commitments, index, ciphertext, pack(stamp), part):
+                if not elgamal.is_partial(
+                    commitments, index, ciphertext, pack(dealing.stamp), part
+                ):
                     self._ctx.blame(sender, "sent a false decryption share")
                     break
                 parts[index] = part
-        gathered = [trust.parts.get(dealing.dealer, {}) for dealing in aggregation.dealings]
+        gathered = [own.parts.get(dealing.dealer, {}) for dealing in agg.dealings]
         if all(len(parts) == needed for parts in gathered):
-            trust.solving = True
-            bound = aggregation.tally.inputs * aggregation.terms.span
+            own.solving = True
+            bound = agg.tally.inputs * agg.terms.span
             self._solve(
                 replica,
-                aggregation.stamp,
+                agg.stamp,
                 elgamal.logarithm(elgamal.unseal(ciphertext, gathered), bound),
             )
 
     def _solve(
         self, replica: Replica, stamp: int, search: Generator[None, None, int | None]
     ) -> None:
-        """A slice at a time, so that the node goes on serving."""
+        """Find the total a slice at a time, so that the node goes on serving."""
         try:
             next(search)
         except StopIteration as end:
-            if end.value is not None and stamp in self._trusts:
-                self._trusts[stamp].total = end.value
+            if end.value is not None and stamp in self._keys:
+                self._keys[stamp].total = end.value
                 replica.mempool.witness(Unsealed(stamp, end.value))
         else:
-            if stamp in replica.state.books.aggregations and stamp in self._trusts:
+            if echo.running(replica.state, stamp) and stamp in self._keys:
                 self._ctx.after(1, lambda: self._solve(replica, stamp, search))
 
     def _hold(self, sender: bytes, message: KeyShare | Partials, room: int) -> None:
-        """For a block that this node has yet to apply."""
+        """Keep a message for a block that this node has yet to apply."""
         self._early[sender] = [*self._early.get(sender, ()), message][-room - 1 :]

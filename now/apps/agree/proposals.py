@@ -1,7 +1,7 @@
-"""How members' wishes become a cluster's plea, and how that reaches the arbiter.
+"""How members' proposals become their cluster's, and how that reaches the arbiter.
 
-Pleas need no block on their way: each cluster passes on what a majority of the last has said. The
-arbiter logs the first that comes, so any number of clusters may plead at once.
+A cluster's proposal needs no block on its way: each cluster passes on what a majority of the last
+has said. The arbiter logs the first that comes, so any number of clusters may propose at once.
 """
 
 from collections import Counter
@@ -10,11 +10,9 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
+from now.apps.agree.records import MAX_VALUE, ClusterProposal, NameLookup, Subject, Value
 from now.apps.context import AppContext
-from now.machine.duties import arbiter
-from now.machine.duties.records import MAX_VALUE, ClusterProposal, NameLookup, Subject, Value
 from now.membership.replica import Replica
-from now.runtime.context import Context
 from now.runtime.wire import Id, digest, items, messages
 
 MAX_PROPOSALS = 256
@@ -33,13 +31,13 @@ class MemberProposal(NamedTuple):
     subject: Subject
     value: bool | Annotated[bytes, Field(max_length=MAX_VALUE)]
     again: bool
-    """No ruling has come, perhaps because it was made long ago."""
+    """No decision has come, perhaps because it was made long ago."""
 
 
 def conclusions(values: list[bool | bytes], f: int) -> list[Value]:
-    """What may be decided, given these wishes of which `f` may be lies.
+    """What may be decided, given these proposals of which `f` may be lies.
 
-    With `2f + 1` honest wishes of one type, all honest members come to share a conclusion.
+    With `2f + 1` honest proposals of one type, all honest members come to share a conclusion.
     """
     counts = Counter(values)
     proven: list[Value] = [value for value, count in counts.items() if count > f]
@@ -48,22 +46,26 @@ def conclusions(values: list[bool | bytes], f: int) -> list[Value]:
     return [*proven, None] if honest_differ else proven
 
 
+class _Heard(NamedTuple):
+    value: bool | bytes
+    beat: int
+
+
 class Proposals:
-    def __init__(
-        self, ctx: Context, app_ctx: AppContext, is_settled: Callable[[Subject], bool]
-    ) -> None:
-        self._ctx = ctx
-        self._app_ctx = app_ctx
+    """A member's part: it counts its fellow members' proposals, and passes on those of clusters."""
+
+    def __init__(self, context: AppContext, is_settled: Callable[[Subject], bool]) -> None:
+        self._context = context
         self._is_settled = is_settled
         self._beats = 0
         # In these two the oldest comes first, and each entry has the beat at which it was made.
-        self._proposals: dict[bytes, dict[Subject, tuple[bool | bytes, int]]] = {}
+        self._proposals: dict[bytes, dict[Subject, _Heard]] = {}
         self._passed: dict[tuple[bytes, bytes], int] = {}
         self._least: dict[tuple[bytes, Subject], bytes] = {}
-        app_ctx.on_cluster_message(ClusterProposal, self._on_proposal)
-        app_ctx.on_cluster_message(NameLookup, self._pass_on)
+        context.on_cluster_message(ClusterProposal, self._on_cluster_proposal)
+        context.on_cluster_message(NameLookup, self._pass_on)
 
-    def on_proposal(self, replica: Replica, sender: bytes, proposal: MemberProposal) -> None:
+    def on_member_proposal(self, replica: Replica, sender: bytes, proposal: MemberProposal) -> None:
         subject = proposal.subject
         if proposal.again:
             self._pass_on(replica, NameLookup(subject))
@@ -75,11 +77,11 @@ class Proposals:
             return
         own = self._proposals.setdefault(sender, {})
         own.pop(subject, None)
-        own[subject] = proposal.value, self._beats
+        own[subject] = _Heard(proposal.value, self._beats)
         if len(own) > MAX_PROPOSALS:
             del own[next(iter(own))]
         held = (self._proposals.get(key, {}).get(subject) for key in replica.roster.keys)
-        for value in conclusions([each[0] for each in held if each], replica.roster.f):
+        for value in conclusions([each.value for each in held if each], replica.roster.f):
             self._pass_on(replica, ClusterProposal(subject, value))
 
     def beat(self) -> None:
@@ -88,15 +90,15 @@ class Proposals:
         self._proposals = {
             sender: fresh
             for sender, own in self._proposals.items()
-            if (fresh := {subject: each for subject, each in own.items() if each[1] >= before})
+            if (fresh := {subject: each for subject, each in own.items() if each.beat >= before})
         }
         before = self._beats - _MEMORY_BEATS
         self._passed = {name: at for name, at in self._passed.items() if at >= before}
         if self._beats % _QUIET_BEATS == 0:
             self._least.clear()
 
-    def _on_proposal(self, replica: Replica, proposal: ClusterProposal) -> None:
-        """Of rival pleas only the least goes on. One that is tried again goes on regardless."""
+    def _on_cluster_proposal(self, replica: Replica, proposal: ClusterProposal) -> None:
+        """Of rivals only the least goes on. One that is tried again goes on regardless."""
         if self._is_settled(proposal.subject):
             return
         cluster, name = replica.roster.cluster, digest(items.encode(proposal))
@@ -113,13 +115,13 @@ class Proposals:
         if self._beats < self._passed.get((cluster, name), -_QUIET_BEATS) + _QUIET_BEATS:
             return
         self._remember(cluster, name)
-        judge, neighbors = arbiter.arbiter_of(replica.state), replica.relay.neighbors
-        if judge == cluster:
+        arbiter, neighbors = replica.state.acting_arbiter, replica.relay.neighbors
+        if arbiter == cluster:
             if replica.applicable(item):
                 replica.mempool.witness(item)
-        elif judge:
-            for target in [judge] if judge in neighbors else neighbors:
-                self._app_ctx.say(replica, target, item)
+        elif arbiter:
+            for target in [arbiter] if arbiter in neighbors else neighbors:
+                self._context.say(replica, target, item)
 
     def _remember(self, cluster: bytes, name: bytes) -> None:
         self._passed.pop((cluster, name), None)

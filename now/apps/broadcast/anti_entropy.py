@@ -1,15 +1,16 @@
-"""Comparing how far nodes have delivered: to find lost hints, and to give a joiner its start."""
+"""Anti-entropy: nodes compare how far they have delivered.
+
+That finds the batches whose hints were lost, and tells a joiner where its deliveries start.
+"""
 
 from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
 from now.apps.broadcast.delivery_log import Position
-from now.apps.broadcast.gossip import Gossip
-from now.cluster.roster_store import RosterStore
-from now.machine.records import BatchId
-from now.membership.lifecycle import Lifecycle
-from now.runtime.context import Context, Repeater
+from now.apps.broadcast.gossip import Gossip, Hint
+from now.apps.context import AppContext
+from now.runtime.context import Repeater
 from now.runtime.roster import Roster
 from now.runtime.wire import Digest, messages
 
@@ -23,27 +24,29 @@ class Compare(NamedTuple):
 
 @messages.tag(65)
 class Frontier(NamedTuple):
+    """How far a node has delivered the batches of each origin."""
+
     positions: Annotated[tuple[Position, ...], Field(max_length=65_536)]
 
 
 class AntiEntropy:
-    def __init__(
-        self, ctx: Context, roster_store: RosterStore, lifecycle: Lifecycle, gossip: Gossip
-    ) -> None:
-        self._ctx = ctx
-        self._roster_store = roster_store
-        self._lifecycle = lifecycle
+    """Each beat, compares this node's frontier with that of one random member of a near cluster."""
+
+    def __init__(self, context: AppContext, gossip: Gossip) -> None:
+        ctx = self._ctx = context.ctx
+        self._context = context
+        self._roster_store = context.roster_store
         self._gossip = gossip
         self._delivery_log = gossip.delivery_log
         self._asked: dict[bytes, Roster] = {}
-        self._sources: list[Roster] = []
+        self._sources: list[Roster] = []  # Those whom a joiner asks for its first frontier.
         self._answers: dict[bytes, Frontier] = {}
         self._resender = Repeater(ctx, self._ask_sources)
         ctx.on(Compare, self._on_compare)
         ctx.on(Frontier, self._on_frontier)
 
     def resume(self) -> None:
-        if not self._delivery_log.started and (current := self._lifecycle.current):
+        if not self._delivery_log.started and (current := self._context.current):
             self.on_seated(current.roster)
 
     def on_seated(self, predecessor: Roster | None) -> None:
@@ -61,7 +64,7 @@ class AntiEntropy:
             self._compare()
 
     def _compare(self) -> None:
-        if current := self._lifecycle.current:
+        if current := self._context.current:
             cluster = self._ctx.dice.choice([current.state.cluster, *current.state.neighbors])
             roster = self._roster_store.latest(cluster) or current.roster
             key, address = roster.peer(self._ctx.dice.below(roster.size))
@@ -69,10 +72,13 @@ class AntiEntropy:
             self._ctx.send(key, address, Compare(self._delivery_log.summary()))
 
     def _ask_sources(self) -> None:
-        if self._resender.runs and (current := self._lifecycle.current):
+        if self._resender.runs and (current := self._context.current):
             self._sources = [*self._sources[-3:], current.roster]
         peers = {key: address for roster in self._sources for key, address in roster.peers()}
-        self._ctx.multicast([p for p in peers.items() if p[0] not in self._answers], Compare(b""))
+        self._ctx.multicast(
+            [(key, address) for key, address in peers.items() if key not in self._answers],
+            Compare(b""),
+        )
         self._resender.start()
 
     def _on_compare(self, sender: bytes, compare: Compare) -> None:
@@ -82,7 +88,7 @@ class AntiEntropy:
     def _on_frontier(self, sender: bytes, frontier: Frontier) -> None:
         if roster := self._asked.pop(sender, None):
             for position in filter(self._delivery_log.lacks, frontier.positions):
-                self._gossip.chase(BatchId(*position[:2]), (roster, sender))
+                self._gossip.fetch(position.batch_id, Hint(roster, sender))
         for roster in self._sources:
             if sender in roster.keys:
                 self._answers[sender] = frontier

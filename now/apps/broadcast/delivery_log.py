@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from now.machine.batch import MERGED, Batch
+from now.machine.batch import AnnouncementKind, Batch
 from now.machine.records import BatchId
 from now.runtime.context import Context
 from now.runtime.wire import Count, Id, digest
@@ -26,13 +26,29 @@ class Position(NamedTuple):
     final: bool = False
     """The origin has dissolved, and this was its last batch."""
 
+    @property
+    def batch_id(self) -> BatchId:
+        return BatchId(self.origin, self.number)
+
 
 class Held(NamedTuple):
     data: bytes
     digest: bytes
 
 
+class _Waiting(NamedTuple):
+    batch: Batch
+    since: int
+
+
+class _Retained(NamedTuple):
+    position: Position
+    at: int
+
+
 class Stream:
+    """One origin's batches at this node."""
+
     __slots__ = ("accepted", "delivered", "floor", "held", "retained", "retained_bytes", "waiting")
 
     def __init__(self, start: Position) -> None:
@@ -42,13 +58,15 @@ class Stream:
         self.accepted = start.number
         """All batches up to this one are accepted."""
         self.held: dict[int, Held] = {}
-        self.waiting: dict[int, tuple[Batch, int]] = {}
-        self.retained: deque[tuple[Position, int]] = deque()
-        """Delivered batches that are still held, each with the time. The oldest comes first."""
+        self.waiting: dict[int, _Waiting] = {}
+        self.retained: deque[_Retained] = deque()
+        """Delivered batches that are still held. The oldest comes first."""
         self.retained_bytes = 0
 
 
 class DeliveryLog:
+    """Delivers each origin's batches in order, and after those that they name in `after`."""
+
     def __init__(
         self,
         ctx: Context,
@@ -95,7 +113,7 @@ class DeliveryLog:
         return stream.delivered.number if stream else 0
 
     def lacks(self, position: Position) -> bool:
-        """Not of a finished stream that this node may have had and forgotten."""
+        """Whether to fetch up to here. A finished stream may have been had, and forgotten."""
         if position.origin in self.streams:
             return position.number > self.accepted(position.origin)
         return not position.final or len(self._finished) < _FINISHED_STREAMS
@@ -128,7 +146,7 @@ class DeliveryLog:
 
     def accept(self, batch: Batch, held: Held) -> None:
         if batch.number not in self._stream(batch.origin).held:
-            self._ctx.persist(("batch", *batch[:2]), held.data)
+            self._ctx.persist(("batch", batch.origin, batch.number), held.data)
             self._hold(batch, held)
             self._deliver()
 
@@ -142,7 +160,7 @@ class DeliveryLog:
         if batch.number <= stream.delivered.number:
             self._retain(stream, batch)  # Others may need this node's word for it.
             return
-        stream.waiting[batch.number] = batch, self._ctx.now
+        stream.waiting[batch.number] = _Waiting(batch, self._ctx.now)
         self._blocked[batch.origin] = stream
         self._extend(stream)
 
@@ -170,7 +188,7 @@ class DeliveryLog:
         stream.floor, stream.accepted = position, max(stream.accepted, position.number)
         self._advance(stream, position)
         for number in [number for number in stream.waiting if number <= position.number]:
-            self._retain(stream, stream.waiting.pop(number)[0])
+            self._retain(stream, stream.waiting.pop(number).batch)
         self._extend(stream)
 
     def _deliver(self) -> None:
@@ -184,7 +202,7 @@ class DeliveryLog:
                     del self._blocked[origin]
 
     def _deliver_next(self, stream: Stream) -> bool:
-        origin, number = stream.delivered[:2]
+        origin, number = stream.delivered.origin, stream.delivered.number
         if number + 1 not in stream.waiting:
             self._on_lack(BatchId(origin, max(stream.waiting)))
             return False
@@ -211,7 +229,13 @@ class DeliveryLog:
             return bool(lost)
         del stream.waiting[batch.number]
         self._advance(
-            stream, Position(*batch[:3], any(n.kind == MERGED for n in batch.announcements))
+            stream,
+            Position(
+                batch.origin,
+                batch.number,
+                batch.total,
+                any(n.kind == AnnouncementKind.MERGED for n in batch.announcements),
+            ),
         )
         self._retain(stream, batch)
         self._on_batch(batch)
@@ -219,7 +243,9 @@ class DeliveryLog:
 
     def _retain(self, stream: Stream, batch: Batch) -> None:
         size = len(stream.held[batch.number].data) + _OVERHEAD
-        stream.retained.append((Position(*batch[:3]), self._ctx.now))
+        stream.retained.append(
+            _Retained(Position(batch.origin, batch.number, batch.total), self._ctx.now)
+        )
         stream.retained_bytes += size
         self._retained_bytes += size
         self._retaining[stream] = None
@@ -234,13 +260,13 @@ class DeliveryLog:
         if not stream.retained:
             del self._retaining[stream]
         stream.floor = max(stream.floor, position)
-        self._ctx.persist(("batch", *position[:2]), None)
+        self._ctx.persist(("batch", position.origin, position.number), None)
         self._save(stream)
 
     def _prune(self) -> None:
         before = self._ctx.now - self._ctx.timing.retention
         for stream in list(self._retaining):
-            while stream.retained and stream.retained[0][1] < before:
+            while stream.retained and stream.retained[0].at < before:
                 self._release(stream)
         while len(self._finished) > _FINISHED_STREAMS:
             origin = self._finished.popleft()

@@ -7,7 +7,7 @@ a fence: an earlier one that comes after it is too late, and counts as a gap.
 
 from typing import NamedTuple
 
-from now.machine.batch import POSTED, Batch
+from now.machine.batch import AnnouncementKind, Batch
 from now.machine.records import Incarnation
 from now.runtime.context import Context
 from transport.codec import pack, unpack
@@ -23,6 +23,8 @@ class _Fence(NamedTuple):
 
 
 class Fences:
+    """The latest post of each sender that this node has delivered."""
+
     def __init__(self, ctx: Context) -> None:
         self._ctx = ctx
         self._fences: dict[bytes, _Fence] = {}  # The oldest comes first.
@@ -33,10 +35,10 @@ class Fences:
             self._fences[sender] = unpack(_Fence, data)
 
     def late(self, batch: Batch) -> dict[bytes, Incarnation]:
-        """The senders whose posts in the next batch are too late, each with its latest ticket."""
+        """The senders whose posts in the next batch are too late, each with its incarnation."""
         late, firsts = {}, {post.sender: post.first for post in batch.posts}
         for kind, sender, incarnation, nonce in batch.announcements:
-            if kind != POSTED or incarnation is None or sender not in firsts:
+            if kind != AnnouncementKind.POSTED or incarnation is None or sender not in firsts:
                 continue
             fence, last = _Fence(nonce, incarnation, firsts[sender]), self._fences.get(sender)
             if last and last.nonce == nonce and last >= fence:

@@ -17,11 +17,10 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from now.apps.broadcast.delivery_log import DeliveryLog, Held, Position
-from now.cluster.roster_store import RosterStore
+from now.apps.context import AppContext
 from now.machine.batch import Batch
 from now.machine.records import BatchId
-from now.membership.lifecycle import Lifecycle
-from now.runtime.context import Context, Timer
+from now.runtime.context import Timer
 from now.runtime.roster import Roster
 from now.runtime.wire import Count, Digest, Id, digest, messages
 from transport.codec import pack, unpack
@@ -31,7 +30,7 @@ _BATCH_IDS = 1024
 _BODY_BYTES = 4 * 2**20
 _WANT_BEATS = 10  # A want is kept for at least this long after it was last answered.
 _WANTS = 4096  # Kept for one peer in that time.
-_RUMOURS = 8  # Unknown origins chased on one peer's word.
+_RUMOURS = 8  # Unknown origins fetched on one peer's word.
 _UNVOUCHED_BYTES = 16 * 2**20  # Held from one peer.
 _TRIES_UNANSWERED = 4
 _TRIES_BEFORE_GAP = 10
@@ -41,6 +40,8 @@ _ROSTERS = 8
 
 @messages.tag(60)
 class Have(NamedTuple):
+    """A hint: the sender, a member of this roster, has accepted these batches."""
+
     cluster: Id
     epoch: Count
     batch_ids: Annotated[tuple[BatchId, ...], Field(max_length=_BATCH_IDS)]
@@ -58,6 +59,8 @@ class Want(NamedTuple):
 
 @messages.tag(62)
 class Vouch(NamedTuple):
+    """The digests of batches that the sender has accepted, and their bytes if asked for."""
+
     origin: Id
     first: Count
     digests: Annotated[tuple[Digest, ...], Field(max_length=_WINDOW)]
@@ -71,8 +74,15 @@ class Pruned(NamedTuple):
     floor: Position
 
 
+class Hint(NamedTuple):
+    """A member that has a batch, and the roster that may vouch for it."""
+
+    roster: Roster
+    member: bytes
+
+
 class _Need:
-    """The chase for one origin's missing batches."""
+    """The fetching of one origin's missing batches."""
 
     __slots__ = (
         "asked",
@@ -91,7 +101,7 @@ class _Need:
 
     def __init__(self) -> None:
         self.target = 0
-        self.hint: tuple[Roster, bytes] | None = None
+        self.hint: Hint | None = None
         self.tries = 0
         self.timer = Timer()
         self.last = 0
@@ -106,18 +116,18 @@ class _Need:
 
 
 class Gossip:
+    """Hints at the batches that this node accepts, fetches those that it lacks, and serves both."""
+
     def __init__(
         self,
-        ctx: Context,
-        roster_store: RosterStore,
-        lifecycle: Lifecycle,
+        context: AppContext,
         on_batch: Callable[[Batch], None],
         on_missed: Callable[[int], None],
     ) -> None:
-        self.delivery_log = DeliveryLog(ctx, on_batch, on_missed, self.chase)
-        self._ctx = ctx
-        self._roster_store = roster_store
-        self._lifecycle = lifecycle
+        ctx = self._ctx = context.ctx
+        self.delivery_log = DeliveryLog(ctx, on_batch, on_missed, self.fetch)
+        self._context = context
+        self._roster_store = context.roster_store
         self._needs: dict[bytes, _Need] = {}
         self._wants: dict[bytes, dict[bytes, Want]] = {}
         self._old_wants: dict[bytes, dict[bytes, Want]] = {}
@@ -136,7 +146,7 @@ class Gossip:
         data = pack(batch)
         self._accept(batch, Held(data, digest(data)), roster, roster.cluster)
 
-    def chase(self, batch_id: BatchId, hint: tuple[Roster, bytes] | None = None) -> None:
+    def fetch(self, batch_id: BatchId, hint: Hint | None = None) -> None:
         """Fetch an origin's batches up to this one, first from the roster and member in `hint`."""
         if not self.delivery_log.started or batch_id.number <= self.delivery_log.accepted(
             batch_id.origin
@@ -145,9 +155,9 @@ class Gossip:
         need = self._needs.get(batch_id.origin)
         if need is None:
             if hint and batch_id.origin not in self.delivery_log.streams:
-                if list(self._rumours.values()).count(hint[1]) >= _RUMOURS:
+                if list(self._rumours.values()).count(hint.member) >= _RUMOURS:
                     return
-                self._rumours[batch_id.origin] = hint[1]
+                self._rumours[batch_id.origin] = hint.member
             need = self._needs[batch_id.origin] = _Need()
             self._ctx.soon(self._ask_all)
         need.target = max(need.target, batch_id.number)
@@ -183,7 +193,7 @@ class Gossip:
             index = speaker.keys.index(self._ctx.key)
             # The next member of this cluster, in case its counterparts are faulty or have moved.
             peers = [] if source == speaker.cluster else [speaker.peer(index + 1)]
-            for cluster in self._lifecycle.replicas.neighbors(speaker.cluster):
+            for cluster in self._context.neighbors(speaker.cluster):
                 if cluster != source and (roster := self._roster_store.latest(cluster)):
                     peers += list(roster.peers())[index :: speaker.size]
             batch_ids = [BatchId(*batch_id) for batch_id in numbers.items()]
@@ -205,7 +215,7 @@ class Gossip:
             self._roster_store.compare(sender, have.cluster, have.epoch)
             roster = self._roster_store.speaker(have.cluster, have.epoch) or latest
             for batch_id in lacking if sender in roster.keys else ():
-                self.chase(batch_id, (roster, sender))
+                self.fetch(batch_id, Hint(roster, sender))
 
     def _on_want(self, sender: bytes, want: Want) -> None:
         if want.first <= want.last < want.first + _WINDOW:
@@ -239,7 +249,7 @@ class Gossip:
             return
         self._spent[peer] += not run
         if self._spent[peer] <= _WANTS:
-            self._wants.setdefault(want.origin, {})[peer] = Want(want.origin, first, *want[2:])
+            self._wants.setdefault(want.origin, {})[peer] = want._replace(first=first)
 
     def _ask_all(self) -> None:
         for origin, need in list(self._needs.items()):
@@ -264,7 +274,7 @@ class Gossip:
         if first > need.last:
             return
         if need.hint and need.tries == 1:
-            rosters, need.source = [need.hint[0]], need.hint[1]
+            rosters, need.source = [need.hint.roster], need.hint.member
         else:
             # Nodes that joined after a batch cannot vouch for it, so past rosters are asked too.
             known = [*filter(None, map(self._roster_store.rosters, self._roster_store.clusters()))]
@@ -315,7 +325,7 @@ class Gossip:
         return sum(len(held.data) for need in needs for held in need.bodies.values())
 
     def _collect(self, origin: bytes, need: _Need) -> None:
-        current = self._lifecycle.current
+        current = self._context.current
         while held := need.bodies.get(number := self.delivery_log.accepted(origin) + 1):
             vouches = need.vouches.get(number, {})
             voters = [peer for peer, name in vouches.items() if name == held.digest]
@@ -341,7 +351,7 @@ class Gossip:
         again, self._fetched[origin] = origin in self._fetched, self._beats
         caught_up = need.target <= self.delivery_log.accepted(origin) < self._horizon(origin)
         if not (again and caught_up and need.source in voters and self._leads(roster, origin)):
-            need.hint = need.hint or (roster, need.source)
+            need.hint = need.hint or Hint(roster, need.source)
             self._ask(origin, need)
             return
         members = dict(roster.peers())
@@ -352,10 +362,10 @@ class Gossip:
 
     def _leads(self, roster: Roster, origin: bytes) -> bool:
         """Whether a roster is current, and can be expected to have the origin's batches early."""
-        current, latest = self._lifecycle.current, self._roster_store.latest(roster.cluster)
+        current, latest = self._context.current, self._roster_store.latest(roster.cluster)
         if current is None or latest is None or latest.keys != roster.keys:
             return False
-        neighbors = self._lifecycle.replicas.neighbors(current.roster.cluster)
+        neighbors = self._context.neighbors(current.roster.cluster)
         return roster.cluster in neighbors and (roster.cluster == origin or origin not in neighbors)
 
     def _await(self, origin: bytes, need: _Need) -> None:

@@ -6,38 +6,37 @@ offer the same run to its new cluster: it is committed there only if it was not 
 """
 
 from collections import deque
-from collections.abc import Callable
 
-from now.machine.batch import MAX_POST_BYTES, MAX_POST_MESSAGES, Body, Submit
+from now.apps.body import BODY_ROOM, MAX_POST_MESSAGES, Body, room_for
+from now.apps.broadcast.submissions import Submit
+from now.apps.context import AppContext
 from now.machine.records import BatchId, Member
-from now.membership.lifecycle import Lifecycle
-from now.runtime.context import Context, Repeater
-from now.runtime.notes import Note, Sent
+from now.runtime.context import Repeater
+from now.runtime.notes import Sent
 from now.runtime.roster import Roster
 from transport.codec import pack, unpack
 
-_FRAMING = 16
-
 
 class Sender:
-    def __init__(self, ctx: Context, lifecycle: Lifecycle, note: Callable[[Note], None]) -> None:
+    """Numbers and signs this node's broadcasts, and offers them until they are committed."""
+
+    def __init__(self, context: AppContext) -> None:
         self.last_seq = 0
         """The greatest number that this node has signed for."""
         self.last_batch: BatchId | None = None
         self.committed = 0
-        self._ctx = ctx
-        self._lifecycle = lifecycle
-        self._note = note
+        self._ctx = context.ctx
+        self._context = context
         self._queue: deque[tuple[str, bytes]] = deque()
         self._calls = 0
         self._unsure = False
-        self._flying: Submit | None = None
+        self._in_flight: Submit | None = None
         self._offered_to: Roster | None = None
-        self._resender = Repeater(ctx, self._offer)
+        self._resender = Repeater(self._ctx, self._offer)
 
     @property
     def idle(self) -> bool:
-        return self._flying is None and not self._queue
+        return self._in_flight is None and not self._queue
 
     def resume(self) -> None:
         """The last run that was signed is offered again, unless the node's record has it."""
@@ -45,10 +44,10 @@ class Sender:
         if data := self._ctx.recovered.value("sent"):
             self.committed, self.last_batch = unpack(tuple[int, BatchId], data)
         if data := self._ctx.recovered.value("submit"):
-            self._flying = unpack(Submit, data)
-            self.last_seq = self._flying.last
+            self._in_flight = unpack(Submit, data)
+            self.last_seq = self._in_flight.last
 
-    def broadcast(self, topic: str, payload: bytes) -> int:
+    def queue(self, topic: str, payload: bytes) -> int:
         self._queue.append((topic, payload))
         self._calls += 1
         return self._calls
@@ -57,37 +56,41 @@ class Sender:
         if record.last and record.seq > self.committed:
             self.committed, self.last_batch = record.seq, record.last
             self._ctx.persist(("sent",), pack((record.seq, record.last)))
-        flying = self._flying
-        if flying and record.incarnation == flying.incarnation and record.seq >= flying.last:
-            self._land(committed=True)
-        elif flying and record.incarnation > flying.incarnation:
-            # Sending it again under the new ticket could deliver it twice.
-            self._land(committed=False)
+        in_flight = self._in_flight
+        if (
+            in_flight
+            and record.incarnation == in_flight.incarnation
+            and record.seq >= in_flight.last
+        ):
+            self._settle(committed=True)
+        elif in_flight and record.incarnation > in_flight.incarnation:
+            # Sending it again under the new incarnation could deliver it twice.
+            self._settle(committed=False)
 
-    def pump(self) -> None:
-        current, record = self._lifecycle.current, self._lifecycle.record
+    def send_queued(self) -> None:
+        current, record = self._context.current, self._context.record
         if current is None or record is None:
             return
         # A restarted node may have been evicted meanwhile. What it signed for that seat would fail.
         if self._unsure and len(current.detector.heard) >= current.roster.quorum:
             self._unsure = False
-        # The new ticket counts on from `last_seq`, so the old one must not use those numbers.
+        # The new incarnation counts on from `last_seq`, so the old one must not use those numbers.
         if (
-            self._flying is None
+            self._in_flight is None
             and self._queue
-            and not (self._unsure or self._lifecycle.superseded)
+            and not (self._unsure or self._context.superseded)
         ):
-            self._flying = self._sign(record)
-        if self._flying and self._offered_to is not current.roster:
+            self._in_flight = self._sign(record)
+        if self._in_flight and self._offered_to is not current.roster:
             self._resender.stop()
             self._offer()
 
     def _sign(self, record: Member) -> Submit:
         run: list[tuple[str, bytes]] = []
-        room = MAX_POST_BYTES - _FRAMING
+        room = BODY_ROOM
         while self._queue and len(run) < MAX_POST_MESSAGES:
             topic, payload = self._queue[0]
-            room -= len(payload) + 4 * len(topic) + _FRAMING
+            room -= room_for(topic, payload)
             if room < 0:
                 break
             run.append(self._queue.popleft())
@@ -99,13 +102,13 @@ class Sender:
         return submit
 
     def _offer(self) -> None:
-        if self._flying and self._lifecycle.current:
-            self._offered_to = self._lifecycle.current.roster
-            self._lifecycle.request(self._flying)
+        if self._in_flight and self._context.current:
+            self._offered_to = self._context.current.roster
+            self._context.request_signed(self._in_flight)
             self._resender.start()
 
-    def _land(self, *, committed: bool) -> None:
-        self._flying = self._offered_to = None
+    def _settle(self, *, committed: bool) -> None:
+        self._in_flight = self._offered_to = None
         self._resender.stop()
         if call := self._calls - len(self._queue):  # A run from before a restart has no caller.
-            self._note(Sent(call, committed))
+            self._context.note(Sent(call, committed))

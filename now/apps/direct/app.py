@@ -10,15 +10,15 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.apps.context import AppContext
+from now.apps.body import BODY_ROOM, MAX_POST_MESSAGES, Body, room_for
+from now.apps.context import App, AppContext
 from now.errors import Error
-from now.machine.batch import MAX_POST_BYTES, MAX_POST_MESSAGES, Body
-from now.runtime.context import Context, Timer
+from now.machine.batch import MAX_POST_BYTES
+from now.runtime.context import Timer
 from now.runtime.notes import Message
 from now.runtime.wire import ID_SIZE, Count, Id, messages
 from transport.codec import pack, unpack
 
-_FRAMING = 16
 _OVERHEAD = 256
 _SENDER_BYTES = 16 * 2**20  # In a beat.
 _SESSIONS = 4
@@ -47,24 +47,29 @@ class _Unsent(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Line:
-    queue: deque[_Unsent] = field(default_factory=deque)
-    flying: list[_Unsent] = field(default_factory=list)
+class _Queue:
+    """The messages for one peer."""
+
+    waiting: deque[_Unsent] = field(default_factory=deque)
+    in_flight: list[_Unsent] = field(default_factory=list)
     run: int = 0
     timer: Timer = field(default_factory=Timer)
 
 
-class DirectMessages:
-    def __init__(self, ctx: Context, app_ctx: AppContext) -> None:
-        self._ctx = ctx
-        self._app_ctx = app_ctx
+class DirectApp(App):
+    """Sends and receives direct messages, each once and in order."""
+
+    members_only = (DirectMessage,)
+
+    def __init__(self, context: AppContext) -> None:
+        super().__init__(context)
         self._session = b""
         self._runs = 0
-        self._lines: dict[bytes, _Line] = {}
+        self._queues: dict[bytes, _Queue] = {}
         self._taken: dict[bytes, dict[bytes, int]] = {}  # The oldest comes first.
         self._spent: Counter[bytes] = Counter()
-        ctx.on(DirectMessage, self._on_direct)
-        ctx.on(DirectAck, self._on_heard)
+        self._ctx.on(DirectMessage, self._on_message)
+        self._ctx.on(DirectAck, self._on_ack)
 
     def resume(self) -> None:
         for (sender,), data in self._ctx.recovered.take("whisper").items():
@@ -72,9 +77,11 @@ class DirectMessages:
             self._taken[sender] = dict(unpack(tuple[DirectAck, ...], data))
 
     def send(self, key: bytes, address: str, topic: str, payload: bytes) -> int:
-        call = self._app_ctx.call()
-        self._lines.setdefault(key, _Line()).queue.append(_Unsent(call, address, topic, payload))
-        self._ctx.soon(self._pump)
+        call = self._context.call()
+        self._queues.setdefault(key, _Queue()).waiting.append(
+            _Unsent(call, address, topic, payload)
+        )
+        self._ctx.soon(self._send_queued)
         return call
 
     def beat(self) -> None:
@@ -84,64 +91,64 @@ class DirectMessages:
             del self._taken[sender]
             self._ctx.persist(("whisper", sender), None)
 
-    def _pump(self) -> None:
-        for key, line in list(self._lines.items()):
-            if not line.flying:
-                self._launch(key, line)
+    def _send_queued(self) -> None:
+        for key, queue in list(self._queues.items()):
+            if not queue.in_flight:
+                self._send_run(key, queue)
 
-    def _launch(self, key: bytes, line: _Line) -> None:
-        room = MAX_POST_BYTES - _FRAMING
-        while line.queue and len(line.flying) < MAX_POST_MESSAGES:
-            unsent = line.queue[0]
-            if unsent.call in self._app_ctx.open:
-                room -= len(unsent.payload) + 4 * len(unsent.topic) + _FRAMING
+    def _send_run(self, key: bytes, queue: _Queue) -> None:
+        room = BODY_ROOM
+        while queue.waiting and len(queue.in_flight) < MAX_POST_MESSAGES:
+            unsent = queue.waiting[0]
+            if unsent.call in self._context.open:
+                room -= room_for(unsent.topic, unsent.payload)
                 if room < 0:
                     break
-                line.flying.append(unsent)
-            line.queue.popleft()
-        if not line.flying:
-            del self._lines[key]
+                queue.in_flight.append(unsent)
+            queue.waiting.popleft()
+        if not queue.in_flight:
+            del self._queues[key]
             return
         self._session = self._session or self._ctx.dice.token(ID_SIZE)
-        self._runs = line.run = self._runs + 1
-        body = pack(Body(tuple(unsent[2:] for unsent in line.flying)))
-        self._offer(key, DirectMessage(self._session, line.run, body), self._ctx.now, 0)
+        self._runs = queue.run = self._runs + 1
+        body = pack(Body(tuple((unsent.topic, unsent.payload) for unsent in queue.in_flight)))
+        self._offer(key, DirectMessage(self._session, queue.run, body), self._ctx.now, 0)
 
-    def _offer(self, key: bytes, direct: DirectMessage, since: int, tries: int) -> None:
-        ctx, line = self._ctx, self._lines[key]
-        address = line.flying[-1].address
+    def _offer(self, key: bytes, message: DirectMessage, since: int, tries: int) -> None:
+        ctx, queue = self._ctx, self._queues[key]
+        address = queue.in_flight[-1].address
         if ctx.now - since < ctx.timing.join:
-            ctx.send(key, address, direct)
+            ctx.send(key, address, message)
             delay = ctx.timing.resend << min(tries, 3)
-            line.timer = ctx.after(delay, lambda: self._offer(key, direct, since, tries + 1))
+            queue.timer = ctx.after(delay, lambda: self._offer(key, message, since, tries + 1))
             return
         cause = f"node {key.hex()[:8]} does not answer at {address!r}"
-        for unsent in line.flying:
-            self._app_ctx.answer(unsent.call, Error(f"{cause}; it may or may not have the message"))
-        for unsent in line.queue:
-            self._app_ctx.answer(unsent.call, Error(f"{cause}; the message was not sent"))
-        del self._lines[key]
+        for unsent in queue.in_flight:
+            self._context.answer(unsent.call, Error(f"{cause}; it may or may not have the message"))
+        for unsent in queue.waiting:
+            self._context.answer(unsent.call, Error(f"{cause}; the message was not sent"))
+        del self._queues[key]
 
-    def _on_heard(self, sender: bytes, heard: DirectAck) -> None:
-        line = self._lines.get(sender)
-        if line and line.flying and heard == (self._session, line.run):
-            line.timer.cancel()
-            for unsent in line.flying:
-                self._app_ctx.answer(unsent.call, None)
-            line.flying = []
-            self._launch(sender, line)
+    def _on_ack(self, sender: bytes, ack: DirectAck) -> None:
+        queue = self._queues.get(sender)
+        if queue and queue.in_flight and ack == (self._session, queue.run):
+            queue.timer.cancel()
+            for unsent in queue.in_flight:
+                self._context.answer(unsent.call, None)
+            queue.in_flight = []
+            self._send_run(sender, queue)
 
-    def _on_direct(self, sender: bytes, direct: DirectMessage) -> None:
+    def _on_message(self, sender: bytes, message: DirectMessage) -> None:
         runs = self._taken.get(sender, {})
-        if direct.run > runs.get(direct.session, 0):
+        if message.run > runs.get(message.session, 0):
             if self._spent[sender] > _SENDER_BYTES:
                 return
-            run = unpack(Body, direct.body).messages
-            self._spent[sender] += len(direct.body) + _OVERHEAD * len(run)
+            run = unpack(Body, message.body).messages
+            self._spent[sender] += len(message.body) + _OVERHEAD * len(run)
             for topic, payload in run:
-                self._app_ctx.note(Message(sender.hex(), topic, 0, payload, direct=True))
-            runs = dict([*(runs | {direct.session: direct.run}).items()][-_SESSIONS:])
+                self._context.note(Message(sender.hex(), topic, 0, payload, direct=True))
+            runs = dict([*(runs | {message.session: message.run}).items()][-_SESSIONS:])
             self._taken.pop(sender, None)
             self._taken[sender] = runs
             self._ctx.persist(("whisper", sender), pack(tuple(runs.items())))
-        self._ctx.reply(sender, DirectAck(*direct[:2]))
+        self._ctx.reply(sender, DirectAck(message.session, message.run))

@@ -1,29 +1,36 @@
-"""NOW-Sample and `random`, as the node that asks sees them, and as those on a walk's way do.
+"""NOW-Sample and `random` at one node: as the node that asks, and as a member on a walk's way.
 
-Calls that wait together share one draw. Each sample has its place in the result before its walk
+Calls that wait together share one request. Each sample has its place in the result before its walk
 starts, so an answer gains nothing by coming early.
 """
 
 from collections import deque
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from now.apps.context import AppContext
-from now.machine.duties.records import MAX_WALKERS, SampleRequest, SampleResult, SampleWalk, SetTags
-from now.machine.records import Tags
-from now.machine.state import Effects
-from now.membership.lifecycle import Lifecycle
+from now.apps.context import App, AppContext
+from now.apps.sample import walks
+from now.apps.sample.peer import Peer
+from now.apps.sample.walks import (
+    MAX_WALKERS,
+    Drawn,
+    SampleRequest,
+    SampleResult,
+    Samples,
+    SampleWalk,
+)
 from now.membership.replica import Replica
-from now.runtime.allowance import WALKERS
-from now.runtime.context import Context, Repeater, Timer
-from now.runtime.notes import Peer
-from now.runtime.roster import Roster
+from now.runtime.allowance import Allowance, Rate
+from now.runtime.context import Repeater, Timer
 from now.runtime.wire import ID_SIZE
 from over import Dice
 
 MAX_SAMPLES = 65_536
+WALKERS = Rate(256, 64)
+"""Walks for one member's samples, by the beat."""
 
-_WALKERS_A_DRAW = WALKERS.burst // 2
-# A node leaves this much of its allowance, which the others may reckon a little lower. Nor does it
+_WALKERS_A_REQUEST = WALKERS.burst // 2
+# A node leaves this much of its allowance, which the others may count a little lower. Nor does it
 # ask for less at a time, since walks that start together share their messages.
 _MARGIN = WALKERS.refill // 4
 _WALKERS_OUT = 2 * MAX_WALKERS
@@ -34,173 +41,176 @@ class _Call:
     number: int
     count: int
     unsent: deque[int]
+    """The places in the result that have no walk under way."""
     peers: dict[int, Peer] = field(default_factory=dict)
     losses: int = 0
 
 
 @dataclass(slots=True)
-class _Party:
-    """The calls that share one draw."""
+class _Group:
+    """The calls that share one request."""
 
     places: dict[int, tuple[_Call, int]]
-    """By walker."""
+    """For each walker, a call and a place in its result."""
     coins: list[int]
+    """Calls of `random`."""
     timer: Timer = field(default_factory=Timer)
 
 
-class Sampler:
-    def __init__(self, ctx: Context, lifecycle: Lifecycle, app_ctx: AppContext) -> None:
-        self.tags: Tags = ()
-        self._ctx = ctx
-        self._lifecycle = lifecycle
-        self._app_ctx = app_ctx
+class _Asking(NamedTuple):
+    request: SampleRequest
+    cluster: bytes
+
+
+class SampleApp(App):
+    """Has one request at a time wait for its cluster's coin, and many walks under way."""
+
+    replicated = Samples
+
+    def __init__(self, context: AppContext) -> None:
+        super().__init__(context)
+        self._allowance = Allowance(self._ctx, WALKERS, self._ctx.timing.beat)
         self._calls: deque[_Call] = deque()
         self._coins: list[int] = []
-        self._parties: dict[bytes, _Party] = {}
-        self._asking: tuple[SampleRequest, Roster] | None = None
-        self._resender = Repeater(ctx, self._ask)
-        self._labelled_in: Roster | None = None
-        app_ctx.on_request(SampleRequest, self._on_draw)
-        app_ctx.on_request(SetTags, lambda replica, label, _: replica.grant(label))
-        app_ctx.on_cluster_message(SampleWalk, self._pass_on)
-        app_ctx.on_cluster_message(SampleResult, self._pass_back)
-        app_ctx.on_word(SampleResult, self._on_found)
+        self._groups: dict[bytes, _Group] = {}  # By nonce.
+        self._asking: _Asking | None = None
+        self._resender = Repeater(self._ctx, self._ask)
+        context.on_request(SampleRequest, self._on_request)
+        context.on_belief(SampleRequest, self._charge)
+        context.on_output(Drawn, self._on_drawn)
+        context.on_cluster_message(SampleWalk, self._pass_on)
+        context.on_cluster_message(SampleResult, self._pass_back)
+        context.on_node_message(SampleResult, self._on_result)
 
-    @property
-    def labelled(self) -> bool:
-        """Whether this node's record has its tags."""
-        return self._lifecycle.record is not None and self._lifecycle.record.tags == self.tags
+    # The node that asks.
 
     def sample(self, count: int) -> int:
-        call = _Call(self._app_ctx.call(), count, deque(range(count)))
+        call = _Call(self._context.call(), count, deque(range(count)))
         self._calls.append(call)
         self._finish(call)
         self._ctx.soon(self.review)
         return call.number
 
     def random(self) -> int:
-        self._coins.append(self._app_ctx.call())
+        self._coins.append(self._context.call())
         self._ctx.soon(self.review)
         return self._coins[-1]
 
     def beat(self) -> None:
-        self._labelled_in = None
+        self._allowance.sweep()
         self.review()
 
     def review(self) -> None:
-        current, record = self._lifecycle.current, self._lifecycle.record
-        if current is None or record is None:
+        if (current := self._context.current) is None:
             return
-        if not self.labelled and self._labelled_in is not current.roster:
-            self._labelled_in = current.roster
-            self._app_ctx.request(
-                SetTags(record.key, record.incarnation, record.revision + 1, self.tags)
-            )
-        if self._asking and self._asking[1].cluster != current.roster.cluster:
+        if self._asking and self._asking.cluster != current.roster.cluster:
             # Under the same nonce, two clusters' answers would race.
-            self._recall(self._asking[0].nonce)
+            self._requeue(self._asking.request.nonce)
             self._asking = None
         if self._asking is None and (self._calls or self._coins):
-            self._form_party(current.roster)
+            self._form_group(current.roster.cluster)
 
-    def on_effects(self, replica: Replica, effects: Effects) -> None:
-        for key, nonce, coin in effects.coins:
-            if key == self._ctx.key and self._asking and nonce == self._asking[0].nonce:
-                self._on_coin(nonce, coin)
-        for walk in effects.walk:
-            self._pass_on(replica, walk)
-        for found in effects.found:
-            self._pass_back(replica, found)
-
-    def _form_party(self, roster: Roster) -> None:
+    def _form_group(self, cluster: bytes) -> None:
         """Calls take turns, a sample each, so a small one never waits for a large one."""
-        out = sum(len(party.places) for party in self._parties.values())
-        left = self._lifecycle.shares.walkers.left(self._ctx.key) - _MARGIN
-        room = min(left, _WALKERS_A_DRAW, _WALKERS_OUT - out) if left >= _MARGIN else 0
-        party, self._coins = _Party({}, [c for c in self._coins if c in self._app_ctx.open]), []
-        while self._calls and len(party.places) < room:
+        out, open = sum(len(group.places) for group in self._groups.values()), self._context.open
+        left = self._allowance.left(self._ctx.key) - _MARGIN
+        room = min(left, _WALKERS_A_REQUEST, _WALKERS_OUT - out) if left >= _MARGIN else 0
+        group, self._coins = _Group({}, [call for call in self._coins if call in open]), []
+        while self._calls and len(group.places) < room:
             call = self._calls.popleft()
-            if call.unsent and call.number in self._app_ctx.open:
-                party.places[len(party.places)] = call, call.unsent.popleft()
-                self._calls.extend([call] * bool(call.unsent))
-        if party.places or party.coins:
-            draw = SampleRequest(self._ctx.key, self._ctx.dice.token(ID_SIZE), len(party.places))
-            self._parties[draw.nonce], self._asking = party, (draw, roster)
+            if call.unsent and call.number in open:
+                group.places[len(group.places)] = call, call.unsent.popleft()
+                if call.unsent:
+                    self._calls.append(call)
+        if group.places or group.coins:
+            request = SampleRequest(self._ctx.key, self._ctx.dice.token(ID_SIZE), len(group.places))
+            self._groups[request.nonce], self._asking = group, _Asking(request, cluster)
             self._resender.stop()
             self._ask()
 
     def _ask(self) -> None:
-        current = self._lifecycle.current
+        current = self._context.current
         if self._asking is None:
             self._resender.stop()
             return
-        if current and current.roster.cluster == self._asking[1].cluster:
-            self._app_ctx.request(self._asking[0])
+        if current and current.roster.cluster == self._asking.cluster:
+            self._context.request(self._asking.request)
         self._resender.start()
 
     def _on_coin(self, nonce: bytes, coin: bytes) -> None:
-        party, dice, self._asking = self._parties[nonce], Dice(coin), None
-        for call in party.coins:
-            self._app_ctx.answer(call, dice.token())
-        party.coins = []
-        losses = max((call.losses for call, _ in party.places.values()), default=0)
-        patience = self._ctx.timing.walk << min(losses, 3) if party.places else 0
-        party.timer = self._ctx.after(patience, lambda: self._give_up(nonce))
+        group, dice, self._asking = self._groups[nonce], Dice(coin), None
+        for call in group.coins:
+            self._context.answer(call, dice.token())
+        group.coins = []
+        losses = max((call.losses for call, _ in group.places.values()), default=0)
+        patience = self._ctx.timing.walk << min(losses, 3) if group.places else 0
+        group.timer = self._ctx.after(patience, lambda: self._give_up(nonce))
 
-    def _give_up(self, nonce: bytes) -> None:
-        for call in {
-            call.number: call for call, _ in self._parties[nonce].places.values()
-        }.values():
-            call.losses += 1
-        self._recall(nonce)
-        self.review()
-
-    def _recall(self, nonce: bytes) -> None:
-        party = self._parties.pop(nonce)
-        party.timer.cancel()
-        self._coins += party.coins
-        for call, place in party.places.values():
-            self._calls.extend([call] * (not call.unsent))
-            call.unsent.append(place)
-
-    def _on_found(self, found: SampleResult) -> None:
-        party = self._parties.get(found.requester.nonce)
-        if party is None or found.requester.key != self._ctx.key:
+    def _on_result(self, result: SampleResult) -> None:
+        group = self._groups.get(result.requester.nonce)
+        if group is None or result.requester.key != self._ctx.key:
             return
-        for walker, key, address, tags in found.picks:
-            if walker in party.places:
-                call, place = party.places.pop(walker)
-                call.peers[place] = Peer(key.hex(), address, dict(tags))
+        for pick in result.picks:
+            if pick.walker in group.places:
+                call, place = group.places.pop(pick.walker)
+                call.peers[place] = Peer(pick.key.hex(), pick.address, dict(pick.tags))
                 self._finish(call)
-        if not party.places and party.timer.pending:
-            self._recall(found.requester.nonce)
+        if not group.places and group.timer.pending:
+            self._requeue(result.requester.nonce)
         self._ctx.soon(self.review)
 
     def _finish(self, call: _Call) -> None:
         if len(call.peers) == call.count:
-            self._app_ctx.answer(call.number, [call.peers[place] for place in range(call.count)])
+            self._context.answer(call.number, [call.peers[place] for place in range(call.count)])
 
-    def _on_draw(self, replica: Replica, draw: SampleRequest, _: bytes) -> None:
-        if draw.walkers <= min(self._lifecycle.shares.walkers.left(draw.key), _WALKERS_A_DRAW):
-            replica.grant(draw)
+    def _give_up(self, nonce: bytes) -> None:
+        calls = {call.number: call for call, _ in self._groups[nonce].places.values()}
+        for call in calls.values():
+            call.losses += 1
+        self._requeue(nonce)
+        self.review()
+
+    def _requeue(self, nonce: bytes) -> None:
+        """End a group. What it still lacks goes into a later one."""
+        group = self._groups.pop(nonce)
+        group.timer.cancel()
+        self._coins += group.coins
+        for call, place in group.places.values():
+            if not call.unsent:
+                self._calls.append(call)
+            call.unsent.append(place)
+
+    # Every member.
+
+    def _on_request(self, replica: Replica, request: SampleRequest, _: bytes) -> None:
+        if request.walkers <= min(self._allowance.left(request.key), _WALKERS_A_REQUEST):
+            replica.grant(request)
+
+    def _charge(self, request: SampleRequest) -> None:
+        """Charged here, a request counts whichever members were asked, however late its block."""
+        self._allowance.charge(request.key, request.walkers)
+
+    def _on_drawn(self, replica: Replica, drawn: Drawn) -> None:
+        for request, coin in drawn.coins:
+            if self._asking and request == self._asking.request:
+                self._on_coin(request.nonce, coin)
+        for walk in drawn.walks:
+            self._pass_on(replica, walk)
+        for result in drawn.results:
+            self._pass_back(replica, result)
 
     def _pass_on(self, replica: Replica, walk: SampleWalk) -> None:
-        trail = replica.relay.shorten(walk.trail)
-        ways: dict[bytes | None, list[tuple[int, int, int]]] = {}
-        for number, hops, time_left in walk.walkers:
-            move = replica.relay.routes.move(walk.seed + b"%d" % number, hops, time_left)
-            target, hops, time_left = move or (None, hops, time_left)
-            ways.setdefault(target, []).append((number, hops, time_left))
-        for target, walkers in ways.items():
+        for target, part in walks.forward(
+            replica.state.cluster, replica.relay.routes, walk
+        ).items():
             if target:
-                onward = SampleWalk(*walk[:2], tuple(walkers), (*trail, replica.roster.cluster))
-                self._app_ctx.say(replica, target, onward)
+                self._context.say(replica, target, part)
             else:
-                replica.mempool.witness(SampleWalk(*walk[:2], tuple(walkers), trail))
+                replica.mempool.witness(part)
 
-    def _pass_back(self, replica: Replica, found: SampleResult) -> None:
-        if trail := replica.relay.shorten(found.trail):
-            self._app_ctx.say(replica, trail[-1], found._replace(trail=trail[:-1]))
+    def _pass_back(self, replica: Replica, result: SampleResult) -> None:
+        if trail := replica.relay.shorten(result.trail):
+            self._context.say(replica, trail[-1], result._replace(trail=trail[:-1]))
         else:
-            answer = found._replace(trail=())
-            self._lifecycle.acceptance.tell(replica.relay.speaker, [found.requester[:2]], answer)
+            peer = result.requester.key, result.requester.address
+            self._context.tell(replica, [peer], result._replace(trail=()))

@@ -5,23 +5,31 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from now.apps.aggregate.app import AggregateApp
 from now.apps.aggregate.member import Contribution
+from now.apps.aggregate.records import Method, Terms
+from now.apps.aggregate.result import Aggregate
+from now.apps.agree.app import AgreeApp
+from now.apps.agree.records import Subject
+from now.apps.direct.app import DirectApp
+from now.apps.sample.app import SampleApp
+from now.apps.sample.peer import Peer
+from now.apps.tags.app import TagsApp
 from now.core import Output
 from now.errors import Error
-from now.machine.duties.records import ESTIMATE, EXACT, PRIVATE, Subject, Terms
-from now.runtime.notes import Aggregate, Answer, Message, Peer
+from now.runtime.notes import Answer, Message
 from now.sim.checks import Violation, name, rest
 from now.sim.checks.history import History
 from now.sim.world import Host, World
 
 _BITS = 62
 
-ROLL = Terms("roll", EXACT, 0, 1 << _BITS)
+ROLL = Terms("roll", Method.EXACT, 0, 1 << _BITS)
 """Each honest node has a bit of its own, so a node that is counted twice shows as a carry."""
-LOAD = Terms("load", ESTIMATE, -10, 90, 64)
-WAGE = Terms("wage", PRIVATE, -5, 10)
+LOAD = Terms("load", Method.ESTIMATE, -10, 90, 64)
+WAGE = Terms("wage", Method.PRIVATE, -5, 10)
 """Its inputs are private."""
-PRYING = WAGE._replace(method=EXACT)
+PRYING = WAGE._replace(method=Method.EXACT)
 
 _SIGMAS = 8
 
@@ -50,7 +58,7 @@ class Applications:
     def agree(self, host: Host, subject: Subject, value: bool | bytes) -> None:
         if host.honest or subject.claimed:
             self._proposed[subject].add(value)
-        call = host.core.apps.agreement.ask(subject, value)
+        call = host.core.apps[AgreeApp].agree(subject, value)
         kind = "claim" if subject.claimed else "agree"
         self._expect(host, call, kind, partial(self._on_decision, subject))
 
@@ -66,26 +74,26 @@ class Applications:
                 value = inputs.setdefault(host, self._world.random.randint(terms.low, terms.high))
             if value or terms is not ROLL:
                 own = Contribution(value, private=terms is WAGE)
-                host.core.apps.aggregation_member.contributions[terms.name] = own
+                host.core.apps[AggregateApp].member.contributions[terms.name] = own
 
     def aggregate(self, host: Host, terms: Terms) -> None:
-        call = host.core.apps.aggregator.aggregate(terms)
+        call = host.core.apps[AggregateApp].aggregate(terms)
         everyone = self._world.members() if self.at_rest else None
         present = {each: _tenure(each) for each in self._contributors(terms)}
         self._expect(host, call, "aggregate", partial(self._on_result, terms, present, everyone))
 
     def sample(self, host: Host, count: int) -> None:
-        call = host.core.apps.sampler.sample(count)
+        call = host.core.apps[SampleApp].sample(count)
         self._expect(host, call, "sample", partial(self._on_sample, count))
 
     def random(self, host: Host) -> None:
-        self._expect(host, host.core.apps.sampler.random(), "random", self._on_coin)
+        self._expect(host, host.core.apps[SampleApp].random(), "random", self._on_coin)
 
     def send(self, host: Host, peer: Host) -> None:
         self.counts["letters"] += 1
         payload = b"%d" % self.counts["letters"]
         self._letters[payload] = host, peer
-        call = host.core.apps.direct.send(peer.key, peer.address, "sim", payload)
+        call = host.core.apps[DirectApp].send(peer.key, peer.address, "sim", payload)
         self._expect(host, call, "send", partial(self._on_sent, payload, peer))
 
     def observe(self, host: Host, output: Output) -> None:
@@ -134,7 +142,7 @@ class Applications:
             host
             for host in world.members()
             if host in inputs and host.paused_until <= world.now
-            if terms.name in host.core.apps.aggregation_member.contributions
+            if terms.name in host.core.apps[AggregateApp].member.contributions
             if (record := host.core.lifecycle.record)
             if (host.key, record.incarnation) not in self._history.removed
         ]
@@ -190,7 +198,7 @@ class Applications:
         self.picks += peers
         for peer in peers:
             host = self._world.hosts.get(bytes.fromhex(peer.id))
-            tags = dict(host.core.apps.sampler.tags) if host else None
+            tags = dict(host.core.apps[TagsApp].tags) if host else None
             # A node that has only just been seated has yet to record its tags.
             if host is None or (host.honest and peer.tags not in (tags, {})):
                 raise Violation(f"a sample holds {peer}, which is made up")

@@ -6,9 +6,12 @@ from collections.abc import Callable
 from now.cluster.consensus import Decided
 from now.cluster.log import Block
 from now.core import Output
-from now.machine import upkeep
-from now.machine.records import NO_ID, SWAP, Drop, Evict, Expire, Hop, Incarnation, Leave, Member
+from now.machine import exchange
+from now.machine.incarnations import Drop
+from now.machine.leave import Evict, Leave
+from now.machine.records import NO_ID, Hop, Incarnation, Member, Purpose
 from now.machine.state import State
+from now.machine.two_phase import Expire
 from now.runtime.notes import Event
 from now.runtime.recovered import Path
 from now.runtime.roster import Roster
@@ -133,7 +136,7 @@ class History:
         roster = self.rosters[decided[:2]]
         self.exposure[roster.size, roster.among(self._world.coalition)] += 1
         for item in map(items.decode, unpack(Block, decided.block).items):
-            if isinstance(item, Hop) and item.purpose == SWAP:
+            if isinstance(item, Hop) and item.purpose == Purpose.EXCHANGE:
                 self._swaps[item.origin.cluster][item.walk] = item.since
             self.counts["expired"] += isinstance(item, Expire)
             self._evictions += isinstance(item, Evict | Drop)
@@ -148,7 +151,7 @@ class History:
         faulty = sum(not self._world.hosts[key].honest for key in roster.keys)
         if faulty > roster.f:
             raise AssumptionBroken(f"{faulty} of {roster.size} in {name(state.cluster)} are faulty")
-        if (unshuffled := upkeep.backlog(state)) > upkeep.sharing(state) + self._evictions:
+        if (unshuffled := exchange.backlog(state)) > exchange.max_backlog(state) + self._evictions:
             raise Violation(f"{unshuffled} joins and leaves share one exchange")
         # A faulty leader may log a leave that is long past, so only those count that took effect.
         before, self.members[state.cluster] = self.members.get(state.cluster, {}), state.members

@@ -7,14 +7,16 @@ import gc
 import sys
 from types import FunctionType, MethodType, ModuleType
 
+from now.apps.agree.records import NameLookup
+from now.apps.broadcast.submissions import BROADCAST, MESSAGE_BYTES, RUN_BYTES, Submit
+from now.apps.sample.app import WALKERS
+from now.apps.sample.walks import SampleRequest
 from now.cluster.consensus import Decided
 from now.cluster.log import Block
 from now.cluster.roster_store import RosterStore
 from now.core import Output
-from now.machine.batch import Submit
-from now.machine.duties.records import NameLookup, SampleRequest
-from now.machine.records import Join
-from now.runtime.allowance import ADMISSIONS, BROADCAST, MESSAGE_BYTES, RUN_BYTES, WALKERS
+from now.machine.join import Join
+from now.membership.admission_limits import ADMISSIONS
 from now.runtime.context import Context
 from now.runtime.roster import Roster
 from now.runtime.wire import items

@@ -3,40 +3,31 @@
 import random
 from collections.abc import Callable
 
+from now.apps.aggregate.echo import Aggregations
 from now.apps.aggregate.key_holder import KeyShare, Partials
-from now.apps.agree.app import KnownDecision
-from now.apps.agree.proposals import MemberProposal
-from now.apps.context import ALLOWANCE, AppRequest
-from now.apps.direct.app import DirectMessage
-from now.cluster.acceptance import NODE, Envelope
-from now.cluster.mempool import ItemEcho
-from now.crypto import curve, elgamal
-from now.machine.batch import Body
-from now.machine.duties.records import (
-    COUNTING,
-    DECIDED,
-    EXACT,
-    OVER,
-    PRIVATE,
-    WAITING,
+from now.apps.aggregate.records import (
     Aggregation,
-    ClusterProposal,
     Cutoff,
     Input,
-    NameDecision,
-    Pick,
+    Method,
     Query,
-    Requester,
-    SampleRequest,
-    SampleResult,
-    SampleWalk,
-    Subject,
+    Step,
     Subtotal,
     Tally,
     Terms,
     Unseal,
     Unsealed,
 )
+from now.apps.agree.app import KnownDecision
+from now.apps.agree.proposals import MemberProposal
+from now.apps.agree.records import ClusterProposal, NameDecision, Subject, Verdict
+from now.apps.body import Body
+from now.apps.context import ALLOWANCE, AppRequest
+from now.apps.direct.app import DirectMessage
+from now.apps.sample.walks import Pick, Requester, SampleRequest, SampleResult, SampleWalk
+from now.cluster.acceptance import NODE, Envelope
+from now.cluster.mempool import ItemEcho
+from now.crypto import curve, elgamal
 from now.membership.replica import Replica
 from now.runtime.wire import items
 from now.sim.faulty.base import Faulty
@@ -54,7 +45,7 @@ class Swayer(Faulty):
         if not (isinstance(message, MemberProposal) and replica):
             return
         subject, value = message.subject, _other(message.value)
-        self.lie([(peer, None)], KnownDecision(NameDecision(subject, DECIDED, value)))
+        self.lie([(peer, None)], KnownDecision(NameDecision(subject, Verdict.DECIDED, value)))
         self._echo_item(replica, ClusterProposal(subject, value, peer if subject.claimed else b""))
         for place, member in enumerate(replica.roster.peers() if not subject.claimed else ()):
             # Many different texts would pass for a proof that honest nodes differ.
@@ -94,7 +85,7 @@ class Inflater(Faulty):
             and replica
             and isinstance(own := items.decode(message.item), Input)
         ):
-            aggregation = replica.state.books.aggregations.get(own.stamp)
+            aggregation = replica.state.app(Aggregations).running.get(own.stamp)
             if aggregation:  # The true input comes last, and twice, for those who refuse the lies.
                 self.lie(
                     [(peer, None)], *self._false_inputs(replica, aggregation, message), message
@@ -103,9 +94,11 @@ class Inflater(Faulty):
         return _rewritten(message, _inflated)
 
     def scheme(self, replica: Replica, plot: random.Random) -> None:
-        for stamp, aggregation in replica.state.books.aggregations.items():
+        for stamp, aggregation in replica.state.app(Aggregations).running.items():
             victim = self.coalition.victim(replica.roster) or self.key
-            lies: list[object] = [Cutoff(stamp, phase) for phase in (COUNTING, WAITING, OVER)]
+            lies: list[object] = [
+                Cutoff(stamp, phase) for phase in (Step.COUNTING, Step.WAITING, Step.OVER)
+            ]
             lies += [Unsealed(stamp, 1), Input(victim, stamp, aggregation.terms.high)]
             lies += [Subtotal(id, stamp, Tally(1, clusters=1)) for id, _ in aggregation.peers]
             self.lie(replica.roster.peers(), *(_echo_item(replica, lie) for lie in lies))
@@ -125,7 +118,7 @@ class Inflater(Faulty):
             (Input(victim, stamp, terms.high), b""),
             (Input(self.key, stamp, terms.high + 1), b""),
         ]
-        if terms.method == PRIVATE and aggregation.public_key and stamp % 2:
+        if terms.method == Method.PRIVATE and aggregation.public_key and stamp % 2:
             wide, context = 2 * terms.span + 1, pack((self.key, stamp))
             ciphertext, ballot = elgamal.seal(
                 Dice(self.key), aggregation.public_key, wide, wide, context
@@ -185,7 +178,7 @@ class Hog(Faulty):
     def scheme(self, replica: Replica, plot: random.Random) -> None:
         cluster, token = replica.roster.cluster, self.dice.randbytes
         asked: list[object] = [SampleRequest(self.key, token(8), 8)]
-        asked += [Query(self.key, Terms(token(4).hex(), EXACT, 0, 1), 0) for _ in range(4)]
+        asked += [Query(self.key, Terms(token(4).hex(), Method.EXACT, 0, 1), 0) for _ in range(4)]
         proposals = [
             MemberProposal(cluster, Subject(n < 2, token(4).hex()), b"", n == 2) for n in range(32)
         ]

@@ -5,13 +5,15 @@ Each lasts for a few beats only, so that a run can come to rest and is cheap to 
 
 import random
 
+from now.apps.body import Body
+from now.apps.broadcast.submissions import Submit
 from now.apps.context import AppRequest
+from now.apps.sample.walks import Requester, SampleRequest, SampleWalk
 from now.cluster.consensus import NIL, PREVOTE, Vote
 from now.cluster.mempool import Echo, ItemEcho
 from now.core import Output
-from now.machine.batch import MAX_PAYLOAD, Body, Submit
-from now.machine.duties.records import Requester, SampleRequest, SampleWalk
-from now.machine.records import Join
+from now.machine.batch import MAX_PAYLOAD
+from now.machine.join import Join
 from now.membership.replica import Replica, Request
 from now.runtime.context import Write
 from now.runtime.wire import digest, items

@@ -1,10 +1,10 @@
 """Telling different peers different things, with and without leaving proof."""
 
 from now.apps.broadcast.gossip import Vouch
+from now.apps.broadcast.submissions import Submit
 from now.cluster.acceptance import Envelope
 from now.cluster.consensus import NIL, PREVOTE, Decided, NewRound, Polka, Proposal, Vote
 from now.cluster.log import Block
-from now.machine.batch import Submit
 from now.membership.replica import Request
 from now.runtime.wire import digest, items
 from now.sim.faulty.base import Faulty

@@ -9,7 +9,8 @@ from now.cluster.handover import AskSnapshot, Endorse
 from now.cluster.mempool import Echo, ItemEcho
 from now.cluster.roster_store import AskHandovers
 from now.core import Output
-from now.machine.records import OFFER, Ack, BatchId, Expire
+from now.machine.records import Ack, BatchId, Phase
+from now.machine.two_phase import Expire
 from now.membership.bootstrap import SeedRequest
 from now.membership.cluster_monitor import Probe
 from now.membership.relay import Poll
@@ -66,7 +67,7 @@ class Flooder(Faulty):
             Want(junk("wants"), 1, 32, True),
             Have(*name, (BatchId(junk("rumours"), far),)),
             Probe(junk("questions"), far, *name, True),
-            Poll(cluster, junk("questions"), Ack(OFFER, junk("questions"), 0, bytes(8))),
+            Poll(cluster, junk("questions"), Ack(Phase.OFFER, junk("questions"), 0, bytes(8))),
             AskHandovers(junk("questions"), far),
             AskSnapshot(junk("questions"), far),
             SeedRequest(junk("questions"), False),

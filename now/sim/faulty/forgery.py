@@ -2,6 +2,7 @@
 
 import random
 
+from now.apps.body import Body
 from now.apps.broadcast.anti_entropy import Frontier
 from now.apps.broadcast.delivery_log import Position
 from now.apps.broadcast.gossip import Have, Pruned, Vouch, Want
@@ -10,11 +11,12 @@ from now.cluster.consensus import PRECOMMIT, PREVOTE, Decided, Polka, Proof, Vot
 from now.cluster.handover import Endorse, Snapshot
 from now.cluster.log import Block
 from now.cluster.roster_store import Handovers
-from now.machine.batch import MAX_PAYLOAD, Batch, Body, Post
-from now.machine.records import JOIN, LINK, SWAP, UNLINK, BatchId, Decision, Expire, Hop, Referral
+from now.machine.batch import MAX_PAYLOAD, Batch, Post
+from now.machine.records import BatchId, Decision, Hop, Phase, Purpose, Referral
 from now.machine.state import State
+from now.machine.two_phase import Expire
 from now.membership.bootstrap import SeedRefusal, SeedReply
-from now.membership.founding import FOUNDER, Founder, Founders
+from now.membership.discovery import FOUNDER, Founder, Founders
 from now.membership.replica import Replica
 from now.runtime.context import Write
 from now.runtime.roster import Certified, Handover, Roster, Successor
@@ -41,9 +43,12 @@ class Forger(Faulty):
     def _speak(self, replica: Replica, other: Roster, plot: random.Random) -> None:
         roster, state, honest = replica.roster, replica.state, self.coalition.honest
         origin = self.own_roster(roster.cluster, roster.epoch + 1)
-        purpose, trail = plot.choice([SWAP, JOIN, LINK]), (roster.cluster,)
+        purpose, trail = (
+            plot.choice([Purpose.EXCHANGE, Purpose.JOIN, Purpose.LINK]),
+            (roster.cluster,),
+        )
         hop = Hop(plot.randbytes(8), purpose, origin, state.height, 0, bytes(16), 1, 0, trail)
-        cuts = [Decision(UNLINK, transaction, state.height) for transaction in state.links]
+        cuts = [Decision(Phase.UNLINK, transaction, state.height) for transaction in state.links]
         messages = tuple(map(items.encode, [hop, *cuts[:8]]))
         # As a minority of its roster, as all of a made-up one, and as one that it is not in.
         self.lie(honest(other), Envelope(roster.cluster, roster.epoch, *other[:2], messages))

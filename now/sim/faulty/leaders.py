@@ -4,12 +4,17 @@ import random
 from collections.abc import Mapping
 from typing import Any
 
+from now.apps.body import Body
+from now.apps.broadcast.submissions import Submit
 from now.cluster.consensus import Decided, NewRound, Proposal, Vote, VoteKind
 from now.cluster.evidence import Conflict
 from now.cluster.log import MAX_ITEM_BYTES, MAX_ITEMS, Block
 from now.cluster.mempool import Echo, ItemEcho
-from now.machine.batch import Body, Submit
-from now.machine.records import MISBEHAVED, NO_ID, Ban, Drop, Evict, Leave, Suspend
+from now.machine.bans import Ban
+from now.machine.dormancy import Suspend
+from now.machine.incarnations import Drop
+from now.machine.leave import Evict, Leave
+from now.machine.records import NO_ID, BanCause
 from now.membership.bans import Revoke
 from now.membership.failure_detector import Suspect
 from now.membership.replica import Replica
@@ -170,7 +175,7 @@ class Accuser(_Leader):
         made_up: list[object] = [Suspect(*c, self.sign(b"suspect", pack(c))) for c in charges]
         if victim := replica.state.members.get(min(accused, default=b"")):
             claims: list[object] = [kind(victim.key, victim.incarnation) for kind in (Leave, Drop)]
-            claims.append(Ban(victim.key, MISBEHAVED, announce=True))
+            claims.append(Ban(victim.key, BanCause.MISBEHAVED, announce=True))
             claims += [
                 Suspend(cluster, replica.state.wakes) for cluster in replica.state.neighbors[:1]
             ]

@@ -2,9 +2,12 @@
 
 import random
 
+from now.apps.body import Body
+from now.apps.broadcast.submissions import Submit
 from now.cluster.consensus import NIL, PREVOTE, Vote
-from now.machine.batch import Body, Submit
-from now.machine.records import Join, Leave, Member
+from now.machine.join import Join
+from now.machine.leave import Leave
+from now.machine.records import Member
 from now.membership.failure_detector import Heartbeat
 from now.membership.replica import Replica, Request
 from now.runtime.roster import Roster

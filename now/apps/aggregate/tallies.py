@@ -1,8 +1,8 @@
 """The arithmetic of the three methods of aggregation, in integers."""
 
 import over
+from now.apps.aggregate.records import Method, Tally, Terms
 from now.crypto import curve
-from now.machine.duties.records import ESTIMATE, EXACT, PRIVATE, Tally, Terms
 
 UNIT = 2**120
 """Stands for 1 in an exponential. That leaves 30 bits of precision to the greatest of sums."""
@@ -15,18 +15,21 @@ def of_input(terms: Terms, value: int | bytes | None) -> Tally:
         return Tally()
     if isinstance(value, bytes):
         return Tally(1, value)
-    extreme = value if terms.method == EXACT else None
+    extreme = value if terms.method == Method.EXACT else None
     return Tally(1, to_bytes(value - terms.low), extreme, extreme)
 
 
-def merge(method: int, one: Tally, other: Tally) -> Tally:
-    extremes = [each for each in (*one[2:4], *other[2:4]) if each is not None]
+def merge(method: Method, one: Tally, other: Tally) -> Tally:
+    extremes = [each for each in (one.least, one.most, other.least, other.most) if each is not None]
     return Tally(
-        one.inputs + other.inputs,
-        _combine(method, one.total, other.total),
-        min(extremes, default=None),
-        max(extremes, default=None),
-        *(mine + theirs for mine, theirs in zip(one[4:], other[4:], strict=True)),
+        inputs=one.inputs + other.inputs,
+        total=_combine(method, one.total, other.total),
+        least=min(extremes, default=None),
+        most=max(extremes, default=None),
+        clusters=one.clusters + other.clusters,
+        absent=one.absent + other.absent,
+        unreached=one.unreached + other.unreached,
+        dormant=one.dormant + other.dormant,
     )
 
 
@@ -49,12 +52,12 @@ def to_int(data: bytes) -> int:
     return int.from_bytes(data, "big")
 
 
-def _combine(method: int, one: bytes, other: bytes) -> bytes:
+def _combine(method: Method, one: bytes, other: bytes) -> bytes:
     if not (one and other):
         return one or other
-    if method == ESTIMATE:
+    if method == Method.ESTIMATE:
         return b"".join(map(min, _cut(one, _WIDTH), _cut(other, _WIDTH)))
-    if method == PRIVATE:
+    if method == Method.PRIVATE:
         return b"".join(map(curve.add, _cut(one, curve.SIZE), _cut(other, curve.SIZE)))
     return to_bytes(to_int(one) + to_int(other))
 

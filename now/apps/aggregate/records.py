@@ -1,71 +1,57 @@
-"""The items, parcels and announcements of the applications."""
+"""The items and cluster messages of NOW-Aggregate, and what a cluster keeps of one aggregation."""
 
+from enum import IntEnum
 from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.machine.records import Incarnation, Tags
+from now.machine.records import Incarnation
 from now.runtime.roster import Roster
-from now.runtime.wire import MAX_MEMBERS, Address, Count, Id, Index, Key, items
+from now.runtime.wire import MAX_MEMBERS, Count, Id, Index, Key, Name, items
 
-MAX_NAME = 255
-"""In characters."""
-MAX_VALUE = 4096
-MAX_TAG_BYTES = 512
-MAX_WALKERS = 512
 MIN_INPUT, MAX_INPUT = -(2**63), 2**63 - 1
 MAX_PRIVATE_SPAN = 2**24
 MIN_R, MAX_R = 3, 4096
 
-EXACT, ESTIMATE, PRIVATE = range(3)
-DECIDED, FORGOTTEN, REFUSED = range(3)
-# How far a census has got in one cluster. Only its root is ever keying or sealed.
-KEYING, COUNTING, DRAWING, WAITING, REPORTED, SEALED, OVER = range(7)
-
-Name = Annotated[str, Field(max_length=MAX_NAME)]
-Value = bool | Annotated[bytes, Field(max_length=MAX_VALUE)] | None
 Integer = Annotated[int, Field(ge=MIN_INPUT, le=MAX_INPUT)]
 Point = Annotated[bytes, Field(min_length=32, max_length=32)]
 Ciphertext = Annotated[bytes, Field(min_length=64, max_length=64)]
 
 
-class Subject(NamedTuple):
-    """Claims have names of their own, or one faulty node could decide what others `agree` on."""
-
-    claimed: bool
-    name: Name
-
-
-@items.tag(40)
-class ClusterProposal(NamedTuple):
-    """A value for the arbiter to decide, unless it has decided."""
-
-    subject: Subject
-    value: Value
-    claimant: bytes = b""
+class Method(IntEnum):
+    EXACT = 0
+    ESTIMATE = 1
+    PRIVATE = 2
 
 
-@items.tag(41)
-class NameLookup(NamedTuple):
-    """Asks the arbiter to announce again what it has decided."""
+class Step(IntEnum):
+    """How far an aggregation has got in one cluster."""
 
-    subject: Subject
-
-
-@items.tag(42)
-class NameDecision(NamedTuple):
-    subject: Subject
-    outcome: Annotated[int, Field(ge=DECIDED, le=REFUSED)]
-    value: Value = None
-    claimant: bytes = b""
+    KEYING = 0
+    """At the root of a private one: its members deal the key."""
+    COUNTING = 1
+    DRAWING = 2
+    """An estimate waits for the coin."""
+    WAITING = 3
+    """For the answers of neighbours."""
+    REPORTED = 4
+    SEALED = 5
+    """At the root of a private one: the key holders decrypt the total."""
+    OVER = 6
 
 
 class Terms(NamedTuple):
+    """What is asked. Calls on equal terms can share one aggregation."""
+
     name: Name
-    method: Annotated[int, Field(ge=EXACT, le=PRIVATE)]
+    method: Method
     low: Integer
     high: Integer
     r: Annotated[int, Field(ge=0, le=MAX_R)] = 0
+
+    @property
+    def private(self) -> bool:
+        return self.method == Method.PRIVATE
 
     @property
     def span(self) -> int:
@@ -73,16 +59,12 @@ class Terms(NamedTuple):
 
     @property
     def well_formed(self) -> bool:
-        accurate = self.r >= MIN_R if self.method == ESTIMATE else not self.r
-        return (
-            accurate
-            and self.span >= 0
-            and (self.method != PRIVATE or self.span <= MAX_PRIVATE_SPAN)
-        )
+        accurate = self.r >= MIN_R if self.method == Method.ESTIMATE else not self.r
+        return accurate and self.span >= 0 and (not self.private or self.span <= MAX_PRIVATE_SPAN)
 
 
 class Tally(NamedTuple):
-    """Of a subtree. Inputs count from `low`, so that none is negative."""
+    """The inputs of a subtree, combined. They count from `low`, so that none is negative."""
 
     inputs: Count = 0
     total: bytes = b""
@@ -97,15 +79,17 @@ class Tally(NamedTuple):
 
 @items.tag(43)
 class Query(NamedTuple):
+    """A member asks its cluster to be the root of an aggregation."""
+
     key: Key
     terms: Terms
     clock: Count
-    """The greatest stamp that the asker has seen. A census with a greater one answers it."""
+    """The greatest stamp that the requester has seen. An aggregation with a greater one will do."""
 
 
 @items.tag(44)
 class Dealing(NamedTuple):
-    """A part of the key of a private census. Its witnesses know that a quorum holds shares."""
+    """A part of the key of a private aggregation. A quorum is known to hold its shares."""
 
     cluster: Id
     epoch: Count
@@ -146,16 +130,16 @@ class Subtotal(NamedTuple):
 
 @items.tag(48)
 class Cutoff(NamedTuple):
-    """Stops waiting for members, or for neighbours, or drops a census altogether."""
+    """Stops waiting for members, or for neighbours, or drops an aggregation altogether."""
 
     stamp: Count
-    phase: Annotated[int, Field(ge=COUNTING, le=OVER)]
+    step: Annotated[Step, Field(ge=Step.COUNTING)]
     wave: Count = 0
 
 
 @items.tag(49)
 class Unseal(NamedTuple):
-    """Has the trustees decrypt the total, and answer to `roster`."""
+    """Has the key holders decrypt the total, and answer to `roster`."""
 
     roster: Roster
     dealings: tuple[Dealing, ...]
@@ -185,7 +169,7 @@ class Recount(NamedTuple):
 
 @items.tag(57)
 class Newcomers(NamedTuple):
-    """Comes just before a `Result` that leaves out nodes which joined after its census began."""
+    """Comes just before a `Result` that leaves out nodes which joined after it was begun."""
 
     stamp: Count
 
@@ -194,14 +178,14 @@ class Aggregation(NamedTuple):
     """One cluster's part in one aggregation."""
 
     stamp: Count
-    """Names it. A census that starts after another has passed has a greater one."""
+    """Names it. One that starts after another has passed has a greater one."""
     terms: Terms
     parent: Id | None
     depth: Count
-    phase: int
+    step: Step
     public_key: bytes = b""
     peers: tuple[tuple[Id, bool], ...] = ()
-    """The clusters canvassed, and whether each is still to answer."""
+    """The clusters explored, and whether each is still to answer."""
     own: Tally = Tally()
     tally: Tally = Tally()
     key_holders: Roster | None = None
@@ -210,7 +194,7 @@ class Aggregation(NamedTuple):
     unsettled: Count = 0
     """Clusters of this subtree that cannot rule out that the waves so far have missed a member."""
     neighbors: tuple[Id, ...] | None = None
-    """Those that this cluster has had since it closed its inputs in the last wave, if it has."""
+    """The neighbours since this cluster closed its inputs in the last wave, if it has."""
     uncounted: tuple[Key, ...] = ()
     """Members whose records have been here since then, and that have not been counted here."""
     asked: tuple[Key, ...] = ()
@@ -219,55 +203,11 @@ class Aggregation(NamedTuple):
     """Members that are not waited for again."""
     restarts: Count = 0
     counted: tuple[tuple[Key, Incarnation], ...] = ()
-    """Here, in any wave."""
+    """The members counted here, in any wave."""
     recount: bool = False
     newcomers: bool = False
     """This subtree may hold nodes that joined too late to be counted."""
 
-
-@items.tag(52)
-class SampleRequest(NamedTuple):
-    """Asks for a coin, and for `walkers` samples."""
-
-    key: Key
-    nonce: Id
-    walkers: Annotated[int, Field(ge=0, le=MAX_WALKERS)]
-
-
-class Requester(NamedTuple):
-    key: Key
-    address: Address
-    nonce: Id
-
-
-@items.tag(53)
-class SampleWalk(NamedTuple):
-    """Independent walks that have so far gone the same way. In a block, they have arrived."""
-
-    requester: Requester
-    seed: bytes
-    walkers: tuple[tuple[Count, Count, Count], ...]
-    """Each has its number, the steps that it has made, and its time left."""
-    trail: tuple[Id, ...]
-
-
-class Pick(NamedTuple):
-    walker: Count
-    key: Key
-    address: Address
-    tags: Tags
-
-
-@items.tag(54)
-class SampleResult(NamedTuple):
-    requester: Requester
-    picks: tuple[Pick, ...]
-    trail: tuple[Id, ...]
-
-
-@items.tag(55)
-class SetTags(NamedTuple):
-    key: Key
-    incarnation: Incarnation
-    revision: Count
-    tags: Tags
+    @property
+    def unanswered(self) -> list[bytes]:
+        return [id for id, due in self.peers if due]

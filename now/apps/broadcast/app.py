@@ -1,0 +1,81 @@
+"""NOW-Broadcast at one node: its parts, and the delivery of a batch."""
+
+from functools import partial
+from itertools import groupby
+from operator import itemgetter
+
+from now.apps.body import MAX_TOPIC, Body
+from now.apps.broadcast import submissions
+from now.apps.broadcast.anti_entropy import AntiEntropy, Compare
+from now.apps.broadcast.fences import Fences
+from now.apps.broadcast.gossip import Gossip, Want
+from now.apps.broadcast.sender import Sender
+from now.apps.broadcast.submissions import BroadcastState, Submissions, Submit
+from now.apps.context import App, AppContext
+from now.machine.batch import MAX_PAYLOAD, Batch
+from now.runtime.allowance import Allowance
+from now.runtime.notes import Broadcasts, Missed
+from transport.codec import unpack
+
+_topic, _payload = itemgetter(0), itemgetter(1)
+
+
+class BroadcastApp(App):
+    replicated = BroadcastState
+    members_only = (Want, Compare)
+
+    def __init__(self, context: AppContext) -> None:
+        super().__init__(context)
+        self.sender = Sender(context)
+        self.gossip = Gossip(context, self._deliver, self._miss)
+        self.delivery_log = self.gossip.delivery_log
+        self.anti_entropy = AntiEntropy(context, self.gossip)
+        self._fences = Fences(self._ctx)
+        self._allowance = Allowance(self._ctx, submissions.BROADCAST, self._ctx.timing.beat)
+        context.on_signed(Submit, partial(Submissions, self._ctx, self._allowance))
+
+    def broadcast(self, topic: str, payload: bytes) -> int:
+        """Queue a broadcast. Returns the number of this call, which a `Sent` note answers."""
+        if len(payload) > MAX_PAYLOAD:
+            raise ValueError(f"a payload is at most {MAX_PAYLOAD} bytes, not {len(payload)}")
+        if len(topic) > MAX_TOPIC:
+            raise ValueError(f"a topic is at most {MAX_TOPIC} characters, not {len(topic)}")
+        topic.encode()  # Raises for a lone surrogate, here and not when the run is packed.
+        return self.sender.queue(topic, payload)
+
+    def send_queued(self) -> None:
+        # A sender delivers its own broadcasts, so it must know where its deliveries start.
+        if self.delivery_log.started:
+            self.sender.send_queued()
+
+    def resume(self) -> None:
+        self.sender.resume()
+        self._fences.resume()
+
+    def beat(self) -> None:
+        self._allowance.sweep()
+        self.gossip.beat()
+        self.anti_entropy.beat()
+
+    def waiting_for(self) -> str | None:
+        return None if self.delivery_log.started else "its first broadcast frontier"
+
+    def _deliver(self, batch: Batch) -> None:
+        late, note = self._fences.late(batch), self._context.note
+        for post in batch.posts:
+            messages = unpack(Body, post.body).messages
+            if incarnation := late.get(post.sender):
+                note(Missed(len(messages)))
+                self._context.report_incarnation(post.sender, incarnation)
+                continue
+            sender, seq = post.sender.hex(), post.first
+            for topic, run in groupby(messages, _topic):
+                payloads = tuple(map(_payload, run))
+                note(Broadcasts(sender, topic, seq, payloads))
+                seq += len(payloads)
+        for announcement in batch.announcements:
+            self._context.deliver(batch.origin, announcement)
+
+    def _miss(self, broadcasts: int) -> None:
+        self._context.note(Missed(broadcasts))
+        self._context.report_gap()

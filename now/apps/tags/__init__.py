@@ -1,0 +1,1 @@
+"""A member's tags. They are kept in its record, so they move with it, and samples can give them."""

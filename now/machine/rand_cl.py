@@ -1,0 +1,204 @@
+"""randCl (Algorithm 8, and section 3.1): choose a cluster at random, in proportion to its size.
+
+A continuous-time random walk (CTRW, Algorithm 3) ends at a uniformly random cluster. That cluster
+accepts it with probability `size / max_size`, or else sends it on for another *leg*. So every seat
+in the network is equally likely.
+
+    origin            `rand_cl` queues a request, and `start` gives it a seed from the next coin
+    on the way        `forward` works out each hop from that seed, with no block
+    where time ends   `arrive` draws a fresh coin, and `accepts_by_size` is the bias
+
+What the walk is for is an `Operation`. Link, Remove and merge ask for the plain CTRW, with no bias.
+
+Departures from the paper:
+- The paper calls randNum at each hop. Here one coin seeds a whole leg, since a block for each hop
+  is too slow. The clusters on the way can see where the leg will end, but not what the coin there
+  will say.
+- Algorithm 8 has no bias, and the text of section 3.1 has. This follows the text.
+- A walk can be lost. Its origin then expires it, and starts another.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, TypeVar
+
+import over
+from now.machine.effects import Effects
+from now.machine.records import Hop, Offer, Purpose, Return, Walk, WalkRequest
+from now.machine.routes import Routes
+from now.machine.state import State
+from now.runtime.wire import ID_SIZE, digest
+
+MAX_LEGS = 24
+
+_Operation = TypeVar("_Operation", bound=type["Operation"])
+
+
+class Operation:
+    """What a walk is for: which clusters will do, and what happens at the one that is chosen."""
+
+    biased: ClassVar[bool] = True
+    """True for randCl, and False for the plain CTRW."""
+    answered: ClassVar[bool] = True
+    """Whether the origin waits to hear where the walk has ended."""
+    waits_for_links: ClassVar[bool] = True
+    """A cluster that is still short of links is a poor start for a walk that must mix."""
+    gathered: ClassVar[bool] = False
+    """Whether answers wait a moment for each other, so that they share a block and an epoch."""
+
+    def may_start(self, state: State, request: WalkRequest) -> bool:
+        return True
+
+    def max_legs(self, state: State) -> int:
+        """After so many refusals the walk returns with nothing."""
+        return MAX_LEGS
+
+    def is_futile(self, state: State, hop: Hop) -> bool:
+        """Whether this cluster refuses the walk in any case, and so needs no block for that."""
+        return False
+
+    def on_arrival(self, state: State, hop: Hop) -> None:
+        """A leg has ended here, whether or not this cluster is going to accept the walk."""
+
+    def accepts(self, state: State, hop: Hop) -> bool:
+        return True
+
+    def on_chosen(self, state: State, hop: Hop, dice: over.Dice, effects: Effects) -> None:
+        """The walk has chosen this cluster."""
+        raise NotImplementedError
+
+    def on_lost(self, state: State, request: WalkRequest) -> None:
+        """At the origin: the walk has expired, or its end cannot be reached."""
+        rand_cl(state, request._replace(failures=request.failures + 1))
+
+    def on_refused(self, state: State, request: WalkRequest) -> None:
+        """At the origin: every leg of the walk was refused."""
+        self.on_lost(state, request)
+
+
+OPERATIONS: dict[Purpose, Operation] = {}
+
+
+def operation(purpose: Purpose) -> Callable[[_Operation], _Operation]:
+    """A class decorator that makes an `Operation` the one for walks of this purpose."""
+
+    def register(kind: _Operation) -> _Operation:
+        OPERATIONS[purpose] = kind()
+        return kind
+
+    return register
+
+
+# At the origin.
+
+
+def rand_cl(state: State, request: WalkRequest) -> None:
+    """Ask for a random cluster. The request's `Operation` goes on once the walk has chosen one."""
+    state.queued.append(request)
+
+
+def startable(state: State) -> list[WalkRequest]:
+    if not state.queued or state.closing or (state.isolated and not state.closed):
+        return []
+    linking = state.linking
+    return [
+        request
+        for request in state.queued
+        if not (linking and OPERATIONS[request.purpose].waits_for_links)
+        and OPERATIONS[request.purpose].may_start(state, request)
+    ]
+
+
+def start(state: State, dice: over.Dice, effects: Effects) -> None:
+    """Start the queued walks, each with its own seed from this block's coin."""
+    since, time = state.height + 1, state.params.overlay.walk_time
+    for request in startable(state):
+        state.queued.remove(request)
+        walk = Walk(dice.token(ID_SIZE), request, since)
+        if OPERATIONS[request.purpose].answered:
+            state.walks[walk.id] = walk
+        hop = Hop(
+            walk=walk.id,
+            purpose=request.purpose,
+            origin=state.roster,
+            since=since,
+            leg=0,
+            seed=dice.token(16),
+            hops=0,
+            time_left=time,
+            trail=(),
+        )
+        effects.hops.append(hop)
+
+
+# At each cluster on the way.
+
+
+def forward(state: State, routes: Routes, hop: Hop) -> tuple[bytes | None, Hop]:
+    """The neighbour that the walk goes to next, and the hop to tell it. Nothing is changed.
+
+    With None, the walk's time has run out here, and the hop is an item for this cluster's log.
+    """
+    trail = routes.shorten(hop.trail, state.cluster)
+    while not (move := routes.move(hop.seed, hop.hops, hop.time_left)):
+        if not (_is_futile(state, hop) and _has_legs_left(state, hop)):
+            return None, hop._replace(trail=trail)
+        # That needs no block, and a closed cluster may be gone before it could make one.
+        hop = _next_leg(state, hop, digest(hop.seed)[:16])
+    onward = hop._replace(hops=move.hops, time_left=move.time_left, trail=(*trail, state.cluster))
+    return move.target, onward
+
+
+# Where a leg ends.
+
+
+def may_log_arrival(state: State, hop: Hop) -> bool:
+    return len(state.arrivals) < state.capacity and not state.is_recent(hop)
+
+
+def log_arrival(state: State, hop: Hop, effects: Effects) -> None:
+    """The arrival is fixed before anyone can know the coin that judges it."""
+    state.remember(hop)
+    state.arrivals.append(hop)
+
+
+def arrive(state: State, hop: Hop, dice: over.Dice, effects: Effects) -> None:
+    """Accept the walk, or send it on for another leg."""
+    operation, at_origin = OPERATIONS[hop.purpose], hop.origin.cluster == state.cluster
+    if at_origin and operation.answered and hop.walk not in state.walks:
+        return  # It has expired.
+    operation.on_arrival(state, hop)
+    if (
+        _is_available(state, hop)
+        and (not operation.biased or accepts_by_size(state, state.size, dice))
+        and operation.accepts(state, hop)
+    ):
+        operation.on_chosen(state, hop, dice, effects)
+    elif _has_legs_left(state, hop):
+        effects.hops.append(_next_leg(state, hop, dice.token(16)))
+    elif operation.answered and at_origin:
+        operation.on_refused(state, state.walks.pop(hop.walk).request)
+    elif operation.answered:
+        effects.returns.append(Return(hop.trail, Offer(hop.walk, None)))
+
+
+def accepts_by_size(state: State, size: int, dice: over.Dice) -> bool:
+    """The bias of randCl: true with the paper's probability `|C| / max |C|`."""
+    return over.accepts(dice, size, state.params.max_size)
+
+
+def _is_available(state: State, hop: Hop) -> bool:
+    busy = state.closing or len(state.prepared) >= state.capacity
+    return not (_is_futile(state, hop) or busy or hop.origin.cluster in state.dormant)
+
+
+def _is_futile(state: State, hop: Hop) -> bool:
+    return state.closed or OPERATIONS[hop.purpose].is_futile(state, hop)
+
+
+def _has_legs_left(state: State, hop: Hop) -> bool:
+    return hop.leg + 1 < OPERATIONS[hop.purpose].max_legs(state)
+
+
+def _next_leg(state: State, hop: Hop, seed: bytes) -> Hop:
+    time = state.params.overlay.walk_time
+    return hop._replace(leg=hop.leg + 1, seed=seed, hops=0, time_left=time)
