@@ -1,4 +1,4 @@
-"""The docs' links resolve, and the paths that they name exist."""
+"""The docs' links resolve, and the paths and functions that they name exist."""
 
 import re
 from pathlib import Path
@@ -44,3 +44,15 @@ def test_named_paths_exist(page):
         path for span in spans for path in PATH.findall(span) if not path.startswith(NOT_PATHS)
     ]
     assert [path for path in paths if not any(ROOT.glob(path))] == []
+
+
+@each_page
+def test_named_functions_exist(page):
+    named = re.findall(r"`([\w/]+\.py)::(\w+)`", prose(page))
+    assert [(path, name) for path, name in named if not defines(ROOT / path, name)] == []
+
+
+def defines(path, name):
+    return re.search(
+        rf"^ *(class|def|async def) {name}\b|^{name}\b", path.read_text(), re.MULTILINE
+    )
