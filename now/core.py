@@ -108,7 +108,7 @@ class Core:
         """Start by joining through the seeds."""
         self._start(now, self.lifecycle.join)
 
-    def resume(self, now: int, state: State) -> None:
+    def start_founded(self, now: int, state: State) -> None:
         """Start in a cluster that has just been founded."""
         self._start(now, lambda: self.lifecycle.start_founded([state]))
 
@@ -167,7 +167,7 @@ class Core:
             return "left"
         if lifecycle.current and not lifecycle.current.working:
             return "stalled"
-        return "member" if lifecycle.seated and not self.apps.waiting_for() else "joining"
+        return "member" if lifecycle.is_member and not self.apps.waiting_for() else "joining"
 
     @property
     def blocks(self) -> int:

@@ -32,7 +32,7 @@ class Placed(HostedNode):
         await super()._run(core, recovered)
 
     def _begin(self, core: Core, recovered: Stored) -> None:
-        core.resume(clock(), self.first.result())
+        core.start_founded(clock(), self.first.result())
 
 
 class Host:

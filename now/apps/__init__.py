@@ -7,7 +7,8 @@
     tags        a member's tags
     direct      messages from one node to another
 
-An application is an `App` (in `context`), which runs at each node. It may have an `AppState` (in
+An application is an `App` (in `node`), which runs at each node. It may have an `AppState` (in
 `now.machine.app_state`), which each cluster replicates. To add one, make a folder with these two,
-and name the `App` in `registry.APPS`. `tags` is the smallest to copy.
+and name the `App` in `registry.APPS`. The counter in `tests/apps/test_new_app.py` is a whole one to
+copy. Users call it through a method in `now.node.calls`.
 """

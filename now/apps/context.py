@@ -38,9 +38,9 @@ class App:
     members_only: ClassVar[tuple[type, ...]] = ()
     """The messages that it does not take from a banned key."""
 
-    def __init__(self, context: "AppContext") -> None:
-        self._context = context
-        self._ctx = context.ctx
+    def __init__(self, node: "AppContext") -> None:
+        self._node = node
+        self._ctx = node.ctx
 
     def resume(self) -> None:
         """Take up what was stored before a restart, from `Context.recovered`."""
@@ -153,7 +153,7 @@ class AppContext:
         self._lifecycle.request(item)
 
     def say(self, replica: Replica, target: bytes, message: object) -> None:
-        """Do this node's part in a message from its cluster to another. A majority must."""
+        """Send to another cluster, which believes it if most members of this one do too."""
         self._lifecycle.acceptance.say(replica.relay.speaker, target, message)
 
     def tell(self, replica: Replica, peers: Iterable[tuple[bytes, str]], message: object) -> None:

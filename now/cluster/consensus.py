@@ -1,8 +1,9 @@
 """Tendermint consensus on one block. It lets a cluster take each step as one correct process.
 
 This is Algorithm 1 of "The latest gossip on BFT consensus" (Buchman, Kwon and Milosevic, arXiv
-1807.04938), and `L22` marks its line 22. A value is a block, id(v) is its digest, and 2f + 1 is
-`Roster.quorum`. It is safe with at most `f` faulty members, whatever the delays.
+1807.04938), and `L22` marks its line 22. A value is a block, id(v) is its digest, and where it has
+2f + 1 we need `Roster.quorum`, which is `(m + f) // 2 + 1` of any `m` members. It is safe with at
+most `f` faulty members, whatever the delays.
 
 Where it departs from Algorithm 1:
 
@@ -232,7 +233,10 @@ class Consensus:
     """
 
     def __init__(self, ctx: Context, host: Host, height: int, quiet_until: int = 0) -> None:
-        """Before `quiet_until`, only the first proposer or over `f` voters can start the height."""
+        """Before `quiet_until`, only the first proposer or over `f` voters can start the height.
+
+        The log sets that after an empty block, so that a faulty voter cannot force more of them.
+        """
         self._slot = Slot(host.roster.cluster, host.roster.epoch, height)  # L2
         self._round = 0  # L3
         self._step = Step.PROPOSE  # L4
@@ -345,7 +349,7 @@ class Consensus:
                 self._precommit(prevotes.winner)  # L40-41
         elif prevotes.winner == NIL and self._step is Step.PREVOTE:  # L44
             self._precommit(NIL)  # L45-46
-        elif self._step is Step.PREVOTE and self._first_quorum(prevotes):  # L34
+        elif self._step is Step.PREVOTE and self._claim_timeout(prevotes):  # L34
             self._schedule(self._timeout_vote(), self._on_timeout_prevote)  # L35
 
     def _upon_precommits(self) -> None:
@@ -353,7 +357,7 @@ class Consensus:
         round, precommits = self._round, self._vote_set(self._round, PRECOMMIT)
         if precommits.winner == NIL:
             self._on_timeout_precommit(self._next_round(precommits))
-        elif self._first_quorum(precommits):  # L47
+        elif self._claim_timeout(precommits):  # L47
             new_round = self._next_round(precommits)
             self._schedule(self._timeout_vote(), lambda: self._on_timeout_precommit(new_round))
             if precommits.winner:  # Decided, but the proposer has not shown this node the block.
@@ -424,7 +428,8 @@ class Consensus:
         if sender != self._ctx.key and not self._ctx.verify(
             voter, b"vote", vote.signed, vote.signature
         ):
-            if roster.addresses[vote.voter]:  # A founder that is not known yet has no key here.
+            # A founder that is not known yet has no address, and its key here is a placeholder.
+            if roster.addresses[vote.voter]:
                 self._ctx.blame(sender, "sent a badly signed vote")
             return
         if known:
@@ -456,7 +461,7 @@ class Consensus:
             and self._ctx.verify(roster.keys[vote.voter], b"vote", vote.signed, vote.signature)
             for vote in votes
         ):
-            if all(roster.addresses):  # A founder that is not known yet has no key here.
+            if all(roster.addresses):  # Or else some founder's key is not known yet.
                 self._ctx.blame(sender, "began a round without a quorum's precommits")
             return
         self.activate()
@@ -514,7 +519,8 @@ class Consensus:
         """While undecided, repeat this node's messages to all, and pass on others' to a few."""
         others = self._others()
         # Members that are stuck may only be overloaded, and all votes to all is m³ messages.
-        count = max(1, _PASSED_ON // self._host.roster.size) * (self._resender.runs > 1)
+        # So the first resend passes on none, and later ones pass them to a few members in turn.
+        count = max(1, _PASSED_ON // self._host.roster.size) if self._resender.runs > 1 else 0
         start = self._index + count * self._resender.runs
         few = [others[(start + n) % len(others)] for n in range(min(count, len(others)))]
         if self._is_proposer(self._ctx.key, self._round) and self._round in self._proposals:
@@ -580,8 +586,8 @@ class Consensus:
         """timeoutPrevote(round) and timeoutPrecommit(round): the progress argument's T(r)."""
         return self._ctx.patience(self._ctx.timing.grace * (1 + self._round))
 
-    def _first_quorum(self, vote_set: _VoteSet) -> bool:
-        """L34, L47: 2f + 1 votes for anything, "for the first time". So it is true only once."""
+    def _claim_timeout(self, vote_set: _VoteSet) -> bool:
+        """L34, L47: 2f + 1 votes for anything, "for the first time". It notes that it said so."""
         if vote_set.timeout_scheduled or len(vote_set.votes) < self._host.roster.quorum:
             return False
         vote_set.timeout_scheduled = True

@@ -206,7 +206,7 @@ class RosterStore:
             if next_roster := handover.next_roster:
                 needed_at = lineage.needed_at
                 self.trust(next_roster)
-                lineage.needed_at = needed_at  # News of a cluster does not keep it in the store.
+                lineage.needed_at = needed_at  # Hearing of a cluster does not keep it in the store.
             elif handover.merged_into:  # It may be the only cluster that a cut-off node can reach.
                 self.trust(handover.merged_into)
             self._announce(handover.cluster)

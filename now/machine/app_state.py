@@ -4,7 +4,7 @@ The machine knows no application. It runs the `AppState`s that `now.apps.registr
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 from now.machine.records import Member
@@ -42,13 +42,16 @@ class Nothing(NamedTuple):
 class AppState:
     """One application's state in one cluster. Override what is needed.
 
-    Like the rest of `State`, it may depend on committed items and coins alone.
+    Like the rest of `State`, it may depend on committed items and coins alone. If it has fields, it
+    is a dataclass, and needs `saved_as`, `snapshot_fields`, `save` and `restore`.
     """
 
     saved_as: ClassVar[type[tuple[Any, ...]]] = Nothing
     """A `NamedTuple` of wire types, whose defaults are what a new cluster saves."""
     snapshot_fields: ClassVar[tuple[int, ...]] = ()
-    """The number of each of those fields in a snapshot. Take the next free ones, and keep them."""
+    """The number of each of those fields in a snapshot, for good. The error for a number that is
+    taken names the next free one.
+    """
 
     @classmethod
     def rules(cls) -> list[Rule]:
@@ -95,6 +98,8 @@ AppStates = Mapping[type[AppState], AppState]
 
 
 def register(kind: type[AppState]) -> None:
+    if fields(kind) and not kind.snapshot_fields:
+        raise TypeError(f"{kind.__name__} has fields that no snapshot saves; give it `saved_as`")
     if kind not in REGISTERED:
         REGISTERED.append(kind)
         APP_RULES.update((each.kind, each) for each in kind.rules())

@@ -1,4 +1,4 @@
-"""What a cluster tells the whole network: numbered batches, one for each block that has any news.
+"""What a cluster tells the whole network: numbered batches, at most one for each block.
 
 A batch holds members' posts and the cluster's own announcements. NOW-Broadcast spreads it.
 """

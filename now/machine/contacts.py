@@ -58,7 +58,7 @@ def prune(state: State) -> None:
     linked = {link.cluster for link in state.links.values()}
     needed = {*linked, *two_phase.awaited_acks(state).values()}
     state.contacts = {id: roster for id, roster in state.contacts.items() if id in needed}
-    state.leaving = [cluster for cluster in state.leaving if cluster in linked]
+    state.departing = [cluster for cluster in state.departing if cluster in linked]
     state.dormant = {id: since for id, since in state.dormant.items() if id in needed}
 
 
@@ -69,7 +69,7 @@ def _on_dissolved(state: State, end: Handover, effects: Effects) -> None:
         if id in state.links and state.links[id].cluster == dissolved and end.merged_into:
             moved = state.links.pop(id)._replace(cluster=end.merged_into.cluster, since=0)
             dormancy.inherit(state, InheritedLink(moved, end.merged_into))
-    without_farewell = dissolved in state.neighbors and dissolved not in state.leaving
+    without_farewell = dissolved in state.neighbors and dissolved not in state.departing
     state.links = {id: link for id, link in state.links.items() if link.cluster != dissolved}
     del state.contacts[dissolved]
     state.dormant.pop(dissolved, None)

@@ -11,6 +11,8 @@ from now.runtime.wire import items
 
 @dataclass(slots=True)
 class Effects:
+    """Collected while a block is applied, and used once it is complete."""
+
     # For the relay to send.
     messages: list[tuple[bytes, object]] = field(default_factory=list)
     """Cluster messages, each with the cluster that is to hear it."""

@@ -15,7 +15,7 @@ Departures from the paper:
 
 import over
 from now.machine.effects import Effects
-from now.machine.rand_cl import operation, rand_cl
+from now.machine.rand_cl import operation, request_walk
 from now.machine.records import Decision, Hop, Member, Offer, Prepared, Purpose, WalkRequest
 from now.machine.seats import seat, unseat
 from now.machine.state import State
@@ -35,7 +35,7 @@ def exchange(state: State, effects: Effects) -> None:
     blocked = resizing or effects.exchange_ended or state.requests(Purpose.EXCHANGE)
     if (state.unshuffled or state.exchange_due) and not blocked:
         for key in state.members:
-            rand_cl(state, WalkRequest(Purpose.EXCHANGE, key, cascade=state.cascading))
+            request_walk(state, WalkRequest(Purpose.EXCHANGE, key, cascade=state.cascading))
         effects.exchange_began = True
         state.shuffling = 0 if state.legacy else state.unshuffled
         state.unshuffled, state.exchange_due, state.cascading = 0, False, False
@@ -45,6 +45,7 @@ def exchange(state: State, effects: Effects) -> None:
 class Swap(Transaction):
     """One member `x` of the origin, for one member `y` of the cluster that randCl has chosen."""
 
+    biased = True
     gathered = True
 
     def may_start(self, state: State, request: WalkRequest) -> bool:

@@ -4,8 +4,8 @@
     both              `Placement` hands its record to the chosen cluster, and refers it there
     chosen cluster    `confirm`, once the announcement has arrived; then `seat_joiners`
 
-An exchange follows, and a split if the cluster is now too large: see `transition.maintain`. What
-the joining node does itself is in `now.membership.joiner`.
+If the cluster is now too large, `transition.draw` splits it. Then `transition.maintain` begins an
+exchange. What the joining node does itself is in `now.membership.joiner`.
 
 Departures from the paper:
 - Algorithm 1 has no exchange, and the text of section 3.3 has. This follows the text.
@@ -20,7 +20,7 @@ from pydantic import Field
 from now.machine import exchange
 from now.machine.batch import AnnouncementKind
 from now.machine.effects import Effects
-from now.machine.rand_cl import operation, rand_cl
+from now.machine.rand_cl import operation, request_walk
 from now.machine.records import (
     Attempt,
     BatchId,
@@ -73,7 +73,7 @@ def may_join(state: State, item: Join) -> bool:
     room = len(state.requests(Purpose.JOIN)) < state.capacity
     # Equal incarnations would both keep their seats.
     twin = state.is_joining(item.key, _incarnation(state, item))
-    shut = state.closed or state.closing or state.isolated or item.key in state.banned
+    shut = state.closed or state.merging_away or state.isolated or item.key in state.banned
     return room and not (twin or shut or state.is_recent(item))
 
 
@@ -94,12 +94,14 @@ def join(state: State, item: Join, effects: Effects) -> None:
 
 def place(state: State, joiner: Member) -> None:
     """Find a cluster for a node that has no seat."""
-    rand_cl(state, WalkRequest(Purpose.JOIN, joiner=joiner))
+    request_walk(state, WalkRequest(Purpose.JOIN, joiner=joiner))
 
 
 @operation(Purpose.JOIN)
 class Placement(Transaction):
     """Hands a joiner's record to the cluster that randCl has chosen."""
+
+    biased = True
 
     def accepts(self, state: State, hop: Hop) -> bool:
         return len(state.waiting) < state.capacity
@@ -142,7 +144,7 @@ def seat_joiners(state: State, effects: Effects) -> None:
         if state.size > state.params.max_size or not exchange.has_room(state):
             return
         state.waiting.remove(joiner)
-        if not joiner.moves:  # Or else a merge has unseated it, and it has been a member all along.
+        if not joiner.moves:  # One that a merge has moved is not new to the applications.
             for app in state.apps.values():
                 joiner = app.on_first_seat(state, joiner)
         seat(state, joiner, effects)

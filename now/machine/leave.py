@@ -1,6 +1,6 @@
 """Leave (Algorithm 2): a member asks to go, or a quorum finds it silent, and it loses its seat.
 
-An exchange follows, and a merge if the cluster is now too small: see `transition.maintain`.
+`transition.maintain` goes on with a merge if the cluster is now too small, and then an exchange.
 
 Departures from the paper:
 - In the paper, each partner of that exchange then exchanges its own members. That is the setting

@@ -5,7 +5,8 @@ C' that goes, because OVER stays an expander only if the vertex removed is a ran
 
     C    `merge` starts a walk, which chooses C'
     C'   `prepare`, then `offer_members` once its other transactions have ended
-    C    `commit`: seats the members of C', and finds a new cluster for each of its own
+    C    `commit` unseats its own members, and starts a join for each;
+         `two_phase.decide` then seats those of C'
     C'   `complete`: closes, and runs OVER's Remove. It dissolves when its outbox is empty
 
 C then exchanges its new members.
@@ -13,14 +14,16 @@ C then exchanges its new members.
 Departures from the paper:
 - Algorithm 2 removes C itself. This follows the text.
 - C' is chosen by the plain CTRW and not by randCl, so that it is a uniformly random vertex.
-- The arbiter is never C'. If it is the only cluster that C could find, it takes the part of C.
+- The arbiter, the one cluster that holds state for the whole network, is never C'. If it is the
+  only cluster that C could find, the two change parts: the arbiter merges, and C is removed.
+- A member of C stays if it is on offer in a swap, or was seated by the same block.
 """
 
 import over
 from now.machine import dormancy, join, overlay
 from now.machine.batch import AnnouncementKind
 from now.machine.effects import Effects
-from now.machine.rand_cl import operation, rand_cl
+from now.machine.rand_cl import operation, request_walk
 from now.machine.records import (
     MAX_ATTEMPT,
     Decision,
@@ -40,7 +43,8 @@ from now.runtime.roster import Roster
 
 def merge(state: State) -> None:
     """Look for a C' if this cluster is too small, and stop looking if it no longer is."""
-    state.absorbing &= len(state.neighbors) == 1
+    if len(state.neighbors) != 1:  # The small neighbour has gone, or has others to merge with.
+        state.absorbing = False
     if not state.neighbors:
         return
     coming = len(state.waiting) + len(list(state.prepared_for(Purpose.JOIN)))
@@ -50,7 +54,7 @@ def merge(state: State) -> None:
     # Those whom the last merge unseated may yet come back and fill this cluster.
     rejoining = any(each.joiner and each.joiner.moves for each in state.requests(Purpose.JOIN))
     if not rejoining and not state.requests(Purpose.MERGE):
-        rand_cl(state, WalkRequest(Purpose.MERGE))
+        request_walk(state, WalkRequest(Purpose.MERGE))
 
 
 @operation(Purpose.MERGE)
@@ -60,8 +64,9 @@ class Merge(Transaction):
     biased = False
 
     def on_arrival(self, state: State, hop: Hop) -> None:
-        if state.is_arbiter:
-            state.absorbing |= state.neighbors == [hop.origin.cluster]
+        """The arbiter cannot be C', so if C is its only neighbour it starts a merge of its own."""
+        if state.is_arbiter and state.neighbors == [hop.origin.cluster]:
+            state.absorbing = True
 
     def accepts(self, state: State, hop: Hop) -> bool:
         """Whether this cluster will be C'."""
@@ -74,7 +79,7 @@ class Merge(Transaction):
         return not (state.joiners() or any(state.prepared_for(Purpose.JOIN)))
 
     def prepare(self, state: State, prepared: Prepared, dice: over.Dice, effects: Effects) -> None:
-        """C' is now `closing`, and makes no offer yet. Its walks start again if C aborts."""
+        """C' takes on no more work, and makes no offer yet. Its walks start again if C aborts."""
         state.prepared[prepared.transaction] = prepared
         state.queued += [walk.request for walk in state.walks.values()]
         state.walks.clear()
@@ -82,7 +87,7 @@ class Merge(Transaction):
     def commit(
         self, state: State, request: WalkRequest, offer: Offer, partner: Roster, effects: Effects
     ) -> tuple[Member, ...]:
-        """The members of C give up their seats to those of C', and join again."""
+        """The members of C give up their seats, and join again. C gives C' nobody in return."""
         state.cancel(lambda each: each.purpose == Purpose.EXCHANGE)
         for member in [member for member in state.free() if member not in effects.seated]:
             unseat(state, member, effects)
@@ -114,11 +119,11 @@ class Merge(Transaction):
             _readmit(state, member, effects)
 
 
-def offer_members(state: State, closing: Prepared, effects: Effects) -> None:
+def offer_members(state: State, merging_away: Prepared, effects: Effects) -> None:
     """At C': offer all members and all dormant links, once no other transaction is open."""
-    if state.open_prepared == [closing] and not closing.members:
+    if state.open_prepared == [merging_away] and not merging_away.members:
         members, links = tuple(state.members.values()), dormancy.links_to_pass_on(state)
-        offer(state, closing._replace(members=members, inherited_links=links), effects)
+        offer(state, merging_away._replace(members=members, inherited_links=links), effects)
 
 
 def may_dissolve(state: State) -> bool:

@@ -8,12 +8,13 @@ Departures from the paper:
   its degree between a floor (`repair_links`) and a cap (`shed_links`).
 - In Add, the new vertex starts with one link to its parent, and makes the other walks itself.
 - In Remove, the paper links the ends of two walks from the vertex that goes. Here it makes one
-  walk, and the cluster at the end makes the other.
+  walk, and the cluster at the end makes the other. In an overlay so small that all clusters are
+  linked, it makes none.
 """
 
 import over
 from now.machine.effects import Effects
-from now.machine.rand_cl import Operation, operation, rand_cl
+from now.machine.rand_cl import Operation, operation, request_walk
 from now.machine.records import (
     Ack,
     Decision,
@@ -41,7 +42,7 @@ _PARENT_LINK_BLOCKS = 64
 def link(state: State, count: int = 1) -> None:
     """Link(u, CTRW(u)), `count` times."""
     for _ in range(0 if state.closed else count):
-        rand_cl(state, WalkRequest(Purpose.LINK))
+        request_walk(state, WalkRequest(Purpose.LINK))
 
 
 @operation(Purpose.LINK)
@@ -113,9 +114,10 @@ def remove(state: State, effects: Effects) -> None:
     """Have random clusters make new links for those that go, and say farewell to the neighbours."""
     rules = state.params.overlay
     state.queued.clear()
-    if len(state.neighbors) >= rules.floor:  # Or else it has looked for more clusters in vain.
+    # A cluster under the floor has already searched for more neighbours, and found none.
+    if len(state.neighbors) >= rules.floor:
         for _ in range(rules.links):
-            rand_cl(state, WalkRequest(Purpose.REMOVE))
+            request_walk(state, WalkRequest(Purpose.REMOVE))
     for each in state.links.values():
         _notify(state, Phase.FAREWELL, each, effects)
 
@@ -136,14 +138,14 @@ class Relinking(Operation):
 
 def is_new_farewell(state: State, decision: Decision) -> bool:
     known = state.links.get(decision.transaction)
-    return known is not None and known.cluster not in state.leaving
+    return known is not None and known.cluster not in state.departing
 
 
 def on_farewell(state: State, decision: Decision, effects: Effects) -> None:
     """A neighbour is being removed. Its link stays until it has dissolved."""
-    state.leaving.append(state.links[decision.transaction].cluster)
-    # It led nowhere new, as in an overlay so small that all are linked. Walks would be futile.
-    if set(decision.neighbors) <= {state.cluster, *state.neighbors}.difference(state.leaving):
+    state.departing.append(state.links[decision.transaction].cluster)
+    # If all its neighbours are ours, all clusters are likely linked: there is none to find.
+    if set(decision.neighbors) <= {state.cluster, *state.neighbors}.difference(state.departing):
         state.wide &= len(state.neighbors) > state.params.overlay.links
     else:
         repair_links(state)
@@ -154,7 +156,7 @@ def on_farewell(state: State, decision: Decision, effects: Effects) -> None:
 
 def repair_links(state: State) -> None:
     """Make up for lost links, up to the floor."""
-    degree = sum(cluster not in state.leaving for cluster in state.neighbors)
+    degree = sum(cluster not in state.departing for cluster in state.neighbors)
     link(state, over.deficit(state.params.overlay, degree + len(state.requests(Purpose.LINK))))
 
 
@@ -165,7 +167,7 @@ def shed_links(state: State, newest: bytes, seed: bytes, effects: Effects) -> No
         for each in state.links.values()
         if each.transaction == each.cluster and state.height - each.since < _PARENT_LINK_BLOCKS
     ]
-    lasting = [cluster for cluster in state.neighbors if cluster not in state.leaving]
+    lasting = [cluster for cluster in state.neighbors if cluster not in state.departing]
     dice = over.Dice(seed, "shed", state.cluster)
     surplus = over.surplus(state.params.overlay, lasting, keep, dice)
     for cut in [each for each in state.links.values() if each.cluster in surplus]:
@@ -189,7 +191,7 @@ def may_ack(state: State, ack: Ack) -> bool:
     if known is None or ack.phase in (Phase.OFFER, Phase.COMMIT):
         return True
     # The cluster that is leaving may be the only way out of this one, so it stays until then.
-    repaired = known.cluster in state.leaving and not state.requests(Purpose.LINK)
+    repaired = known.cluster in state.departing and not state.requests(Purpose.LINK)
     return ack.phase == Phase.FAREWELL and repaired
 
 

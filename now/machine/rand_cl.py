@@ -4,11 +4,13 @@ A continuous-time random walk (CTRW, Algorithm 3) ends at a uniformly random clu
 accepts it with probability `size / max_size`, or else sends it on for another *leg*. So every seat
 in the network is equally likely.
 
-    origin            `rand_cl` queues a request, and `start` gives it a seed from the next coin
+    origin            `request_walk` queues it, and `start` gives it a seed from the next coin
     on the way        `forward` works out each hop from that seed, with no block
     where time ends   `arrive` draws a fresh coin, and `accepts_by_size` is the bias
 
-What the walk is for is an `Operation`. Link, Remove and merge ask for the plain CTRW, with no bias.
+What the walk is for is an `Operation`. Join and exchange are `biased`, and so use randCl. Link,
+Remove and merge are not, and so use the plain CTRW. NOW-Sample has walks of its own with the same
+bias, in `now.apps.sample.walks`.
 
 Departures from the paper:
 - The paper calls randNum at each hop. Here one coin seeds a whole leg, since a block for each hop
@@ -36,7 +38,7 @@ _Operation = TypeVar("_Operation", bound=type["Operation"])
 class Operation:
     """What a walk is for: which clusters will do, and what happens at the one that is chosen."""
 
-    biased: ClassVar[bool] = True
+    biased: ClassVar[bool]
     """True for randCl, and False for the plain CTRW."""
     answered: ClassVar[bool] = True
     """Whether the origin waits to hear where the walk has ended."""
@@ -68,7 +70,7 @@ class Operation:
 
     def on_lost(self, state: State, request: WalkRequest) -> None:
         """At the origin: the walk has expired, or its end cannot be reached."""
-        rand_cl(state, request._replace(failures=request.failures + 1))
+        request_walk(state, request._replace(failures=request.failures + 1))
 
     def on_refused(self, state: State, request: WalkRequest) -> None:
         """At the origin: every leg of the walk was refused."""
@@ -91,13 +93,13 @@ def operation(purpose: Purpose) -> Callable[[_Operation], _Operation]:
 # At the origin.
 
 
-def rand_cl(state: State, request: WalkRequest) -> None:
+def request_walk(state: State, request: WalkRequest) -> None:
     """Ask for a random cluster. The request's `Operation` goes on once the walk has chosen one."""
     state.queued.append(request)
 
 
 def startable(state: State) -> list[WalkRequest]:
-    if not state.queued or state.closing or (state.isolated and not state.closed):
+    if not state.queued or state.merging_away or (state.isolated and not state.closed):
         return []
     linking = state.linking
     return [
@@ -187,7 +189,7 @@ def accepts_by_size(state: State, size: int, dice: over.Dice) -> bool:
 
 
 def _is_available(state: State, hop: Hop) -> bool:
-    busy = state.closing or len(state.prepared) >= state.capacity
+    busy = state.merging_away or len(state.prepared) >= state.capacity
     return not (_is_futile(state, hop) or busy or hop.origin.cluster in state.dormant)
 
 

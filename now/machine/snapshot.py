@@ -38,7 +38,7 @@ class SavedState(NamedTuple):
     height: int
     members: tuple[Member, ...]
     links: tuple[Link, ...]
-    leaving: tuple[bytes, ...]
+    departing: tuple[bytes, ...]
     contacts: tuple[Roster, ...]
     queued: tuple[WalkRequest, ...]
     walks: tuple[Walk, ...]
@@ -122,7 +122,10 @@ def _merged(records: tuple[tuple[Any, tuple[int, ...]], ...]) -> Any:
         types = get_type_hints(record, include_extras=True)
         for number, name in zip(numbers, record._fields, strict=True):
             if number in fields:
-                raise ValueError(f"{record.__name__}.{name}: snapshot field {number} is taken")
+                raise ValueError(
+                    f"{record.__name__}.{name}: snapshot field {number} is taken;"
+                    f" the next free one is {max(fields) + 1}"
+                )
             fields[number] = types[name], record._field_defaults[name]
     if free := set(range(len(fields))).difference(fields):
         raise ValueError(f"snapshot fields have no gaps, and number {min(free)} is free")

@@ -62,8 +62,8 @@ class State:
     # The overlay.
     links: dict[bytes, Link] = field(default_factory=dict)
     """By transaction. Two clusters that link to each other at once have two."""
-    leaving: list[bytes] = field(default_factory=list)
-    """Neighbours that have said farewell."""
+    departing: list[bytes] = field(default_factory=list)
+    """Neighbours that are being removed from the overlay, and have said farewell."""
     contacts: dict[bytes, Roster] = field(default_factory=dict)
     """The rosters of neighbours and of partners in transactions, from which a new member starts."""
     dormant: dict[bytes, int] = field(default_factory=dict)
@@ -179,10 +179,10 @@ class State:
     def oversized(self) -> bool:
         """Whether this cluster is too large, and is free to split."""
         too_large = len(self.members) > self.params.max_size
-        return too_large and not (self.closed or self.closing or self.isolated)
+        return too_large and not (self.closed or self.merging_away or self.isolated)
 
     @property
-    def closing(self) -> Prepared | None:
+    def merging_away(self) -> Prepared | None:
         """The merge in which this cluster has agreed to give all its members to a small one."""
         return next(self.prepared_for(Purpose.MERGE), None)
 
@@ -190,9 +190,9 @@ class State:
     def busy(self) -> bool:
         """Whether an operation is under way, or is due."""
         walks = self.queued or self.walks or self.arrivals
-        transactions = self.open_prepared or self.deliverable or self.closing
+        transactions = self.open_prepared or self.deliverable or self.merging_away
         members = self.waiting or self.unshuffled or len(self.members) > self.params.max_size
-        links = self.isolated or set(self.leaving).difference(self.dormant)
+        links = self.isolated or set(self.departing).difference(self.dormant)
         return bool(walks or transactions or members or links or self.closed or self.legacy)
 
     @property
@@ -282,7 +282,7 @@ class State:
             height=self.height,
             members=tuple(self.members.values()),
             links=tuple(self.links.values()),
-            leaving=tuple(self.leaving),
+            departing=tuple(self.departing),
             contacts=tuple(self.contacts.values()),
             queued=tuple(self.queued),
             walks=tuple(self.walks.values()),
@@ -323,7 +323,7 @@ class State:
             height=saved.height,
             members=members,
             links={link.transaction: link for link in saved.links},
-            leaving=list(saved.leaving),
+            departing=list(saved.departing),
             contacts={roster.cluster: roster for roster in saved.contacts},
             queued=list(saved.queued),
             walks={walk.id: walk for walk in saved.walks},

@@ -78,8 +78,8 @@ def maintain(state: State, effects: Effects) -> None:
     bans.expel_banned(state, effects)
     if state.isolated:
         return
-    if closing := state.closing:
-        merge.offer_members(state, closing, effects)
+    if merging_away := state.merging_away:
+        merge.offer_members(state, merging_away, effects)
         return
     if not state.neighbors:
         join.keep_joiners(state, effects)

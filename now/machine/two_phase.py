@@ -4,7 +4,7 @@ The paper changes both clusters in one synchronous step. Here each has its own l
 origin coordinates a transaction, and the cluster that the walk has chosen is its participant.
 
     origin                              participant
-    rand_cl     ─────── hops ───────▶   prepare: freeze what it gives
+    walk        ─────── hops ───────▶   prepare: freeze what it gives
     commit      ◀────── Offer ───────
                 ────── Decision ────▶   complete
                 ◀─────── Ack ────────
@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import over
 from now.machine.effects import Effects
-from now.machine.rand_cl import OPERATIONS, Operation, rand_cl
+from now.machine.rand_cl import OPERATIONS, Operation, request_walk
 from now.machine.records import (
     NO_ID,
     Ack,
@@ -122,7 +122,7 @@ def decide(state: State, offer: Offer, effects: Effects) -> None:
     given = _transaction(request.purpose).commit(state, request, offer, partner, effects)
     state.add_contact(partner)
     if given is None:
-        rand_cl(state, request)
+        request_walk(state, request)
         abort = Ack(Phase.OFFER, offer.transaction, walk.since, walk.id)
         effects.messages.append((partner.cluster, abort))
         return

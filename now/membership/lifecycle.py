@@ -14,7 +14,8 @@
     any stage ── `leave`, or a ban ──▶ LEAVING ── handed over ──▶ LEFT
 
 Before LEAVING, the stage follows from what the node has stored, so a restart goes from STARTING
-straight to the stage that it was in. A split, or a change of other members, needs no MOVING.
+straight to the stage that it was in. A node whose first seat is already unusable goes straight to
+REJOINING. A split, or a change of other members, needs no MOVING.
 """
 
 from enum import Enum, auto
@@ -59,7 +60,7 @@ class Stage(Enum):
     MOVING = auto()
     """It has given up its seat in an exchange or a merge, and the next one is on its way."""
     REJOINING = auto()
-    """It needs a new incarnation. A seat that will not do is kept until it has one."""
+    """It needs to be admitted again. If it still has a seat, it keeps that meanwhile."""
     LEAVING = auto()
     """It is giving up its seats, and then serves its successors for a moment."""
     LEFT = auto()
@@ -79,7 +80,8 @@ TRANSITIONS: dict[Stage, set[Stage]] = {
 class Lifecycle:
     """Keeps this node in exactly one working seat, and owns the parts of its membership.
 
-    After every block and every beat, `_step` works out the stage and does what that calls for.
+    `_step` works out the stage, and does what that calls for. It runs after every block and every
+    change in a search, and at each beat of an admitted node, since time alone can make it stuck.
     """
 
     def __init__(
@@ -133,6 +135,7 @@ class Lifecycle:
             self._listener.on_record(self.record)
 
     def join(self) -> None:
+        """With no seat, `_seek_seat` starts `Bootstrap`, and `Joiner` asks the cluster found."""
         self._review()
 
     def found(self, params: Params, certificate: Certificate | None) -> None:
@@ -186,15 +189,16 @@ class Lifecycle:
         return self.stage in (Stage.LEAVING, Stage.LEFT)
 
     @property
-    def seated(self) -> bool:
-        """Whether the node has a seat, or is moving from one to the next."""
+    def is_member(self) -> bool:
+        """Whether the node has a seat, is moving to the next, or has had one and is leaving."""
         return self.record is not None and (bool(self.current) or self.leaving or self._moving)
 
     @property
     def superseded(self) -> bool:
-        """Whether the node has asked for a new incarnation, which ends its present one, or must.
+        """Whether the node's record is out of date, so that it must sign nothing under it.
 
-        It must if an old request of its own was logged again: that seat would repeat its numbers.
+        Either the node has asked to be admitted again, or an old `Join` of its own was logged twice
+        and has left a record whose broadcast counter is behind.
         """
         record = self.record
         return record is not None and (

@@ -157,7 +157,7 @@ class Node(Calls):
     async def revoke(self, revocation: Revocation, *, timeout: float | None = None) -> None:
         """Return once a cluster has banned the key that the authority has revoked.
 
-        The news then reaches every cluster, and that node loses its seat for good.
+        The ban then reaches every cluster, and that node loses its seat for good.
         """
         if not isinstance(revocation, Revocation):
             raise TypeError(f"expected a transport.Revocation, not {type(revocation).__name__}")

@@ -279,7 +279,7 @@ class World:
     def _seat(self, states: list[State]) -> None:
         for state in states:
             for key in state.members:
-                self.hosts[key].core.resume(self.now, State.restore(state.snapshot()))
+                self.hosts[key].core.start_founded(self.now, State.restore(state.snapshot()))
 
     def _add(self, seeds: list[str], kind: str | None) -> Host:
         identity, address = Identity(self.random.randbytes(32)), _address(len(self.hosts))

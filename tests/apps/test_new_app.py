@@ -56,15 +56,15 @@ class CounterApp(App):
 
     replicated = Counter
 
-    def __init__(self, context):
-        super().__init__(context)
+    def __init__(self, node):
+        super().__init__(node)
         self.heard = []
-        context.on_request(Increment, lambda replica, item, _: replica.grant(item))
-        context.on_published(Counted, lambda counted: self.heard.append(counted.count))
+        node.on_request(Increment, lambda replica, item, _: replica.grant(item))
+        node.on_published(Counted, lambda counted: self.heard.append(counted.count))
 
     def increment(self):
-        count = self._context.current.state.app(Counter).count
-        self._context.request(Increment(self._ctx.key, count + 1))
+        count = self._node.current.state.app(Counter).count
+        self._node.request(Increment(self._ctx.key, count + 1))
 
 
 @pytest.fixture
@@ -114,9 +114,18 @@ def test_it_changes_no_snapshot_until_it_is_used(network, add_counter):
     assert State.restore(state.snapshot()).app(Counter).count == 3
 
 
-@pytest.mark.parametrize(("number", "error"), [(12, "field 12 is taken"), (14, "13 is free")])
+@pytest.mark.parametrize(("number", "error"), [(12, "next free one is 13"), (14, "13 is free")])
 def test_a_wrong_snapshot_field_is_named(network, add_counter, monkeypatch, number, error):
     add_counter()
     monkeypatch.setattr(Counter, "snapshot_fields", (number,))
     with pytest.raises(ValueError, match=error):
         network(4, size=4)
+
+
+def test_a_state_that_no_snapshot_would_save_is_refused():
+    @dataclass
+    class Forgetful(AppState):
+        count: int = 0
+
+    with pytest.raises(TypeError, match="Forgetful has fields that no snapshot saves"):
+        app_state.register(Forgetful)

@@ -176,7 +176,9 @@ def test_the_last_cluster_goes_on_when_the_one_that_it_was_merging_into_dies(net
     excuse_all(run)
     world.leave(small[0])
     state = large[0].core.lifecycle.current.state
-    assert world.run_until(lambda: state.closing and state.closing.members, 10_000, every=5)
+    assert world.run_until(
+        lambda: state.merging_away and state.merging_away.members, 10_000, every=5
+    )
     world.crash(small[1])
     check_one_network(run)
     assert len(world.members()) == 6

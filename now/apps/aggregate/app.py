@@ -47,18 +47,18 @@ class AggregateApp(App):
 
     replicated = Aggregations
 
-    def __init__(self, context: AppContext) -> None:
-        super().__init__(context)
-        self.member = AggregationMember(context)
+    def __init__(self, node: AppContext) -> None:
+        super().__init__(node)
+        self.member = AggregationMember(node)
         self._calls: list[_Call] = []
         self._asked: _Asked | None = None
         self._with_newcomers = 0
-        context.on_request(Query, lambda replica, query, _: replica.grant(query))
-        context.on_published(Newcomers, self._on_newcomers)
-        context.on_published(Result, self._on_result)
+        node.on_request(Query, lambda replica, query, _: replica.grant(query))
+        node.on_published(Newcomers, self._on_newcomers)
+        node.on_published(Result, self._on_result)
 
     def aggregate(self, terms: Terms) -> int:
-        self._calls.append(_Call(self._context.call(), terms))
+        self._calls.append(_Call(self._node.call(), terms))
         self._ctx.soon(self._review_calls)
         return self._calls[-1].number
 
@@ -77,21 +77,21 @@ class AggregateApp(App):
     def _on_result(self, result: Result) -> None:
         self.member.on_result(result)
         aggregate = read(result)
-        self._context.note(aggregate)
+        self._node.note(aggregate)
         for call in self._calls:
             if call.terms != result.terms or not call.past or call.past.has(result.stamp):
                 continue
             # One from elsewhere may be older than the call, and so may its newcomers be.
             later = call.refused is not None and result.stamp > call.refused
             if later or result.stamp == call.rooted or result.stamp != self._with_newcomers:
-                self._context.answer(call.number, aggregate)
+                self._node.answer(call.number, aggregate)
             else:
                 call.refused, call.patient_until = result.stamp, 0
         self._ctx.soon(self._review_calls)
 
     def _review_calls(self) -> None:
-        self._calls = [call for call in self._calls if call.number in self._context.open]
-        if not self._calls or (current := self._context.current) is None:
+        self._calls = [call for call in self._calls if call.number in self._node.open]
+        if not self._calls or (current := self._node.current) is None:
             return
         unserved = [call for call in self._calls if not self._is_served(call, current)]
         own, key = current.state.app(Aggregations), self._ctx.key
@@ -99,7 +99,7 @@ class AggregateApp(App):
             self._asked = None
         elif self._asked != (asking := _Asked(current.roster.cluster, unserved[0].terms)):
             self._asked = asking
-            self._context.request(Query(key, unserved[0].terms, own.clock))
+            self._node.request(Query(key, unserved[0].terms, own.clock))
 
     def _is_served(self, call: _Call, current: Replica) -> bool:
         own, now = current.state.app(Aggregations), self._ctx.now

@@ -67,14 +67,14 @@ class _Key:
 class KeyHolder:
     """This node's shares of the keys of private aggregations, and its part in decrypting."""
 
-    def __init__(self, context: AppContext) -> None:
-        ctx = self._ctx = context.ctx
-        self._context = context
+    def __init__(self, node: AppContext) -> None:
+        ctx = self._ctx = node.ctx
+        self._node = node
         self._keys: dict[int, _Key] = {}
         self._early: dict[bytes, list[KeyShare | Partials]] = {}
         ctx.on(KeyShare, self._on_share)
         ctx.on(Partials, self._on_partials)
-        context.on_node_message(Unseal, self._on_unseal)
+        node.on_node_message(Unseal, self._on_unseal)
 
     def review(self, replica: Replica, agg: Aggregation) -> None:
         if agg.step not in (Step.KEYING, Step.SEALED):
@@ -89,7 +89,7 @@ class KeyHolder:
             replica.mempool.witness(Unsealed(agg.stamp, own.total))
         elif agg.key_holders:
             unseal = Unseal(replica.roster, agg.dealings, agg.tally.total)
-            self._context.tell(replica, agg.key_holders.peers(), unseal)
+            self._node.tell(replica, agg.key_holders.peers(), unseal)
         early, self._early = self._early, {}
         for sender, queue in early.items():
             for message in queue:
@@ -103,7 +103,7 @@ class KeyHolder:
             if own.beats * timing.beat > 4 * timing.join:
                 del self._keys[stamp]
             elif (answer := own.answer) and 1 < own.beats - answer.beat <= _ANSWER_BEATS:
-                replica = self._context.replica(answer.partials.cluster)
+                replica = self._node.replica(answer.partials.cluster)
                 if not (replica and replica.healthy and not echo.running(replica.state, stamp)):
                     self._ctx.multicast(answer.unseal.roster.peers(), answer.partials)
 
@@ -121,7 +121,7 @@ class KeyHolder:
 
     def _on_share(self, sender: bytes, message: KeyShare) -> None:
         dealing = message.dealing
-        if (replica := self._context.shared_replica(dealing.cluster, sender)) is None:
+        if (replica := self._node.shared_replica(dealing.cluster, sender)) is None:
             return
         roster, agg = replica.roster, echo.running(replica.state, dealing.stamp)
         if agg is None or dealing.epoch > roster.epoch:
@@ -137,7 +137,7 @@ class KeyHolder:
             holders[sender] = dealing
             if list(holders.values()).count(dealing) >= roster.quorum:
                 replica.mempool.witness(dealing)
-        elif sender == roster.keys[dealing.dealer] and self._context.charge(sender, _CHECK_COST):
+        elif sender == roster.keys[dealing.dealer] and self._node.charge(sender, _CHECK_COST):
             share, index = curve.decode(message.share), roster.keys.index(self._ctx.key)
             if name not in own.shares and not elgamal.is_share(dealing.commitments, index, share):
                 self._ctx.blame(sender, "dealt a false share of a key")
@@ -164,7 +164,7 @@ class KeyHolder:
         self._ctx.multicast(unseal.roster.peers(), partials)
 
     def _on_partials(self, sender: bytes, message: Partials) -> None:
-        replica = self._context.replica(message.cluster)
+        replica = self._node.replica(message.cluster)
         agg = echo.running(replica.state, message.stamp) if replica else None
         if not (replica and agg and agg.key_holders and sender in agg.key_holders.keys):
             return

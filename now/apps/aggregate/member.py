@@ -41,23 +41,21 @@ class Contribution(NamedTuple):
 class AggregationMember:
     """Witnesses the items that take each aggregation forward in this node's cluster."""
 
-    def __init__(self, context: AppContext) -> None:
+    def __init__(self, node: AppContext) -> None:
         self.contributions: dict[str, Contribution] = {}
-        self._ctx = context.ctx
-        self._context = context
-        self._key_holder = KeyHolder(context)
+        self._ctx = node.ctx
+        self._node = node
+        self._key_holder = KeyHolder(node)
         self._ages: dict[tuple[int, int, bool], int] = {}
         self._inputs: dict[int, tuple[Input, bytes]] = {}
         self._offered: set[tuple[bytes, int, int]] = set()
         self._early: dict[bytes, deque[tuple[Replica, Input, bytes]]] = {}
         self._spoilt: set[tuple[bytes, int]] = set()
         self._results: dict[Terms, int] = {}  # The greatest stamp of each. The oldest is first.
-        context.on_request(Input, self._on_input)
-        context.on_audit(self._audit)
+        node.on_request(Input, self._on_input)
+        node.on_audit(self._audit)
         for kind in (Explore, Subtotal):
-            context.on_cluster_message(
-                kind, lambda replica, message: replica.mempool.witness(message)
-            )
+            node.on_cluster_message(kind, lambda replica, message: replica.mempool.witness(message))
 
     def on_result(self, result: Result) -> None:
         self._results[result.terms] = max(result.stamp, self._results.pop(result.terms, 0))
@@ -91,7 +89,7 @@ class AggregationMember:
             age = self._ages[_age_name(agg)]
             if age % _REPEAT_BEATS == 0 and Step.COUNTING <= agg.step <= Step.REPORTED:
                 for target, message in echo.said(replica.state, agg):
-                    self._context.say(replica, target, message)
+                    self._node.say(replica, target, message)
             if step := self._overdue(replica, agg, (age - 1) * self._ctx.timing.beat):
                 replica.mempool.witness(
                     Cutoff(agg.stamp, step, 0 if step == Step.OVER else agg.wave)
@@ -100,11 +98,11 @@ class AggregationMember:
 
     def _audit(self, replica: Replica) -> None:
         for agg in replica.state.app(Aggregations).running.values():
-            if any(self._context.has_later(key, incarnation) for key, incarnation in agg.counted):
+            if any(self._node.has_later(key, incarnation) for key, incarnation in agg.counted):
                 replica.mempool.witness(Recount(agg.stamp))
 
     def _aggregations(self) -> list[tuple[Replica, Aggregation]]:
-        replicas = self._context.replicas
+        replicas = self._node.replicas
         return [
             (replica, agg)
             for replica in replicas
@@ -131,14 +129,12 @@ class AggregationMember:
 
     def _offer_input(self, replica: Replica, agg: Aggregation) -> None:
         name = (replica.roster.cluster, replica.roster.epoch, agg.stamp)
-        due = (
-            replica is self._context.current and replica.member and echo.is_due(replica.member, agg)
-        )
+        due = replica is self._node.current and replica.member and echo.is_due(replica.member, agg)
         if due and name not in self._offered:
             self._offered.add(name)
             if agg.stamp not in self._inputs:
                 self._inputs[agg.stamp] = self._make_input(agg)
-            self._context.request(*self._inputs[agg.stamp])
+            self._node.request(*self._inputs[agg.stamp])
 
     def _make_input(self, agg: Aggregation) -> tuple[Input, bytes]:
         terms, blank = agg.terms, Input(self._ctx.key, agg.stamp, None)
@@ -159,7 +155,7 @@ class AggregationMember:
 
     def _on_input(self, replica: Replica, item: Input, ballot: bytes) -> None:
         member = replica.state.members.get(item.key)
-        if member is None or self._context.has_later(member.key, member.incarnation):
+        if member is None or self._node.has_later(member.key, member.incarnation):
             return
         if not isinstance(item.value, bytes):
             replica.grant(item, _OPEN_INPUTS)
@@ -176,7 +172,7 @@ class AggregationMember:
         assert isinstance(item.value, bytes)
         span, name = agg.terms.span, (item.key, item.stamp)
         due = agg.terms.private and echo.is_due(replica.state.members[item.key], agg)
-        if not due or name in self._spoilt or not self._context.charge(item.key, span.bit_length()):
+        if not due or name in self._spoilt or not self._node.charge(item.key, span.bit_length()):
             return False
         if elgamal.is_sealed(agg.public_key, item.value, span, pack(name), ballot):
             return True

@@ -43,9 +43,9 @@ class AgreeApp(App):
     replicated = Names
     members_only = (MemberProposal,)
 
-    def __init__(self, context: AppContext) -> None:
-        super().__init__(context)
-        self._proposals = Proposals(context, lambda subject: self._settled(subject) is not None)
+    def __init__(self, node: AppContext) -> None:
+        super().__init__(node)
+        self._proposals = Proposals(node, lambda subject: self._settled(subject) is not None)
         self._questions: dict[Subject, _Question] = {}  # Whose turn is next comes first.
         self._decisions: dict[Subject, NameDecision] = {}  # The oldest comes first.
         self._weight = 0
@@ -53,18 +53,18 @@ class AgreeApp(App):
         self._told: Roster | None = None
         self._ctx.on(MemberProposal, self._on_proposal)
         self._ctx.on(KnownDecision, self._on_known)
-        context.on_published(NameDecision, self._on_decision)
+        node.on_published(NameDecision, self._on_decision)
 
     def agree(self, subject: Subject, value: bool | bytes) -> int:
         """While a name is open, this node stays with the first value that it proposed."""
         if decision := self._decisions.get(subject):
-            self._context.answer(call := self._context.call(), _result(decision))
+            self._node.answer(call := self._node.call(), _result(decision))
             return call
         self._drop_cancelled()
         if subject not in self._questions and len(self._questions) >= MAX_PROPOSALS:
             raise LimitError(f"at most {MAX_PROPOSALS} names may be open at once; await some first")
         question = self._questions.setdefault(subject, _Question(value))
-        question.calls.append(self._context.call())
+        question.calls.append(self._node.call())
         self._ctx.soon(self.review)
         return question.calls[-1]
 
@@ -78,7 +78,7 @@ class AgreeApp(App):
             self._weight += names.weight(decision) - (names.weight(known) if known else 0)
         if question := self._questions.pop(subject, None):
             for call in question.calls:
-                self._context.answer(call, _result(decision))
+                self._node.answer(call, _result(decision))
         while self._weight > names.MAX_KEPT_BYTES:
             self._weight -= names.weight(self._decisions.pop(next(iter(self._decisions))))
 
@@ -89,12 +89,12 @@ class AgreeApp(App):
         self.review()
 
     def review(self) -> None:
-        ctx, current = self._ctx, self._context.current
+        ctx, current = self._ctx, self._node.current
         if current is None or not self._questions:
             return
         if current.state.acting_arbiter is None:
             for call in (call for question in self._questions.values() for call in question.calls):
-                self._context.answer(call, Error(_NO_ARBITER))
+                self._node.answer(call, Error(_NO_ARBITER))
             return
         if self._told is None or self._told.keys != current.roster.keys:
             self._told = current.roster
@@ -113,7 +113,7 @@ class AgreeApp(App):
 
     def _drop_cancelled(self) -> None:
         for subject, question in list(self._questions.items()):
-            question.calls = [call for call in question.calls if call in self._context.open]
+            question.calls = [call for call in question.calls if call in self._node.open]
             if not question.calls:
                 del self._questions[subject]
 
@@ -122,14 +122,14 @@ class AgreeApp(App):
         return decision if decision and decision.verdict != Verdict.REFUSED else None
 
     def _on_proposal(self, sender: bytes, proposal: MemberProposal) -> None:
-        replica = self._context.shared_replica(proposal.cluster, sender)
-        if replica and self._context.charge(sender, PROPOSAL_COST):
+        replica = self._node.shared_replica(proposal.cluster, sender)
+        if replica and self._node.charge(sender, PROPOSAL_COST):
             if decision := self._settled(proposal.subject):
                 self._ctx.reply(sender, KnownDecision(decision))
             self._proposals.on_member_proposal(replica, sender, proposal)
 
     def _on_known(self, sender: bytes, message: KnownDecision) -> None:
-        question, current = self._questions.get(message.decision.subject), self._context.current
+        question, current = self._questions.get(message.decision.subject), self._node.current
         if question and current and sender in current.roster.keys:
             known, roster = question.known | {sender: message.decision}, current.roster
             question.known = {key: known[key] for key in roster.keys if key in known}

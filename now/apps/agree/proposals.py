@@ -54,16 +54,16 @@ class _Heard(NamedTuple):
 class Proposals:
     """A member's part: it counts its fellow members' proposals, and passes on those of clusters."""
 
-    def __init__(self, context: AppContext, is_settled: Callable[[Subject], bool]) -> None:
-        self._context = context
+    def __init__(self, node: AppContext, is_settled: Callable[[Subject], bool]) -> None:
+        self._node = node
         self._is_settled = is_settled
         self._beats = 0
         # In these two the oldest comes first, and each entry has the beat at which it was made.
         self._proposals: dict[bytes, dict[Subject, _Heard]] = {}
         self._passed: dict[tuple[bytes, bytes], int] = {}
         self._least: dict[tuple[bytes, Subject], bytes] = {}
-        context.on_cluster_message(ClusterProposal, self._on_cluster_proposal)
-        context.on_cluster_message(NameLookup, self._pass_on)
+        node.on_cluster_message(ClusterProposal, self._on_cluster_proposal)
+        node.on_cluster_message(NameLookup, self._pass_on)
 
     def on_member_proposal(self, replica: Replica, sender: bytes, proposal: MemberProposal) -> None:
         subject = proposal.subject
@@ -121,7 +121,7 @@ class Proposals:
                 replica.mempool.witness(item)
         elif arbiter:
             for target in [arbiter] if arbiter in neighbors else neighbors:
-                self._context.say(replica, target, item)
+                self._node.say(replica, target, item)
 
     def _remember(self, cluster: bytes, name: bytes) -> None:
         self._passed.pop((cluster, name), None)

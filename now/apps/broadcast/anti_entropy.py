@@ -32,10 +32,10 @@ class Frontier(NamedTuple):
 class AntiEntropy:
     """Each beat, compares this node's frontier with that of one random member of a near cluster."""
 
-    def __init__(self, context: AppContext, gossip: Gossip) -> None:
-        ctx = self._ctx = context.ctx
-        self._context = context
-        self._roster_store = context.roster_store
+    def __init__(self, node: AppContext, gossip: Gossip) -> None:
+        ctx = self._ctx = node.ctx
+        self._node = node
+        self._roster_store = node.roster_store
         self._gossip = gossip
         self._delivery_log = gossip.delivery_log
         self._asked: dict[bytes, Roster] = {}
@@ -46,7 +46,7 @@ class AntiEntropy:
         ctx.on(Frontier, self._on_frontier)
 
     def resume(self) -> None:
-        if not self._delivery_log.started and (current := self._context.current):
+        if not self._delivery_log.started and (current := self._node.current):
             self.on_seated(current.roster)
 
     def on_seated(self, predecessor: Roster | None) -> None:
@@ -64,7 +64,7 @@ class AntiEntropy:
             self._compare()
 
     def _compare(self) -> None:
-        if current := self._context.current:
+        if current := self._node.current:
             cluster = self._ctx.dice.choice([current.state.cluster, *current.state.neighbors])
             roster = self._roster_store.latest(cluster) or current.roster
             key, address = roster.peer(self._ctx.dice.below(roster.size))
@@ -72,7 +72,7 @@ class AntiEntropy:
             self._ctx.send(key, address, Compare(self._delivery_log.summary()))
 
     def _ask_sources(self) -> None:
-        if self._resender.runs and (current := self._context.current):
+        if self._resender.runs and (current := self._node.current):
             self._sources = [*self._sources[-3:], current.roster]
         peers = {key: address for roster in self._sources for key, address in roster.peers()}
         self._ctx.multicast(

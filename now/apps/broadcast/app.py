@@ -21,18 +21,20 @@ _topic, _payload = itemgetter(0), itemgetter(1)
 
 
 class BroadcastApp(App):
+    """Sends this node's broadcasts, and delivers everyone's, with the clusters' announcements."""
+
     replicated = BroadcastState
     members_only = (Want, Compare)
 
-    def __init__(self, context: AppContext) -> None:
-        super().__init__(context)
-        self.sender = Sender(context)
-        self.gossip = Gossip(context, self._deliver, self._miss)
+    def __init__(self, node: AppContext) -> None:
+        super().__init__(node)
+        self.sender = Sender(node)
+        self.gossip = Gossip(node, self._deliver, self._miss)
         self.delivery_log = self.gossip.delivery_log
-        self.anti_entropy = AntiEntropy(context, self.gossip)
+        self.anti_entropy = AntiEntropy(node, self.gossip)
         self._fences = Fences(self._ctx)
         self._allowance = Allowance(self._ctx, submissions.BROADCAST, self._ctx.timing.beat)
-        context.on_signed(Submit, partial(Submissions, self._ctx, self._allowance))
+        node.on_signed(Submit, partial(Submissions, self._ctx, self._allowance))
 
     def broadcast(self, topic: str, payload: bytes) -> int:
         """Queue a broadcast. Returns the number of this call, which a `Sent` note answers."""
@@ -61,12 +63,12 @@ class BroadcastApp(App):
         return None if self.delivery_log.started else "its first broadcast frontier"
 
     def _deliver(self, batch: Batch) -> None:
-        late, note = self._fences.late(batch), self._context.note
+        late, note = self._fences.late(batch), self._node.note
         for post in batch.posts:
             messages = unpack(Body, post.body).messages
             if incarnation := late.get(post.sender):
                 note(Missed(len(messages)))
-                self._context.report_incarnation(post.sender, incarnation)
+                self._node.report_incarnation(post.sender, incarnation)
                 continue
             sender, seq = post.sender.hex(), post.first
             for topic, run in groupby(messages, _topic):
@@ -74,8 +76,8 @@ class BroadcastApp(App):
                 note(Broadcasts(sender, topic, seq, payloads))
                 seq += len(payloads)
         for announcement in batch.announcements:
-            self._context.deliver(batch.origin, announcement)
+            self._node.deliver(batch.origin, announcement)
 
     def _miss(self, broadcasts: int) -> None:
-        self._context.note(Missed(broadcasts))
-        self._context.report_gap()
+        self._node.note(Missed(broadcasts))
+        self._node.report_gap()

@@ -120,14 +120,14 @@ class Gossip:
 
     def __init__(
         self,
-        context: AppContext,
+        node: AppContext,
         on_batch: Callable[[Batch], None],
         on_missed: Callable[[int], None],
     ) -> None:
-        ctx = self._ctx = context.ctx
+        ctx = self._ctx = node.ctx
         self.delivery_log = DeliveryLog(ctx, on_batch, on_missed, self.fetch)
-        self._context = context
-        self._roster_store = context.roster_store
+        self._node = node
+        self._roster_store = node.roster_store
         self._needs: dict[bytes, _Need] = {}
         self._wants: dict[bytes, dict[bytes, Want]] = {}
         self._old_wants: dict[bytes, dict[bytes, Want]] = {}
@@ -193,7 +193,7 @@ class Gossip:
             index = speaker.keys.index(self._ctx.key)
             # The next member of this cluster, in case its counterparts are faulty or have moved.
             peers = [] if source == speaker.cluster else [speaker.peer(index + 1)]
-            for cluster in self._context.neighbors(speaker.cluster):
+            for cluster in self._node.neighbors(speaker.cluster):
                 if cluster != source and (roster := self._roster_store.latest(cluster)):
                     peers += list(roster.peers())[index :: speaker.size]
             batch_ids = [BatchId(*batch_id) for batch_id in numbers.items()]
@@ -325,7 +325,7 @@ class Gossip:
         return sum(len(held.data) for need in needs for held in need.bodies.values())
 
     def _collect(self, origin: bytes, need: _Need) -> None:
-        current = self._context.current
+        current = self._node.current
         while held := need.bodies.get(number := self.delivery_log.accepted(origin) + 1):
             vouches = need.vouches.get(number, {})
             voters = [peer for peer, name in vouches.items() if name == held.digest]
@@ -362,10 +362,10 @@ class Gossip:
 
     def _leads(self, roster: Roster, origin: bytes) -> bool:
         """Whether a roster is current, and can be expected to have the origin's batches early."""
-        current, latest = self._context.current, self._roster_store.latest(roster.cluster)
+        current, latest = self._node.current, self._roster_store.latest(roster.cluster)
         if current is None or latest is None or latest.keys != roster.keys:
             return False
-        neighbors = self._context.neighbors(current.roster.cluster)
+        neighbors = self._node.neighbors(current.roster.cluster)
         return roster.cluster in neighbors and (roster.cluster == origin or origin not in neighbors)
 
     def _await(self, origin: bytes, need: _Need) -> None:

@@ -20,13 +20,13 @@ from transport.codec import pack, unpack
 class Sender:
     """Numbers and signs this node's broadcasts, and offers them until they are committed."""
 
-    def __init__(self, context: AppContext) -> None:
+    def __init__(self, node: AppContext) -> None:
         self.last_seq = 0
         """The greatest number that this node has signed for."""
         self.last_batch: BatchId | None = None
         self.committed = 0
-        self._ctx = context.ctx
-        self._context = context
+        self._ctx = node.ctx
+        self._node = node
         self._queue: deque[tuple[str, bytes]] = deque()
         self._calls = 0
         self._unsure = False
@@ -68,18 +68,14 @@ class Sender:
             self._settle(committed=False)
 
     def send_queued(self) -> None:
-        current, record = self._context.current, self._context.record
+        current, record = self._node.current, self._node.record
         if current is None or record is None:
             return
         # A restarted node may have been evicted meanwhile. What it signed for that seat would fail.
         if self._unsure and len(current.detector.heard) >= current.roster.quorum:
             self._unsure = False
         # The new incarnation counts on from `last_seq`, so the old one must not use those numbers.
-        if (
-            self._in_flight is None
-            and self._queue
-            and not (self._unsure or self._context.superseded)
-        ):
+        if self._in_flight is None and self._queue and not (self._unsure or self._node.superseded):
             self._in_flight = self._sign(record)
         if self._in_flight and self._offered_to is not current.roster:
             self._resender.stop()
@@ -102,13 +98,13 @@ class Sender:
         return submit
 
     def _offer(self) -> None:
-        if self._in_flight and self._context.current:
-            self._offered_to = self._context.current.roster
-            self._context.request_signed(self._in_flight)
+        if self._in_flight and self._node.current:
+            self._offered_to = self._node.current.roster
+            self._node.request_signed(self._in_flight)
             self._resender.start()
 
     def _settle(self, *, committed: bool) -> None:
         self._in_flight = self._offered_to = None
         self._resender.stop()
         if call := self._calls - len(self._queue):  # A run from before a restart has no caller.
-            self._context.note(Sent(call, committed))
+            self._node.note(Sent(call, committed))

@@ -61,8 +61,8 @@ class DirectApp(App):
 
     members_only = (DirectMessage,)
 
-    def __init__(self, context: AppContext) -> None:
-        super().__init__(context)
+    def __init__(self, node: AppContext) -> None:
+        super().__init__(node)
         self._session = b""
         self._runs = 0
         self._queues: dict[bytes, _Queue] = {}
@@ -77,7 +77,7 @@ class DirectApp(App):
             self._taken[sender] = dict(unpack(tuple[DirectAck, ...], data))
 
     def send(self, key: bytes, address: str, topic: str, payload: bytes) -> int:
-        call = self._context.call()
+        call = self._node.call()
         self._queues.setdefault(key, _Queue()).waiting.append(
             _Unsent(call, address, topic, payload)
         )
@@ -100,7 +100,7 @@ class DirectApp(App):
         room = BODY_ROOM
         while queue.waiting and len(queue.in_flight) < MAX_POST_MESSAGES:
             unsent = queue.waiting[0]
-            if unsent.call in self._context.open:
+            if unsent.call in self._node.open:
                 room -= room_for(unsent.topic, unsent.payload)
                 if room < 0:
                     break
@@ -124,9 +124,9 @@ class DirectApp(App):
             return
         cause = f"node {key.hex()[:8]} does not answer at {address!r}"
         for unsent in queue.in_flight:
-            self._context.answer(unsent.call, Error(f"{cause}; it may or may not have the message"))
+            self._node.answer(unsent.call, Error(f"{cause}; it may or may not have the message"))
         for unsent in queue.waiting:
-            self._context.answer(unsent.call, Error(f"{cause}; the message was not sent"))
+            self._node.answer(unsent.call, Error(f"{cause}; the message was not sent"))
         del self._queues[key]
 
     def _on_ack(self, sender: bytes, ack: DirectAck) -> None:
@@ -134,7 +134,7 @@ class DirectApp(App):
         if queue and queue.in_flight and ack == (self._session, queue.run):
             queue.timer.cancel()
             for unsent in queue.in_flight:
-                self._context.answer(unsent.call, None)
+                self._node.answer(unsent.call, None)
             queue.in_flight = []
             self._send_run(sender, queue)
 
@@ -146,7 +146,7 @@ class DirectApp(App):
             run = unpack(Body, message.body).messages
             self._spent[sender] += len(message.body) + _OVERHEAD * len(run)
             for topic, payload in run:
-                self._context.note(Message(sender.hex(), topic, 0, payload, direct=True))
+                self._node.note(Message(sender.hex(), topic, 0, payload, direct=True))
             runs = dict([*(runs | {message.session: message.run}).items()][-_SESSIONS:])
             self._taken.pop(sender, None)
             self._taken[sender] = runs

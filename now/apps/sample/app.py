@@ -67,32 +67,32 @@ class SampleApp(App):
 
     replicated = Samples
 
-    def __init__(self, context: AppContext) -> None:
-        super().__init__(context)
+    def __init__(self, node: AppContext) -> None:
+        super().__init__(node)
         self._allowance = Allowance(self._ctx, WALKERS, self._ctx.timing.beat)
         self._calls: deque[_Call] = deque()
         self._coins: list[int] = []
         self._groups: dict[bytes, _Group] = {}  # By nonce.
         self._asking: _Asking | None = None
         self._resender = Repeater(self._ctx, self._ask)
-        context.on_request(SampleRequest, self._on_request)
-        context.on_belief(SampleRequest, self._charge)
-        context.on_output(Drawn, self._on_drawn)
-        context.on_cluster_message(SampleWalk, self._pass_on)
-        context.on_cluster_message(SampleResult, self._pass_back)
-        context.on_node_message(SampleResult, self._on_result)
+        node.on_request(SampleRequest, self._on_request)
+        node.on_belief(SampleRequest, self._charge)
+        node.on_output(Drawn, self._on_drawn)
+        node.on_cluster_message(SampleWalk, self._pass_on)
+        node.on_cluster_message(SampleResult, self._pass_back)
+        node.on_node_message(SampleResult, self._on_result)
 
     # The node that asks.
 
     def sample(self, count: int) -> int:
-        call = _Call(self._context.call(), count, deque(range(count)))
+        call = _Call(self._node.call(), count, deque(range(count)))
         self._calls.append(call)
         self._finish(call)
         self._ctx.soon(self.review)
         return call.number
 
     def random(self) -> int:
-        self._coins.append(self._context.call())
+        self._coins.append(self._node.call())
         self._ctx.soon(self.review)
         return self._coins[-1]
 
@@ -101,7 +101,7 @@ class SampleApp(App):
         self.review()
 
     def review(self) -> None:
-        if (current := self._context.current) is None:
+        if (current := self._node.current) is None:
             return
         if self._asking and self._asking.cluster != current.roster.cluster:
             # Under the same nonce, two clusters' answers would race.
@@ -112,7 +112,7 @@ class SampleApp(App):
 
     def _form_group(self, cluster: bytes) -> None:
         """Calls take turns, a sample each, so a small one never waits for a large one."""
-        out, open = sum(len(group.places) for group in self._groups.values()), self._context.open
+        out, open = sum(len(group.places) for group in self._groups.values()), self._node.open
         left = self._allowance.left(self._ctx.key) - _MARGIN
         room = min(left, _WALKERS_A_REQUEST, _WALKERS_OUT - out) if left >= _MARGIN else 0
         group, self._coins = _Group({}, [call for call in self._coins if call in open]), []
@@ -129,18 +129,18 @@ class SampleApp(App):
             self._ask()
 
     def _ask(self) -> None:
-        current = self._context.current
+        current = self._node.current
         if self._asking is None:
             self._resender.stop()
             return
         if current and current.roster.cluster == self._asking.cluster:
-            self._context.request(self._asking.request)
+            self._node.request(self._asking.request)
         self._resender.start()
 
     def _on_coin(self, nonce: bytes, coin: bytes) -> None:
         group, dice, self._asking = self._groups[nonce], Dice(coin), None
         for call in group.coins:
-            self._context.answer(call, dice.token())
+            self._node.answer(call, dice.token())
         group.coins = []
         losses = max((call.losses for call, _ in group.places.values()), default=0)
         patience = self._ctx.timing.walk << min(losses, 3) if group.places else 0
@@ -161,7 +161,7 @@ class SampleApp(App):
 
     def _finish(self, call: _Call) -> None:
         if len(call.peers) == call.count:
-            self._context.answer(call.number, [call.peers[place] for place in range(call.count)])
+            self._node.answer(call.number, [call.peers[place] for place in range(call.count)])
 
     def _give_up(self, nonce: bytes) -> None:
         calls = {call.number: call for call, _ in self._groups[nonce].places.values()}
@@ -204,13 +204,13 @@ class SampleApp(App):
             replica.state.cluster, replica.relay.routes, walk
         ).items():
             if target:
-                self._context.say(replica, target, part)
+                self._node.say(replica, target, part)
             else:
                 replica.mempool.witness(part)
 
     def _pass_back(self, replica: Replica, result: SampleResult) -> None:
         if trail := replica.relay.shorten(result.trail):
-            self._context.say(replica, trail[-1], result._replace(trail=trail[:-1]))
+            self._node.say(replica, trail[-1], result._replace(trail=trail[:-1]))
         else:
             peer = result.requester.key, result.requester.address
-            self._context.tell(replica, [peer], result._replace(trail=()))
+            self._node.tell(replica, [peer], result._replace(trail=()))

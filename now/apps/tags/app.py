@@ -42,23 +42,23 @@ class TagsState(AppState):
 class TagsApp(App):
     replicated = TagsState
 
-    def __init__(self, context: AppContext) -> None:
-        super().__init__(context)
+    def __init__(self, node: AppContext) -> None:
+        super().__init__(node)
         self.tags: Tags = ()
         self._asked: Roster | None = None
-        context.on_request(SetTags, lambda replica, item, _: replica.grant(item))
+        node.on_request(SetTags, lambda replica, item, _: replica.grant(item))
 
     def beat(self) -> None:
         self._asked = None
         self.review()
 
     def review(self) -> None:
-        current, record = self._context.current, self._context.record
+        current, record = self._node.current, self._node.record
         if current and record and record.tags != self.tags and self._asked is not current.roster:
             self._asked = current.roster
             item = SetTags(record.key, record.incarnation, record.revision + 1, self.tags)
-            self._context.request(item)
+            self._node.request(item)
 
     def waiting_for(self) -> str | None:
-        record = self._context.record
+        record = self._node.record
         return None if record and record.tags == self.tags else "its cluster to record its tags"

@@ -39,6 +39,8 @@ class NodeEntry(BaseModel):
 
 
 class Manifest(BaseModel):
+    """A testnet's settings and nodes, as `testnet.json` holds them."""
+
     version: Literal[1] = 1
     shape: Shape
     launched: bool = False
