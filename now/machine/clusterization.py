@@ -3,6 +3,8 @@
 Departures from the paper:
 - The paper elects a representative cluster to draw these. Here the founders' own coin does, since
   they have run consensus already, and every founder works out the result for itself.
+- The paper links each pair of clusters with probability `log^(1+a) N / sqrt(N)`. `over.first_links`
+  aims at a mean degree of `2 * links`, within the floor and the cap, on top of a random ring.
 - One of the first clusters is the arbiter.
 """
 

@@ -6,7 +6,8 @@ places.
 
 Departures from the paper:
 - Up to a quarter of `cluster_size` joins and leaves share one exchange, since an exchange is nearly
-  all of their cost. Further ones wait until it has ended.
+  all of their cost. Further ones wait until it has ended, but for evictions, bans, and the seats
+  of keys that have been admitted again.
 - A split or merge that is due comes first.
 - Each swap is a transaction of its own. Neighbours learn of the new members from the certificate
   that ends the epoch.

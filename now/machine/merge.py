@@ -7,7 +7,7 @@ C' that goes, because OVER stays an expander only if the vertex removed is a ran
     C'   `prepare`, then `offer_members` once its other transactions have ended
     C    `commit` unseats its own members, and starts a join for each;
          `two_phase.decide` then seats those of C'
-    C'   `complete`: closes, and runs OVER's Remove. It dissolves when its outbox is empty
+    C'   `complete`: closes, and runs OVER's Remove. It dissolves once `may_dissolve`
 
 C then exchanges its new members.
 

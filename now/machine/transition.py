@@ -165,7 +165,7 @@ def _upgrade(state: State, item: Upgrade, effects: Effects) -> None:
 
 def _rule_for(item: object) -> Rule | None:
     if isinstance(item, Decision):
-        return _DECISIONS.get(item.phase)
+        return _DECISIONS[item.phase]
     return _RULES.get(type(item)) or APP_RULES.get(type(item))
 
 
@@ -198,3 +198,5 @@ _DECISIONS = {
     Phase.UNLINK: rule(Decision, overlay.is_linked, overlay.on_unlink),
     Phase.FAREWELL: rule(Decision, overlay.is_new_farewell, overlay.on_farewell),
 }
+# No honest cluster sends this one, but a stored block that holds it must replay as it was applied.
+_DECISIONS[Phase.OFFER] = _DECISIONS[Phase.FAREWELL]

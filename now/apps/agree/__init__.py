@@ -1,4 +1,4 @@
-"""NOW-Agree (Algorithm 12): the whole network decides one of the values proposed for a name.
+"""NOW-Agree (Algorithm 12): the whole network decides one value for a name.
 
 In the paper one cluster agrees among its members, and broadcasts the result. Here, in order:
 
@@ -8,6 +8,9 @@ In the paper one cluster agrees among its members, and broadcasts the result. He
 
 `claim` is the same, but one member's proposal is enough. The items are in `records`.
 
-Departure from the paper: if several clusters start an agreement, the paper has the lowest tag win.
-Without rounds a node cannot know that no lower tag is on its way, so one cluster decides all names.
+Departures from the paper:
+- If several clusters start an agreement, the paper has the lowest tag win. Without rounds a node
+  cannot know that no lower tag is on its way, so one cluster, the arbiter, decides all names.
+- The paper agrees on a bit. Here a value may be bytes too, and then the decision is None if honest
+  members' proposals differ.
 """
