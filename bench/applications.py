@@ -15,7 +15,7 @@ from now.apps.agree.records import Subject
 from now.runtime.settings import Params
 from now.sim.checks.applications import LOAD, ROLL, WAGE
 from now.sim.run import Run
-from now.sim.world import TICK, Host, Weather
+from now.sim.world import TICK, Host, NetworkConditions
 
 
 def operations(run: Run) -> dict[str, Callable[[Host], object]]:
@@ -45,7 +45,7 @@ def measure(nodes: int, repeats: int, seed: int) -> None:
     world, calls = run.world, run.applications
     for host in world.generate(nodes):
         calls.contribute(host)
-    world.weather = Weather(delay=TICK)
+    world.conditions = NetworkConditions(delay=TICK)
     world.run(2_000)
     world.observers.append(meter)
     for name, operate in operations(run).items():

@@ -34,8 +34,8 @@ class Lines(logging.Handler):
         self.count += 1
 
 
-async def order(pipe):
-    """Wait for the parent's next word, without a thread, whose stack would count as memory."""
+async def next_command(pipe):
+    """Wait for the parent's next command, without a thread, whose stack would count as memory."""
     loop, readable = asyncio.get_running_loop(), asyncio.Event()
     loop.add_reader(pipe.fileno(), readable.set)
     await readable.wait()
@@ -56,9 +56,9 @@ async def victim(pipe, cap):
         for _ in range(4):
             await node.broadcast(bytes(MIB))
         pipe.send(node.status())
-        await order(pipe)
+        await next_command(pipe)
         before, worked = lines.count, time.process_time()
-        await order(pipe)
+        await next_command(pipe)
         node.status()  # Raises if the node has failed.
         pipe.send((peak_mib(), lines.count - before, time.process_time() - worked))
 

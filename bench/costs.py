@@ -24,6 +24,8 @@ PARTS |= {Heartbeat: "idle", Probe: "idle", Compare: "idle"}
 
 
 class Meter:
+    """Counts messages and bytes: `spread` for gossip, `idle` for upkeep, and `work` otherwise."""
+
     def __init__(self) -> None:
         self.counts: Counter[tuple[str, str]] = Counter()
 

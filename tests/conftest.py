@@ -1,3 +1,5 @@
+"""Fixtures for the tests that use the simulator."""
+
 import gc
 
 import pytest
@@ -31,6 +33,8 @@ def network():
 
 @pytest.fixture
 def caught(monkeypatch):
+    """Checks that a planted bug makes `play` fail with `verdict`, and that it passes without."""
+
     def check(play, verdict, *bug, seeds=5):
         """`bug` is some triples of an owner, an attribute and what takes its place."""
         for patch in bug:

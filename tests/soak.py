@@ -1,9 +1,9 @@
-"""Many seeds of a scenario, on every core. `make soak` runs it.
+"""The soak test: plays many seeds of a scenario, on every processor. `make soak` runs it.
 
 Runs that break the assumption show nothing, so further seeds take their place. The hostile soak
-also fails if those were too many, or if it did not cover every roster size and behaviour. It
-goes on with some seeds of `twins` and `outages`, and ends with the uniformity tests. All three
-grow with the number of seeds. The applications soak fails if too few aggregates were whole.
+also fails if those were too many, or if it did not cover every roster size and behaviour. It goes
+on with some seeds of `twins` and `outages`, and ends with the uniformity tests. All three grow with
+the number of seeds. The applications soak fails if too few aggregates were whole.
 """
 
 import argparse
@@ -87,6 +87,8 @@ def is_sound(pool, scenario, first, seeds):
 
 
 class Tally:
+    """Adds up the reports of one scenario, and says what they have not covered."""
+
     def __init__(self, scenario):
         self.scenario, self.most_rounds = scenario, 0
         self.passed, self.broken, self.failed = 0, 0, []
@@ -104,7 +106,9 @@ class Tally:
         self.passed += 1
         self.most_rounds = max(self.most_rounds, outcome.figures["most_rounds"])
         self.totals.update({name: outcome.figures.get(name, 0) for name in TOTALS})
-        self.sizes.update(m for m, liars, _ in outcome.rosters if liars == quorum.tolerated(m) > 0)
+        self.sizes.update(
+            r.size for r in outcome.rosters if r.faulty == quorum.tolerated(r.size) > 0
+        )
         self.behaviours.update(kind for kind, lies in outcome.lies.items() if lies)
         return "ok"
 

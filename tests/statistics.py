@@ -1,4 +1,4 @@
-"""That samples are uniform, and estimates unbiased, with `f` liars in every simulated cluster.
+"""Tests that samples are uniform and estimates unbiased, with `f` liars in every cluster.
 
 python -m tests.statistics
 """
@@ -64,9 +64,8 @@ def estimates(seed, count, r):
     world.observers.append(Collector())
     for number in range(count):
         for host, value in inputs.items():
-            host.core.apps[AggregateApp].member.contributions[str(number)] = Contribution(
-                value, False
-            )
+            contributions = host.core.apps[AggregateApp].member.contributions
+            contributions[str(number)] = Contribution(value, private=False)
         requester = honest[number % len(honest)]
         requester.core.apps[AggregateApp].aggregate(Terms(str(number), Method.ESTIMATE, 0, 100, r))
         world.wake(requester)

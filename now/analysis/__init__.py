@@ -1,1 +1,5 @@
-"""The planner, and models that abstract the protocol to reach sizes that the simulator cannot."""
+"""Analysis of the protocol at sizes that the simulator cannot reach.
+
+`plan` bounds the risk and estimates the cost of a cluster size, with the standard library alone.
+`models` has the numerical models that test that bound and the paper's theorems.
+"""

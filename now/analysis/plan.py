@@ -1,10 +1,10 @@
-"""What a cluster size buys: the risk that some roster is captured, and what the size costs.
+"""The planner: for a cluster size, the risk that some roster is captured, and the cost.
 
 A roster is captured when a third of it is faulty. The risk is a union bound: the rosters that the
 operations can draw, times the hypergeometric tail of the size that is most easily captured. It
 takes rosters to be uniform draws, with two allowances for an adversary that joins and leaves: see
-`roster_risk`. That these are enough is not proved; `now.analysis.models` puts it to the test.
-A faulty node counts once in the draw for each seat that its key can hold at once.
+`roster_risk`. That these are enough is not proved; `now.analysis.models` puts it to the test. A
+faulty node counts once in the draw for each seat that its key can hold at once.
 """
 
 import math
@@ -28,12 +28,14 @@ _TINY = 1e-300  # Tails stop here, so that a risk of 0 means certainty and never
 
 # Counted in the simulator and the overlay model; docs/results.md has the counts.
 _MEAN_DEGREE = 10
-_ROUNDS_PER_DEAL = 36
+_ROUNDS_PER_TRANSACTION = 36
 _ANNOUNCEMENT_PER_NODE = 25
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Plan:
+    """The assessment of one cluster size. Its fields are the keys of `now plan --json`."""
+
     cluster_size: int
     min_size: int
     max_size: int
@@ -114,7 +116,7 @@ def plan(
 
 
 def summary(cluster_size: int, *, cascade: bool = False, nodes: int = 1_000) -> str:
-    """A few lines on what a size buys, for someone who has just chosen it."""
+    """A few lines on what a size tolerates and costs, for someone who has just chosen it."""
     made = plan(nodes, 0, cluster_size=cluster_size, cascade=cascade)
     return (
         f"Clusters have {made.min_size} to {made.max_size} members."
@@ -207,12 +209,12 @@ def _connections(params: Params, nodes: int) -> int:
 
 
 def _messages_per_join(params: Params, nodes: int) -> int:
-    """The joiner and each member have a walk and a deal, in rounds that are all-to-all."""
+    """The joiner and each member have a walk and a transaction, in all-to-all rounds."""
     degree = _degree(params, nodes)
     size = params.cluster_size if degree else nodes
     legs = params.max_size / params.cluster_size
     hops = legs * degree * params.overlay.walk_time / TICKS
-    messages = (size + 1 if degree else 1) * size**2 * (hops + _ROUNDS_PER_DEAL)
+    messages = (size + 1 if degree else 1) * size**2 * (hops + _ROUNDS_PER_TRANSACTION)
     return int(float(f"{messages:.2g}"))
 
 

@@ -1,4 +1,4 @@
-"""`now model`: models of the protocol, at sizes that the simulator cannot reach."""
+"""`now model`: runs the models of the protocol, at sizes that the simulator cannot reach."""
 
 import json
 import os

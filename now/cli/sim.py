@@ -68,7 +68,7 @@ def sim(
             typer.echo(f"{name.replace('_', ' '):<16}{shown}")
         if report.lies:
             lies = ", ".join(f"{count:,} {kind}" for kind, count in report.lies.items())
-            rosters = ", ".join(f"{liars} of {size}" for size, liars, _ in report.rosters if liars)
+            rosters = ", ".join(f"{r.faulty} of {r.size}" for r in report.rosters if r.faulty)
             typer.echo(f"{'lies':<16}{lies}\n{'faulty':<16}{rosters}")
         typer.echo(f"{'digest':<16}{report.digest}")
     if not report.ok:

@@ -1,4 +1,4 @@
-"""The applications scenario: every call of a node at once, among liars."""
+"""The `applications` scenario: nodes make every kind of call at once, while faulty nodes attack."""
 
 import random
 from collections.abc import Callable
@@ -7,13 +7,14 @@ from now.apps.agree.records import Subject
 from now.apps.tags.app import TagsApp
 from now.runtime import quorum
 from now.runtime.settings import Params
+from now.sim.bad_network import AdversarialScheduler, bad_conditions
 from now.sim.checks.applications import LOAD, PRYING, ROLL, WAGE
 from now.sim.faulty import AGAINST_APPLICATIONS
 from now.sim.run import Run
-from now.sim.weather import Spite, bad_weather
-from now.sim.world import Host, Weather
+from now.sim.world import Host, NetworkConditions
 
-# Those that are evicted would set off an exchange, which could gather more than `f` of the rest.
+# Only behaviours that keep their seats. An eviction would set off an exchange, which could gather
+# more than `f` of the other liars in one cluster.
 _STAYING = ("censor", "smuggle", "replay", "withhold", "swallow", "forge", "repeat")
 LIARS = (*AGAINST_APPLICATIONS, *_STAYING)
 
@@ -46,22 +47,24 @@ class Workload:
         progress(f"{len(world.hosts)} nodes in {self._clusters} clusters; churn: {self._churns}")
         for step in range(_STEPS):
             if step % _ROUND == 0:
-                world.weather = bad_weather(world.random)
-                world.scheduler = Spite(world) if world.random.random() < 0.3 else None
+                world.conditions = bad_conditions(world.random)
+                world.scheduler = (
+                    AdversarialScheduler(world) if world.random.random() < 0.3 else None
+                )
                 self._subjects += [Subject(claimed, f"name {step}") for claimed in (False, True)]
             if self._churns and world.random.random() < 0.2:
                 self._churn()
             self._call()
             world.run(_STEP)
         progress(f"healing after {world.now // 1000} virtual seconds")
-        world.weather, world.scheduler = Weather(), None
+        world.conditions, world.scheduler = NetworkConditions(), None
         world.run_until(lambda: world.members() == world.honest(), 180_000)
         self._propose(1)
         run.settle()
         if self._churns:
             counts = run.applications.counts
             run.figures |= {"amid_churn": counts["aggregate"], "whole_amid_churn": counts["whole"]}
-        # The censuses that were cut short, and late joiners' calls, are over. Now all must count.
+        # Interrupted aggregations and late joiners' calls are over. Now every node must be counted.
         run.applications.at_rest = True
         for terms in (ROLL, LOAD, WAGE, PRYING):
             run.applications.aggregate(world.random.choice(world.members()), terms)
@@ -78,41 +81,41 @@ class Workload:
             budget -= liars
             clusters.append([None] * (size - liars) + dice.choices(self._liars, k=liars))
         for host in (host for hosts in world.arrange(clusters) for host in hosts):
-            self._equip(host)
+            self._set_inputs(host)
         world.run(_STEP)
 
-    def _equip(self, host: Host) -> None:
+    def _set_inputs(self, host: Host) -> None:
         host.core.apps[TagsApp].tags = (("address", host.address),)
         self.run.applications.contribute(host)
 
     def _churn(self) -> None:
         world, dice = self.run.world, self.run.world.random
-        members, fate = world.members(), dice.random()
+        members, draw = world.members(), dice.random()
         if len(members) < 2:
             return
         anchor = next(iter(world.hosts.values()))
         host = dice.choice([host for host in members if host is not anchor])
-        if fate < 0.15:
+        if draw < 0.15:
             world.restart(host)
-            self._equip(host)
-        elif fate < 0.55 and len(members) > world.params.min_size + 1:
+            self._set_inputs(host)
+        elif draw < 0.55 and len(members) > world.params.min_size + 1:
             world.leave(host)
         else:
-            self._equip(world.join([anchor, host]))
+            self._set_inputs(world.join([anchor, host]))
 
     def _call(self) -> None:
         world, calls, dice = self.run.world, self.run.applications, self.run.world.random
         self._propose(0.2)
         if not (members := world.members()):
             return
-        host, fate = dice.choice(members), dice.random()
-        if fate < 0.25:
+        host, draw = dice.choice(members), dice.random()
+        if draw < 0.25:
             terms = dice.choice([ROLL, ROLL, LOAD, WAGE])
             for requester in dice.sample(members, dice.choice([1, 1, len(members)])):
                 calls.aggregate(requester, terms)
-        elif fate < 0.5:
+        elif draw < 0.5:
             calls.sample(host, dice.choice([1, 1, 5, 20]))
-        elif fate < 0.6:
+        elif draw < 0.6:
             self.run.delivery.broadcast(host)
         for _ in range(dice.choice([0, 0, 1, 3])):
             calls.random(host)

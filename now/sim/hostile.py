@@ -1,4 +1,7 @@
-"""The hostile scenario: a full `f` liars in one cluster, and everything else going wrong too."""
+"""The `hostile` scenario: `f` faulty members in one cluster, with churn, crashes and delays.
+
+It tests safety and progress at the very limit of the assumption.
+"""
 
 import math
 import random
@@ -10,15 +13,15 @@ from now.membership.discovery import MAX_FOUNDERS
 from now.runtime import quorum
 from now.runtime.roster import Roster
 from now.runtime.settings import Params
+from now.sim.bad_network import AdversarialScheduler, bad_conditions
 from now.sim.checks import AssumptionBroken, Stall, Violation, name
 from now.sim.checks.growth import check_growth
 from now.sim.faulty import AGAINST_CLUSTERS
 from now.sim.run import Run
-from now.sim.weather import Spite, bad_weather
 from now.sim.world import Host
 
 SIZES = (*range(4, 13), 16)
-"""Of the attacked roster."""
+"""The sizes of the attacked roster."""
 
 _STEP = 250
 _STEPS = 40
@@ -27,6 +30,8 @@ _BLATANT = ("contradict", "pad")
 
 
 class Plan(NamedTuple):
+    """What one seed plays. `liars` has the behaviour of each faulty member."""
+
     size: int
     """Of the attacked roster, when it is at its weakest."""
     liars: tuple[str, ...]
@@ -60,10 +65,10 @@ def plan(seed: int, nodes: int | None, size: int | None, behaviour: str | None) 
 
 
 class Hostile:
-    """A hostile phase that must be safe, then a healed one that must make progress.
+    """An attack phase that must be safe, then a healed phase that must make progress.
 
-    The liars go on lying in both. Churn spares a roster that could not lose an honest member, but
-    a split or an exchange may still gather more liars than a roster tolerates.
+    The liars go on lying in both. Churn spares a roster that could not lose an honest member, but a
+    split or an exchange may still gather more liars than a roster tolerates.
     """
 
     def __init__(
@@ -72,8 +77,8 @@ class Hostile:
         """`size` is that of the attacked roster. `nodes` decides the number of clusters."""
         self.plan = plan(seed, nodes, size, behaviour)
         self.run = Run(seed, self.plan.params)
-        self._anchor: Host | None = None
-        self._down: dict[Host, int] = {}
+        self._anchor: Host | None = None  # An honest seed for joiners, which never leaves.
+        self._down: dict[Host, int] = {}  # When each crashed host restarts.
         self._revoked: list[Host] = []
 
     def play(self, progress: Callable[[str], None]) -> None:
@@ -83,7 +88,7 @@ class Hostile:
         self._attack()
         progress(f"healing after {world.now // 1000} virtual seconds")
         for host in list(self._down):
-            self._revive(host)
+            self._restart(host)
         world.coalition.admissions = 0
         try:
             run.settle()
@@ -99,7 +104,7 @@ class Hostile:
 
     def _start(self) -> None:
         world, (size, liars, clusters, params) = self.run.world, self.plan
-        world.weather = bad_weather(world.random)
+        world.conditions = bad_conditions(world.random)
         size += "oust" in liars and size < min(params.max_size, MAX_FOUNDERS)
         if clusters == 1:
             self._anchor, other, *_ = world.found(size, liars)
@@ -125,18 +130,20 @@ class Hostile:
             self._oust()
         for step in range(_STEPS):
             if step % 8 == 0:
-                world.weather = bad_weather(dice)
-                world.scheduler = Spite(world) if step and dice.random() < 0.7 else None
+                world.conditions = bad_conditions(dice)
+                world.scheduler = (
+                    AdversarialScheduler(world) if step and dice.random() < 0.7 else None
+                )
             if step in moments and (step == moments[0] or dice.random() < 0.4 or not self._leave()):
                 self._join()
             if step > 4 and dice.random() < 0.15:
-                self._mishap()
+                self._pause_or_crash()
             if step > 4 and dice.random() < 0.01:
                 self._blackout()
             if step == _STEPS // 2 and dice.random() < 0.15:
                 self._revoke()
             for host in [host for host, until in self._down.items() if until <= world.now]:
-                self._revive(host)
+                self._restart(host)
             if step < 4 or dice.random() < 0.5:
                 self._broadcast()
             world.run(_STEP)
@@ -152,9 +159,9 @@ class Hostile:
             run.delivery.broadcast(host)
         run.settle()
         if "late" in self.plan.liars:
-            self._let_each_lead()
+            self._let_each_propose()
 
-    def _let_each_lead(self) -> None:
+    def _let_each_propose(self) -> None:
         """On a calm network, a late voter has its chance only at a height that it opens."""
         run, world = self.run, self.run.world
         rosters = world.coalition.clusters()
@@ -164,7 +171,7 @@ class Hostile:
             run.settle(check_walks=False)
 
     def _check_assumption(self) -> None:
-        """Progress is owed only if the liars and the abandoned seats together are at most `f`."""
+        """Progress is required only if liars and abandoned seats together are at most `f`."""
         world = self.run.world
         states = [
             replica.state
@@ -174,7 +181,7 @@ class Hostile:
         rosters = [(state.cluster, state.members) for state in states]
         rosters += [(id, self.run.history.members[id]) for state in states for id in state.dormant]
         for cluster, members in rosters:
-            lost = sum(  # A seat is abandoned once its node has another address or memory.
+            lost = sum(  # A seat is abandoned once its node has another address or disk.
                 not host.honest
                 or (host.address, host.core.lifecycle.nonce) != (each.address, each.nonce)
                 for each in members.values()
@@ -190,7 +197,7 @@ class Hostile:
         blatant = [host for host in world.hosts.values() if host.behaviour in _BLATANT]
         for host in (*blatant, *self._revoked):
             if not all(member.core.is_banned(host.key) for member in world.members()):
-                raise Violation(f"{name(host.key)} is not barred everywhere")
+                raise Violation(f"{name(host.key)} is not banned everywhere")
 
     def _revoke(self) -> None:
         world = self.run.world
@@ -226,7 +233,7 @@ class Hostile:
             world.pause(victim, 3 * world.timing.suspect)
             world.run(world.timing.suspect + 2 * world.timing.beat)
 
-    def _mishap(self) -> None:
+    def _pause_or_crash(self) -> None:
         """Pause an honest node, or crash it: at once, or between a vote and its packets."""
         world, dice = self.run.world, self.run.world.random
         spare = self._spare()
@@ -255,15 +262,15 @@ class Hostile:
                 self._down.setdefault(host, world.now + dice.randrange(1_500))
                 world.crash_after_writing(host)
 
-    def _revive(self, host: Host) -> None:
+    def _restart(self, host: Host) -> None:
         world, dice = self.run.world, self.run.world.random
         del self._down[host]
         # Without its disk or its address, a node is as good as down until it has been replaced.
         rosters = [roster for roster in world.coalition.clusters() if host.key in roster.keys]
         room = all(roster.among(world.coalition) < roster.f for roster in rosters)
-        fate = dice.random() if room and host in self._spare(host) else 1
-        address = f"moved{host.restarts}.{host.address}" if 0.15 <= fate < 0.3 else None
-        world.restart(host, lost=fate < 0.15, address=address)
+        draw = dice.random() if room and host in self._spare(host) else 1
+        address = f"moved{host.restarts}.{host.address}" if 0.15 <= draw < 0.3 else None
+        world.restart(host, lost=draw < 0.15, address=address)
 
     def _broadcast(self) -> None:
         world, dice = self.run.world, self.run.world.random
@@ -276,7 +283,7 @@ class Hostile:
                 self.run.delivery.broadcast(dice.choice(hosts))
 
     def _spare(self, also: Host | None = None) -> list[Host]:
-        """Honest members whose roster tolerates all the liars without them and without the down."""
+        """Honest members of a roster that lacks nobody, and tolerates all liars without them."""
         world = self.run.world
         spare: list[Host] = []
         for roster in world.coalition.clusters():

@@ -1,7 +1,7 @@
-"""The outages scenario: absences and delays that outlast every time-out, with all disks intact.
+"""The `outages` scenario: crashes and delays that outlast every time-out, with all disks intact.
 
-Time-outs bear on progress only. So once all is back, the network must be whole, and nothing that it
-has answered meanwhile may be wrong.
+Time-outs may affect only progress. So once the outage is over, there must be one network again, and
+nothing that it has answered meanwhile may be wrong.
 """
 
 import random
@@ -18,7 +18,7 @@ from now.core import Output
 from now.runtime import quorum
 from now.runtime.settings import Params, Timing
 from now.sim.checks.applications import ROLL
-from now.sim.faulty.coalition import opened
+from now.sim.packets import messages_in
 from now.sim.run import Run
 from now.sim.world import Host
 
@@ -46,11 +46,13 @@ _DELAYED = (Vote, Decided, Echo, Envelope, Endorse, Handovers, Snapshot, Have, V
 
 
 class Outages:
+    """One outage of one of the `KINDS`, with calls before, during and after it."""
+
     def __init__(self, seed: int, nodes: int | None, size: int | None = None) -> None:
         dice = self._dice = random.Random(f"outages {seed}")
         self.kind = KINDS[seed % len(KINDS)]
         self._size = size or 5
-        # Only among many clusters does an exchange scatter all those who have missed some news.
+        # Only among many clusters does an exchange scatter all those who missed an announcement.
         clusters = dice.choice([3, 6, 6] if self.kind == "twin" else [2, 3, 3, 4])
         self._clusters = max(2, round(nodes / self._size)) if nodes else clusters
         self.run = Run(seed, Params(self._size), TIMING)
@@ -70,73 +72,73 @@ class Outages:
         self._claim(groups[-1][-1])
         run.settle()
         run.excused = run.delivery.may_miss = set(world.hosts)
-        struck = groups[place]
+        affected = groups[place]
         length = LONGEST + dice.randrange(2 * _STEP, TIMING.linger)
-        which = "the arbiter" if struck is groups[0] else "a cluster"
+        which = "the arbiter" if affected is groups[0] else "a cluster"
         progress(f"{self.kind}: {which} of {len(groups)}, for {length // 1000} virtual seconds")
         self._call()
         world.run(dice.randrange(100))  # So that the outage finds those calls under way.
-        self._endure(struck, world.now + length)
+        self._run_outage(affected, world.now + length)
         progress(f"healing after {world.now // 1000} virtual seconds")
         self._heal()
         self._check_answers()
 
-    def _endure(self, struck: list[Host], until: int) -> None:
+    def _run_outage(self, affected: list[Host], until: int) -> None:
         world, dice = self.run.world, self._dice
-        others = [host for host in world.hosts.values() if host not in struck]
+        others = [host for host in world.hosts.values() if host not in affected]
         if self.kind in ("quorum", "cluster"):
-            self._crash(struck)
+            self._crash(affected)
         elif self.kind == "partition":
-            across = dice.sample([*struck, *others], dice.randint(1, len(world.hosts) // 2))
-            self._part(dice.choice([struck, across]))
+            across = dice.sample([*affected, *others], dice.randint(1, len(world.hosts) // 2))
+            self._partition(dice.choice([affected, across]))
         elif self.kind == "twin":
-            self._part(struck)
+            self._partition(affected)
         else:
-            self._delay(struck, others, until)
-        # A join starts an exchange, which moves senders and the counted from cluster to cluster.
+            self._delay(affected, others, until)
+        # A join starts an exchange, which moves senders and counted nodes between clusters.
         joins_at = dice.choice([None, 0, dice.randrange(12)])
-        # Calls spread news, and so can mend by chance what an idle network never would.
+        # Calls spread announcements, and so can repair by chance what an idle network never would.
         idle = self.kind == "twin" and dice.random() < 0.7
         for step in range((until - world.now) // _STEP + 1):
             if step == joins_at and not idle:
                 self._join(others)
             if step == 2 and self.kind == "twin":
-                self.run.applications.contribute(world.twin(struck[0], seeds=others[:3]))
+                self.run.applications.contribute(world.twin(affected[0], seeds=others[:3]))
             if step < 4 and self.kind == "batches":
-                self._move_senders(struck, step)
+                self._move_senders(affected, step)
             if not idle:
                 self._call()
             world.run(_STEP)
 
-    def _move_senders(self, struck: list[Host], step: int) -> None:
-        """They broadcast before and after an exchange, so that later batches wait for the held."""
-        leaver, *senders = struck
+    def _move_senders(self, affected: list[Host], step: int) -> None:
+        """They broadcast before and after an exchange, so later batches wait for the held ones."""
+        leaver, *senders = affected
         for host in senders:
             self.run.delivery.broadcast(host)
         if step == 0:
             self.run.world.leave(leaver)
 
-    def _crash(self, struck: list[Host]) -> None:
+    def _crash(self, affected: list[Host]) -> None:
         """All of a cluster, or so many that the rest are no quorum."""
-        size = count = len(struck)
+        size = count = len(affected)
         if self.kind == "quorum":
             count = self._dice.randrange(size - quorum.quorum(size) + 1, size)
-        self._down = self._dice.sample(struck, count)
+        self._down = self._dice.sample(affected, count)
         for host in self._down:
             self.run.world.crash(host)
 
-    def _part(self, side: list[Host]) -> None:
+    def _partition(self, side: list[Host]) -> None:
         apart = set(side)
         self.run.world.scheduler = lambda one, other, _: (
             0 if (one in apart) == (other in apart) else None
         )
 
-    def _delay(self, struck: list[Host], others: list[Host], until: int) -> None:
+    def _delay(self, affected: list[Host], others: list[Host], until: int) -> None:
         """Hold one kind of message to some nodes, or one cluster's batches to an outsider."""
-        world, dice, current = self.run.world, self._dice, struck[0].core.lifecycle.current
-        assert current
-        origin, kind = current.roster.cluster, dice.choice(_DELAYED)
-        late = dice.choice([struck, struck[:1], struck[:2]])
+        world, dice, replica = self.run.world, self._dice, affected[0].core.lifecycle.current
+        assert replica
+        origin, kind = replica.roster.cluster, dice.choice(_DELAYED)
+        late = dice.choice([affected, affected[:1], affected[:2]])
         if self.kind == "batches":
             late = [dice.choice(others)]
 
@@ -146,7 +148,7 @@ class Outages:
             return type(message) is kind
 
         def scheduler(sender: Host, receiver: Host, packet: bytes) -> int:
-            held = receiver in late and any(map(is_held, opened(packet)))
+            held = receiver in late and any(map(is_held, messages_in(packet)))
             return max(0, until - world.now) * held
 
         world.scheduler = scheduler

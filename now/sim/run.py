@@ -1,4 +1,4 @@
-"""A world with every checker attached."""
+"""A simulated world with every checker attached. Scenarios and tests start from it."""
 
 from now.runtime.settings import Params, Timing
 from now.sim.checks import Stall, rest
@@ -6,12 +6,14 @@ from now.sim.checks.applications import Applications
 from now.sim.checks.delivery import Delivery
 from now.sim.checks.history import History
 from now.sim.checks.progress import Progress
-from now.sim.checks.shares import RateLimits
+from now.sim.checks.rate_limits import RateLimits
 from now.sim.checks.traffic import Traffic
-from now.sim.world import Weather, World
+from now.sim.world import NetworkConditions, World
 
 
 class Run:
+    """The checkers observe each turn, and `settle` adds those that need a network at rest."""
+
     def __init__(
         self,
         seed: int,
@@ -26,19 +28,19 @@ class Run:
         self.delivery = Delivery(self.world)
         self.applications = Applications(self.world, self.history)
         self.progress = Progress(self.world, self.history)
-        self.shares = RateLimits(self.world, self.history)
+        self.rate_limits = RateLimits(self.world, self.history)
         self.figures: dict[str, float] = {}
         self.excused: set[bytes] = set()
         """Honest nodes that the scenario has made unresponsive."""
         if traffic:
             self.world.observers.append(Traffic(self.history))
         self.world.observers += [self.history, self.delivery, self.applications]
-        self.world.observers += [self.progress, self.shares]
+        self.world.observers += [self.progress, self.rate_limits]
 
     def settle(self, limit: int = 180_000, *, check_walks: bool = True) -> None:
         """Heal the network, demand that it comes to rest, and check it there."""
         world = self.world
-        world.weather, world.scheduler, world.sieve = Weather(), None, None
+        world.conditions, world.scheduler, world.message_filter = NetworkConditions(), None, None
         if not world.run_until(lambda: self._unfinished() is None, limit, every=250):
             raise Stall(f"no rest after {limit // 1000} s: {self._unfinished()}")
         states = rest.clusters(world)
@@ -59,7 +61,7 @@ class Run:
 
     def _unfinished(self) -> str | None:
         return (
-            rest.unrest(self.world)
+            rest.outstanding(self.world)
             or self.delivery.outstanding()
             or self.applications.outstanding()
         )

@@ -1,21 +1,25 @@
-"""Whole runs of the protocol. A scenario plays the users and the weather, and nothing else."""
+"""`simulate`, which plays a scenario and reports on it, and the two scenarios of plain churn.
+
+A scenario controls only the users' calls, the faults and the network. The real cores do the rest.
+"""
 
 import math
 import random
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from now.runtime import quorum
 from now.runtime.settings import Params
 from now.sim.applications import Workload
+from now.sim.bad_network import bad_conditions
 from now.sim.checks import AssumptionBroken, Violation
 from now.sim.faulty import Faulty
 from now.sim.hostile import Hostile
 from now.sim.outages import Outages
 from now.sim.run import Run
 from now.sim.twins import Twins
-from now.sim.weather import bad_weather
 from now.sim.world import Host, World
 
 Progress = Callable[[str], None]
@@ -23,8 +27,18 @@ Progress = Callable[[str], None]
 _STEP = 250
 
 
+class RosterBlocks(NamedTuple):
+    """How many blocks were decided by rosters of one size with so many faulty members."""
+
+    size: int
+    faulty: int
+    blocks: int
+
+
 @dataclass(frozen=True, slots=True)
 class Report:
+    """The outcome of one run. Its fields are the keys of `now sim --json`."""
+
     ok: bool
     scenario: str
     seed: int
@@ -34,17 +48,16 @@ class Report:
     figures: dict[str, float]
     in_assumption: bool
     """False if a roster had more faulty members than it tolerates. The run then shows nothing."""
-    rosters: list[tuple[int, int, int]]
-    """A size, a number of faulty members, and how many blocks such rosters decided."""
+    rosters: list[RosterBlocks]
     lies: dict[str, int]
-    """By behaviour."""
+    """Messages changed, withheld or made up, by behaviour."""
 
 
 class Churn:
     """Joins, leaves, crashes and broadcasts all at once, on a bad network.
 
-    The seed picks the size, the founders, the faults and the weather. The faulty and the crashed
-    together stay within what the smallest roster tolerates.
+    The seed picks the size, the founders, the faults and the network conditions. Faulty and crashed
+    nodes together stay within what the smallest roster tolerates.
     """
 
     def __init__(self, seed: int, nodes: int | None, size: int | None = None) -> None:
@@ -59,14 +72,14 @@ class Churn:
         # A roster is one under the minimum while it waits for a merge.
         budget = quorum.tolerated(world.params.min_size - 1)
         liars = dice.randint(0, budget) if self._founders >= world.params.min_size else 0
-        world.weather = bad_weather(dice)
+        world.conditions = bad_conditions(dice)
         world.found(self._founders, ["equivocate"] * liars)
         if not world.run_until(lambda: bool(world.members()), 60_000):
             raise Violation("the founders did not agree within a minute")
         anchors = world.members()[:1]
         for growing in dice.sample([True, False], 2):
             progress(f"{len(world.running())} nodes, {'growing' if growing else 'shrinking'}")
-            world.weather = bad_weather(dice)
+            world.conditions = bad_conditions(dice)
             for _ in range(24):
                 self._act(
                     anchors, 0.3 if growing else 0.06, 0.06 if growing else 0.3, budget - liars
@@ -80,10 +93,10 @@ class Churn:
         members = world.members()
         if dice.random() < joins:
             world.join([*anchors, *dice.sample(members, min(2, len(members)))])
-        mortal = [host for host in members if host not in anchors]
+        removable = [host for host in members if host not in anchors]
         roomy = len(members) > world.params.min_size + 1
-        if mortal and roomy and dice.random() < leaves:
-            world.leave(dice.choice(mortal))
+        if removable and roomy and dice.random() < leaves:
+            world.leave(dice.choice(removable))
         elif roomy and _unevicted(world) < crashes and dice.random() < 0.1:
             world.crash(dice.choice([host for host in world.honest() if host not in anchors]))
         senders = [h for h in world.running() if not h.leaving and h.core.state == "member"]
@@ -93,7 +106,7 @@ class Churn:
 
 
 class Polynomial:
-    """From the square root of `nodes` to `nodes` and back, with broadcasts all the way."""
+    """Grows from the square root of `nodes` to `nodes` and back, with broadcasts all the way."""
 
     def __init__(self, seed: int, nodes: int | None, size: int | None = None) -> None:
         self._peak = nodes or 1024
@@ -122,9 +135,9 @@ class Polynomial:
         room = len(members) - (len(world.running()) - len(members))
         for _ in range(min(room, target - staying)):
             world.join([world.random.choice(members)])
-        mortal = [host for host in members if host is not anchor]
-        leavers = min(room // 2, staying - target, len(mortal))
-        for host in world.random.sample(mortal, max(0, leavers)):
+        removable = [host for host in members if host is not anchor]
+        leavers = min(room // 2, staying - target, len(removable))
+        for host in world.random.sample(removable, max(0, leavers)):
             world.leave(host)
         return staying != target
 
@@ -185,7 +198,10 @@ def simulate(
         virtual_seconds=run.world.now / 1000,
         figures=figures,
         in_assumption=in_assumption,
-        rosters=[(*pair, blocks) for pair, blocks in sorted(run.history.exposure.items())],
+        rosters=[
+            RosterBlocks(size, faulty, blocks)
+            for (size, faulty), blocks in sorted(run.history.exposure.items())
+        ],
         lies=dict(lies),
     )
 

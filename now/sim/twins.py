@@ -1,19 +1,19 @@
-"""The twins scenario, after Bano and others, "Twins: BFT Systems Made Robust".
+"""The `twins` scenario, after Bano and others, "Twins: BFT Systems Made Robust".
 
 Up to `f` keys are each run by two honest cores. Kept apart, the two equivocate, and forget what the
-other has voted and locked on, though nobody has written an attack. The seed picks who leads and who
-hears whom, round by round, for one height.
+other has voted and locked on, though nobody has written an attack. The seed picks who proposes and
+who hears whom, round by round, for one height.
 """
 
 import random
 from collections.abc import Callable
 from typing import NamedTuple
 
-from now.cluster.consensus import Decided, NewRound, Polka, Proposal, Vote
+from now.cluster.consensus import PREVOTE, Decided, NewRound, Polka, Proposal, Slot, Step, Vote
 from now.membership.replica import Request
 from now.runtime import quorum
 from now.runtime.settings import Params, Timing
-from now.sim.faulty.coalition import Slot
+from now.sim.packets import slot_of
 from now.sim.run import Run
 from now.sim.world import Host
 
@@ -26,6 +26,8 @@ _ATTACK = 2_500
 
 
 class Partition(NamedTuple):
+    """A split of the cores into two sides."""
+
     side: frozenset[Host]
     """One of the two."""
     heard: frozenset[Host] = frozenset()
@@ -36,12 +38,21 @@ class Partition(NamedTuple):
 
 
 class Round(NamedTuple):
+    """The partition in force at each step of one round."""
+
     proposal: Partition
     prevotes: Partition
     precommits: Partition
 
+    def at(self, step: Step) -> Partition:
+        if step is Step.PROPOSE:
+            return self.proposal
+        return self.prevotes if step is Step.PREVOTE else self.precommits
+
 
 class Twins:
+    """Attacks one height of one cluster, then heals the network and requires progress."""
+
     def __init__(self, seed: int, nodes: int | None, size: int | None = None) -> None:
         """There is one cluster, of `size` or else of `nodes`."""
         self._dice = random.Random(f"twins {seed}")
@@ -56,8 +67,8 @@ class Twins:
         self._start()
         progress(f"{len(self._pairs)} twinned keys in a roster of {self._size}")
         self._rounds = [self._round() for _ in range(_ROUNDS)]
-        world.sieve = self._passes
-        # Each core knows of its own broadcast only, so no two leaders propose the same block.
+        world.message_filter = self._passes
+        # Each core knows of its own broadcast only, so no two proposers propose the same block.
         for host in (*world.hosts.values(), *world.twins.values()):
             run.delivery.broadcast(host)
         world.run(_ATTACK)
@@ -68,7 +79,7 @@ class Twins:
         run.settle()
 
     def _start(self) -> None:
-        """Leaders take turns, so the height and the twinned keys decide who leads each round."""
+        """Proposers take turns, so the height and the twinned keys decide who proposes when."""
         run, world, dice = self.run, self.run.world, self._dice
         (hosts,) = world.arrange([[None] * self._size])
         run.settle()
@@ -78,11 +89,12 @@ class Twins:
         world.run(TIMING.grace)
         replica = hosts[0].core.lifecycle.current
         assert replica
-        self._slot = (replica.roster.cluster, replica.roster.epoch, replica.log.height)
+        self._slot = Slot(replica.roster.cluster, replica.roster.epoch, replica.log.height)
         f = quorum.tolerated(self._size)
         early = range(min(self._size, f + 2))
         for round in dice.sample(early, dice.choice([f, f, dice.randint(1, f)])):
-            host = world.hosts[replica.roster.peer(replica.log.height + round)[0]]
+            proposer, _ = replica.roster.peer(replica.log.height + round)
+            host = world.hosts[proposer]
             self._pairs.append((host, world.twin(host)))
         world.run(TIMING.grace)
 
@@ -92,10 +104,12 @@ class Twins:
         if dice.random() < 0.5:
             return Round(*[self._partition()] * 3)
         whole = Partition(frozenset())
-        steps = [whole if dice.random() < chance else self._partition() for chance in (0.3, 0.5, 0)]
+        proposal, prevotes, precommits = [
+            whole if dice.random() < chance else self._partition() for chance in (0.3, 0.5, 0)
+        ]
         honest = self.run.world.honest()
         heard = frozenset(dice.sample(honest, dice.randint(0, len(honest) // 2)))
-        return Round(steps[0], steps[1], steps[2]._replace(heard=heard))
+        return Round(proposal, prevotes, precommits._replace(heard=heard))
 
     def _partition(self) -> Partition:
         """Twins are on different sides. The honest are halved, or split at any other point."""
@@ -108,17 +122,18 @@ class Twins:
             case Request():
                 return False
             case Proposal():
-                round, step = message.round, 0
+                round, step = message.round, Step.PROPOSE
             case Vote():
-                round, step = message.round, 1 + message.kind
+                round = message.round
+                step = Step.PREVOTE if message.kind == PREVOTE else Step.PRECOMMIT
             case NewRound():
-                round, step = message.round - 1, 2
+                round, step = message.round - 1, Step.PRECOMMIT
             case Polka():
-                round, step = message.proof.round, 1
+                round, step = message.proof.round, Step.PREVOTE
             case Decided():  # Or else the first decision would end the attack.
-                return message[:3] != self._slot
+                return message.slot != self._slot
             case _:
                 return True
-        if message[:3] != self._slot or round >= len(self._rounds):
+        if slot_of(message) != self._slot or round >= len(self._rounds):
             return True
-        return self._rounds[round][step].passes(sender, receiver)
+        return self._rounds[round].at(step).passes(sender, receiver)

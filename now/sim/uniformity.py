@@ -1,4 +1,4 @@
-"""Whether the coin, and the seat of a joining node, stay fair under attack.
+"""Chi-square tests that the coin, and the cluster that takes a joiner, stay uniform under attack.
 
 Each trial is one join into a fresh network in which every roster has a full `f` liars. So trials
 are independent, and the clusters' sizes at the time of the draw are known exactly.
@@ -60,7 +60,7 @@ def coins(seed: int, count: int) -> Sample:
     """Coins by their first two bits. The liars want the first to be 0."""
     dice, counts = random.Random(f"coins {seed}"), [0] * _COIN_BINS
     for liar in itertools.cycle(_COIN_LIARS):
-        for coin in _join(dice, dice.choice([(4, 4), (4, 4), (7, 4)]), liar)[1]:
+        for coin in _join(dice, dice.choice([(4, 4), (4, 4), (7, 4)]), liar).coins:
             counts[coin[0] * _COIN_BINS // 256] += 1
             if sum(counts) == count:
                 return Sample("the coin", counts, [1 / _COIN_BINS] * _COIN_BINS)
@@ -71,7 +71,7 @@ def seats(seed: int, count: int) -> Sample:
     """Seats by cluster. Joiners ask the first, and the liars want them in the last."""
     dice, counts = random.Random(f"seats {seed}"), [0] * len(_SEAT_SIZES)
     for liar in itertools.islice(itertools.cycle(_SEAT_LIARS), count):
-        counts[_join(dice, _SEAT_SIZES, liar)[0]] += 1
+        counts[_join(dice, _SEAT_SIZES, liar).cluster] += 1
     return Sample("the seat", counts, [size / sum(_SEAT_SIZES) for size in _SEAT_SIZES])
 
 
@@ -85,8 +85,14 @@ class _Coins:
                 self.drawn.setdefault(path, coin)
 
 
-def _join(dice: random.Random, sizes: Sequence[int], liar: str) -> tuple[int, list[bytes]]:
-    """The place in `sizes` of the cluster that takes a joiner, and the coins drawn until then."""
+class _Trial(NamedTuple):
+    cluster: int
+    """The index of the cluster that took the joiner."""
+    coins: list[bytes]
+    """Those drawn until then."""
+
+
+def _join(dice: random.Random, sizes: Sequence[int], liar: str) -> _Trial:
     world, watch = World(dice.getrandbits(64), Params(6), disks=False), _Coins()
     world.observers.append(watch)
     liars = map(quorum.tolerated, sizes)
@@ -94,14 +100,14 @@ def _join(dice: random.Random, sizes: Sequence[int], liar: str) -> tuple[int, li
         [[None] * (m - f) + [liar] * f for m, f in zip(sizes, liars, strict=True)]
     )
     replicas = [cluster[0].core.lifecycle.current for cluster in hosts]
-    places = {current.roster.cluster: place for place, current in enumerate(replicas) if current}
+    places = {replica.roster.cluster: place for place, replica in enumerate(replicas) if replica}
     lifecycle = world.join(hosts[0][:1]).core.lifecycle
     if (
         not world.run_until(lambda: bool(lifecycle.current), 120_000, every=5)
         or not lifecycle.current
     ):
         raise Violation(f"liars that {liar} kept a node from joining")
-    return places[lifecycle.current.roster.cluster], list(watch.drawn.values())
+    return _Trial(places[lifecycle.current.roster.cluster], list(watch.drawn.values()))
 
 
 def _poisson(k: float, mean: float) -> float:

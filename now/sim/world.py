@@ -1,7 +1,7 @@
-"""A network in virtual time. It carries packets and keeps the clock; the cores decide everything.
+"""A network of cores in virtual time. It carries packets and keeps the clock and the disks.
 
-All that happens follows from the seed. The only thing that nodes share is a cache of the signatures
-that have been found good.
+All that happens follows from the seed, so any run can be replayed. The cores make every protocol
+decision, and share only a cache of the signatures that have been found valid.
 """
 
 import gc
@@ -24,7 +24,7 @@ from now.runtime.roster import Roster
 from now.runtime.settings import Params, Timing
 from now.runtime.wire import messages
 from now.sim.faulty import BEHAVIOURS, Coalition
-from now.sim.faulty.coalition import opened
+from now.sim.packets import messages_in
 from transport.identity import Authority, Certificate, Identity, verify
 
 TICK = 5
@@ -32,7 +32,7 @@ TICK = 5
 
 
 @dataclass(frozen=True, slots=True)
-class Weather:
+class NetworkConditions:
     """What the network does to packets. Each is delayed on its own, so they overtake each other."""
 
     delay: int = 10
@@ -45,12 +45,12 @@ class Weather:
     outage: int = 300
 
 
-_CALM = Weather()
+_CALM = NetworkConditions()
 
 
 @dataclass(slots=True, eq=False)
 class Host:
-    """A simulated machine."""
+    """A simulated machine: a core, and the disk and inbox that its driver would keep."""
 
     key: bytes
     address: str
@@ -70,8 +70,10 @@ class Host:
     """Milliseconds for which it has been paused, or was down before a restart."""
     stopped_at: int = 0
     paused_until: int = 0
-    fatal: Callable[[Output], bool] | None = None
+    crash_when: Callable[[Output], bool] | None = None
+    """See `World.crash_after_writing`."""
     alarm: int = -1
+    """The tick of its next turn, unless a packet comes first."""
     inbox: list[tuple[bytes, bytes]] = field(default_factory=list)
 
     def store(self, writes: list[Write]) -> None:
@@ -87,6 +89,13 @@ class Observer(Protocol):
 
 
 class World:
+    """The hosts, the packets in flight and the clock.
+
+    `found`, `generate` and `arrange` start a network. `join`, `leave`, `crash`, `restart`, `pause`
+    and `twin` act on a host. `conditions`, `cut_off`, `scheduler` and `message_filter` disturb the
+    packets. Time passes only in `run`, and `observers` see the output of every turn.
+    """
+
     def __init__(
         self, seed: int, params: Params, timing: Timing | None = None, *, disks: bool = True
     ) -> None:
@@ -94,14 +103,14 @@ class World:
         self.random = random.Random(seed)
         self.params = params
         self.timing = timing or Timing()
-        self.weather = Weather()
+        self.conditions = NetworkConditions()
         self.hosts: dict[bytes, Host] = {}
         self.observers: list[Observer] = []
         self.cut_off: set[bytes] = set()
         """Hosts that reach only each other."""
         self.scheduler: Callable[[Host, Host, bytes], int | None] | None = None
         """Given a packet's sender, receiver and bytes: its extra delay, or None to lose it."""
-        self.sieve: Callable[[Host, Host, object], bool] | None = None
+        self.message_filter: Callable[[Host, Host, object], bool] | None = None
         """Given a sender, a receiver and one message of a packet: whether that arrives."""
         self.twins: dict[bytes, Host] = {}
         """The second host of each key that has two. It is not among `hosts`."""
@@ -109,7 +118,7 @@ class World:
         """From when every packet has been on time. None while the network is disturbed."""
         self.packets = 0
         self.coalition = Coalition()
-        self.coalition.sight = self._rosters
+        self.coalition.visible_rosters = self._rosters
         self._disks = disks
         self.authority = Authority(Identity(self.random.randbytes(32)))
         self._tick = 0
@@ -126,7 +135,7 @@ class World:
 
     @property
     def digest(self) -> str:
-        """Of every packet sent so far, and of when it was."""
+        """A hash of every packet sent so far, and of when it was sent."""
         return self._trace.hexdigest()
 
     def running(self) -> list[Host]:
@@ -158,7 +167,7 @@ class World:
         return hosts
 
     def arrange(self, clusters: Sequence[Sequence[str | None]]) -> list[list[Host]]:
-        """The same with chosen clusters. Each is its members' behaviours, None for the honest."""
+        """Like `generate`, with each cluster given as its members' behaviours. None is honest."""
         hosts = [[self._add([], kind) for kind in kinds] for kinds in clusters]
         dice = over.Dice(self.random.randbytes(32))
         made = [State.new(self.params, dice.token(8), 0, _records(members)) for members in hosts]
@@ -204,7 +213,7 @@ class World:
     def crash(self, host: Host) -> None:
         if host.running:
             host.stopped_at = self.now
-        host.running, host.crashed, host.fatal = False, True, None
+        host.running, host.crashed, host.crash_when = False, True, None
         if (twin := self.twins.pop(host.key, host)) is not host:
             self.hosts[host.key] = self._by_address[host.address] = twin
 
@@ -212,7 +221,7 @@ class World:
         self, host: Host, when: Callable[[Output], bool] = lambda output: bool(output.writes)
     ) -> None:
         """Crash a host in its first turn that satisfies `when`, between its writes and packets."""
-        host.fatal = when
+        host.crash_when = when
 
     def restart(self, host: Host, *, address: str | None = None, lost: bool = False) -> None:
         """Start a new core from a host's disk, crashing the old one if it still runs.
@@ -305,13 +314,13 @@ class World:
 
     def _rosters(self) -> list[Roster]:
         return [
-            current.roster for host in self.honest() if (current := host.core.lifecycle.current)
+            replica.roster for host in self.honest() if (replica := host.core.lifecycle.current)
         ]
 
     def _step(self) -> None:
         self._tick += 1
         tick, now = self._tick, self.now
-        if self.scheduler or self.sieve or self.cut_off or self.weather != _CALM:
+        if self.scheduler or self.message_filter or self.cut_off or self.conditions != _CALM:
             self.calm_since = None
         elif self.calm_since is None:
             self.calm_since = max([tick, *self._arrivals]) * TICK
@@ -339,7 +348,7 @@ class World:
         output = host.core.flush(now)
         if self._disks and output.writes:
             host.store(output.writes)
-        if host.fatal and host.fatal(output):
+        if host.crash_when and host.crash_when(output):
             self.crash(host)
             output = output._replace(packets=[], deadline=None)
         for observer in self.observers:
@@ -367,17 +376,21 @@ class World:
                 self._send(sender, self.twins[host.key], data)
 
     def _send(self, sender: Host, host: Host, data: bytes) -> None:
-        weather, draw = self.weather, self.random.random
-        if weather.breaks and self._is_broken(sender, host):
+        conditions, draw = self.conditions, self.random.random
+        if conditions.breaks and self._is_broken(sender, host):
             return
-        slow = weather.straggle and draw() < weather.straggle
-        ticks = 1 + int(draw() * (weather.late if slow else weather.delay) / TICK)
+        slow = conditions.straggle and draw() < conditions.straggle
+        ticks = 1 + int(draw() * (conditions.late if slow else conditions.delay) / TICK)
         if self.scheduler:
             if (extra := self.scheduler(sender, host, data)) is None:
                 return
             ticks += extra // TICK
-        if self.sieve:
-            kept = [message for message in opened(data) if self.sieve(sender, host, message)]
+        if self.message_filter:
+            kept = [
+                message
+                for message in messages_in(data)
+                if self.message_filter(sender, host, message)
+            ]
             if not kept:
                 return
             data = messages.bundle(list(map(messages.encode, kept)))
@@ -385,8 +398,8 @@ class World:
 
     def _is_broken(self, one: Host, other: Host) -> bool:
         pair = min(one.key, other.key), max(one.key, other.key)
-        if self.random.random() < self.weather.breaks:
-            self._broken[pair] = self.now + 1 + self.random.randrange(self.weather.outage)
+        if self.random.random() < self.conditions.breaks:
+            self._broken[pair] = self.now + 1 + self.random.randrange(self.conditions.outage)
         return self._broken.get(pair, 0) > self.now
 
 

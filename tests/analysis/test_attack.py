@@ -1,3 +1,5 @@
+"""The composition model, its agreement with the planner and the protocol, and `now model`."""
+
 import json
 import statistics
 import sys
@@ -9,7 +11,7 @@ from typer.testing import CliRunner
 
 import now
 from now.analysis import plan
-from now.analysis.models import attack, compare, makeup
+from now.analysis.models import attack, compare, composition
 from now.analysis.models.attack import Attack
 from now.cli.model import Adversary, Shuffle, model
 
@@ -26,8 +28,8 @@ def run(line):
     return CliRunner().invoke(model, line.split())
 
 
-@pytest.mark.parametrize("shuffle", makeup.SHUFFLES)
-@pytest.mark.parametrize("adversary", makeup.ADVERSARIES)
+@pytest.mark.parametrize("shuffle", composition.SHUFFLES)
+@pytest.mark.parametrize("adversary", composition.ADVERSARIES)
 def test_nodes_are_conserved_and_sizes_stay_within_bounds(rng, shuffle, adversary):
     for nodes, share, burst in (100, 0.2, 1), (100, 0.2, 8), (16, 0, 3), (17, 1, 3):
         setting = Attack(nodes, 8, share, shuffle, adversary, burst)
@@ -42,10 +44,10 @@ def test_nodes_are_conserved_and_sizes_stay_within_bounds(rng, shuffle, adversar
 def test_an_exchange_draws_nodes_uniformly_whatever_the_size_of_their_cluster(rng):
     # Half of the clusters are faulty, but only a third of the nodes.
     sizes, faulty = np.array([8] + [6, 12] * 500), np.array([0] + [6, 0] * 500)
-    net, drawn = makeup.arrange(sizes, faulty, 6, 12, "exchange"), []
+    net, drawn = composition.arrange(sizes, faulty, 6, 12, "exchange"), []
     for _ in range(3_000):
         net.faulty[: len(faulty)] = faulty
-        makeup.exchange(net, rng, 0)
+        composition.exchange(net, rng, 0)
         drawn.append(min(6, net.faulty[0]))
     law = stats.binom(8, 3_000 / 9_008)
     expected = 3_000 * np.append(law.pmf(range(6)), law.sf(5))
@@ -77,20 +79,20 @@ def test_runs_depend_on_the_seed_and_not_on_the_cores(monkeypatch):
     assert survived == setting.survival(5_000, 6, SEED)
 
 
-@pytest.mark.parametrize("adversary", makeup.ADVERSARIES)
+@pytest.mark.parametrize("adversary", composition.ADVERSARIES)
 @pytest.mark.parametrize(("shuffle", "burst"), [("exchange", 1), ("exchange", 4), ("cascade", 1)])
 def test_the_planner_allows_for_more_rosters_and_captures_than_there_are(
     rng, adversary, shuffle, burst
 ):
     setting = Attack(256, 16, 0.06, shuffle, adversary, burst)
-    seen = setting.census(3_000, rng)
+    seen = setting.count_rosters(3_000, rng)
     size, faulty = np.indices(seen.shape)
     rate = seen[3 * faulty >= size].sum() / seen.sum()
     assert 0 < rate <= plan.roster_risk(setting.params, 256, 15, burst, seats=1) < 1
     assert seen.sum() <= plan.rosters(setting.params, 256, 6_000)
 
 
-@pytest.mark.parametrize("adversary", makeup.ADVERSARIES)
+@pytest.mark.parametrize("adversary", composition.ADVERSARIES)
 def test_what_is_tolerated_with_certainty_captures_nothing(adversary):
     certain = plan.plan(48, 0, cluster_size=16).certain_nodes
     safe = Attack(48, 16, certain / 48, adversary=adversary)
@@ -108,7 +110,7 @@ def test_the_model_has_the_rosters_of_the_real_protocol():
 
 
 def test_the_comparison_rejects_a_protocol_that_does_not_exchange(monkeypatch, rng):
-    unshuffled = Attack(24, 4, 0.25, "none").census(100, rng).sum(axis=0)
+    unshuffled = Attack(24, 4, 0.25, "none").count_rosters(100, rng).sum(axis=0)
     monkeypatch.setattr(compare, "_simulate", lambda *_: unshuffled)
     result = run("compare --json")
     assert not json.loads(result.stdout)["ok"]
@@ -123,7 +125,7 @@ def test_the_command_reports_each_run():
 
 
 def test_the_command_offers_what_the_model_has():
-    assert (tuple(Shuffle), tuple(Adversary)) == (makeup.SHUFFLES, makeup.ADVERSARIES)
+    assert (tuple(Shuffle), tuple(Adversary)) == (composition.SHUFFLES, composition.ADVERSARIES)
 
 
 @pytest.mark.parametrize(

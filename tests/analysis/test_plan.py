@@ -1,3 +1,5 @@
+"""The planner's bounds, against exact counting, and `now plan`."""
+
 import json
 import math
 import subprocess

@@ -1,3 +1,5 @@
+"""`now model report`, and the measurements of the paper's lemmas."""
+
 import json
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""The overlay's measurements, against SciPy and brute force."""
+
 import json
 from itertools import combinations
 

@@ -1,4 +1,4 @@
-"""Censuses that are slow to reach a cluster, while nodes join or a cluster is merged away."""
+"""Aggregations that are slow to reach a cluster, while nodes join or a cluster is merged away."""
 
 import pytest
 
@@ -13,7 +13,7 @@ from tests.sim.inject import send
 
 @pytest.fixture
 def begun(network):
-    """Two clusters. The first has begun a census, whose canvasses do not get through."""
+    """Two clusters. The first has begun an aggregation, whose explorers do not get through."""
 
     def is_explore(message):
         messages = message.messages if isinstance(message, Envelope) else ()
@@ -25,7 +25,7 @@ def begun(network):
         for host in (*near, *far):
             run.applications.contribute(host)
         run.world.run(250)
-        run.world.sieve = lambda _, __, message: not is_explore(message)
+        run.world.message_filter = lambda _, __, message: not is_explore(message)
         run.applications.aggregate(near[0], ROLL)
         run.world.run(300)
         return run, near, far
@@ -56,10 +56,10 @@ def test_a_call_is_not_answered_by_an_earlier_aggregation_that_leaves_out_a_memb
     replicas = {
         h: h.core.lifecycle.current for h in world.members() if h.core.status().cluster == cluster
     }
-    caller = next(host for host, current in replicas.items() if not current.member.counted)
-    world.sieve = None
+    caller = next(host for host, replica in replicas.items() if not replica.member.counted)
+    world.message_filter = None
     assert world.run_until(
-        lambda: any(current.mempool.ready() for current in replicas.values()), 3_000, 5
+        lambda: any(replica.mempool.ready() for replica in replicas.values()), 3_000, 5
     )
     run.applications.aggregate(caller, ROLL)
     run.settle()
@@ -75,10 +75,10 @@ def test_queries_do_not_keep_a_cluster_from_being_merged_away(network):
 
     def closed():
         return [
-            (h, s)
-            for h in world.running()
-            for s in h.core.lifecycle.replicas.live
-            if s.state.closed
+            (host, replica)
+            for host in world.running()
+            for replica in host.core.lifecycle.replicas.live
+            if replica.state.closed
         ]
 
     assert world.run_until(closed, 30_000, 5)

@@ -10,7 +10,7 @@ from now.machine import transition
 from now.membership import replica
 from now.runtime.notes import Answer
 from now.runtime.settings import Timing
-from now.sim.faulty.coalition import opened
+from now.sim.packets import messages_in
 from over import Rules
 
 SHORT = Timing(suspect=3_000, walk=3_000, join=6_000, linger=10_000, retention=15_000)
@@ -142,10 +142,10 @@ def test_a_cluster_that_returns_among_strangers_is_no_second_network(decided):
     assert before & {status.cluster for status in statuses(world)}
 
 
-def test_an_old_replica_may_outlast_a_later_seat_in_the_arbiter(decided):
+def test_an_old_replica_may_outlast_a_later_one_of_the_arbiter(decided):
     _, (host, *_), _ = decided()
     replicas, old = host.core.lifecycle.replicas, host.core.lifecycle.current
-    del replicas._latest[old.roster.cluster]  # As when the later seat has retired, and lingered.
+    del replicas._latest[old.roster.cluster]  # As when the later replica has retired, and lingered.
     assert not replicas.is_needed(old)
 
 
@@ -187,9 +187,9 @@ def test_an_outage_in_the_middle_of_a_handover(decided, lost):
     world, old = run.world, arbiter[0].core.lifecycle.current.roster
 
     def scheduler(sender, receiver, data):
-        names = [m[:2] for m in opened(data) if isinstance(m, lost)]
+        sent = [m for m in messages_in(data) if isinstance(m, lost)]
         epoch = old.epoch + 1 + (lost is Snapshot)  # The first handover is that of the leave.
-        return None if any(name[0] == old.cluster and name[1] >= epoch for name in names) else 0
+        return None if any(m.cluster == old.cluster and m.epoch >= epoch for m in sent) else 0
 
     world.scheduler = scheduler
     world.leave(arbiter[-1])

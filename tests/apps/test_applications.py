@@ -71,11 +71,11 @@ def test_agree_needs_more_than_f_equal_proposals_in_one_cluster(arranged):
 
 
 def test_calls_wait_while_the_arbiter_is_down_and_nothing_else_does(arranged):
-    run, judges, near, _ = arranged(4, 4, 4)
+    run, arbiter, near, _ = arranged(4, 4, 4)
     calls, world = run.applications, run.world
     calls.agree(near[0], CLAIM, b"early")
     run.settle()
-    for host in judges:
+    for host in arbiter:
         world.crash(host)
     calls.agree(near[1], Subject(True, "new"), b"late")
     calls.agree(near[1], CLAIM, b"late")
@@ -84,7 +84,7 @@ def test_calls_wait_while_the_arbiter_is_down_and_nothing_else_does(arranged):
     assert world.run_until(lambda: calls.results and calls.picks, 90_000)
     assert (calls.results[0].count, calls.results[0].complete) == (8, False)
     assert calls.decisions == {CLAIM: b"early"}
-    for host in judges:
+    for host in arbiter:
         world.restart(host)
     run.settle()
     assert calls.decisions == {CLAIM: b"early", Subject(True, "new"): b"late"}
@@ -99,7 +99,7 @@ def test_decisions_outlast_a_merge(arranged, shrinking):
         run.world.leave(host)
     run.settle()
     assert len({host.core.status().cluster for host in run.world.members()}) == 1
-    # They have lost the rulings that they heard, so the arbiter has to answer.
+    # They have lost the decisions that they heard, so the arbiter has to answer.
     for host in run.world.members():
         run.world.restart(host)
     run.applications.agree(run.world.honest()[0], CLAIM, b"second")
@@ -206,7 +206,7 @@ def careless_input(self, aggregation, make=AggregationMember._make_input):
 
 
 PLANTED = {
-    "one wish is enough": (
+    "one member proposal is enough": (
         "sway",
         agree_after_the_liar,
         (proposals, "conclusions", lambda values, f: values[1:2]),

@@ -10,7 +10,7 @@ from now.runtime.notes import Broadcasts, Missed
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
 from now.runtime.wire import items
-from now.sim.faulty.coalition import opened
+from now.sim.packets import messages_in
 from tests.sim.inject import send
 
 SHORT = Timing(join=8_000, linger=10_000, retention=10_000)
@@ -37,7 +37,7 @@ def hold_up(world, reader, origin, delay):
     until = world.now + delay
 
     def scheduler(_, receiver, data):
-        late = any(isinstance(m, Vouch) and m.origin == origin for m in opened(data))
+        late = any(isinstance(m, Vouch) and m.origin == origin for m in messages_in(data))
         return max(0, until - world.now) if receiver is reader and late else 0
 
     world.scheduler = scheduler
@@ -95,7 +95,7 @@ def test_a_broadcast_does_not_follow_later_ones_after_a_skip(network, monkeypatc
     (leaver, *senders), _, (reader, *_) = world.arrange([[None] * 6] * 3)
     world.run(250)
     origin, got = leaver.core.status().cluster, Reader(run, reader)
-    world.sieve = lambda _, to, message: not (to is reader and isinstance(message, Vouch))
+    world.message_filter = lambda _, to, message: not (to is reader and isinstance(message, Vouch))
     for host in senders:
         run.delivery.broadcast(host)
     world.run(500)
@@ -107,7 +107,7 @@ def test_a_broadcast_does_not_follow_later_ones_after_a_skip(network, monkeypatc
         run.delivery.broadcast(mover, size=30_000)
         world.run(150)
     hold_up(world, reader, bytes.fromhex(origin), 20_000)
-    world.sieve = None
+    world.message_filter = None
     world.run(35_000)  # The checker knows a broadcast that comes out of order.
     assert got.count(None) == 2
     assert 7 in got
@@ -132,7 +132,7 @@ def test_a_node_that_has_fallen_behind_steady_traffic_catches_up(network):
     got = Reader(run, next(host for host in world.members() if host.key not in origin.keys))
     world.scheduler = lambda _, receiver, data: (
         None
-        if receiver is got.host and world.now < 8_000 and Vouch in map(type, opened(data))
+        if receiver is got.host and world.now < 8_000 and Vouch in map(type, messages_in(data))
         else 0
     )
     for _ in range(120):
@@ -167,7 +167,7 @@ def test_a_direct_message_is_not_taken_again_however_late_its_repeat(network):
     packets = []
 
     def overhear(_, receiver, data):
-        packets.extend([data] * (DirectMessage in map(type, opened(data))))
+        packets.extend([data] * (DirectMessage in map(type, messages_in(data))))
         return 0
 
     world.scheduler = overhear
@@ -199,18 +199,13 @@ def test_an_ended_roster_is_neither_held_nor_believed_after_linger(network):
         known = host.core.roster_store
         assert known.rosters_held() == len(known.clusters())
 
-    current = host.core.lifecycle.current
-    old = next(
-        r for r in before if r.cluster != current.roster.cluster and not known.roster(*r[:2])
-    )
+    replica = host.core.lifecycle.current
+    own = replica.roster
+    old = next(r for r in before if r.cluster != own.cluster and not known.roster(*r.epoch_id))
     known.trust(old)  # As a node holds one whose own cluster cannot log the handovers.
     message = items.encode(LinkWoken(old.cluster, 1))
     for key in old.keys:
-        send(
-            world,
-            world.hosts[key],
-            host,
-            Envelope(*old[:2], current.roster.cluster, current.roster.epoch, (message,)),
-        )
+        envelope = Envelope(old.cluster, old.epoch, own.cluster, own.epoch, (message,))
+        send(world, world.hosts[key], host, envelope)
     world.run(10)
-    assert not current.mempool.believes(message)
+    assert not replica.mempool.believes(message)

@@ -56,20 +56,20 @@ def test_proposals_for_later_rounds_make_no_more_empty_blocks(network):
     assert 10 <= log.height - first <= 2 * 10 + 2
 
 
-def test_those_who_have_moved_on_grant_no_draws(network):
+def test_those_who_have_moved_on_grant_no_sample_requests(network):
     run = network(12, size=6)
     world = run.world
     world.leave(world.members()[-1])
     run.settle()
     host, replica = next(
-        (h, s) for h in world.members() for s in h.core.lifecycle.replicas._retired
+        (h, r) for h in world.members() for r in h.core.lifecycle.replicas._retired
     )
     requester = next(world.hosts[key] for key in replica.roster.keys if key != host.key)
-    draw = items.encode(SampleRequest(requester.key, bytes(8), 128))
+    request = items.encode(SampleRequest(requester.key, bytes(8), 128))
     assert host.core.lifecycle.replicas.latest(replica.roster.cluster) is replica
-    send(world, requester, host, AppRequest(replica.roster.cluster, draw))
+    send(world, requester, host, AppRequest(replica.roster.cluster, request))
     world.run(10)
-    assert not replica.mempool.believes(draw)
+    assert not replica.mempool.believes(request)
 
 
 def test_a_member_that_is_prompted_to_ask_its_seeds_can_still_join_again(network):
@@ -81,18 +81,8 @@ def test_a_member_that_is_prompted_to_ask_its_seeds_can_still_join_again(network
     for each in dead:
         world.crash(each)
     world.run(12_000)
-    send(
-        world,
-        liar,
-        host,
-        Probe(
-            b"stranger",
-            0,
-            host.core.lifecycle.current.roster.cluster,
-            host.core.lifecycle.current.roster.epoch,
-            True,
-        ),
-    )
+    roster = host.core.lifecycle.current.roster
+    send(world, liar, host, Probe(b"stranger", 0, roster.cluster, roster.epoch, answer=True))
     assert world.run_until(lambda: host.core.lifecycle.joiner.bootstrap.seeds_only, 2_000)
     lifecycle = host.core.lifecycle
     lifecycle.replicas.give_up(lifecycle.current)  # As when it learns that it was evicted.
@@ -102,14 +92,14 @@ def test_a_member_that_is_prompted_to_ask_its_seeds_can_still_join_again(network
 
 def test_requests_for_admission_cannot_be_saved_up(network):
     world = network(4, size=4, timing=Timing(join=2_000)).world
-    shares = world.members()[0].core.lifecycle.limits
+    limits = world.members()[0].core.lifecycle.limits
     joins = [Join(bytes(32), "a:1", attempt, bytes(8), 0) for attempt in range(12)]
     for join in joins:
-        shares.on_belief(join)
+        limits.on_belief(join)
         world.run(3_000)
     granted = []
-    for join in filter(shares.admits, joins):
-        shares.on_belief(join)
+    for join in filter(limits.admits, joins):
+        limits.on_belief(join)
         granted.append(join)
     assert 0 < len(granted) <= ADMISSIONS.burst
 

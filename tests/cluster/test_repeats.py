@@ -1,4 +1,4 @@
-"""Items that are heard again, or are still about, after their time."""
+"""Items that are repeated or left over after they were logged must not take effect again."""
 
 from now.machine import state
 from now.machine.join import Join
@@ -30,9 +30,9 @@ def join_and_speak(run):
 def replicas_in(world, cluster):
     replicas = {host: host.core.lifecycle.current for host in world.members()}
     return {
-        host: current
-        for host, current in replicas.items()
-        if current and current.roster.cluster == cluster
+        host: replica
+        for host, replica in replicas.items()
+        if replica and replica.roster.cluster == cluster
     }
 
 
@@ -108,4 +108,4 @@ def test_an_item_that_never_applies_is_not_handed_on_for_ever(network):
         world.run(5_000)
     run.settle()
     replicas = [host.core.lifecycle.current for host in world.members()]
-    assert not any(current.mempool.believes(items.encode(dead)) for current in replicas)
+    assert not any(replica.mempool.believes(items.encode(dead)) for replica in replicas)

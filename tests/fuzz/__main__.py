@@ -17,7 +17,7 @@ def load(name):
     return importlib.import_module(f"tests.fuzz.{name}")
 
 
-def fuzz(name, home, seconds, seed):
+def fuzz(name, directory, seconds, seed):
     """Never returns: libFuzzer ends the process."""
     import atheris
 
@@ -25,7 +25,7 @@ def fuzz(name, home, seconds, seed):
         target = load(name)
     seeds = list(target.seeds())
     for data in seeds:
-        (home / "corpus" / hashlib.sha1(data).hexdigest()).write_bytes(data)
+        (directory / "corpus" / hashlib.sha1(data).hexdigest()).write_bytes(data)
 
     def mutate(data, max_size, seed):
         dice = random.Random(seed)
@@ -40,15 +40,15 @@ def fuzz(name, home, seconds, seed):
         f"-max_total_time={seconds}",
         f"-max_len={target.MAX_LEN}",
         f"-seed={seed}",
-        f"-artifact_prefix={home}/",
+        f"-artifact_prefix={directory}/",
         "-timeout=120",
         "-print_final_stats=1",
     ]
-    atheris.Setup([name, str(home / "corpus"), *options], target.check, custom_mutator=mutate)
+    atheris.Setup([name, str(directory / "corpus"), *options], target.check, custom_mutator=mutate)
     atheris.Fuzz()
 
 
-def measure(name, home):
+def measure(name, directory):
     """Print which statements of the target's files the corpus reaches, imports included."""
     import coverage
 
@@ -59,10 +59,10 @@ def measure(name, home):
     target = load(name)
     list(target.seeds())  # The simulated run behind them is not the corpus's doing.
     meter.start()
-    for path in sorted((home / "corpus").iterdir()):
+    for path in sorted((directory / "corpus").iterdir()):
         target.check(path.read_bytes())
     meter.stop()
-    with (home / "coverage.txt").open("w") as report:
+    with (directory / "coverage.txt").open("w") as report:
         share = meter.report(include=target.COVERS, show_missing=True, file=report)
     print(f"{share:.0f}%")
 
@@ -72,11 +72,11 @@ def cpu_seconds():
     return usage.ru_utime + usage.ru_stime
 
 
-def supervise(name, home, args):
+def supervise(name, directory, args):
     """Fuzz in a child, and print one line. Returns whether nothing was found."""
     command = [sys.executable, "-m", "tests.fuzz", name, "--directory", args.directory]
     options = ["--seconds", str(args.seconds), "--seed", str(args.seed)]
-    before, log = cpu_seconds(), home / "log.txt"
+    before, log = cpu_seconds(), directory / "log.txt"
     with log.open("w") as output:
         child = subprocess.run([*command, *options, "--step", "fuzz"], stdout=output, stderr=output)
     spent, text = cpu_seconds() - before, log.read_text(errors="replace")
@@ -90,7 +90,7 @@ def supervise(name, home, args):
     share = subprocess.check_output([*command, "--step", "measure"], text=True).strip()
     print(
         f"{name}: {runs:,} inputs in {spent:.0f} s of CPU; edges {edges[0]} at first and"
-        f" {edges[-1]} at last; {share} of statements ({home / 'coverage.txt'})",
+        f" {edges[-1]} at last; {share} of statements ({directory / 'coverage.txt'})",
         flush=True,
     )
     return True
@@ -116,13 +116,13 @@ def main():
         return 0
     results = []
     for name in args.targets or TARGETS:
-        home = Path(args.directory, name)
-        (home / "corpus").mkdir(parents=True, exist_ok=True)
+        directory = Path(args.directory, name)
+        (directory / "corpus").mkdir(parents=True, exist_ok=True)
         if args.step == "fuzz":
-            return fuzz(name, home, args.seconds, args.seed)
+            return fuzz(name, directory, args.seconds, args.seed)
         if args.step == "measure":
-            return measure(name, home)
-        results.append(supervise(name, home, args))
+            return measure(name, directory)
+        results.append(supervise(name, directory, args))
     print(f"{sum(results)} passed, {results.count(False)} failed")
     return 0 if all(results) else 1
 

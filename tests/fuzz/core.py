@@ -1,7 +1,7 @@
-"""`Core.receive`, and all that handles a message, at some moment of a recorded run.
+"""Fuzzes `Core.receive`, and every message handler, at some moment of a recorded run.
 
-An input is a moment, a sender and a packet. The core is made again by replaying its recording up
-to that moment, so one input reproduces a failure. It then gets the packet, the next of its real
+An input is a moment, a sender and a packet. The core is made again by replaying its recording up to
+that moment, so one input reproduces a failure. It then gets the packet, the next of its real
 traffic, and a few beats. The sender can sign anything in its own name. Nothing may raise.
 """
 
@@ -13,7 +13,7 @@ from typing import NamedTuple
 from now.core import Core
 from now.runtime.wire import messages
 from tests.fuzz import traffic
-from tests.fuzz.inventor import Inventor, trusting
+from tests.fuzz.generator import ValueGenerator, trusting
 from tests.fuzz.senseless import hints_for, stage_of
 from tests.fuzz.shapes import MESSAGES, PROTOCOL
 from transport import Identity
@@ -66,19 +66,19 @@ def moments():
 
 
 @cache
-def _inventors():
+def _generators():
     """For each moment, one that knows the traffic around it."""
-    inventors = []
+    generators = []
     for moment in moments():
-        inventors.append(inventor := Inventor(random.Random(0)))
+        generators.append(generator := ValueGenerator(random.Random(0)))
         for message in [*traffic.samples()[::4], *_heard(moment, -30, _AFTERWARDS)]:
-            inventor.learn(message)
-    return inventors
+            generator.learn(message)
+    return generators
 
 
 def _heard(moment, before, after):
     calls = moment.recording.calls[max(0, moment.calls + before) : moment.calls + after]
-    packets = [args[2] for name, args in calls if name == "receive"]
+    packets = traffic.received(calls)
     return [message for packet in packets for message in messages.decode_bundle(packet)]
 
 
@@ -126,9 +126,9 @@ def mutate(data, dice):
         said = messages.decode_bundle(packet)[-8:]
     if dice.random() < 0.15:
         number, sender, _ = _parsed(dice.randbytes(2))
-    inventor = _inventors()[number]
-    inventor.dice, inventor.hints = dice, moments()[number].hints[sender]
-    said = [inventor.vary(each) if dice.random() < 0.3 else each for each in said]
+    generator = _generators()[number]
+    generator.dice, generator.hints = dice, moments()[number].hints[sender]
+    said = [generator.vary(each) if dice.random() < 0.3 else each for each in said]
     for kind in dice.choices(MESSAGES, k=dice.randrange(6)):
-        said.insert(dice.randint(0, len(said)), inventor.make(kind))
+        said.insert(dice.randint(0, len(said)), generator.make(kind))
     return bytes([number, sender]) + messages.bundle(list(map(messages.encode, said)))

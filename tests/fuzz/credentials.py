@@ -1,4 +1,4 @@
-"""Certificates, revocations and addresses. The first byte of an input says which it is."""
+"""Fuzzes certificates, revocations and addresses. The first byte of an input says which it is."""
 
 from tests.fuzz import traffic
 from transport import AdmissionError, Certificate, Revocation

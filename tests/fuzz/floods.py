@@ -31,6 +31,8 @@ NOWHERE = b"\1" * 8
 
 @dataclass
 class Target:
+    """The node under test, and how hard to flood it."""
+
     port: int
     network: str
     cluster: bytes
@@ -58,7 +60,7 @@ class Target:
             for _ in range(count):
                 callers.append(Caller(*await asyncio.open_connection("127.0.0.1", self.port)))
                 if authenticated:
-                    await callers[-1].shake(self.network)
+                    await callers[-1].handshake(self.network)
             began = time.monotonic()
             yield callers
             self.delays.append(time.monotonic() - began)
@@ -68,10 +70,12 @@ class Target:
 
 
 class Caller:
+    """One raw connection to the node, with a key of its own."""
+
     def __init__(self, reader, writer):
         self.reader, self.writer = reader, writer
 
-    async def shake(self, network):
+    async def handshake(self, network):
         credentials = Credentials(Identity.generate(), Admission.open(network), None)
         self.session = Session(credentials, initiator=True)
         self.writer.write(self.session.take_handshake())
@@ -99,8 +103,8 @@ class Caller:
                 pass
 
     async def worked_off(self, *, again=False):
-        """A knock is answered only after all that came before it."""
-        answered = asyncio.create_task(self._contact())
+        """A seed request is answered only after all that came before it."""
+        answered = asyncio.create_task(self._seed_reply())
         try:
             while not answered.done():
                 await self.send(_bundle(SeedRequest(NOWHERE, False)))
@@ -109,7 +113,7 @@ class Caller:
         finally:
             answered.cancel()
 
-    async def _contact(self):
+    async def _seed_reply(self):
         stream = b""
         while True:
             while len(stream) < 4 or len(stream) < 4 + int.from_bytes(stream[:4]):
@@ -215,7 +219,7 @@ async def unread_replies(target):
         while True:
             for caller in callers[:-1]:
                 await caller.send(packet)
-            # A node that has spent its allowance for replies answers a knock only in its next beat.
+            # A node that has spent its allowance for replies answers only in its next beat.
             await callers[-1].worked_off(again=True)
             if target.enough():
                 return

@@ -1,9 +1,10 @@
-"""Before authentication: records, Noise, the wire version and the `Hello`, in both roles.
+"""Fuzzes the handshake in both roles: records, Noise, the wire version and the `Hello`.
 
 An input is a byte of options, then what the far side does at each of its turns. It can write raw
 bytes, damage a correct message, or put any payload into one, which gets past the encryption.
 """
 
+from enum import IntEnum
 from itertools import cycle, product
 
 from nacl.bindings import crypto_scalarmult_base
@@ -16,7 +17,14 @@ from transport.session import Credentials, Hello, Session, SessionError
 MAX_LEN = 2600
 COVERS = ["transport/session.py", "transport/noise.py"]
 
-PAYLOAD, RAW, DAMAGED = range(3)
+
+class Mode(IntEnum):
+    """What the far side sends at one turn."""
+
+    PAYLOAD = 0
+    RAW = 1
+    DAMAGED = 2
+
 
 _AUTHORITY = Authority(Identity(b"a" * 32))
 _NEAR, _FAR = Identity(b"n" * 32), Identity(b"f" * 32)
@@ -32,9 +40,11 @@ _SIGNATURES = [
 
 
 def seeds():
-    for options, mode in product(range(8), (PAYLOAD, RAW, DAMAGED)):
+    for options, mode in product(range(8), Mode):
         hello = pack(Hello(_FAR.key, _CERTIFICATE, _SIGNATURES[options >> 1 & 1]))
-        turns = [(mode, hello)] if options & 1 else [(PAYLOAD, pack(WIRE_VERSION)), (mode, hello)]
+        turns = (
+            [(mode, hello)] if options & 1 else [(Mode.PAYLOAD, pack(WIRE_VERSION)), (mode, hello)]
+        )
         yield bytes([options]) + b"".join(bytes([m]) + _record(data) for m, data in turns)
 
 
@@ -48,16 +58,17 @@ def check(data):
     payload = b""
     for turn in range(1 if initiator else 2):
         size = int.from_bytes(data[1:3])
-        mode, chunk, data = int.from_bytes(data[:1]) % 3, data[3 : 3 + size], data[3 + size :]
+        mode = Mode(int.from_bytes(data[:1]) % len(Mode))
+        chunk, data = data[3 : 3 + size], data[3 + size :]
         try:
             if initiator or turn:
                 far.read(near.take_handshake()[2:])
         except NoiseError:
-            mode = RAW  # The far side has lost the thread, and can only babble.
-        if mode == PAYLOAD:
+            mode = Mode.RAW  # The far side has no valid state left, so it can send only raw bytes.
+        if mode == Mode.PAYLOAD:
             payload = chunk
             wire = _record(far.write(payload))
-        elif mode == DAMAGED:
+        elif mode == Mode.DAMAGED:
             hello = Hello(_FAR.key, _CERTIFICATE, _SIGNATURES[is_open])
             payload = pack(hello if initiator or turn else WIRE_VERSION)
             wire = _record(far.write(payload))
@@ -70,7 +81,7 @@ def check(data):
         except SessionError as error:
             assert str(error).isprintable()
             return False
-        if mode == RAW:
+        if mode == Mode.RAW:
             assert near.peer is None
             return False
     if near.peer is None:

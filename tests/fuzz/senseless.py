@@ -1,4 +1,4 @@
-"""Authenticated, well-formed, senseless messages to the cores of a simulated network.
+"""Sends authenticated, well-formed, senseless messages to the cores of a simulated network.
 
 Nothing may raise, every checker must hold, and the network must come to rest and work afterwards.
 Run as a module, it plays one seed after another for a given time.
@@ -16,7 +16,7 @@ from now.runtime.settings import Params
 from now.runtime.wire import messages
 from now.sim.checks import AssumptionBroken
 from now.sim.run import Run
-from tests.fuzz.inventor import Inventor, trusting
+from tests.fuzz.generator import ValueGenerator, trusting
 from tests.fuzz.shapes import MESSAGES
 from transport import Identity
 
@@ -46,26 +46,26 @@ def hints_for(victim, key, own, dice):
             "last": record.seq + 1,
         }
     if log := replica.log if replica else replicas.founding:
-        cluster, epoch, keys, _ = log.roster
+        (cluster, epoch), keys = log.roster.epoch_id, log.roster.keys
         hints |= {"cluster": cluster, "epoch": epoch, "height": log.height, "speaker": epoch}
         hints |= {"source": cluster, "target": cluster, "known": epoch}
         if key in keys:
             return hints | dict.fromkeys(("voter", "member"), keys.index(key))
     known = map(victim.roster_store.latest, victim.roster_store.clusters())
     if (theirs := [roster for roster in known if key in roster.keys]) and dice.random() < 0.6:
-        cluster, epoch = theirs[0][:2]
+        cluster, epoch = theirs[0].epoch_id
         hints |= {"cluster": cluster, "source": cluster, "epoch": epoch, "speaker": epoch}
     return hints
 
 
-class Heckler:
+class Injector:
     """Speaks with the keys of a member, whose own core runs on, and of a node that has no seat."""
 
     def __init__(self, world, liar, stranger, seed, rate):
-        self.inventor = Inventor(random.Random(seed))
-        self.kinds, self.audiences, self.faults = Counter(), Counter(), Counter()
+        self.generator = ValueGenerator(random.Random(seed))
+        self.kinds, self.receivers, self.faults = Counter(), Counter(), Counter()
         self._world, self._liar, self._stranger, self._rate = world, liar, stranger, rate
-        self._dice = self.inventor.dice
+        self._dice = self.generator.dice
         self._latest = defaultdict(dict)  # For each host, the fields that it has last sent.
 
     def observe(self, host, output):
@@ -77,22 +77,22 @@ class Heckler:
             for message in self._dice.sample(said, min(2, len(said))):
                 # Whoever knows a joiner's challenge is its seed, and seeds must be honest.
                 if not isinstance(message, SeedRequest):
-                    self.inventor.learn(message)
+                    self.generator.learn(message)
                     self._latest[host].update(message._asdict())
         if host.honest and host.running:
             eager = stage_of(host.core) in ("founding", "joining")  # Neither lasts long.
             if eager or self._dice.random() < self._rate:
-                self.heckle(host, 6)
+                self.inject(host, 6)
 
-    def heckle(self, victim, count):
+    def inject(self, victim, count):
         sender = self._dice.choice([self._liar, self._liar, self._stranger])
         lately = {n: v for n, v in self._latest[victim].items() if n in ("round", "origin")}
-        self.inventor.hints = lately | hints_for(victim.core, sender.key, sender.core, self._dice)
+        self.generator.hints = lately | hints_for(victim.core, sender.key, sender.core, self._dice)
         for kind in self._dice.choices(MESSAGES, k=count):
-            packet = messages.bundle([messages.encode(self.inventor.make(kind))])
+            packet = messages.bundle([messages.encode(self.generator.make(kind))])
             victim.inbox.append((sender.key, packet))
             self.kinds[kind] += 1
-        self.audiences[stage_of(victim.core), self._relation(victim, sender)] += count
+        self.receivers[stage_of(victim.core), self._relation(victim, sender)] += count
         self._world.wake(victim)
 
     def _relation(self, victim, sender):
@@ -101,11 +101,11 @@ class Heckler:
             return "stranger"
         if stage_of(victim.core) == "founding":
             return "member"
-        return "member" if any(sender.key in s.roster.keys for s in replicas.live) else "neighbour"
+        return "member" if any(sender.key in r.roster.keys for r in replicas.live) else "neighbour"
 
 
 def play(seed, rate=0.25):
-    """Founding, joins, a revocation, a leave and broadcasts under heckling, and then rest."""
+    """Founding, joins, a revocation, a leave and broadcasts under attack, and then rest."""
     run = Run(seed, Params(8), traffic=False)
     world, liars = run.world, set()
     world._verify = trusting(world._verify, liars)
@@ -115,11 +115,11 @@ def play(seed, rate=0.25):
     for host in (liar, stranger):
         host.honest = False
         liars.add(host.key)
-    heckler = Heckler(world, liar, stranger, seed, rate)
-    world.observers.append(heckler)
-    # Signing nonsense soon gets a member expelled, so the seed says from which step on it does.
+    injector = Injector(world, liar, stranger, seed, rate)
+    world.observers.append(injector)
+    # Signing nonsense soon gets a member banned, so the seed says from which step on it does.
     for step in range(8):
-        heckler.inventor.signs = step >= seed % 8
+        injector.generator.signs = step >= seed % 8
         if step == 0:
             assert world.run_until(lambda: len(world.members()) >= FOUNDERS - 1, 60_000)
         elif step in (2, 4):
@@ -130,14 +130,14 @@ def play(seed, rate=0.25):
             world.leave(world.members()[-1])
         run.delivery.broadcast(world.random.choice(world.members()))
         world.run(350)
-    world.observers.remove(heckler)
+    world.observers.remove(injector)
     # Its own core has not heard what was said in its name, and could not tell that it is out.
     world.crash(liar)
     run.settle()
     run.delivery.broadcast(world.members()[0])
     run.settle()
     assert len(world.members()) == FOUNDERS
-    return heckler
+    return injector
 
 
 def main():

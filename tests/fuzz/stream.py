@@ -1,4 +1,4 @@
-"""After authentication: records, framing, pauses and the limits, through a real connection.
+"""Fuzzes an authenticated connection: records, framing, pauses and the limits.
 
 An input is six bytes of options and then a plaintext stream. The options say how often that is
 repeated, how it is cut into records and reads, whether a byte is damaged on the way, and when the
@@ -75,10 +75,11 @@ def check(data):
 
 
 async def _check(options, plaintext):
-    plaintext *= 1 + options[2]
+    record_size, read_size, repeats, pause_every, *damaged_record = options
+    plaintext *= 1 + repeats
     # However long the stream is, it makes no more than a few hundred records and reads.
-    record = max(_SIZES[options[0] % 8], len(plaintext) // 600)
-    pause_every, damage = options[3], int.from_bytes(options[4:])
+    record = max(_SIZES[record_size % 8], len(plaintext) // 600)
+    damage = int.from_bytes(damaged_record)
     transport, got, loop = _Unbound(_NEAR, _ADMISSION, None, limits=_LIMITS), [], _LOOP
 
     def on_packet(peer, packet):
@@ -102,7 +103,7 @@ async def _check(options, plaintext):
         records[damage - 1] = records[damage - 1][:-1] + bytes([records[damage - 1][-1] ^ 1])
         plaintext = plaintext[: (damage - 1) * record]
     wire = far.take_handshake() + b"".join(records)
-    read = max(_SIZES[options[1] % 8], len(wire) // 200)
+    read = max(_SIZES[read_size % 8], len(wire) // 200)
     for at in range(0, len(wire), read):
         if not socket.closed:
             near.data_received(wire[at : at + read])

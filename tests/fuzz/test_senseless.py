@@ -73,13 +73,13 @@ def test_the_network_goes_on(network):
 @pytest.mark.parametrize("seed", [0, 5])
 def test_every_kind_of_message_from_anyone_at_any_stage_does_no_harm(seed):
     print(f"seed {seed}")
-    heckler = play(seed)
-    assert all(heckler.kinds[kind] > 50 for kind in MESSAGES)
+    injector = play(seed)
+    assert all(injector.kinds[kind] > 50 for kind in MESSAGES)
     for stage in ("founding", "joining", "seated", "moving"):
-        assert heckler.audiences[stage, "stranger"]
-        assert heckler.audiences[stage, "member"] + heckler.audiences[stage, "neighbour"]
-    assert min(heckler.audiences["seated", sender] for sender in ("member", "neighbour")) > 100
-    assert len(heckler.faults) >= 10  # Each reason is a check that lies behind the first ones.
+        assert injector.receivers[stage, "stranger"]
+        assert injector.receivers[stage, "member"] + injector.receivers[stage, "neighbour"]
+    assert min(injector.receivers["seated", sender] for sender in ("member", "neighbour")) > 100
+    assert len(injector.faults) >= 10  # Each reason is a check that lies behind the first ones.
 
 
 def test_a_missing_check_deep_in_the_core_is_found(monkeypatch):

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from tests.fuzz import TARGETS, core, traffic
-from tests.fuzz.inventor import Inventor
+from tests.fuzz.generator import ValueGenerator
 from tests.fuzz.shapes import ITEMS, MESSAGES, PACKED, fits, shape_of
 from transport.codec import pack, unpack
 
@@ -38,10 +38,10 @@ def test_what_is_invented_is_well_formed_and_survives_the_round_trip():
     assert {"Block", "Batch", "Body", "Handover", "Founder", "SavedState"} <= {
         kind.__name__ for kind in PACKED
     }
-    inventor = Inventor(random.Random(1))
+    generator = ValueGenerator(random.Random(1))
     for message in traffic.samples():
-        inventor.learn(message)
+        generator.learn(message)
     for kind in (*MESSAGES, *ITEMS, *PACKED) * 10:
-        value = inventor.make(kind)
+        value = generator.make(kind)
         assert fits(shape_of(kind), value)
         assert unpack(kind, pack(value)) == value

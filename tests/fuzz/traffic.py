@@ -4,6 +4,7 @@ from collections import defaultdict
 from functools import cache
 from unittest.mock import patch
 
+from now.cluster.consensus import PREVOTE
 from now.cluster.evidence import Conflict
 from now.core import Core
 from now.runtime.settings import Params
@@ -35,7 +36,7 @@ for _name in ("found", "join", "receive", "broadcast", "leave", "revoke", "flush
 
 @cache
 def recorded():
-    """Eight founders in two clusters, a join, broadcasts, a crash, a leave and two bars."""
+    """Eight founders in two clusters, a join, broadcasts, a crash, a leave and two bans."""
     run = Run(1, Params(4), traffic=False)
     world = run.world
     with patch("now.sim.world.Core", Recorded):
@@ -54,7 +55,7 @@ def recorded():
     run.settle()
     *_, witness, liar = world.members()
     liar.honest = False
-    votes = [pack((b"\1" * 8, 0, 1, 0, 0, block)) for block in (b"", bytes(32))]
+    votes = [pack((b"\1" * 8, 0, 1, 0, PREVOTE, block)) for block in (b"", bytes(32))]
     network = world.authority.admission.network
     statements = [(vote, liar.identity.sign(network, b"vote", vote)) for vote in votes]
     proof = messages.encode(Conflict(liar.key, "vote", *statements))
@@ -66,11 +67,15 @@ def recorded():
     return world
 
 
+def received(calls):
+    """The packets among a core's recorded calls."""
+    return [packet for _now, _sender, packet in (args for name, args in calls if name == "receive")]
+
+
 @cache
 def packets():
     cores = [host.core for host in recorded().hosts.values()]
-    received = (args[2] for core in cores for name, args in core.calls if name == "receive")
-    return list(dict.fromkeys(received))
+    return list(dict.fromkeys(packet for core in cores for packet in received(core.calls)))
 
 
 @cache

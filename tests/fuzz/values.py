@@ -1,4 +1,4 @@
-"""The codec, with every type of the protocol: bundles, items, and all that travels packed.
+"""Fuzzes the codec with every type of the protocol: bundles, items, and all that travels packed.
 
 That is blocks, batches, runs of broadcasts, handovers, snapshots and founders' records. The first
 byte of an input says which it is. Whatever is accepted must fit its declared type, by a check that
@@ -18,7 +18,7 @@ from now.machine.snapshot import SavedState, saved_apps
 from now.machine.state import State
 from now.runtime.wire import items, messages
 from tests.fuzz import traffic
-from tests.fuzz.inventor import Inventor
+from tests.fuzz.generator import ValueGenerator
 from tests.fuzz.shapes import ITEMS, MESSAGES, PACKED, fits, shape_of
 from transport.codec import Malformed, pack, unpack, validate
 
@@ -31,19 +31,19 @@ _KINDS = [_BUNDLE, _ITEM, *PACKED]
 
 
 @cache
-def _inventor():
-    inventor = Inventor(random.Random(0))
+def _generator():
+    generator = ValueGenerator(random.Random(0))
     for message in traffic.samples():
-        inventor.learn(message)
-    return inventor
+        generator.learn(message)
+    return generator
 
 
 def seeds():
-    inventor = _inventor()
-    inventor.dice = random.Random(0)
+    generator = _generator()
+    generator.dice = random.Random(0)
     for kind in (*MESSAGES, *ITEMS, *PACKED):
         # The run shows most classes. One that it lacks is invented.
-        for value in [*list(inventor.seen[kind])[::3], inventor.make(kind)]:
+        for value in [*list(generator.seen[kind])[::3], generator.make(kind)]:
             yield _input(value)[:MAX_LEN]
         yield b"\xff" + pack(value)[: MAX_LEN - 1]
 
@@ -76,11 +76,11 @@ def _has_good_apps(saved):
 
 
 def mutate(data, dice):
-    inventor = _inventor()
-    inventor.dice = dice
+    generator = _generator()
+    generator.dice = dice
     with contextlib.suppress(Malformed):
         if (values := _decoded(data)) and dice.random() < 0.3:
-            return _input(inventor.vary(values[0]))
+            return _input(generator.vary(values[0]))
     return None
 
 

@@ -8,7 +8,7 @@ from now.membership.replica import Request
 from now.runtime.settings import Timing
 from now.runtime.wire import items, messages
 from now.sim.checks import rest
-from now.sim.world import Weather
+from now.sim.world import NetworkConditions
 from tests.sim.inject import send
 
 
@@ -67,10 +67,10 @@ def test_the_cascade_makes_the_partners_of_a_leave_exchange_too(network):
     def origins(cascade):
         run = network(20, size=4, cascade=cascade)
         walks = set()
-        run.history.on_item.append(lambda _, item: walks.add(getattr(item, "origin", (None,))[0]))
+        run.history.on_item.append(lambda _, item: walks.add(getattr(item, "origin", None)))
         run.world.leave(run.world.members()[0])
         run.settle()
-        return len(walks - {None})
+        return len({origin.cluster for origin in walks - {None}})
 
     assert origins(False) == 1
     assert origins(True) > 2
@@ -228,7 +228,7 @@ def test_one_identity_that_asks_at_every_cluster_keeps_one_seat(network):
 def test_broadcasts_keep_their_order_while_their_senders_move(network):
     run = network(16, size=4)
     world = run.world
-    world.weather = Weather(delay=30, straggle=0.02)
+    world.conditions = NetworkConditions(delay=30, straggle=0.02)
     senders, seats = world.members()[:4], set()
     run.history.on_item.append(lambda c, i: isinstance(i, Submit) and seats.add((i.sender, c)))
     for step in range(60):

@@ -1,3 +1,5 @@
+"""A walk's choice of its next hop."""
+
 import random
 from collections import Counter
 

@@ -1,4 +1,4 @@
-"""Well-formed messages by which one node could try for more than its due."""
+"""Well-formed messages by which one node could try to get more than it is allowed."""
 
 from now.apps.broadcast.gossip import Have, Vouch, Want
 from now.machine import transition
@@ -46,7 +46,7 @@ def test_a_small_request_cannot_draw_replies_without_end(network):
 
 def test_invented_origins_are_chased_only_for_members_and_only_a_few(network):
     world = network(4, size=4).world
-    host, colleague = world.members()[:2]
+    host, member = world.members()[:2]
     (cluster,) = rest.clusters(world)
     have = Have(cluster, 0, tuple(BatchId(number.to_bytes(8), 1) for number in range(1000)))
 
@@ -54,7 +54,7 @@ def test_invented_origins_are_chased_only_for_members_and_only_a_few(network):
         return {m.origin for m in answer(world, host, sender, have) if isinstance(m, Want)}
 
     assert not chased(STRANGER)
-    assert len(chased(colleague.key)) == 8
+    assert len(chased(member.key)) == 8
 
 
 def test_old_suspicions_do_not_evict(network):

@@ -1,4 +1,4 @@
-"""Liars that are caught, and certificates that are revoked."""
+"""Bans, of nodes that are proved faulty and of revoked certificates."""
 
 import pytest
 
@@ -34,16 +34,8 @@ def sign(world, host, purpose, data):
 
 
 def statement(world, host, block, round=0):
-    data = pack(
-        (
-            host.core.lifecycle.current.roster.cluster,
-            host.core.lifecycle.current.roster.epoch,
-            1,
-            round,
-            PREVOTE,
-            block,
-        )
-    )
+    roster = host.core.lifecycle.current.roster
+    data = pack((roster.cluster, roster.epoch, 1, round, PREVOTE, block))
     return data, sign(world, host, b"vote", data)
 
 
@@ -68,14 +60,12 @@ def test_a_sender_that_signs_two_runs_under_one_number_is_banned(network):
     world = run.world
     liar, *others = world.members()
     liar.honest = False
-    current, incarnation = (
-        liar.core.lifecycle.current.roster,
-        liar.core.lifecycle.record.incarnation,
-    )
+    roster = liar.core.lifecycle.current.roster
+    incarnation = liar.core.lifecycle.record.incarnation
     for number, host in enumerate(others):
         submit = Submit(liar.key, incarnation, 1, 1, pack(Body((("", b"%d" % (number % 2)),))))
         submit = submit._replace(signature=sign(world, liar, b"broadcast", submit.signed))
-        send(world, liar, host, Request(*current[:2], items.encode(submit)))
+        send(world, liar, host, Request(roster.cluster, roster.epoch, items.encode(submit)))
     assert world.run_until(lambda: run.history.counts["misbehaved"], 10_000)
     run.settle()
     assert liar.key not in seated(run)
@@ -87,12 +77,12 @@ def test_a_false_accusation_blames_the_accuser(network, case):
     world = run.world
     accuser, accused, *others = world.members()
     accuser.honest = False
-    vote = statement(world, accused, b"a")
+    vote = _, signature = statement(world, accused, b"a")
     second = {
         "the same vote twice": vote,
         "two rounds": statement(world, accused, b"b", round=1),
         "one forged": statement(world, accuser, b"b"),
-        "no vote": (b"\xc1", vote[1]),
+        "no vote": (b"\xc1", signature),
     }[case]
     for host in others:
         send(world, accuser, host, Conflict(accused.key, "vote", vote, second))

@@ -1,4 +1,4 @@
-"""What liars can tell a node that is looking for a seat."""
+"""What lying seeds can and cannot make a joining node believe."""
 
 from collections import Counter
 
@@ -22,7 +22,7 @@ def made_up_by(liar):
 
 
 def lie(world, liar, answer, delay=lambda sender: 200):
-    """The liar meets each knock with `answer`, ahead of others. Their contacts take `delay`."""
+    """The liar is first to reply to each seed request, with `answer`. The others take `delay`."""
 
     def scheduler(sender, receiver, data):
         for message in messages.decode_bundle(data):
@@ -264,8 +264,8 @@ def test_a_returning_member_is_not_caught_by_a_liar_at_the_right_moment(
     lie(world, liar, answer, ever_later)
     lifecycle, limit = host.core.lifecycle, 3 * world.timing.join
     while lifecycle.replicas.live and world.now < limit:
-        for contact in lies:  # So that it has one there at the right moment.
-            send(world, liar, host, contact)
+        for reply in lies:  # So that it has one there at the right moment.
+            send(world, liar, host, reply)
         world.run(50)
     if honest_seeds_answer == 2:
         assert world.now >= 2 * world.timing.join
@@ -284,16 +284,15 @@ def cut_off_with_a_lying_seed(network, honest_seeds):
     made_up = made_up_by(liar)
 
     def scheduler(sender, receiver, data):
-        for knock in messages.decode_bundle(data) if receiver is liar else ():
-            if sender is host and isinstance(knock, SeedRequest):
-                send(world, liar, host, SeedReply(knock.challenge, made_up, 0))
+        for request in messages.decode_bundle(data) if receiver is liar else ():
+            if sender is host and isinstance(request, SeedRequest):
+                send(world, liar, host, SeedReply(request.challenge, made_up, 0))
         return None if host in (sender, receiver) else 0
 
     world.scheduler = scheduler
     world.run(55_000)
-    return made_up.cluster in host.core.roster_store.clusters(), bool(
-        host.core.lifecycle.replicas.live
-    )
+    believes = made_up.cluster in host.core.roster_store.clusters()
+    return believes, bool(host.core.lifecycle.replicas.live)
 
 
 def test_a_member_does_not_believe_a_minority_of_its_seeds(network):
@@ -328,7 +327,7 @@ def test_a_node_is_not_led_back_into_an_epoch_whose_votes_it_has_deleted(network
     host = world.join([old])
     run.settle()
     served = host.core.lifecycle.current.roster.epoch_id
-    certified = old.core.roster_store.ending(*first[:2]).certified
+    certified = old.core.roster_store.ending(first.cluster, first.epoch).certified
     snapshot = Snapshot(*served, host.disk[(*served, "snapshot")])
     world.join([old])
     world.run(world.timing.linger + 10_000)

@@ -33,8 +33,8 @@ def test_a_strangers_messages_do_not_keep_a_joiner_out(network, monkeypatch):
     class Flood:
         def observe(self, host, output):
             if host in members:
-                messages = tuple(b"%d %d" % (world.now, number) for number in range(3))
-                envelope = Envelope(NOWHERE, 0, NOWHERE, 0, messages)
+                junk = tuple(b"%d %d" % (world.now, number) for number in range(3))
+                envelope = Envelope(NOWHERE, 0, NOWHERE, 0, junk)
                 host.core.receive(world.now, STRANGER, packet_of(envelope))
 
     world.observers.append(Flood())
@@ -46,10 +46,10 @@ def test_a_strangers_messages_do_not_keep_a_joiner_out(network, monkeypatch):
 def test_a_stranger_that_has_used_up_the_replies_silences_only_strangers(network, monkeypatch):
     host, member = (world := network(4, size=4).world).members()[:2]
     monkeypatch.setattr("now.runtime.context._REPLY_BYTES", 2000)
-    knock = SeedRequest(NOWHERE, False)
-    host.core.receive(world.now, STRANGER, packet_of(*[knock] * 100))
+    request = SeedRequest(NOWHERE, False)
+    host.core.receive(world.now, STRANGER, packet_of(*[request] * 100))
     for key in (b"t" * 32, member.key):
-        host.core.receive(world.now, key, packet_of(knock))
+        host.core.receive(world.now, key, packet_of(request))
     answered = {
         packet.peer
         for packet in host.core.flush(world.now).packets
@@ -78,7 +78,7 @@ def test_a_seed_that_certifies_a_senseless_snapshot_is_blamed(lie):
         core.receive(1, seed.key, packet_of(message))
         return core.flush(1)
 
-    (knock,) = messages.decode_bundle(core.flush(0).packets[0].data)
+    (request,) = messages.decode_bundle(core.flush(0).packets[0].data)
     roster = Roster(NOWHERE, 0, (seed.key,), ("seed:1",))
     member = Member(me.key, "me:1", Incarnation(1, NOWHERE, 1), core.lifecycle.nonce)
     snapshot = {
@@ -86,10 +86,10 @@ def test_a_seed_that_certifies_a_senseless_snapshot_is_blamed(lie):
         "impossible settings": State.new(Params(0), NOWHERE, 1, [member]),
     }.get(lie)
     snapshot = snapshot.snapshot() if snapshot else b"\xc1"
-    next_roster = Successor(Roster(NOWHERE, 1, (me.key,), ("me:1",)), digest(snapshot))
-    handover = pack(Handover(NOWHERE, 0, (next_roster,)))
+    successor = Successor(Roster(NOWHERE, 1, (me.key,), ("me:1",)), digest(snapshot))
+    handover = pack(Handover(NOWHERE, 0, (successor,)))
     signature = seed.sign(admission.network, b"handover", handover)
-    hear(SeedReply(knock.challenge, roster, 0))
+    hear(SeedReply(request.challenge, roster, 0))
     hear(Envelope(NOWHERE, 0, NODE, 0, (items.encode(Referral(member, roster)),)))
     hear(Handovers((Certified(NOWHERE, 0, handover, ((0, signature),)),)))
     (fault,) = hear(Snapshot(NOWHERE, 1, snapshot)).faults

@@ -1,4 +1,4 @@
-"""What a node is done with is freed at once, and does not wait for a rare full collection."""
+"""Ended logs and replicas are freed at once, without waiting for a full garbage collection."""
 
 import gc
 from collections import Counter
@@ -8,7 +8,7 @@ from now.runtime.settings import Params, Timing
 from now.sim.world import World
 
 
-def test_ended_logs_and_seats_are_in_no_reference_cycle():
+def test_ended_logs_and_replicas_are_in_no_reference_cycle():
     print("seed 1")
     world = World(1, Params(4), Timing(linger=5_000, retention=5_000))
     hosts = world.generate(12)

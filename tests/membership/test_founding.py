@@ -1,3 +1,5 @@
+"""The initialization phase: discovery and clusterization, with absent and faulty founders."""
+
 import pytest
 
 from now.machine.clusterization import clusterize

@@ -1,4 +1,4 @@
-"""Awkward moments that operators of similar systems have met."""
+"""Everyday failures that operators of similar systems have met: pauses, lag and replays."""
 
 from collections import Counter
 

@@ -13,7 +13,7 @@ from now.membership.replica import Request
 from now.runtime.settings import Timing
 from now.runtime.wire import items
 from now.sim.checks import rest
-from now.sim.faulty.coalition import opened
+from now.sim.packets import messages_in
 from tests.sim.inject import send
 
 
@@ -29,7 +29,7 @@ def seats_of(world, host):
     return [state for state in rest.clusters(world).values() if host.key in state.members]
 
 
-def test_a_second_seat_goes_though_all_news_of_it_was_missed(network, monkeypatch):
+def test_a_second_seat_goes_though_every_announcement_of_it_was_missed(network, monkeypatch):
     run = network(size=6, timing=Timing(linger=10_000, suspect=100_000))
     world = run.world
     groups = world.arrange([[None] * 7] * 3)
@@ -45,14 +45,16 @@ def test_a_second_seat_goes_though_all_news_of_it_was_missed(network, monkeypatc
     assert seats_of(world, twin)[0].members[twin.key].incarnation.attempt == 1
 
 
-def test_no_other_cluster_seats_a_incarnation_while_its_announcement_is_held_up(network):
+def test_no_other_cluster_seats_an_incarnation_while_its_announcement_is_held_up(network):
     run = network(size=4)
     world = run.world
     groups = world.arrange([[None] * 4] * 8)
     liar = world.join([])
     liar.honest = False
     world.crash(liar)
-    world.scheduler = lambda _, __, data: 2_000 * any(isinstance(m, Vouch) for m in opened(data))
+    world.scheduler = lambda _, __, data: (
+        2_000 * any(isinstance(m, Vouch) for m in messages_in(data))
+    )
     for group in groups:
         ask(world, liar, group[0].core.lifecycle.current.roster, 1)
     world.run(1_900)
@@ -66,7 +68,7 @@ def test_a_joiner_whose_announcement_never_comes_is_sent_away(network):
     run = network(size=4, seed=2, timing=Timing(join=6_000))
     world = run.world
     groups = world.arrange([[None] * 4] * 4)
-    world.scheduler = lambda _, __, data: None if Vouch in map(type, opened(data)) else 0
+    world.scheduler = lambda _, __, data: None if Vouch in map(type, messages_in(data)) else 0
     joiner = world.join(groups[0][:1])
 
     def waiting():
@@ -114,7 +116,7 @@ def test_a_member_that_has_used_up_its_attempts_cannot_keep_an_offered_incarnati
         incarnation=Incarnation(MAX_ATTEMPT, b"\xff" * 8, 1)
     )
     hop = Hop(bytes(8), Purpose.MERGE, origin, 1, 0, bytes(16), 0, 0, ())
-    state.prepared[b"the deal"] = Prepared(b"the deal", hop, 1, tuple(state.members.values()))
+    state.prepared[b"prepared"] = Prepared(b"prepared", hop, 1, tuple(state.members.values()))
     dormancy.suspend(state, dormancy.Suspend(origin.cluster, state.wakes), Effects())
     assert list(state.members) == others
 
@@ -125,7 +127,7 @@ def test_joiners_wait_for_the_exchange_of_those_before_them(network):
     groups = world.arrange([[None] * 6] * 2)
     for _ in range(8):
         world.join(groups[0][:1])
-    while rest.unrest(world):
+    while rest.outstanding(world):
         assert world.now < 60_000
         world.run(10)
         for state in rest.clusters(world).values():

@@ -7,10 +7,10 @@ from now.membership.failure_detector import Heartbeat
 from now.runtime.settings import Timing
 from now.runtime.wire import messages
 from now.sim.checks import rest
-from now.sim.world import Weather
+from now.sim.world import NetworkConditions
 
 # Few beats to each time-out, since an idle virtual second costs as much as a busy one.
-BRISK = Timing(join=16_000, linger=30_000)
+SHORT = Timing(join=16_000, linger=30_000)
 
 
 def members_of(run):
@@ -32,7 +32,7 @@ def check_one_network(run):
 
 
 def test_the_rest_route_round_a_dead_cluster_and_its_survivors_join_again(network):
-    run = network(36, size=4, timing=BRISK)
+    run = network(36, size=4, timing=SHORT)
     world = run.world
     dead, hosts = next(iter(members_of(run).items()))
     run.excused = {host.key for host in hosts}
@@ -51,7 +51,7 @@ def test_the_rest_route_round_a_dead_cluster_and_its_survivors_join_again(networ
 
 
 def test_a_dormant_cluster_wakes_when_its_members_restart(network):
-    run = network(12, size=4, timing=BRISK)
+    run = network(12, size=4, timing=SHORT)
     world = run.world
     world.run(100)
     down, hosts = next(iter(members_of(run).items()))
@@ -66,7 +66,7 @@ def test_a_dormant_cluster_wakes_when_its_members_restart(network):
 
 
 def test_a_cluster_without_living_neighbours_founds_no_second_network(network):
-    run = network(36, size=4, timing=BRISK)
+    run = network(36, size=4, timing=SHORT)
     world = run.world
     excuse_all(run)
     hosts = next(iter(members_of(run).values()))
@@ -82,7 +82,7 @@ def test_a_cluster_without_living_neighbours_founds_no_second_network(network):
 
 
 def test_sides_that_have_replaced_their_members_find_each_other_again(network):
-    run = network(16, size=4, timing=BRISK)
+    run = network(16, size=4, timing=SHORT)
     world = run.world
     excuse_all(run)
     clusters = list(members_of(run).values())
@@ -101,7 +101,7 @@ def test_sides_that_have_replaced_their_members_find_each_other_again(network):
 
 def busy(run, steps):
     world = run.world
-    world.weather = Weather(delay=20)
+    world.conditions = NetworkConditions(delay=20)
     for _ in range(steps):
         world.join(world.random.sample(world.members(), 3))
         run.delivery.broadcast(world.random.choice(world.members()))
@@ -110,7 +110,7 @@ def busy(run, steps):
 
 @pytest.mark.parametrize("seed", [1, 33])
 def test_a_partition_in_the_middle_of_work_heals(network, seed):
-    run = network(20, size=4, seed=seed, timing=BRISK)
+    run = network(20, size=4, seed=seed, timing=SHORT)
     world = run.world
     busy(run, 3)
     excuse_all(run)
@@ -123,7 +123,7 @@ def test_a_partition_in_the_middle_of_work_heals(network, seed):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_many_nodes_crash_at_once_in_the_middle_of_work(network, seed):
-    run = network(28, size=4, seed=seed, timing=BRISK)
+    run = network(28, size=4, seed=seed, timing=SHORT)
     world = run.world
     busy(run, 3)
     excuse_all(run)
@@ -135,7 +135,7 @@ def test_many_nodes_crash_at_once_in_the_middle_of_work(network, seed):
 
 
 def test_a_dormant_link_outlives_the_merging_away_of_its_cluster(network):
-    run = network(size=4, timing=BRISK)
+    run = network(size=4, timing=SHORT)
     world = run.world
     there, here = world.arrange([[None] * 4] * 2)  # The first is the arbiter, and never merges.
     first = here[0].core.lifecycle.current.roster.cluster.hex()
@@ -153,16 +153,16 @@ def test_a_dormant_link_outlives_the_merging_away_of_its_cluster(network):
     check_one_network(run)
 
 
-def test_a_cluster_whose_members_beat_but_do_not_vote_is_given_up(network):
-    def beating(data):
+def test_a_cluster_whose_members_send_heartbeats_but_do_not_vote_is_given_up(network):
+    def has_no_vote(data):
         return not any(isinstance(message, Vote) for message in messages.decode_bundle(data))
 
-    run = network(size=4, timing=BRISK)
+    run = network(size=4, timing=SHORT)
     world = run.world
     (mute, crashed, *survivors), _ = world.arrange([[None] * 4] * 2)
     excuse_all(run)
     world.crash(crashed)
-    world.scheduler = lambda sender, _, data: 0 if sender is not mute or beating(data) else None
+    world.scheduler = lambda sender, _, data: 0 if sender is not mute or has_no_vote(data) else None
     assert world.run_until(lambda: survivors[0].core.state == "stalled", 60_000)
     assert "others do not vote" in survivors[0].core.status().waiting_for
     assert world.run_until(lambda: run.history.counts["joined"] >= 2, 60_000)
@@ -170,7 +170,7 @@ def test_a_cluster_whose_members_beat_but_do_not_vote_is_given_up(network):
 
 
 def test_the_last_cluster_goes_on_when_the_one_that_it_was_merging_into_dies(network):
-    run = network(size=4, timing=BRISK)
+    run = network(size=4, timing=SHORT)
     world = run.world
     small, large = world.arrange([[None] * 3, [None] * 5])
     excuse_all(run)
@@ -184,7 +184,7 @@ def test_the_last_cluster_goes_on_when_the_one_that_it_was_merging_into_dies(net
     assert len(world.members()) == 6
 
 
-def test_a_cluster_that_missed_the_news_learns_who_is_banned_and_who_sits_elsewhere(network):
+def test_a_cluster_that_missed_announcements_learns_who_is_banned_and_who_sits_elsewhere(network):
     run = network(size=4, timing=Timing(join=16_000, retention=10_000))
     world = run.world
     (member, *_), (twin, revoked, *others) = world.arrange([[None] * 4, [None] * 6])
@@ -210,10 +210,10 @@ def test_a_cluster_that_missed_the_news_learns_who_is_banned_and_who_sits_elsewh
         for host in world.honest():  # So that the twin is not evicted for silence.
             if not (replica := host.core.lifecycle.current) or host is twin:
                 continue
-            beat = messages.encode(
+            heartbeat = messages.encode(
                 Heartbeat(replica.roster.cluster, replica.roster.epoch, replica.log.height)
             )
-            host.inbox.append((twin.key, messages.bundle([beat])))
+            host.inbox.append((twin.key, messages.bundle([heartbeat])))
         world.run(1_000)
     check_one_network(run)
     assert not revoked.running

@@ -5,7 +5,7 @@ import pytest
 from now.cluster.consensus import PRECOMMIT, Vote
 from now.machine.batch import AnnouncementKind, Batch
 from now.runtime.wire import messages
-from now.sim.world import TICK, Weather
+from now.sim.world import TICK, NetworkConditions
 from transport.codec import unpack
 
 
@@ -13,7 +13,7 @@ from transport.codec import unpack
 def network(network):
     def stored(*args, **kwargs):
         run = network(*args, **kwargs)
-        run.world.run(TICK)  # A generated node writes its seat in its first turn.
+        run.world.run(TICK)  # A generated node writes its snapshot in its first turn.
         return run
 
     return stored
@@ -81,7 +81,7 @@ def test_the_whole_network_resumes_from_the_middle_of_its_work(network, seed):
     run = network(14, size=4, seed=seed)
     world, before = run.world, incarnations(run)
     for _ in range(3):
-        world.weather = Weather(delay=20)
+        world.conditions = NetworkConditions(delay=20)
         world.join(world.members()[:2])
         for host in world.members()[:4]:
             run.delivery.broadcast(host)
@@ -171,7 +171,7 @@ def test_what_is_stored_is_pruned(network):
     assert len(kept) < busy / 3
     assert len({path[:2] for path in kept if isinstance(path[0], bytes)}) == 1
     batches = [unpack(Batch, host.disk[path]) for path in kept if path[0] == "batch"]
-    assert {news.kind for batch in batches for news in batch.announcements} <= {
+    assert {each.kind for batch in batches for each in batch.announcements} <= {
         AnnouncementKind.ROLL_CALL,
         AnnouncementKind.SEATED,
     }

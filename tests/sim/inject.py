@@ -1,4 +1,4 @@
-"""Messages that a test sends in a host's name, past that host's core and the network."""
+"""Injects messages in a host's name, bypassing that host's core and the network."""
 
 from now.runtime.wire import messages
 

@@ -2,12 +2,12 @@
 
 import pytest
 
-from now.cluster.consensus import Proposal, Vote
+from now.cluster.consensus import Proposal, Slot, Vote
 from now.cluster.rand_num import Deal, Reveal
 from now.runtime.settings import Params
 from now.sim.faulty import AGAINST_CLUSTERS
-from now.sim.faulty.coalition import opened
 from now.sim.faulty.coin import likes
+from now.sim.packets import messages_in, slot_of, step_of
 from now.sim.run import Run
 from now.sim.world import World
 from transport.identity import Authority, Identity
@@ -35,9 +35,13 @@ class Tap:
 
     def observe(self, host, output):
         if host.honest:
-            self.coins |= {path[:3]: coin for path, coin in output.writes if path[-1] == "coin"}
+            self.coins |= {
+                Slot(*slot): coin for (*slot, kind), coin in output.writes if kind == "coin"
+            }
         else:
-            self.sent += [(p.peer, message) for p in output.packets for message in opened(p.data)]
+            self.sent += [
+                (p.peer, message) for p in output.packets for message in messages_in(p.data)
+            ]
 
     def of(self, kind):
         return [message for _, message in self.sent if isinstance(message, kind)]
@@ -82,15 +86,17 @@ def test_doubletalk_proposes_two_blocks_and_signs_one(network):
     run, _, tap = attacked(network, "doubletalk", joins=0, blocks=10)
     run.settle()
     proposals, votes = tap.of(Proposal), tap.of(Vote)
-    assert len(set(proposals)) > len({proposal[:4] for proposal in proposals})
-    assert len(set(votes)) == len({(*vote[:5], vote.voter) for vote in votes})
+    assert len(set(proposals)) > len({(slot_of(each), each.round) for each in proposals})
+    assert len(set(votes)) == len({(step_of(vote), vote.voter) for vote in votes})
 
 
 def test_shares_are_withheld_of_the_coins_that_it_dislikes(network):
     run, liar, tap = attacked(network, "withhold", joins=2, blocks=0)
     run.settle()
-    revealed = {reveal[:3] for reveal in tap.of(Reveal)}
-    tossed = {slot for slot in tap.coins if liar.key in run.history.rosters[slot[:2]].keys}
+    revealed = {reveal.slot for reveal in tap.of(Reveal)}
+    tossed = {
+        slot for slot in tap.coins if liar.key in run.history.rosters[slot.cluster, slot.epoch].keys
+    }
     assert set() < revealed <= {slot for slot in tossed if likes(tap.coins[slot])} < tossed
 
 

@@ -17,7 +17,7 @@ from now.runtime import quorum
 from now.runtime.backlog import Backlog
 from now.runtime.context import Context
 from now.sim.checks.growth import check_growth
-from now.sim.faulty.coalition import opened
+from now.sim.packets import messages_in
 
 
 @pytest.fixture
@@ -32,9 +32,9 @@ def attack(network):
             honest = world.arrange([attacked, *([None] * size for size in sizes[1:])])[0][:-f]
             world.coalition.admissions = 1
             if parted:
-                shuns = partial(world.coalition.shuns, world.coalition.target())
+                deceives = partial(world.coalition.deceives, world.coalition.target())
                 world.scheduler = lambda one, other, _: (
-                    100 * (one.honest and other.honest and shuns(one.key) != shuns(other.key))
+                    100 * (one.honest and other.honest and deceives(one.key) != deceives(other.key))
                 )
             for _ in range(joins):
                 world.join(honest)
@@ -66,7 +66,7 @@ def test_no_lock(caught, network):
         world = run.world
         (hosts,) = world.arrange([[None, None, None, "mirror"]])
         roster = hosts[0].core.lifecycle.current.roster
-        # Leaders take turns. Go on to a block whose second round the blinded member leads.
+        # Proposers take turns. Go on to a block whose second round the blinded member proposes.
         for height in range(1, 6):
             first, second = (world.hosts[roster.peer(height + round)[0]] for round in (0, 1))
             if first.honest and second.honest:
@@ -80,7 +80,7 @@ def test_no_lock(caught, network):
                 precommit = isinstance(message, Vote) and message.kind == PRECOMMIT
                 return isinstance(message, Polka | Decided) or (precommit and sender is first)
 
-            hidden = {sender, receiver} == {first, second} or any(map(tells, opened(packet)))
+            hidden = {sender, receiver} == {first, second} or any(map(tells, messages_in(packet)))
             return None if hidden and receiver.honest else 0
 
         world.scheduler = scheduler
@@ -107,7 +107,7 @@ def test_votes_are_forgotten_in_a_crash(caught, network):
         victim = world.hosts[world.members()[0].core.lifecycle.current.roster.peer(0)[0]]
 
         def scheduler(sender, receiver, packet):
-            kinds = set(map(type, opened(packet)))
+            kinds = set(map(type, messages_in(packet)))
             if Proposal in kinds:
                 return None if victim.restarts else 0
             return None if Vote in kinds else 0
@@ -150,7 +150,7 @@ def test_an_unchecked_sender(caught, attack):
     caught(attack("smuggle", blocks=24), "forged", (Submissions, "_verify", lambda *_: True))
 
 
-def test_a_leader_is_taken_at_its_word(caught, attack):
+def test_a_proposer_is_taken_at_its_word(caught, attack):
     bug = (Mempool, "believes", lambda *_: True)
     caught(attack("smuggle", [5], blocks=24), "lost track of its seat", bug)
 

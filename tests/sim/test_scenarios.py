@@ -1,3 +1,5 @@
+"""The scenarios pass and can be replayed, and the soak judges its evidence correctly."""
+
 import dataclasses
 import json
 import os
@@ -26,7 +28,7 @@ def test_hostile(seed):
     print(f"replay: now sim --scenario hostile --seed {seed}")
     report, size = simulate("hostile", seed), SIZES[seed % len(SIZES)]
     assert report.problem is None
-    assert (size, quorum.tolerated(size)) in [(m, liars) for m, liars, _ in report.rosters]
+    assert (size, quorum.tolerated(size)) in [(r.size, r.faulty) for r in report.rosters]
     assert sum(report.lies.values()) > 0
     assert report.figures["deliveries"] > report.figures["broadcasts"] > 0
 

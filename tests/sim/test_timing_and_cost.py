@@ -1,4 +1,4 @@
-"""The checkers of progress, shares and wholeness. Each run passes, and fails with a planted bug."""
+"""The checkers of progress, rate limits and whole aggregates, each against a planted bug."""
 
 from collections import defaultdict
 
@@ -18,10 +18,10 @@ from now.membership.admission_limits import AdmissionLimits
 from now.runtime import allowance, quorum
 from now.runtime.context import Context
 from now.runtime.settings import Timing
-from now.sim.checks import shares
+from now.sim.checks import rate_limits
 from now.sim.checks.applications import ROLL
-from now.sim.faulty.coalition import opened
 from now.sim.faulty.equivocation import Padder
+from now.sim.packets import messages_in, step_of
 
 
 @pytest.fixture
@@ -45,7 +45,7 @@ def decide(run, sender, blocks):
 @pytest.mark.parametrize(
     ("size", "timing"), [(5, None), (7, None), (10, Timing(grace=60, propose=300))]
 )
-def test_the_latest_polka_does_not_reach_the_leader(caught, cluster, size, timing):
+def test_the_latest_polka_does_not_reach_the_proposer(caught, cluster, size, timing):
     def play(seed):
         run, sender, _ = cluster("late", seed, size, timing)
         run.world.run(run.world.timing.propose)  # From now on, a first round counts too.
@@ -68,12 +68,12 @@ def test_a_late_voter_signs_one_vote_for_each_step(cluster):
 
     class Tap:
         def observe(self, host, output):
-            sent = (message for packet in output.packets for message in opened(packet.data))
+            sent = (message for packet in output.packets for message in messages_in(packet.data))
             votes.update(each for each in sent if isinstance(each, Vote) and not host.honest)
 
     run.world.observers.append(Tap())
     decide(run, sender, 7)
-    assert len(votes) == len({(*vote[:5], vote.voter) for vote in votes}) > 0
+    assert len(votes) == len({(step_of(vote), vote.voter) for vote in votes}) > 0
 
 
 @pytest.mark.parametrize("padding", Padder.PADDINGS)
@@ -90,8 +90,8 @@ def test_padding_does_save_it_if_far_rounds_take_room(cluster, monkeypatch):
     def first_come(self, sender, vote, *place):
         held = room[self, vote.height, vote.voter]
         if len(held) < 16:
-            held.add(vote[3:5])
-        if vote[3:5] in held:
+            held.add((vote.round, vote.kind))
+        if (vote.round, vote.kind) in held:
             see(self, sender, vote, *place)
 
     monkeypatch.setattr(EvidencePool, "see", first_come)
@@ -123,7 +123,7 @@ def test_walkers_without_a_limit(caught, cluster, splits):
 def test_broadcasts_without_a_limit(caught, cluster):
     def play(seed):
         with pytest.MonkeyPatch.context() as patch:  # The true rate would take gigabytes.
-            for module in (submissions, shares):
+            for module in (submissions, rate_limits):
                 patch.setattr(module, "BROADCAST", allowance.Rate(2**17, 2**16))
             run, _, liar = cluster("blast", seed)
             liar.core.size, liar.core.runs = 2**14, 30
@@ -140,7 +140,11 @@ def test_empty_blocks_without_a_limit(caught, cluster):
         assert run.history.counts["blocks"] > 3
 
     start = Consensus.__init__
-    caught(play, "empty blocks", (Consensus, "__init__", lambda *args: start(*args[:4])))
+
+    def never_quiet(self, ctx, host, height, quiet_until=0):
+        start(self, ctx, host, height)
+
+    caught(play, "empty blocks", (Consensus, "__init__", never_quiet))
 
 
 def test_a_block_that_repeats_an_item(caught, cluster):
@@ -170,9 +174,9 @@ def test_a_mempool_without_a_limit(caught, cluster):
     def play(seed):
         run, _, liar = cluster("bloat", seed)
         run.world.run(5_000)
-        assert liar.core.lies * 2**17 > shares.MEMPOOL_BYTES
+        assert liar.core.lies * 2**17 > rate_limits.MEMPOOL_BYTES
 
-    caught(play, "the pool of", (mempool, "_SENDER_BYTES", 2**30))
+    caught(play, "the mempool of", (mempool, "_SENDER_BYTES", 2**30))
 
 
 def test_an_aggregate_that_misses_those_who_move(caught, network):

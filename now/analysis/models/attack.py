@@ -1,4 +1,4 @@
-"""Runs of the make-up model: how many rejoins a network lasts until a roster is captured."""
+"""The join-leave attack on the composition model: how many rejoins until a roster is captured."""
 
 import os
 import threading
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from now.analysis import plan
-from now.analysis.models import makeup
+from now.analysis.models import composition
 from now.errors import ConfigError
 from now.runtime.settings import MIN_CLUSTER_SIZE, Params
 
@@ -23,6 +23,8 @@ _STEP = 500
 
 @dataclass(frozen=True, slots=True)
 class Attack:
+    """The parameters of a network and its adversary, and the ways to run the model with them."""
+
     nodes: int
     cluster_size: int
     faulty: float
@@ -47,7 +49,10 @@ class Attack:
             )
         if not 1 <= self.burst <= self.cluster_size:
             raise ConfigError(f"burst must be from 1 to the cluster size, not {self.burst}")
-        for name, known in ("shuffle", makeup.SHUFFLES), ("adversary", makeup.ADVERSARIES):
+        for name, known in (
+            ("shuffle", composition.SHUFFLES),
+            ("adversary", composition.ADVERSARIES),
+        ):
             if getattr(self, name) not in known:
                 raise ConfigError(f"{name} must be one of {', '.join(known)}")
 
@@ -55,19 +60,19 @@ class Attack:
     def params(self) -> Params:
         return Params(self.cluster_size, cascade=self.shuffle == "cascade")
 
-    def found(self, rng: Generator) -> makeup.Clusters:
+    def found(self, rng: Generator) -> composition.Clusters:
         """A random partition, of the sizes that founders make."""
         params = self.params
         count = (self.nodes + self.cluster_size // 2) // self.cluster_size
         sizes = self.nodes // count + (np.arange(count, dtype=np.int64) < self.nodes % count)
         faulty = rng.multivariate_hypergeometric(sizes, plan.faulty_nodes(self.nodes, self.faulty))
-        return makeup.arrange(sizes, faulty, params.min_size, params.max_size, self.shuffle)
+        return composition.arrange(sizes, faulty, params.min_size, params.max_size, self.shuffle)
 
-    def play(self, net: makeup.Clusters, rng: Generator, rounds: int, *, stop: bool) -> int:
-        adversary = makeup.ADVERSARIES.index(self.adversary)
-        return makeup.play(net, rng, adversary, self.burst, rounds, stop)
+    def play(self, net: composition.Clusters, rng: Generator, rounds: int, *, stop: bool) -> int:
+        adversary = composition.ADVERSARIES.index(self.adversary)
+        return composition.play(net, rng, adversary, self.burst, rounds, stop)
 
-    def census(self, rounds: int, rng: Generator) -> makeup.Counts:
+    def count_rosters(self, rounds: int, rng: Generator) -> composition.Counts:
         """All rosters of one run, by size and faulty members. It goes on past any capture."""
         net = self.found(rng)
         self.play(net, rng, rounds, stop=False)

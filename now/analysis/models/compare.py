@@ -1,8 +1,8 @@
-"""The make-up model against the real protocol, under one attack.
+"""Compares the composition model with the real protocol under one attack, to validate the model.
 
 The simulator's nodes all follow the protocol. Some are marked as faulty, and the model's adversary
-says which of those leaves and joins again. So a run can go on past a capture, and both sides can
-be compared over the whole distribution.
+says which of those leaves and joins again. So a run can go on past a capture, and both sides can be
+compared over the whole distribution.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from now.analysis import plan
-from now.analysis.models import makeup
+from now.analysis.models import composition
 from now.analysis.models.attack import Attack
 from now.core import Output
 from now.errors import ConfigError
@@ -65,7 +65,9 @@ def compare(
 
     def judge(model: Attack) -> tuple[NDArray[np.float64], float, float, int]:
         # Successive rosters are far from independent, so the test takes its null from whole runs.
-        runs = np.array([model.census(rounds, rng).sum(axis=0) for _ in range(_REFERENCE_RUNS)])
+        runs = np.array(
+            [model.count_rosters(rounds, rng).sum(axis=0) for _ in range(_REFERENCE_RUNS)]
+        )
         shares = runs / runs.sum(axis=1, keepdims=True)
         mean = shares.mean(axis=0)
         distance = np.abs(real / real.sum() - mean).sum() / 2
@@ -73,12 +75,13 @@ def compare(
         return mean, float(distance), float(1 + further) / (1 + len(runs)), runs.sum() // len(runs)
 
     mean, distance, p_value, rosters = judge(attack)
+    _, _, unshuffled_p_value, _ = judge(replace(attack, shuffle="none"))
     return Comparison(
         protocol=(real / real.sum()).tolist(),
         model=mean.tolist(),
         distance=distance,
         p_value=p_value,
-        unshuffled_p_value=judge(replace(attack, shuffle="none"))[2],
+        unshuffled_p_value=unshuffled_p_value,
         protocol_rosters=int(real.sum()),
         model_rosters=int(rosters),
         planned_rosters=plan.rosters(attack.params, attack.nodes, 2 * rounds),
@@ -99,7 +102,7 @@ class _Rosters:
 
 def _simulate(
     attack: Attack, rounds: int, seed: int, advance: Callable[[int], None]
-) -> makeup.Counts:
+) -> composition.Counts:
     """The real protocol's rosters, counted by faulty members."""
     params, rng = attack.params, np.random.default_rng(seed)
     world, rosters = World(seed, params, disks=False), _Rosters()
@@ -109,16 +112,18 @@ def _simulate(
 
     def settle() -> None:
         world.run(250)
-        if not world.run_until(lambda: rest.unrest(world) is None, 180_000):
-            raise Stall(f"no rest with seed {seed}: {rest.unrest(world)}")
+        if not world.run_until(lambda: rest.outstanding(world) is None, 180_000):
+            raise Stall(f"no rest with seed {seed}: {rest.outstanding(world)}")
 
     settle()
     for _ in range(rounds):
         clusters = [state.roster for state in rest.clusters(world).values()]
         sizes = np.array([roster.size for roster in clusters], np.int64)
         counts = np.array([roster.among(marked) for roster in clusters], np.int64)
-        view = makeup.arrange(sizes, counts, params.min_size, params.max_size, attack.shuffle)
-        place, faulty, _ = makeup.choose(view, rng, makeup.ADVERSARIES.index(attack.adversary), 1)
+        view = composition.arrange(sizes, counts, params.min_size, params.max_size, attack.shuffle)
+        place, faulty, _ = composition.choose(
+            view, rng, composition.ADVERSARIES.index(attack.adversary), 1
+        )
         keys = [key for key in clusters[place].keys if (key in marked) == faulty]
         world.leave(world.hosts[world.random.choice(keys)])
         settle()

@@ -1,4 +1,4 @@
-"""The events that the paper's lemmas bound, and its discovery theorem on the real protocol.
+"""Measures the events that the paper's lemmas bound, and its discovery theorem.
 
 The lemmas are taken with τ = 0.2 and ε = 0.5: a cluster is *raised* from a quarter faulty, and
 *over* above 30%.
@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from now.analysis.models import makeup
+from now.analysis.models import composition
 from now.core import Output
 from now.membership.discovery import Founders
 from now.runtime.settings import Params
 from now.runtime.wire import messages
 from now.sim.checks import Stall
-from now.sim.world import TICK, Host, Weather, World
+from now.sim.world import TICK, Host, NetworkConditions, World
 
 TAU, EPSILON = 0.2, 0.5
 
@@ -29,32 +29,38 @@ def over_after_exchange(size: int, trials: int, rng: Generator) -> float:
     sizes = np.full(_CLUSTERS, size, np.int64)
     faulty = np.full(_CLUSTERS, round(TAU * size), np.int64)
     faulty[0] = size // 3
-    net = makeup.arrange(sizes, faulty, params.min_size, params.max_size, "exchange")
-    over = 0
+    net = composition.arrange(sizes, faulty, params.min_size, params.max_size, "exchange")
+    over, (_, top) = 0, _thresholds(size)
     for _ in range(trials):
         net.faulty[:_CLUSTERS] = faulty
-        makeup.exchange(net, rng, 0)
-        over += int(net.faulty[0]) > _marks(size)[1]
+        composition.exchange(net, rng, 0)
+        over += int(net.faulty[0]) > top
     return over / trials
 
 
 def over_between_exchanges(size: int) -> float:
     """Lemma 2: the exact chance that a cluster just short of raised goes over in `size` swaps."""
-    raised, top = _marks(size)
-    return _reaches(size, raised - 1, size, top + 1)[0]
+    raised, top = _thresholds(size)
+    return _reaches(size, raised - 1, size, top + 1).reached
 
 
 def slow_to_recover(size: int) -> float:
     """Lemma 3: the exact chance that a cluster at 30% stays raised for `2 * size` swaps."""
-    raised, top = _marks(size)
-    return _reaches(size, top, 2 * size, raised - 1)[1]
+    raised, top = _thresholds(size)
+    return _reaches(size, top, 2 * size, raised - 1).not_reached
 
 
-def _marks(size: int) -> tuple[int, int]:
+def _thresholds(size: int) -> tuple[int, int]:
+    """The fewest faulty members of a raised cluster, and the most of one that is not over."""
     return round(TAU * (1 + EPSILON / 2) * size), round(TAU * (1 + EPSILON) * size)
 
 
-def _reaches(size: int, start: int, swaps: int, goal: int) -> tuple[float, float]:
+class _Chances(NamedTuple):
+    reached: float
+    not_reached: float
+
+
+def _reaches(size: int, start: int, swaps: int, goal: int) -> _Chances:
     """The chances that the faulty count does, and does not, reach `goal` under uniform swaps."""
     share = np.arange(size + 1) / size
     up, down = (1 - share) * TAU, share * (1 - TAU)
@@ -64,7 +70,7 @@ def _reaches(size: int, start: int, swaps: int, goal: int) -> tuple[float, float
         chance = chance * (1 - up - down) + np.roll(chance * up, 1) + np.roll(chance * down, -1)
         reached += chance[goal]
         chance[goal] = 0
-    return float(reached), float(chance.sum())
+    return _Chances(float(reached), float(chance.sum()))
 
 
 class Discovery(NamedTuple):
@@ -78,7 +84,7 @@ class Discovery(NamedTuple):
 def discover(founders: int, neighbors: int, seed: int) -> Discovery:
     """Theorem 4: run a real founding, a round to a tick, until all founders know of all."""
     world, watch = World(seed, Params(), disks=False), _Records()
-    world.weather = Weather(delay=TICK)
+    world.conditions = NetworkConditions(delay=TICK)
     world.observers.append(watch)
     hosts = world.found(founders, neighbors=neighbors)
     if not world.run_until(lambda: watch.learnt == founders**2, 60_000, every=TICK):

@@ -1,4 +1,4 @@
-"""The `over` package through growth, shrinking and crashes, measured by its Laplacian."""
+"""Takes an `over` graph through growth, shrinking and crashes, and measures its expansion."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ _POINTS_PER_DOUBLING = 4
 
 
 class Spectrum:
-    """A graph as it is now. Nothing here is sampled."""
+    """The eigenvalues and eigenvectors of a graph's Laplacian. Nothing here is sampled."""
 
     def __init__(self, overlay: Overlay[int]) -> None:
         index = {vertex: place for place, vertex in enumerate(overlay)}
@@ -56,6 +56,8 @@ class Spectrum:
 
 @dataclass(frozen=True, slots=True)
 class Point:
+    """The measurements of one graph."""
+
     phase: str
     vertices: int
     min_degree: int

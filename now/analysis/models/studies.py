@@ -12,7 +12,7 @@ import numpy as np
 from now.analysis import plan
 from now.analysis.models import compare, lemmas, overlay
 from now.analysis.models.attack import Attack
-from now.analysis.models.makeup import ADVERSARIES, SHUFFLES
+from now.analysis.models.composition import ADVERSARIES, SHUFFLES
 
 Row = dict[str, Any]
 
@@ -72,11 +72,11 @@ def risk(seed: int, quick: bool) -> Iterator[Row]:
         (8_192, 64, 0.1),
     )
     rng = np.random.default_rng(seed)
-    for network, adversary in product(networks, ADVERSARIES):
-        for shuffle, burst in ("exchange", 1), ("exchange", network[1] // 4), ("cascade", 1):
-            attack = Attack(*network, shuffle, adversary, burst)
+    for (nodes, cluster_size, share), adversary in product(networks, ADVERSARIES):
+        for shuffle, burst in ("exchange", 1), ("exchange", cluster_size // 4), ("cascade", 1):
+            attack = Attack(nodes, cluster_size, share, shuffle, adversary, burst)
             rounds = (100_000 if shuffle == "exchange" else 5_000) // (500 if quick else 1)
-            seen = attack.census(rounds, rng)
+            seen = attack.count_rosters(rounds, rng)
             size, faulty = np.indices(seen.shape)
             liars = plan.faulty_nodes(attack.nodes, attack.faulty)
             yield {
@@ -120,7 +120,7 @@ def discovery(seed: int, quick: bool) -> Iterator[Row]:
 
 
 def protocol(seed: int, quick: bool) -> Iterator[Row]:
-    """The make-up model against the simulator."""
+    """The composition model against the simulator."""
     runs = (Attack(24, 4, 0.25), 150), (Attack(40, 8, 0.2, adversary="siege"), 40)
     for attack, rounds in [(Attack(8, 4, 0.25), 1)] if quick else runs:
         found = compare.compare(attack, rounds, seed)
@@ -128,7 +128,7 @@ def protocol(seed: int, quick: bool) -> Iterator[Row]:
 
 
 def _survival(attack: Attack, seed: int, quick: bool, rounds: int = 100_000) -> Row:
-    """Runs that last are dear, so there are more only where most of the first end in capture."""
+    """Long runs are expensive, so more are made only if most of the first end in capture."""
     rounds = 20 if quick else rounds
     survived = attack.survival(rounds, _FEW_RUNS, seed)
     if statistics.median(survived) < rounds and not quick:

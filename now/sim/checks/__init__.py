@@ -1,6 +1,15 @@
 """Checkers for the guarantees in docs/design/guarantees.md.
 
 They watch what nodes persist, send and deliver, and look into nodes only once the network rests.
+
+    history        one log for each cluster, real shuffling, no honest node blamed
+    traffic        writes before sends, majority acceptance, no early coin
+    progress       consensus terminates
+    rest           seats, sizes and links once operations have ended
+    delivery       reliable broadcast
+    applications   agreement, aggregation, sampling and direct messages
+    rate_limits    the work that one member can cause
+    growth         memory under a flood
 """
 
 

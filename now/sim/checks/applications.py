@@ -1,4 +1,4 @@
-"""Agreement, aggregation, sampling and direct messages, judged by what their callers get."""
+"""Checks agreement, aggregation, sampling and direct messages by the answers that callers get."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -27,15 +27,20 @@ _BITS = 62
 ROLL = Terms("roll", Method.EXACT, 0, 1 << _BITS)
 """Each honest node has a bit of its own, so a node that is counted twice shows as a carry."""
 LOAD = Terms("load", Method.ESTIMATE, -10, 90, 64)
+"""Its sum is estimated."""
 WAGE = Terms("wage", Method.PRIVATE, -5, 10)
 """Its inputs are private."""
 PRYING = WAGE._replace(method=Method.EXACT)
+"""Asks for the private inputs in the clear, and so must count none."""
 
 _SIGMAS = 8
 
 
 class Applications:
-    """Makes the calls, so as to know what their answers may be. Liars contribute the most."""
+    """Makes the calls itself, so that it knows which answers are valid.
+
+    A liar's input to an aggregate is always the upper bound.
+    """
 
     def __init__(self, world: World, history: History) -> None:
         self.counts: Counter[str] = Counter()
@@ -50,10 +55,10 @@ class Applications:
         self._proposed: defaultdict[Subject, set[object]] = defaultdict(set)
         self._inputs: defaultdict[str, dict[Host, int]] = defaultdict(dict)
         self._heard: defaultdict[Aggregate, set[Host]] = defaultdict(set)
-        self._owed: list[tuple[Aggregate, list[Host]]] = []
+        self._must_learn: list[tuple[Aggregate, list[Host]]] = []
         self._coins: set[bytes] = set()
-        self._letters: dict[bytes, tuple[Host, Host]] = {}
-        self._last_letter: dict[tuple[Host, Host], int] = {}
+        self._undelivered: dict[bytes, tuple[Host, Host]] = {}
+        self._last_direct: dict[tuple[Host, Host], int] = {}
 
     def agree(self, host: Host, subject: Subject, value: bool | bytes) -> None:
         if host.honest or subject.claimed:
@@ -63,7 +68,7 @@ class Applications:
         self._expect(host, call, kind, partial(self._on_decision, subject))
 
     def contribute(self, host: Host) -> None:
-        """To each of the names above."""
+        """Give a host an input for each of `ROLL`, `LOAD` and `WAGE`."""
         for terms in (ROLL, LOAD, WAGE):
             inputs = self._inputs[terms.name]
             if not host.honest:
@@ -79,7 +84,7 @@ class Applications:
     def aggregate(self, host: Host, terms: Terms) -> None:
         call = host.core.apps[AggregateApp].aggregate(terms)
         everyone = self._world.members() if self.at_rest else None
-        present = {each: _tenure(each) for each in self._contributors(terms)}
+        present = {each: _presence(each) for each in self._contributors(terms)}
         self._expect(host, call, "aggregate", partial(self._on_result, terms, present, everyone))
 
     def sample(self, host: Host, count: int) -> None:
@@ -92,7 +97,7 @@ class Applications:
     def send(self, host: Host, peer: Host) -> None:
         self.counts["letters"] += 1
         payload = b"%d" % self.counts["letters"]
-        self._letters[payload] = host, peer
+        self._undelivered[payload] = host, peer
         call = host.core.apps[DirectApp].send(peer.key, peer.address, "sim", payload)
         self._expect(host, call, "send", partial(self._on_sent, payload, peer))
 
@@ -100,23 +105,24 @@ class Applications:
         for note in output.notes if host.honest else ():
             if isinstance(note, Answer):
                 if expected := self._open.pop((host, host.restarts, note.call), None):
-                    self.counts[expected[0]] += 1
-                    if isinstance(note.result, Error) and expected[0] != "send":
-                        raise Violation(f"{expected[0]} failed at {name(host.key)}: {note.result}")
-                    expected[1](note.result)
+                    kind, check = expected
+                    self.counts[kind] += 1
+                    if isinstance(note.result, Error) and kind != "send":
+                        raise Violation(f"{kind} failed at {name(host.key)}: {note.result}")
+                    check(note.result)
             elif isinstance(note, Aggregate):
                 self._heard[note].add(host)
             elif isinstance(note, Message) and note.direct:
-                self._on_letter(host, note)
+                self._on_direct(host, note)
 
     def outstanding(self) -> str | None:
         for (host, restarts, _), (kind, _) in self._open.items():
             if host.running and host.restarts == restarts:
                 return f"a call of {kind} at {name(host.key)} has not returned"
-        for result, everyone in self._owed:
-            if deaf := [h for h in everyone if h.running and h not in self._heard[result]]:
-                return f"{name(deaf[0].key)} has not learnt the result of {result.name}"
-        self._owed.clear()
+        for result, everyone in self._must_learn:
+            if unaware := [h for h in everyone if h.running and h not in self._heard[result]]:
+                return f"{name(unaware[0].key)} has not learnt the result of {result.name}"
+        self._must_learn.clear()
         return None
 
     def _expect(self, host: Host, call: int, kind: str, check: Callable[[Any], None]) -> None:
@@ -152,7 +158,9 @@ class Applications:
 
         Only `ROLL` shows who was counted. In the others, a newcomer or a liar can hide a gap.
         """
-        steady = [host for host in self._contributors(terms) if present.get(host) == _tenure(host)]
+        steady = [
+            host for host in self._contributors(terms) if present.get(host) == _presence(host)
+        ]
         if terms != ROLL:
             return max(0, len(steady) - result.count)
         return sum(not int(result.sum) & self._inputs[ROLL.name][host] for host in steady)
@@ -180,7 +188,7 @@ class Applications:
             raise Violation(f"a result misses {missed} honest nodes, and says complete: {result}")
         if everyone is None:
             return
-        self._owed.append((result, everyone))
+        self._must_learn.append((result, everyone))
         honest = [inputs[host] for host in everyone if host in inputs]
         honest = [value for value in honest if value or terms != ROLL]
         counted = result.count - len(honest)
@@ -213,20 +221,20 @@ class Applications:
     def _on_sent(self, payload: bytes, peer: Host, error: Error | None) -> None:
         if error and peer.honest and peer.running and not peer.absent:
             raise Violation(f"a message to a node that is up failed: {error}")
-        if not error and peer.honest and payload in self._letters:
+        if not error and peer.honest and payload in self._undelivered:
             raise Violation(f"{name(peer.key)} confirmed a message that it has not delivered")
 
-    def _on_letter(self, host: Host, message: Message) -> None:
+    def _on_direct(self, host: Host, message: Message) -> None:
         sender = self._world.hosts[bytes.fromhex(message.sender)]
         if sender.honest:
-            if self._letters.pop(message.payload, None) != (sender, host):
+            if self._undelivered.pop(message.payload, None) != (sender, host):
                 raise Violation(f"{name(host.key)} got a direct message twice, or another's")
-            if int(message.payload) < self._last_letter.get((sender, host), 0):
+            if int(message.payload) < self._last_direct.get((sender, host), 0):
                 raise Violation(f"{name(host.key)} got direct messages out of order")
-            self._last_letter[sender, host] = int(message.payload)
+            self._last_direct[sender, host] = int(message.payload)
 
 
-def _tenure(host: Host) -> object:
+def _presence(host: Host) -> object:
     """Changes if a node is restarted, paused or admitted anew, and not if it is only moved."""
     record = host.core.lifecycle.record
     return host.restarts, host.absent, record and record.incarnation

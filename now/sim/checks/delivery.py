@@ -1,7 +1,8 @@
-"""Broadcast: the same messages everywhere, once, in their sender's order, and never forged."""
+"""Checks broadcast: the same messages everywhere, once, in their sender's order, none forged."""
 
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from now.core import Output
 from now.runtime.notes import Broadcasts, Event, Message, Missed, Sent
@@ -18,7 +19,20 @@ class _Reader:
     last: dict[tuple[str, int], int] = field(default_factory=dict)
 
 
+class _FirstDelivery(NamedTuple):
+    at: int
+    numbering: int
+    """Which of its sender's series of sequence numbers the message is in."""
+
+
+class _Call(NamedTuple):
+    number: int
+    payload: bytes
+
+
 class Delivery:
+    """Sends the broadcasts itself, so that it knows which are genuine and which are still due."""
+
     def __init__(self, world: World) -> None:
         self.sent = 0
         self.delivered = 0
@@ -28,10 +42,9 @@ class Delivery:
         # A node without its disk numbers its broadcasts afresh, so each disk is a sender.
         self._disk_of: dict[tuple[str, bytes], int] = {}
         self._readers: defaultdict[tuple[Host, int], _Reader] = defaultdict(_Reader)
-        self._unanswered: defaultdict[tuple[Host, int], deque[tuple[int, bytes]]]
-        self._unanswered = defaultdict(deque)
-        self._promised: set[bytes] = set()  # Committed, by their sender's word, and not yet seen.
-        self._first: dict[Message, tuple[int, int]] = {}  # When, and in which numbering.
+        self._unanswered: defaultdict[tuple[Host, int], deque[_Call]] = defaultdict(deque)
+        self._committed: set[bytes] = set()  # So their senders were told. Not yet delivered.
+        self._first: dict[Message, _FirstDelivery] = {}
         self._numbered: dict[tuple[str, int, int], int] = {}  # When each was first delivered.
         self._seen: set[bytes] = set()
         self._admitted: set[str | None] = set()
@@ -41,7 +54,7 @@ class Delivery:
         payload = (b"%d" % self.sent).ljust(size or self._world.random.randrange(200))
         self._disk_of[host.key.hex(), payload] = host.disks_lost
         call = host.core.broadcast("sim", payload)
-        self._unanswered[host, host.restarts].append((call, payload))
+        self._unanswered[host, host.restarts].append(_Call(call, payload))
         self._world.wake(host)
 
     def observe(self, host: Host, output: Output) -> None:
@@ -60,17 +73,17 @@ class Delivery:
                 reader.since = self._world.now
             elif isinstance(note, Sent):
                 calls = self._unanswered[host, host.restarts]
-                while calls and calls[0][0] <= note.call:
-                    payload = calls.popleft()[1]
+                while calls and calls[0].number <= note.call:
+                    payload = calls.popleft().payload
                     if note.committed and payload not in self._seen:
-                        self._promised.add(payload)
+                        self._committed.add(payload)
             elif isinstance(note, Event) and note.kind == "joined":
                 self._admitted.add(note.node)
 
     def outstanding(self) -> str | None:
         """What has yet to happen before every broadcast has reached every member."""
-        if self._promised:
-            return f"{len(self._promised)} committed broadcasts have reached nobody"
+        if self._committed:
+            return f"{len(self._committed)} committed broadcasts have reached nobody"
         for host in self._world.honest():
             if self._unanswered[host, host.restarts]:
                 return f"a broadcast of {name(host.key)} is not committed"
@@ -83,8 +96,8 @@ class Delivery:
     def _on_message(self, host: Host, reader: _Reader, message: Message) -> None:
         self.delivered += 1
         if message not in self._first:
-            self._first[message] = self._world.now, self._on_first(message)
-        series = message.sender, self._first[message][1]
+            self._first[message] = _FirstDelivery(self._world.now, self._on_first(message))
+        series = message.sender, self._first[message].numbering
         if message.seq <= (last := reader.last.get(series, 0)):
             raise Violation(f"{name(host.key)} delivered {_title(message)} after {last}")
         # Across admissions, a broadcast is known to be too late only when it comes.
@@ -111,7 +124,7 @@ class Delivery:
             raise Violation(f"honest nodes delivered different messages as {_title(message)}")
         self._numbered[sender, numbering, message.seq] = self._world.now
         self._seen.add(message.payload)
-        self._promised.discard(message.payload)
+        self._committed.discard(message.payload)
         return numbering
 
 

@@ -1,4 +1,4 @@
-"""Bounded growth: under a steady flood, what a node keeps of it must level off."""
+"""Checks that memory is bounded: under a steady flood, what a node keeps of it must level off."""
 
 import gc
 from collections import Counter

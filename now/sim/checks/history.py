@@ -1,4 +1,4 @@
-"""One history per cluster, real shuffling, and no blame for the honest."""
+"""Checks that each cluster has one log and really shuffles, and that no honest node is blamed."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -22,6 +22,11 @@ from transport.codec import pack, unpack
 
 
 class History:
+    """Compares the blocks, coins and snapshots that honest nodes store.
+
+    It also keeps every roster and some counts, for the other checkers and the report.
+    """
+
     def __init__(self, world: World) -> None:
         self.rosters: dict[tuple[bytes, int], Roster] = {}
         self.members: dict[bytes, dict[bytes, Member]] = {}
@@ -68,7 +73,7 @@ class History:
                 self.counts[note.kind] += 1
                 accused = note.kind == "misbehaved" and bytes.fromhex(note.node or "")
                 if accused and self._world.hosts[accused].honest:
-                    raise Violation(f"honest {name(accused)} was barred as a liar")
+                    raise Violation(f"honest {name(accused)} was banned as a liar")
 
     def check_evictions(self, excused: set[bytes]) -> None:
         """Only nodes that were faulty, down, paused or `excused` have lost their seats."""
@@ -113,10 +118,11 @@ class History:
     def _compare(self, host: Host, path: Path, value: bytes) -> None:
         decided = unpack(Decided, value) if path[-1] == "block" else None
         if decided:
-            expected = self._next_height.get((host.key, path[:2]), decided.height)
+            log = host.key, (decided.cluster, decided.epoch)
+            expected = self._next_height.get(log, decided.height)
             if decided.height != expected:
                 raise Violation(f"{name(host.key)} applied block {decided.height}, not {expected}")
-            self._next_height[host.key, path[:2]] = expected + 1
+            self._next_height[log] = expected + 1
             # Heights run on across epochs, so two epochs may not both claim one.
             path, value = (decided.cluster, decided.height), pack((decided.epoch, decided.block))
         known = self._agreed.get(path)
@@ -133,7 +139,7 @@ class History:
         self.counts["blocks"] += 1
         if decided.cluster == NO_ID:
             return
-        roster = self.rosters[decided[:2]]
+        roster = self.rosters[decided.cluster, decided.epoch]
         self.exposure[roster.size, roster.among(self._world.coalition)] += 1
         for item in map(items.decode, unpack(Block, decided.block).items):
             if isinstance(item, Hop) and item.purpose == Purpose.EXCHANGE:
@@ -153,7 +159,7 @@ class History:
             raise AssumptionBroken(f"{faulty} of {roster.size} in {name(state.cluster)} are faulty")
         if (unshuffled := exchange.backlog(state)) > exchange.max_backlog(state) + self._evictions:
             raise Violation(f"{unshuffled} joins and leaves share one exchange")
-        # A faulty leader may log a leave that is long past, so only those count that took effect.
+        # A faulty proposer may log a leave that is long past, so only those count that took effect.
         before, self.members[state.cluster] = self.members.get(state.cluster, {}), state.members
         for key in self._removals.pop((state.cluster, state.height), ()):
             if key in before and key not in state.members:

@@ -1,4 +1,4 @@
-"""Termination: on a calm network a height is decided within `f + 3` rounds, whatever liars do."""
+"""Checks termination: on a calm network a height takes at most `f + 3` rounds, despite liars."""
 
 from dataclasses import dataclass, field
 
@@ -11,7 +11,7 @@ from now.sim.world import Host, World
 from transport.codec import unpack
 
 SPARE_ROUNDS = 3
-"""Beyond one for each faulty leader."""
+"""Beyond one for each faulty proposer."""
 
 
 @dataclass(slots=True)
@@ -26,7 +26,7 @@ class _Height:
 class Progress:
     """Counts the rounds in which honest members vote.
 
-    A round counts if it began on a calm network, its leader is faulty or at its seat, and the
+    A round counts if it began on a calm network, its proposer is faulty or at its seat, and the
     faulty and the absent together are at most `f`. A round that never ends is a `Stall`.
     """
 
@@ -39,12 +39,11 @@ class Progress:
 
     def observe(self, host: Host, output: Output) -> None:
         for path, value in output.writes if host.honest else ():
-            if value and path[3:4] == ("vote",):
-                self._on_vote(unpack(Vote, value))
-            elif value and path[3:] == ("block",):
-                cluster, _, height, _ = path
-                assert isinstance(cluster, bytes) and isinstance(height, int)
-                self._height(cluster, height + 1)
+            match path:
+                case (_, _, _, "vote", *_) if value:
+                    self._on_vote(unpack(Vote, value))
+                case (bytes(cluster), _, int(height), "block") if value:
+                    self._height(cluster, height + 1)
 
     def _height(self, cluster: bytes, number: int) -> _Height | None:
         """None if it is decided."""
@@ -53,7 +52,7 @@ class Progress:
         return self._open[cluster] if self._open[cluster].number == number else None
 
     def _on_vote(self, vote: Vote) -> None:
-        roster, round = self._history.rosters.get(vote[:2]), vote.round
+        roster, round = self._history.rosters.get((vote.cluster, vote.epoch)), vote.round
         if roster is None or (height := self._height(vote.cluster, vote.height)) is None:
             return
         if vote.kind == PRECOMMIT and round + 1 not in height.fair:

@@ -1,4 +1,4 @@
-"""What must be true once operations have ended: seats, sizes, links, and a local view only."""
+"""Checks a network at rest: one seat each, sizes in bounds, a good overlay, and local views."""
 
 import math
 
@@ -10,16 +10,16 @@ from over import TICKS
 WALK_ERROR = 0.001
 
 
-def unrest(world: World) -> str | None:
+def outstanding(world: World) -> str | None:
     """The first reason why the network is not at rest with every node in exactly one seat."""
     states: dict[bytes, State] = {}
     for host in world.honest():
-        status, current = host.core.status(), host.core.lifecycle.current
-        if status.busy or current is None:
+        status, replica = host.core.status(), host.core.lifecycle.current
+        if status.busy or replica is None:
             where = f"in {status.cluster}" if status.cluster else f"for {status.waiting_for}"
             return f"{name(host.key)} is {status.state} and busy {where}"
-        state = states.setdefault(current.state.cluster, current.state)
-        if (state.height, state.roster) != (current.state.height, current.state.roster):
+        state = states.setdefault(replica.state.cluster, replica.state)
+        if (state.height, state.roster) != (replica.state.height, replica.state.roster):
             return f"the members of {name(state.cluster)} are at different heights"
     seated: set[bytes] = set()
     for cluster, state in states.items():
@@ -42,15 +42,15 @@ def unrest(world: World) -> str | None:
             if any(link.cluster == cluster for link in states[other].links.values()):
                 return f"{name(cluster)} has not noticed that {name(other)} works"
         if banned := state.banned.keys() & state.members:
-            return f"{name(min(banned))} is barred, but has a seat"
+            return f"{name(min(banned))} is banned, but has a seat"
     if len({frozenset(state.banned) for state in states.values()}) > 1:
-        return "the clusters differ on who is barred"
+        return "the clusters differ on who is banned"
     return None
 
 
 def clusters(world: World) -> dict[bytes, State]:
     replicas = [host.core.lifecycle.current for host in world.honest()]
-    return {current.state.cluster: current.state for current in replicas if current}
+    return {replica.state.cluster: replica.state for replica in replicas if replica}
 
 
 def check_overlay(states: dict[bytes, State]) -> float:

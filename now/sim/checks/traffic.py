@@ -1,6 +1,6 @@
-"""What only the packets show: persist before send, majority acceptance, and no early coin.
+"""Checks what only packets show: writes before sends, majority acceptance, and no early coin.
 
-It decodes every packet and keeps every parcel, so the largest runs go without it.
+It decodes every packet and keeps every cluster message, so the largest runs go without it.
 """
 
 from collections import defaultdict
@@ -14,12 +14,14 @@ from now.runtime.recovered import Path
 from now.runtime.wire import items
 from now.sim.checks import Violation, name
 from now.sim.checks.history import History
-from now.sim.faulty.coalition import opened
+from now.sim.packets import messages_in, slot_of
 from now.sim.world import Host
 from transport.codec import Malformed, pack
 
 
 class Traffic:
+    """Compares what each host sends with what it has stored, and logged items with packets."""
+
     def __init__(self, history: History) -> None:
         self._history = history
         # Kept through restarts and lost disks. Every vote that is sent must be the one in here.
@@ -37,22 +39,22 @@ class Traffic:
             if path[-1] == "block":
                 durable[path] = b""
         packets = dict.fromkeys(packet.data for packet in output.packets)
-        for message in (each for data in packets for each in opened(data)):
+        for message in (each for data in packets for each in messages_in(data)):
             if isinstance(message, Envelope):
                 self._on_envelope(host, message)
             elif not host.honest:
                 continue
             elif isinstance(message, Vote):
                 self._on_vote(host, message)
-            elif isinstance(message, Reveal) and (*message[:3], "block") not in durable:
+            elif isinstance(message, Reveal) and (*message.slot, "block") not in durable:
                 raise Violation(f"{name(host.key)} revealed a share before its block was committed")
 
     def _on_vote(self, host: Host, vote: Vote) -> None:
-        if roster := self._history.rosters.get(vote[:2]):
+        if roster := self._history.rosters.get((vote.cluster, vote.epoch)):
             own = roster.keys[vote.voter] == host.key
         else:
             own = host.founder is not None and host.founder.founder == vote.voter
-        path = (*vote[:3], "vote", vote.round, vote.kind)
+        path = (*slot_of(vote), "vote", vote.round, vote.kind)
         if own and self._durable[host].get(path) != pack(vote):
             raise Violation(f"{name(host.key)} sent a vote that it had not persisted")
 
@@ -62,7 +64,7 @@ class Traffic:
                 message = items.decode(data)
             except Malformed:
                 if host.honest:
-                    raise Violation(f"{name(host.key)} passed on a malformed parcel") from None
+                    raise Violation(f"{name(host.key)} relayed a malformed message") from None
                 continue
             speakers = self._said[envelope.target, _statement(message)]
             speakers.setdefault(envelope.source, set()).add((host.key, envelope.epoch))
@@ -87,7 +89,7 @@ class Traffic:
 
 
 def _statement(message: object) -> object:
-    """A parcel without the parts that change between its arrival and the block."""
+    """A cluster message without the parts that change between its arrival and the block."""
     if isinstance(message, Hop):
         return message._replace(trail=())
     return message.offer if isinstance(message, Return) else message

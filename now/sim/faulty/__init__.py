@@ -1,4 +1,19 @@
-"""Nodes that misbehave. Each runs an honest core, and tampers with what that core sends."""
+"""Byzantine behaviours. Each runs an honest core, and tampers with what that core sends.
+
+`base` has the wrapper, and `coalition` what the faulty nodes of a network share. The attacks:
+
+    equivocation   different messages to different peers
+    proposers      invalid or biased blocks, replays and false accusations
+    timing         votes timed to prevent termination
+    forgery        made-up messages, certificates, snapshots and founders
+    coin           withheld and false shares
+    walks          steered and dropped walks
+    seating        refusing to move, extra seats, and the join-leave attack
+    flood, costs   exhausting memory, and exceeding rate limits
+    applications   agreement, aggregation and sampling
+
+docs/reference/faults.md gives each behaviour's name and the defence against it.
+"""
 
 from now.sim.faulty import (
     applications,
@@ -7,7 +22,7 @@ from now.sim.faulty import (
     equivocation,
     flood,
     forgery,
-    leaders,
+    proposers,
     seating,
     timing,
     walks,
@@ -26,12 +41,12 @@ AGAINST_CLUSTERS: dict[str, type[Faulty]] = {
     "forge": forgery.Forger,
     "counterfeit": forgery.Counterfeiter,
     "rumour": forgery.Rumourmonger,
-    "mislead": forgery.Misleader,
-    "censor": leaders.Censor,
-    "smuggle": leaders.Smuggler,
-    "replay": leaders.Replayer,
-    "accuse": leaders.Accuser,
-    "oust": leaders.Ouster,
+    "mislead": forgery.Misproposer,
+    "censor": proposers.Censor,
+    "smuggle": proposers.Smuggler,
+    "replay": proposers.Replayer,
+    "accuse": proposers.Accuser,
+    "oust": proposers.Ouster,
     "withhold": coin.Withholder,
     "corrupt": coin.Corrupter,
     "misdeal": coin.Misdealer,
@@ -45,7 +60,7 @@ AGAINST_CLUSTERS: dict[str, type[Faulty]] = {
     "pad": equivocation.Padder,
     "reapply": costs.Reapplier,
     "prod": costs.Prodder,
-    "repeat": leaders.Repeater,
+    "repeat": proposers.Repeater,
     "bloat": costs.Bloater,
 }
 AGAINST_APPLICATIONS: dict[str, type[Faulty]] = {

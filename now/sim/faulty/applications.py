@@ -36,7 +36,7 @@ from transport.codec import pack
 
 
 class Swayer(Faulty):
-    """Wishes what no honest node does, pleads it to the arbiter, and says that it is decided."""
+    """Proposes a value that no honest node proposed, also to the arbiter, and calls it decided."""
 
     listens = True
 
@@ -46,11 +46,13 @@ class Swayer(Faulty):
             return
         subject, value = message.subject, _other(message.value)
         self.lie([(peer, None)], KnownDecision(NameDecision(subject, Verdict.DECIDED, value)))
-        self._echo_item(replica, ClusterProposal(subject, value, peer if subject.claimed else b""))
+        self._echo_to_all(
+            replica, ClusterProposal(subject, value, peer if subject.claimed else b"")
+        )
         for place, member in enumerate(replica.roster.peers() if not subject.claimed else ()):
             # Many different texts would pass for a proof that honest nodes differ.
-            wished = self.dice.randbytes(4) if place % 2 else value
-            self.lie([member], MemberProposal(message.cluster, subject, wished, False))
+            proposed = self.dice.randbytes(4) if place % 2 else value
+            self.lie([member], MemberProposal(message.cluster, subject, proposed, False))
 
     def tamper(self, peer: bytes, message: object) -> object | None:
         if isinstance(message, KnownDecision):
@@ -60,7 +62,7 @@ class Swayer(Faulty):
             lambda p: p._replace(value=_other(p.value)) if type(p) is ClusterProposal else p,
         )
 
-    def _echo_item(self, replica: Replica, item: object) -> None:
+    def _echo_to_all(self, replica: Replica, item: object) -> None:
         self.lie(replica.roster.peers(), _echo_item(replica, item))
 
 
@@ -74,7 +76,7 @@ class Inflater(Faulty):
         if (
             isinstance(message, KeyShare)
             and message.share
-            and self.shuns(peer, *message.dealing[:2])
+            and self.deceives(peer, message.dealing.cluster, message.dealing.epoch)
         ):
             return message._replace(share=curve.encode(1))
         if isinstance(message, Partials):
@@ -93,7 +95,7 @@ class Inflater(Faulty):
                 return None
         return _rewritten(message, _inflated)
 
-    def scheme(self, replica: Replica, plot: random.Random) -> None:
+    def act(self, replica: Replica, shared_dice: random.Random) -> None:
         for stamp, aggregation in replica.state.app(Aggregations).running.items():
             victim = self.coalition.victim(replica.roster) or self.key
             lies: list[object] = [
@@ -140,12 +142,12 @@ class Lurer(Faulty):
         if (
             isinstance(message, AppRequest)
             and replica
-            and isinstance(draw := items.decode(message.item), SampleRequest)
+            and isinstance(request := items.decode(message.item), SampleRequest)
         ):
-            requester = Requester(peer, dict(replica.roster.peers()).get(peer, ""), draw.nonce)
+            requester = Requester(peer, dict(replica.roster.peers()).get(peer, ""), request.nonce)
             found = self._lured(
                 SampleResult(
-                    requester, tuple(Pick(n, peer, "", ()) for n in range(draw.walkers)), ()
+                    requester, tuple(Pick(n, peer, "", ()) for n in range(request.walkers)), ()
                 )
             )
             self.lie(
@@ -160,7 +162,8 @@ class Lurer(Faulty):
 
     def _lured(self, message: object) -> object:
         if isinstance(message, SampleWalk):
-            return message._replace(walkers=tuple((*walker[:2], 0) for walker in message.walkers))
+            ended = tuple((number, hops, 0) for number, hops, _time_left in message.walkers)
+            return message._replace(walkers=ended)
         if isinstance(message, SampleResult):
             key = min(self.coalition.identities)
             picks = (
@@ -171,11 +174,11 @@ class Lurer(Faulty):
 
 
 class Hog(Faulty):
-    """Asks for all that it may, and for much more: coins, samples, censuses and names."""
+    """Asks for all that it may, and for much more: coins, samples, aggregates and names."""
 
     every = 1_000
 
-    def scheme(self, replica: Replica, plot: random.Random) -> None:
+    def act(self, replica: Replica, shared_dice: random.Random) -> None:
         cluster, token = replica.roster.cluster, self.dice.randbytes
         asked: list[object] = [SampleRequest(self.key, token(8), 8)]
         asked += [Query(self.key, Terms(token(4).hex(), Method.EXACT, 0, 1), 0) for _ in range(4)]

@@ -1,4 +1,7 @@
-"""An honest core with a liar between it and the network."""
+"""The base of every behaviour: an honest core whose output is changed before it is sent.
+
+So the protocol needs no code for misbehaving, and an attack states only how it deviates.
+"""
 
 import random
 from collections.abc import Iterable, Sequence
@@ -11,17 +14,21 @@ from now.runtime.context import Packet, Verify, Write
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
 from now.runtime.wire import messages
-from now.sim.faulty.coalition import Coalition, opened
+from now.sim.faulty.coalition import Coalition
+from now.sim.packets import messages_in
 from transport.identity import Admission, Identity, verify
 
 Peers = Iterable[tuple[bytes, str | None]]
 
 
 class Faulty(Core):
-    """A behaviour overrides any of `tamper`, `overhear`, `review` and `scheme`."""
+    """A behaviour overrides any of `tamper`, `overhear`, `review` and `act`.
+
+    Its *partners* are the other members of its coalition.
+    """
 
     every = 0
-    """Milliseconds between calls of `scheme`, or 0 for none."""
+    """Milliseconds between calls of `act`, or 0 for none."""
     listens = False
     """Whether it needs `overhear` to be called, and the coalition to keep what is heard."""
 
@@ -52,7 +59,7 @@ class Faulty(Core):
         self.coalition.addresses[self.key] = address
         self.coalition.listening |= self.listens
         self._made_up: dict[tuple[bytes, str | None], list[bytes]] = {}
-        self._next_scheme = 0
+        self._next_act = 0
         self.prepare()
 
     def prepare(self) -> None:
@@ -68,15 +75,15 @@ class Faulty(Core):
     def review(self, writes: list[Write]) -> None:
         """The core has made these writes in a turn whose packets have yet to be tampered with."""
 
-    def scheme(self, replica: Replica, plot: random.Random) -> None:
-        """Act unprompted. Partners are called at the same times, and with equal `plot`s."""
+    def act(self, replica: Replica, shared_dice: random.Random) -> None:
+        """Act unprompted. Partners are called at the same times, and with equal `shared_dice`."""
 
     def receive(self, now: int, peer: bytes, packet: bytes) -> None:
         self.now = now
         super().receive(now, peer, packet)
         if self.listens and peer not in self.coalition:
             self.coalition.hear(peer, packet)
-            for message in opened(packet):
+            for message in messages_in(packet):
                 self.overhear(peer, message)
 
     def flush(self, now: int) -> Output:
@@ -86,11 +93,11 @@ class Faulty(Core):
         packets = [kept for packet in output.packets if (kept := self._tampered(packet))]
         deadline = output.deadline
         if self.every and deadline is not None:
-            if now >= self._next_scheme:
-                self._next_scheme = now - now % self.every + self.every
+            if now >= self._next_act:
+                self._next_act = now - now % self.every + self.every
                 if self.lifecycle.current:
-                    self.scheme(self.lifecycle.current, random.Random(self._next_scheme))
-            deadline = min(deadline, self._next_scheme)
+                    self.act(self.lifecycle.current, random.Random(self._next_act))
+            deadline = min(deadline, self._next_act)
         made_up, self._made_up = self._made_up, {}
         packets += [Packet(*peer, messages.bundle(queue)) for peer, queue in made_up.items()]
         return output._replace(packets=packets, deadline=deadline)
@@ -98,24 +105,24 @@ class Faulty(Core):
     def lie(self, peers: Peers, *made_up: object) -> None:
         """Send messages that the core never would. No address means over the peer's own channel."""
         encoded = list(map(messages.encode, made_up))
-        for peer in peers:
-            if peer[0] != self.key:
-                self._made_up.setdefault(peer, []).extend(encoded)
+        for key, address in peers:
+            if key != self.key:
+                self._made_up.setdefault((key, address), []).extend(encoded)
                 self.lies += len(encoded)
 
     def sign(self, purpose: bytes, data: bytes) -> bytes:
         return self.coalition.identities[self.key].sign(self.network, purpose, data)
 
     def roster(self, cluster: bytes, epoch: int) -> Roster | None:
-        """One that the core knows, be it the founders'."""
+        """A roster that the core knows, which may be that of the founding."""
         founding = self.lifecycle.replicas.founding
         if founding and founding.roster.epoch_id == (cluster, epoch):
             return founding.roster
         return self.roster_store.roster(cluster, epoch)
 
-    def shuns(self, peer: bytes, cluster: bytes, epoch: int) -> bool:
+    def deceives(self, peer: bytes, cluster: bytes, epoch: int) -> bool:
         roster = self.roster(cluster, epoch)
-        return roster is not None and self.coalition.shuns(roster, peer)
+        return roster is not None and self.coalition.deceives(roster, peer)
 
     def is_mine(self, vote: Vote) -> bool:
         roster = self.roster(vote.cluster, vote.epoch)
@@ -126,13 +133,13 @@ class Faulty(Core):
         return vote._replace(signature=self.sign(b"vote", vote.signed))
 
     def false_quorum(
-        self, roster: Roster, purpose: bytes, data: bytes, plot: random.Random
+        self, roster: Roster, purpose: bytes, data: bytes, shared_dice: random.Random
     ) -> tuple[tuple[int, bytes], ...]:
         """The coalition's signatures, as they are or padded to a quorum in one of three ways."""
         signed = self.coalition.signatures(roster, self.network, purpose, data)
         own = self.sign(purpose, data)
         others = [index for index, key in enumerate(roster.keys) if key not in self.coalition]
-        padding = plot.choice(
+        padding = shared_dice.choice(
             [
                 [],
                 signed * roster.quorum,
@@ -148,9 +155,9 @@ class Faulty(Core):
         return Roster(cluster, epoch, keys, tuple(self.coalition.addresses[key] for key in keys))
 
     def _tampered(self, packet: Packet) -> Packet | None:
-        honest = opened(packet.data)
+        honest = messages_in(packet.data)
         sent = [
-            # The core would turn in a liar that it has caught, even itself.
+            # The core would report a liar that it has caught, even itself.
             None
             if isinstance(message, Conflict) and message.key in self.coalition
             else self.tamper(packet.peer or b"", message)

@@ -1,30 +1,20 @@
-"""What the faulty nodes of one network share: their keys, their aim, and all they have seen."""
+"""The coalition: the keys, the target and the knowledge that a network's faulty nodes share.
+
+The paper's adversary is one party that controls them all, so they must be able to collude.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
-from functools import lru_cache
 from typing import Any
 
+from now.cluster.consensus import Slot
 from now.cluster.rand_num import Deal, Reveal
 from now.cluster.roster_store import RosterStore
 from now.runtime.roster import Roster
-from now.runtime.wire import messages
-from transport.codec import Malformed
+from now.sim.packets import messages_in
 from transport.identity import Identity
 
-Slot = tuple[bytes, int, int]
-"""A cluster, an epoch and a height."""
-
-_MEMORY = 64
-
-
-@lru_cache(maxsize=64)
-def opened(packet: bytes) -> tuple[object, ...]:
-    """A packet's messages, or none if it is malformed. Liars and checkers read the same ones."""
-    try:
-        return tuple(messages.decode_bundle(packet))
-    except Malformed:
-        return ()
+_KEPT = 64
 
 
 class Coalition:
@@ -38,17 +28,17 @@ class Coalition:
         self.identities: dict[bytes, Identity] = {}
         self.roster_stores: dict[bytes, RosterStore] = {}
         self.addresses: dict[bytes, str] = {}
-        self.sight: Callable[[], Iterable[Roster]] = self._known_rosters
+        self.visible_rosters: Callable[[], Iterable[Roster]] = self._known_rosters
         self.listening = False
         """Whether any member has a use for what honest nodes say."""
-        self.heard: defaultdict[type, deque[object]] = defaultdict(lambda: deque(maxlen=_MEMORY))
+        self.heard: defaultdict[type, deque[object]] = defaultdict(lambda: deque(maxlen=_KEPT))
         self.reveals: dict[Slot, dict[Reveal, bytes]] = {}
         """Coin shares, each with a member that could have sent them."""
         self.backed: dict[tuple[Slot, int], bytes] = {}
-        """By round: the digest of the block that a faulty leader wants its partners to vote for."""
+        """By round: the digest of the block that a faulty proposer wants partners to vote for."""
         self.admissions = 4
         """How many more the members will ask for. Without a bound no network would come to rest."""
-        self.soloists: dict[type, bytes] = {}
+        self.sole_attackers: dict[type, bytes] = {}
         """For a behaviour that one member plays on behalf of all: that member."""
         self._target = b""
 
@@ -58,21 +48,21 @@ class Coalition:
     def hear(self, sender: bytes, packet: bytes) -> None:
         if sender in self.identities:
             return
-        for message in opened(packet):
+        for message in messages_in(packet):
             if isinstance(message, Reveal):
-                self.pool(sender, message)
+                self.add_reveal(sender, message)
             if not isinstance(message, Deal):
                 known = self.heard[type(message)]
                 if not known or known[-1] != message:
                     known.append(message)
 
-    def pool(self, sender: bytes, reveal: Reveal) -> None:
-        self.reveals.setdefault(reveal[:3], {})[reveal] = sender
+    def add_reveal(self, sender: bytes, reveal: Reveal) -> None:
+        self.reveals.setdefault(reveal.slot, {})[reveal] = sender
         trim(self.reveals)
 
     def clusters(self) -> list[Roster]:
-        """The latest roster of each cluster in sight."""
-        rosters = sorted(self.sight(), key=lambda roster: roster.epoch_id)
+        """The latest roster of each cluster that it can see."""
+        rosters = sorted(self.visible_rosters(), key=lambda roster: roster.epoch_id)
         return list({roster.cluster: roster for roster in rosters}.values())
 
     def target(self) -> Roster | None:
@@ -89,9 +79,9 @@ class Coalition:
         """The member of a roster that all partners pick on."""
         return min((key for key, _ in self.honest(roster)), default=None)
 
-    def shuns(self, roster: Roster, key: bytes) -> bool:
-        """Whether an honest member is in the half that is told the other story."""
-        return any(key == peer[0] for peer in self.honest(roster)[::2])
+    def deceives(self, roster: Roster, key: bytes) -> bool:
+        """Whether an honest member is in the half that gets the other version of a message."""
+        return any(key == other for other, _ in self.honest(roster)[::2])
 
     def signatures(
         self, roster: Roster, network: bytes, purpose: bytes, data: bytes
@@ -112,7 +102,7 @@ class Coalition:
         ]
 
 
-def trim(memory: dict[Any, Any], size: int = _MEMORY) -> None:
+def trim(entries: dict[Any, Any], size: int = _KEPT) -> None:
     """Forget the oldest entries. A liar in a live testnet runs for as long as any other node."""
-    while len(memory) > size:
-        del memory[next(iter(memory))]
+    while len(entries) > size:
+        del entries[next(iter(entries))]

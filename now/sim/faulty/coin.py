@@ -1,17 +1,18 @@
-"""Attacks on the coin. The coalition wants coins that it `likes`, which are half of all."""
+"""Attacks that try to bias the coin. The coalition wants those that it `likes`, half of all."""
 
 import random
 
+from now.cluster.consensus import Slot
 from now.cluster.rand_num import SECRETS, Deal, Reveal
 from now.core import Core, Output
 from now.crypto import shamir
 from now.runtime.context import Write
 from now.runtime.wire import digest, messages
 from now.sim.faulty.base import Faulty
-from now.sim.faulty.coalition import Slot, trim
+from now.sim.faulty.coalition import trim
 
-# How long after a block it keeps asking its partners whether they can see the coin yet.
-_VIGIL = 100
+# After a block, it keeps checking for so many milliseconds whether partners can see the coin.
+_POLLING = 100
 
 
 def likes(coin: bytes) -> bool:
@@ -30,7 +31,7 @@ class Withholder(Faulty):
         self._held: dict[Slot, dict[bytes, Reveal]] = {}
         self._fed: dict[Reveal, None] = {}
         self._liked: dict[Slot, bool] = {}
-        self._vigil_ends = 0
+        self._poll_until = 0
 
     def spoil(self, reveal: Reveal) -> Reveal | None:
         """What peers get of a coin that it dislikes."""
@@ -44,7 +45,7 @@ class Withholder(Faulty):
                     Core.receive(self, now, sender, messages.bundle([messages.encode(reveal)]))
         trim(self._fed, 1024)
         output = super().flush(now)
-        if self._held and output.deadline is not None and now < self._vigil_ends:
+        if self._held and output.deadline is not None and now < self._poll_until:
             return output._replace(deadline=now + 1)
         return output
 
@@ -52,24 +53,24 @@ class Withholder(Faulty):
         for path, coin in writes:
             match path:
                 case (bytes(cluster), int(epoch), int(height), "coin") if coin:
-                    self._decide((cluster, epoch, height), likes(coin))
+                    self._decide(Slot(cluster, epoch, height), likes(coin))
 
     def tamper(self, peer: bytes, message: object) -> object | None:
         if not isinstance(message, Reveal) or peer in self.coalition:
             return message
-        slot = message[:3]
+        slot = message.slot
         if slot in self._liked:
             return message if self._liked[slot] else self.spoil(message)
-        self.coalition.pool(self.key, message)
+        self.coalition.add_reveal(self.key, message)
         self._held.setdefault(slot, {})[peer] = message
-        self._vigil_ends = self.now + _VIGIL
+        self._poll_until = self.now + _POLLING
         trim(self._held)
         return None
 
     def _decide(self, slot: Slot, liked: bool) -> None:
         self._liked[slot] = liked
         trim(self._liked)
-        held, roster = self._held.pop(slot, {}), self.roster(*slot[:2])
+        held, roster = self._held.pop(slot, {}), self.roster(slot.cluster, slot.epoch)
         addresses = dict(roster.peers()) if roster else {}
         for peer, reveal in held.items():
             if sent := reveal if liked else self.spoil(reveal):
@@ -77,10 +78,10 @@ class Withholder(Faulty):
 
 
 class Corrupter(Withholder):
-    """The same, but of a coin that it dislikes it reveals false shares, for every member."""
+    """Like `Withholder`, but reveals false shares of a coin that it dislikes, for every member."""
 
     def spoil(self, reveal: Reveal) -> Reveal:
-        roster = self.roster(*reveal[:2])
+        roster = self.roster(reveal.cluster, reveal.epoch)
         dealers = {dealer: share for dealer, _, share in reveal.shares}
         members = range(roster.f + 1 if roster else 1)
         false = [(d, member, digest(share)) for d, share in dealers.items() for member in members]
@@ -96,7 +97,7 @@ class Misdealer(Faulty):
     def tamper(self, peer: bytes, message: object) -> object | None:
         if not isinstance(message, Deal):
             return message
-        roster = self.roster(*message[:2])
+        roster = self.roster(message.cluster, message.epoch)
         if roster is None or peer not in roster.keys:
             return message
         dice = random.Random(self._secret + digest(message.commitments))
@@ -105,4 +106,10 @@ class Misdealer(Faulty):
         if peer == self.coalition.victim(roster) and dice.random() < 0.5:
             return message._replace(commitments=commitments)
         index = roster.keys.index(peer)
-        return Deal(*message[:3], commitments, b"".join(row[index] for row in shares))
+        return Deal(
+            message.cluster,
+            message.epoch,
+            message.height,
+            commitments,
+            b"".join(row[index] for row in shares),
+        )

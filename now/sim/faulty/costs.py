@@ -1,4 +1,4 @@
-"""Attacks by cost: requests that are each in order, made far more often than a member's share.
+"""Attacks on the rate limits: valid requests, made far more often than a member is allowed.
 
 Each lasts for a few beats only, so that a run can come to rest and is cheap to simulate.
 """
@@ -9,7 +9,7 @@ from now.apps.body import Body
 from now.apps.broadcast.submissions import Submit
 from now.apps.context import AppRequest
 from now.apps.sample.walks import Requester, SampleRequest, SampleWalk
-from now.cluster.consensus import NIL, PREVOTE, Vote
+from now.cluster.consensus import NIL, PREVOTE, Slot, Vote
 from now.cluster.mempool import Echo, ItemEcho
 from now.core import Output
 from now.machine.batch import MAX_PAYLOAD
@@ -18,23 +18,25 @@ from now.membership.replica import Replica, Request
 from now.runtime.context import Write
 from now.runtime.wire import digest, items
 from now.sim.faulty.base import Faulty
-from now.sim.faulty.coalition import Slot
+from now.sim.packets import slot_of
 from transport.codec import pack
 
 
 class _Greedy(Faulty):
+    """Calls `demand` once a beat, for a limited number of beats."""
+
     beats = 0
     """How many more the attack lasts. Those in which the node has no seat do not count."""
     alone = False
-    """Whether partners leave it to one of them. Each has its own share, so more show nothing."""
+    """Whether partners leave it to one of them. Allowances are per member, so one is enough."""
 
     def prepare(self) -> None:
         self.every = self._ctx.timing.beat
         self.attacking = False
 
-    def scheme(self, replica: Replica, plot: random.Random) -> None:
-        cast = self.coalition.soloists
-        chosen = not self.alone or cast.setdefault(type(self), self.key) == self.key
+    def act(self, replica: Replica, shared_dice: random.Random) -> None:
+        attackers = self.coalition.sole_attackers
+        chosen = not self.alone or attackers.setdefault(type(self), self.key) == self.key
         self.attacking = chosen and self.beats > 0
         if self.attacking:
             self.beats -= 1
@@ -60,10 +62,10 @@ class Reapplier(_Greedy):
 
 
 class Oversampler(_Greedy):
-    """Asks for a thousand samples in every beat, and one larger draw than any member may.
+    """Asks for a thousand samples in every beat, and in one request for more than is allowed.
 
     If it `splits` them, each request goes to just enough members to be believed, so that no member
-    sees it exceed its share.
+    sees it exceed its allowance.
     """
 
     beats, alone = 4, True
@@ -75,14 +77,14 @@ class Oversampler(_Greedy):
     def demand(self, replica: Replica) -> None:
         roster, honest = replica.roster, self.coalition.honest(replica.roster)
         for number, walkers in enumerate([128] * 8 + [512]):
-            draw = items.encode(SampleRequest(self.key, self.dice.randbytes(8), walkers))
+            request = items.encode(SampleRequest(self.key, self.dice.randbytes(8), walkers))
             witnesses = honest
             if self.splits and honest:
                 places = range(number * roster.f, (number + 1) * roster.f)
                 witnesses = [honest[place % len(honest)] for place in places]
-                self.lie(honest, Echo(roster.cluster, roster.epoch, (digest(draw),)))
-                self.lie(honest, ItemEcho(roster.cluster, roster.epoch, roster.epoch, draw))
-            self.lie(witnesses, AppRequest(roster.cluster, draw))
+                self.lie(honest, Echo(roster.cluster, roster.epoch, (digest(request),)))
+                self.lie(honest, ItemEcho(roster.cluster, roster.epoch, roster.epoch, request))
+            self.lie(witnesses, AppRequest(roster.cluster, request))
 
 
 class Blaster(_Greedy):
@@ -108,7 +110,7 @@ class Blaster(_Greedy):
             self._offered = submit
         request = Request(replica.roster.cluster, replica.roster.epoch, items.encode(submit))
         self.lie(replica.roster.peers(), request)
-        self._ctx.reply(self.key, request)  # The core proposes it when it leads.
+        self._ctx.reply(self.key, request)  # The core proposes it when it is the proposer.
 
     def flush(self, now: int) -> Output:
         before, output = self._offered, super().flush(now)
@@ -137,7 +139,7 @@ class Prodder(_Greedy):
         self._opened: set[Slot] = set()
 
     def demand(self, replica: Replica) -> None:
-        slot = (replica.roster.cluster, replica.roster.epoch, replica.log.height)
+        slot = Slot(replica.roster.cluster, replica.roster.epoch, replica.log.height)
         if not replica.log.busy and slot not in self._opened:
             self._opened.add(slot)
             vote = Vote(*slot, 0, PREVOTE, NIL, replica.roster.keys.index(self.key), b"")
@@ -149,13 +151,13 @@ class Prodder(_Greedy):
 
     def tamper(self, peer: bytes, message: object) -> object | None:
         """The core's own prevote would be a second one."""
-        if isinstance(message, Vote) and message[:3] in self._opened and self.is_mine(message):
-            return None if message[3:5] == (0, PREVOTE) else message
+        if isinstance(message, Vote) and slot_of(message) in self._opened and self.is_mine(message):
+            return None if message.round == 0 and message.kind == PREVOTE else message
         return message
 
 
 class Bloater(_Greedy):
-    """Relays to one member items that nobody believes, and that grow twentyfold when decoded."""
+    """Echoes to one member items that nobody believes, and that grow twentyfold when decoded."""
 
     beats = 6
 

@@ -1,4 +1,4 @@
-"""Telling different peers different things, with and without leaving proof."""
+"""Equivocation: sending different peers different messages, with and without leaving proof."""
 
 from now.apps.broadcast.gossip import Vouch
 from now.apps.broadcast.submissions import Submit
@@ -16,15 +16,15 @@ _PADDING = 20
 
 
 class Equivocator(Faulty):
-    """Tells half of its peers another story: as leader, voter, sender, courier and witness."""
+    """Sends half of its peers other proposals, votes, broadcasts, hops and batches."""
 
     def tamper(self, peer: bytes, message: object) -> object | None:
-        return message if not peer or peer[0] % 2 else self.other_story(message)
+        return message if not peer or peer[0] % 2 else self.other_version(message)
 
-    def other_story(self, message: object) -> object:
+    def other_version(self, message: object) -> object:
         match message:
             case Proposal():
-                return _twin(message)
+                return _other_proposal(message)
             case Vote() if self.is_mine(message):
                 return self.vote_for(digest(message.block), message)
             case Request() if isinstance(submit := items.decode(message.item), Submit):
@@ -43,13 +43,13 @@ class Contradictor(Equivocator):
 
     def tamper(self, peer: bytes, message: object) -> object | None:
         signed = isinstance(message, Vote | Request)
-        if signed and (other := self.other_story(message)) is not message:
+        if signed and (other := self.other_version(message)) is not message:
             self.lie([(peer, None)], other)
         return message
 
 
 class Padder(Faulty):
-    """Shows everyone two versions of each vote, behind votes that are to fill the room for proof.
+    """Shows everyone two versions of each vote, after votes meant to fill the evidence pool.
 
     Its `padding` is votes of far rounds, signed or not, or an unsigned vote of the same step.
     """
@@ -58,15 +58,16 @@ class Padder(Faulty):
 
     def prepare(self) -> None:
         self.padding = self.dice.choice(self.PADDINGS)
-        self._last: tuple[Vote, list[Vote]] | None = None
+        self._last: Vote | None = None
+        self._replacement: list[Vote] = []
 
     def tamper(self, peer: bytes, message: object) -> object | None:
         if not (isinstance(message, Vote) and self.is_mine(message)):
             return message
-        if self._last is None or self._last[0] != message:
+        if self._last != message:
             other = self.vote_for(digest(message.block), message)
-            self._last = message, [*self._pad(message), message, other]
-        self.lie([(peer, None)], *self._last[1])
+            self._last, self._replacement = message, [*self._pad(message), message, other]
+        self.lie([(peer, None)], *self._replacement)
         return None
 
     def _pad(self, vote: Vote) -> list[Vote]:
@@ -86,12 +87,12 @@ class Mirror(Faulty):
     def tamper(self, peer: bytes, message: object) -> object | None:
         if peer in self.coalition:
             return message
-        if isinstance(message, Proposal) and self.shuns(peer, *message[:2]):
-            return _twin(message)
+        if isinstance(message, Proposal) and self.deceives(peer, message.cluster, message.epoch):
+            return _other_proposal(message)
         return None if isinstance(message, Vote | NewRound | Polka | Decided) else message
 
     def overhear(self, peer: bytes, message: object) -> None:
-        if isinstance(message, Vote) and (roster := self.roster(*message[:2])):
+        if isinstance(message, Vote) and (roster := self.roster(message.cluster, message.epoch)):
             keys = roster.keys
             if self.key in keys and peer in keys and keys.index(peer) == message.voter:
                 mine = message._replace(voter=keys.index(self.key))
@@ -105,15 +106,17 @@ class Doubletalker(Faulty):
     """
 
     def tamper(self, peer: bytes, message: object) -> object | None:
-        if isinstance(message, Proposal | Vote | Request) and self.shuns(peer, *message[:2]):
+        if isinstance(message, Proposal | Vote | Request) and self.deceives(
+            peer, message.cluster, message.epoch
+        ):
             if isinstance(message, Proposal):
-                return _twin(message)
+                return _other_proposal(message)
             if isinstance(message, Vote) or isinstance(items.decode(message.item), Submit):
                 return None
         return message
 
 
-def _twin(proposal: Proposal) -> Proposal:
+def _other_proposal(proposal: Proposal) -> Proposal:
     """Another block that honest members find valid."""
     block = unpack(Block, proposal.block)
     other = block._replace(items=block.items[1:]) if block.items else Block((), None)

@@ -20,7 +20,7 @@ from now.runtime.wire import items
 from now.sim.faulty.base import Faulty
 
 MARK = b"\xf1\x00\xd5"
-"""Begins every name and body in the flood, so that a checker can find what a node keeps of it."""
+"""Begins every id and body in the flood, so that a checker can find what a node keeps of it."""
 
 KINDS = ("heights", "rounds", "epochs", "messages", "items", "wants", "rumours", "questions")
 """The byte after the mark is an index into this."""
@@ -37,12 +37,12 @@ class Flooder(Faulty):
     def prepare(self) -> None:
         self._garbage: list[Packet] = []
 
-    def scheme(self, replica: Replica, plot: random.Random) -> None:
+    def act(self, replica: Replica, shared_dice: random.Random) -> None:
         honest = self.coalition.honest(replica.roster)
         if not honest:
             return
         self.lie([min(honest)], *self._junk(replica))
-        if plot.random() < 0.1:
+        if shared_dice.random() < 0.1:
             self._garbage.append(Packet(*self.dice.choice(honest), self.dice.randbytes(64)))
             self.lies += 1
 
@@ -52,26 +52,26 @@ class Flooder(Faulty):
         return output._replace(packets=output.packets + garbage)
 
     def _junk(self, replica: Replica) -> list[object]:
-        cluster, epoch = name = replica.roster.epoch_id
+        cluster, epoch = epoch_id = replica.roster.epoch_id
         height, far = replica.log.height, self.dice.randrange(2**20, 2**40)
-        index, junk = replica.roster.keys.index(self.key), self._named
+        index, junk = replica.roster.keys.index(self.key), self._marked
         return [
-            Proposal(*name, height + far, 0, junk("heights").ljust(_BLOCK_BYTES), None),
-            Vote(*name, height, far, PREVOTE, junk("rounds"), index, junk("rounds", 64)),
+            Proposal(*epoch_id, height + far, 0, junk("heights").ljust(_BLOCK_BYTES), None),
+            Vote(*epoch_id, height, far, PREVOTE, junk("rounds"), index, junk("rounds", 64)),
             Proposal(cluster, epoch + far, 1, 0, junk("epochs"), None),
             Endorse(junk("epochs"), far, junk("epochs", 64)),
-            Envelope(*name, *name, (junk("messages", 200),)),
+            Envelope(*epoch_id, *epoch_id, (junk("messages", 200),)),
             Envelope(junk("messages"), far, junk("messages"), far, (junk("messages"),)),
-            Echo(*name, (junk("items", 32), junk("items", 32))),
-            ItemEcho(*name, epoch, items.encode(Expire(junk("items")))),
+            Echo(*epoch_id, (junk("items", 32), junk("items", 32))),
+            ItemEcho(*epoch_id, epoch, items.encode(Expire(junk("items")))),
             Want(junk("wants"), 1, 32, True),
-            Have(*name, (BatchId(junk("rumours"), far),)),
-            Probe(junk("questions"), far, *name, True),
+            Have(*epoch_id, (BatchId(junk("rumours"), far),)),
+            Probe(junk("questions"), far, *epoch_id, True),
             Poll(cluster, junk("questions"), Ack(Phase.OFFER, junk("questions"), 0, bytes(8))),
             AskHandovers(junk("questions"), far),
             AskSnapshot(junk("questions"), far),
             SeedRequest(junk("questions"), False),
         ]
 
-    def _named(self, kind: str, size: int = 8) -> bytes:
+    def _marked(self, kind: str, size: int = 8) -> bytes:
         return MARK + bytes([KINDS.index(kind)]) + self.dice.randbytes(size - len(MARK) - 1)

@@ -1,4 +1,4 @@
-"""Making things up: a cluster's word, rosters, certificates, snapshots, batches and founders."""
+"""Forgery of cluster messages, rosters, certificates, snapshots, batches and founders' records."""
 
 import random
 
@@ -7,7 +7,7 @@ from now.apps.broadcast.anti_entropy import Frontier
 from now.apps.broadcast.delivery_log import Position
 from now.apps.broadcast.gossip import Have, Pruned, Vouch, Want
 from now.cluster.acceptance import NODE, Envelope
-from now.cluster.consensus import PRECOMMIT, PREVOTE, Decided, Polka, Proof, Vote
+from now.cluster.consensus import PRECOMMIT, PREVOTE, Decided, Polka, Proof, Slot, Vote
 from now.cluster.handover import Endorse, Snapshot
 from now.cluster.log import Block
 from now.cluster.roster_store import Handovers
@@ -31,47 +31,63 @@ class Forger(Faulty):
 
     every = 400
 
-    def scheme(self, replica: Replica, plot: random.Random) -> None:
+    def act(self, replica: Replica, shared_dice: random.Random) -> None:
         roster = replica.roster
-        other = plot.choice(list(replica.state.contacts.values()) or [roster])
-        self._speak(replica, other, plot)
-        self._decide(replica, plot)
+        other = shared_dice.choice(list(replica.state.contacts.values()) or [roster])
+        self._forge_messages(replica, other, shared_dice)
+        self._forge_decisions(replica, shared_dice)
         for ended, told in ((roster, other), (other, roster)):
-            chain = Handovers((false_certificate(self, ended, plot),))
+            chain = Handovers((false_certificate(self, ended, shared_dice),))
             self.lie(self.coalition.honest(told), chain)
 
-    def _speak(self, replica: Replica, other: Roster, plot: random.Random) -> None:
+    def _forge_messages(self, replica: Replica, other: Roster, shared_dice: random.Random) -> None:
         roster, state, honest = replica.roster, replica.state, self.coalition.honest
         origin = self.own_roster(roster.cluster, roster.epoch + 1)
-        purpose, trail = (
-            plot.choice([Purpose.EXCHANGE, Purpose.JOIN, Purpose.LINK]),
-            (roster.cluster,),
+        purpose = shared_dice.choice([Purpose.EXCHANGE, Purpose.JOIN, Purpose.LINK])
+        trail = (roster.cluster,)
+        hop = Hop(
+            shared_dice.randbytes(8), purpose, origin, state.height, 0, bytes(16), 1, 0, trail
         )
-        hop = Hop(plot.randbytes(8), purpose, origin, state.height, 0, bytes(16), 1, 0, trail)
         cuts = [Decision(Phase.UNLINK, transaction, state.height) for transaction in state.links]
         messages = tuple(map(items.encode, [hop, *cuts[:8]]))
         # As a minority of its roster, as all of a made-up one, and as one that it is not in.
-        self.lie(honest(other), Envelope(roster.cluster, roster.epoch, *other[:2], messages))
-        self.lie(honest(other), Envelope(*origin[:2], *other[:2], messages))
-        self.lie(honest(roster), Envelope(*other[:2], roster.cluster, roster.epoch, messages))
+        self.lie(
+            honest(other),
+            Envelope(roster.cluster, roster.epoch, other.cluster, other.epoch, messages),
+        )
+        self.lie(
+            honest(other),
+            Envelope(origin.cluster, origin.epoch, other.cluster, other.epoch, messages),
+        )
+        self.lie(
+            honest(roster),
+            Envelope(other.cluster, other.epoch, roster.cluster, roster.epoch, messages),
+        )
         if victim := state.members.get(self.coalition.victim(roster) or b""):
-            lure = items.encode(Referral(victim.moved(), self.own_roster(plot.randbytes(8), 0)))
-            self.lie([victim[:2]], Envelope(roster.cluster, roster.epoch, NODE, 0, (lure,)))
+            referral = items.encode(
+                Referral(victim.moved(), self.own_roster(shared_dice.randbytes(8), 0))
+            )
+            self.lie([victim.peer], Envelope(roster.cluster, roster.epoch, NODE, 0, (referral,)))
 
-    def _decide(self, replica: Replica, plot: random.Random) -> None:
+    def _forge_decisions(self, replica: Replica, shared_dice: random.Random) -> None:
         roster = replica.roster
-        slot = (roster.cluster, roster.epoch, replica.log.height)
-        for peer in self.coalition.honest(roster)[:2]:
-            block = pack(Block((items.encode(Expire(peer[0][:8])),), None))  # One for each.
+        slot = Slot(roster.cluster, roster.epoch, replica.log.height)
+        for key, address in self.coalition.honest(roster)[:2]:
+            block = pack(Block((items.encode(Expire(key[:8])),), None))  # One for each.
             polka, decision = (
                 Proof(
-                    0, self.false_quorum(roster, b"vote", pack((*slot, 0, k, digest(block))), plot)
+                    0,
+                    self.false_quorum(
+                        roster, b"vote", pack((*slot, 0, k, digest(block))), shared_dice
+                    ),
                 )
                 for k in (PREVOTE, PRECOMMIT)
             )
             ballot = (*slot, 0, PRECOMMIT, digest(block))
-            vote = Vote(*ballot, roster.keys.index(peer[0]), self.sign(b"vote", pack(ballot)))
-            self.lie([peer], Polka(*slot, block, polka), Decided(*slot, block, decision), vote)
+            vote = Vote(*ballot, roster.keys.index(key), self.sign(b"vote", pack(ballot)))
+            self.lie(
+                [(key, address)], Polka(*slot, block, polka), Decided(*slot, block, decision), vote
+            )
 
 
 class Counterfeiter(Faulty):
@@ -86,12 +102,13 @@ class Counterfeiter(Faulty):
             if value and path[-1] == "snapshot":
                 roster = State.restore(value).roster
                 if before := self.roster(roster.cluster, roster.epoch - 1):
-                    new = [p for p in self.coalition.honest(roster) if p[0] not in before.keys]
-                    self._offer = new, _doctored(Snapshot(roster.cluster, roster.epoch, value))
+                    honest = self.coalition.honest(roster)
+                    new = [(key, address) for key, address in honest if key not in before.keys]
+                    self._offer = new, _falsified(Snapshot(roster.cluster, roster.epoch, value))
                     # A newcomer takes a snapshot only in the moment after it has asked for one.
                     self._offer_ends, self.every = self.now + 120, 10
 
-    def scheme(self, replica: Replica, plot: random.Random) -> None:
+    def act(self, replica: Replica, shared_dice: random.Random) -> None:
         if self._offer and self.now < self._offer_ends:
             self.lie(*self._offer)
         else:
@@ -99,7 +116,7 @@ class Counterfeiter(Faulty):
 
     def tamper(self, peer: bytes, message: object) -> object | None:
         if peer not in self.coalition and isinstance(message, Snapshot):
-            return _doctored(message)
+            return _falsified(message)
         if isinstance(message, Endorse):
             return message._replace(signature=self.sign(b"handover", b"another"))
         return message
@@ -115,7 +132,9 @@ class Rumourmonger(Faulty):
         if peer not in self.coalition and isinstance(message, Vouch):
             return false_vouch(message)
         if peer not in self.coalition and isinstance(message, Frontier):
-            ahead = (Position(p.origin, p.number + 50, p.total + 50, True) for p in message[0])
+            ahead = (
+                Position(p.origin, p.number + 50, p.total + 50, True) for p in message.positions
+            )
             return Frontier(tuple(ahead))
         return message
 
@@ -126,14 +145,20 @@ class Rumourmonger(Faulty):
             vouch = Vouch(message.origin, message.first, (digest(body),), (body,))
             self.lie([(peer, None)], vouch, Pruned(Position(message.origin, message.last, 99)))
 
-    def scheme(self, replica: Replica, plot: random.Random) -> None:
+    def act(self, replica: Replica, shared_dice: random.Random) -> None:
         roster, state = replica.roster, replica.state
-        marks = (BatchId(roster.cluster, state.batches + 1), BatchId(plot.randbytes(8), 1))
-        told = self.coalition.honest(plot.choice([roster, *state.contacts.values()]))
-        self.lie(plot.sample(told, min(1, len(told))), Have(roster.cluster, roster.epoch, marks))
+        batch_ids = (
+            BatchId(roster.cluster, state.batches + 1),
+            BatchId(shared_dice.randbytes(8), 1),
+        )
+        told = self.coalition.honest(shared_dice.choice([roster, *state.contacts.values()]))
+        self.lie(
+            shared_dice.sample(told, min(1, len(told))),
+            Have(roster.cluster, roster.epoch, batch_ids),
+        )
 
 
-class Misleader(Faulty):
+class Misproposer(Faulty):
     """Lies in discovery: hides founders, invents and alters others, and fools joiners."""
 
     def tamper(self, peer: bytes, message: object) -> object | None:
@@ -157,11 +182,9 @@ class Misleader(Faulty):
 
     def _elsewhere(self, founder: Founder) -> Founder:
         """A second genuine record of a partner, with another address."""
-        twin, identity = (
-            founder._replace(address="nowhere:1"),
-            self.coalition.identities[founder.certificate.key],
-        )
-        return twin._replace(signature=identity.sign(self.network, FOUNDER, twin.signed))
+        second = founder._replace(address="nowhere:1")
+        identity = self.coalition.identities[founder.certificate.key]
+        return second._replace(signature=identity.sign(self.network, FOUNDER, second.signed))
 
     def _sybil(self, displaced: Founder) -> Founder:
         """A new key in a true founder's place, admitted by an authority of its own."""
@@ -172,15 +195,15 @@ class Misleader(Faulty):
         return sybil._replace(signature=identity.sign(self.network, FOUNDER, sybil.signed))
 
 
-def false_certificate(liar: Faulty, roster: Roster, plot: random.Random) -> Certified:
-    """It hands a cluster to the coalition, or dissolves it."""
-    next_roster = Successor(liar.own_roster(roster.cluster, roster.epoch + 1), bytes(32))
-    handover = pack(Handover(roster.cluster, roster.epoch, plot.choice([(next_roster,), ()])))
+def false_certificate(liar: Faulty, roster: Roster, shared_dice: random.Random) -> Certified:
+    """A handover certificate that gives a cluster to the coalition, or dissolves it."""
+    successor = Successor(liar.own_roster(roster.cluster, roster.epoch + 1), bytes(32))
+    handover = pack(Handover(roster.cluster, roster.epoch, shared_dice.choice([(successor,), ()])))
     return Certified(
         roster.cluster,
         roster.epoch,
         handover,
-        liar.false_quorum(roster, b"handover", handover, plot),
+        liar.false_quorum(roster, b"handover", handover, shared_dice),
     )
 
 
@@ -200,8 +223,8 @@ def _false_batch(data: bytes) -> bytes:
     return pack(batch._replace(posts=posts, announcements=()))
 
 
-def _doctored(snapshot: Snapshot) -> Snapshot:
-    """Well-formed, and in it the cluster has no links and owes no exchange."""
+def _falsified(snapshot: Snapshot) -> Snapshot:
+    """Well-formed, and in it the cluster has no links and no unshuffled members."""
     state = State.restore(snapshot.state)
     state.links, state.unshuffled, state.broadcasts = {}, 0, state.broadcasts + 1
     return snapshot._replace(state=state.snapshot())

@@ -1,4 +1,4 @@
-"""Attacks on who sits where: staying put, taking many seats, and drawing seats until one suits."""
+"""Attacks on membership: refusing to move, taking many seats, and the join-leave attack."""
 
 import random
 
@@ -27,25 +27,27 @@ class Squatter(Faulty):
     def tamper(self, peer: bytes, message: object) -> object | None:
         return None if self._moved() else message
 
-    def scheme(self, replica: Replica, plot: random.Random) -> None:
+    def act(self, replica: Replica, shared_dice: random.Random) -> None:
         if self._first is None and replica.member:
             self._first = replica.roster.cluster, replica.member
         if self._first and self._moved():
             cluster, member = self._first
             for roster in self.coalition.clusters():
                 if roster.cluster == cluster:
-                    self._haunt(roster, member, replica.log.height)
+                    self._act_as_member(roster, member, replica.log.height)
 
     def _moved(self) -> bool:
-        record = self.lifecycle.record
-        return bool(self._first and record and record.rank != self._first[1].rank)
+        if self._first is None or (record := self.lifecycle.record) is None:
+            return False
+        _, member = self._first
+        return record.rank != member.rank
 
-    def _haunt(self, roster: Roster, member: Member, height: int) -> None:
-        name, body = roster.epoch_id, pack(Body((("sim", b"still here"),)))
+    def _act_as_member(self, roster: Roster, member: Member, height: int) -> None:
+        epoch_id, body = roster.epoch_id, pack(Body((("sim", b"still here"),)))
         submit = Submit(self.key, member.incarnation, 2**32, 2**32, body)
         submit = submit._replace(signature=self.sign(b"broadcast", submit.signed))
-        vote = self.vote_for(NIL, Vote(*name, height, 0, PREVOTE, NIL, 0, b""))
-        claims = Heartbeat(*name, height), vote, Request(*name, items.encode(submit))
+        vote = self.vote_for(NIL, Vote(*epoch_id, height, 0, PREVOTE, NIL, 0, b""))
+        claims = Heartbeat(*epoch_id, height), vote, Request(*epoch_id, items.encode(submit))
         self.lie(self.coalition.honest(roster), *claims)
 
 
@@ -54,7 +56,7 @@ class Multiplier(Faulty):
 
     every = 1_500
 
-    def scheme(self, replica: Replica, plot: random.Random) -> None:
+    def act(self, replica: Replica, shared_dice: random.Random) -> None:
         coalition, clusters = self.coalition, self.coalition.clusters()
         if coalition.admissions <= 0 or replica.member is None:
             return
@@ -77,7 +79,7 @@ class Rejoiner(Faulty):
     def prepare(self) -> None:
         self._asked: Leave | None = None
 
-    def scheme(self, replica: Replica, plot: random.Random) -> None:
+    def act(self, replica: Replica, shared_dice: random.Random) -> None:
         coalition, target = self.coalition, self.coalition.target()
         if replica.member is None or target is None or target.cluster == replica.roster.cluster:
             return

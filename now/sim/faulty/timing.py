@@ -11,13 +11,15 @@ from now.cluster.consensus import (
     Polka,
     Proof,
     Proposal,
+    Slot,
     Vote,
 )
 from now.cluster.log import Block
 from now.runtime.roster import Roster
 from now.runtime.wire import digest
 from now.sim.faulty.base import Faulty
-from now.sim.faulty.coalition import Slot, trim
+from now.sim.faulty.coalition import trim
+from now.sim.packets import slot_of
 from transport.codec import pack
 
 _EMPTY = pack(Block((), None))
@@ -27,6 +29,8 @@ _MARGIN = 25
 
 @dataclass(slots=True)
 class _Height:
+    """What a late voter has seen and done at one height."""
+
     slot: Slot
     roster: Roster
     blocks: dict[bytes, bytes] = field(default_factory=lambda: {digest(_EMPTY): _EMPTY})
@@ -34,10 +38,10 @@ class _Height:
     """The honest ones, by round and voter."""
     polkas: list[Polka] = field(default_factory=list)
     """Those that only a few honest members have seen. The latest comes last."""
-    led: set[int] = field(default_factory=set)
+    proposed: set[int] = field(default_factory=set)
 
-    def leader(self, round: int) -> tuple[bytes, str]:
-        return self.roster.peer(self.slot[2] + round)
+    def proposer(self, round: int) -> tuple[bytes, str]:
+        return self.roster.peer(self.slot.height + round)
 
     def stale_polka(self) -> Polka | None:
         """The latest for a block that those who locked last will refuse."""
@@ -48,10 +52,11 @@ class _Height:
 class LateVoter(Faulty):
     """Keeps honest members locked on different blocks, and never signs two votes for one step.
 
-    As leader it shows its block to one member too few. Whenever a polka then needs the coalition's
-    prevotes, they go to a few members just before the time-out, and those lock. The next leader is
-    told only of an older polka, so the locked refuse its proposal, and the coalition is needed
-    again. Without a way for the latest polka to reach the leader, this never ends.
+    As proposer it shows its block to one member too few. Whenever a polka then needs the
+    coalition's prevotes, they go to a few members just before the time-out, and those lock. The
+    next proposer is told only of an older polka, so the locked refuse its proposal, and the
+    coalition is needed again. Without a way for the latest polka to reach the proposer, this never
+    ends.
     """
 
     listens = True
@@ -62,17 +67,22 @@ class LateVoter(Faulty):
     def tamper(self, peer: bytes, message: object) -> object | None:
         if not isinstance(message, Proposal | Vote | NewRound | Polka | Decided):
             return message
-        height = self._height(message[:3])
+        height = self._height(slot_of(message))
         if height and isinstance(message, Proposal):
-            self._lead(height, message.round)
+            self._propose(height, message.round)
         return None if height else message
 
     def overhear(self, peer: bytes, message: object) -> None:
-        if not (isinstance(message, Proposal | Vote) and (height := self._height(message[:3]))):
+        if not (
+            isinstance(message, Proposal | Vote) and (height := self._height(slot_of(message)))
+        ):
             return
         if isinstance(message, Proposal):
             height.blocks[digest(message.block)] = message.block
-        elif message.kind == PREVOTE and height.roster.peer(message.voter)[0] == peer:
+        elif (
+            message.kind == PREVOTE
+            and height.roster.keys[message.voter % height.roster.size] == peer
+        ):
             round, prevotes = message.round, height.prevotes.setdefault(message.round, {})
             new = prevotes.setdefault(message.voter, message) is message
             if new and len(prevotes) == height.roster.quorum:  # The honest start their timers.
@@ -81,16 +91,16 @@ class LateVoter(Faulty):
 
     def _height(self, slot: Slot) -> _Height | None:
         """None among the founders, whose roster is not yet known in full."""
-        roster = self.roster_store.roster(*slot[:2])
+        roster = self.roster_store.roster(slot.cluster, slot.epoch)
         if slot not in self._heights and roster and self.key in roster.keys:
             self._heights[slot] = _Height(slot, roster)
             trim(self._heights)
         return self._heights.get(slot)
 
-    def _lead(self, height: _Height, round: int) -> None:
-        if round in height.led:
+    def _propose(self, height: _Height, round: int) -> None:
+        if round in height.proposed:
             return
-        height.led.add(round)
+        height.proposed.add(round)
         honest = self._by_turn(height, round)
         if stale := height.stale_polka():
             self.lie(honest, Proposal(*height.slot, round, stale.block, stale.proof))
@@ -105,13 +115,13 @@ class LateVoter(Faulty):
         mine = Vote(*height.slot, round, PREVOTE, NIL, roster.keys.index(self.key), b"")
         if polka := self._complete(height, round):
             height.polkas.append(polka)
-            # Just enough that the rest are no quorum, and those whose turn to lead is furthest.
+            # Just enough that the rest are no quorum, and those whose turn to propose is furthest.
             self.lie(honest[roster.quorum - 1 :], self.vote_for(digest(polka.block), mine))
-            leader = height.leader(round + 1)
-            if leader[0] == self.key:
-                self._lead(height, round + 1)
+            key, address = height.proposer(round + 1)
+            if key == self.key:
+                self._propose(height, round + 1)
             elif stale := height.stale_polka():
-                self.lie([leader], stale)
+                self.lie([(key, address)], stale)
         self.lie(honest, self.vote_for(NIL, mine._replace(kind=PRECOMMIT)))
 
     def _complete(self, height: _Height, round: int) -> Polka | None:
@@ -128,6 +138,6 @@ class LateVoter(Faulty):
         return Polka(*height.slot, height.blocks[votes[0].block], proof)
 
     def _by_turn(self, height: _Height, round: int) -> list[tuple[bytes, str]]:
-        """The honest members, in the order in which they lead after `round`."""
-        leaders = map(height.leader, range(round + 1, round + 1 + height.roster.size))
-        return [peer for peer in leaders if peer[0] not in self.coalition]
+        """The honest members, in the order in which they propose after `round`."""
+        proposers = map(height.proposer, range(round + 1, round + 1 + height.roster.size))
+        return [(key, address) for key, address in proposers if key not in self.coalition]

@@ -22,24 +22,26 @@ class Steerer(Faulty):
             return message
         if self._diverted != message and (target := self.coalition.target()):
             self._diverted = message
-            diverted = Envelope(*message[:2], *target[:2], messages)
+            diverted = Envelope(
+                message.source, message.epoch, target.cluster, target.epoch, messages
+            )
             self.lie(self.coalition.honest(target), diverted)
         return message._replace(messages=messages)
 
     def _redirected(self, data: bytes) -> bytes:
         match message := items.decode(data):
-            case Return(_, offer) if offer.roster:
+            case Return(offer=offer) if offer.roster:
                 offer = offer._replace(
                     roster=self.own_roster(offer.roster.cluster, offer.roster.epoch)
                 )
                 return items.encode(message._replace(offer=offer))
-            case Referral(member, roster):
+            case Referral(member=member, roster=roster):
                 return items.encode(Referral(member, self.own_roster(roster.cluster, roster.epoch)))
         return steered(data)
 
 
 class Swallower(Faulty):
-    """Passes on no walk, offer or notice, and bears witness to none. Calls its cluster dead."""
+    """Relays no hop, offer or decision, and witnesses none. Calls its cluster dead."""
 
     def tamper(self, peer: bytes, message: object) -> object | None:
         if isinstance(message, Probe) and message.healthy:

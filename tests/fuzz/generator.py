@@ -1,4 +1,4 @@
-"""Makes well-formed values of any wire type, out of pieces of real traffic and of nonsense."""
+"""Generates well-formed values of any wire type, from pieces of real traffic and from nonsense."""
 
 from collections import defaultdict, deque
 
@@ -31,7 +31,9 @@ def trusting(verify, liars):
     return check
 
 
-class Inventor:
+class ValueGenerator:
+    """`learn` records real values, `vary` mutates one, and `make` gives one of a wanted type."""
+
     def __init__(self, dice):
         self.dice = dice
         self.signs = True
@@ -53,7 +55,7 @@ class Inventor:
         elif isinstance(value, bytes):
             if len(value) in (8, 32, 64):
                 self.seen[len(value)].append(value)
-            if (inner := self._opened(value, owner, name)) is not None:
+            if (inner := self._unpacked(value, owner, name)) is not None:
                 self.seen[32].append(digest(value))
                 self.learn(inner)
 
@@ -68,7 +70,7 @@ class Inventor:
             value = self._changed(shape_of(type(value)), value, None, None, 0)
         return value
 
-    def _opened(self, data, owner, name):
+    def _unpacked(self, data, owner, name):
         if not data or not 0x90 < data[0] <= 0xDC or len(data) in (8, 32, 64):
             return None
         known = self._packed.get((owner, name))
@@ -81,7 +83,7 @@ class Inventor:
             return inner
         return None
 
-    def _closed(self, value, tagged):
+    def _repacked(self, value, tagged):
         data = items.encode(value) if tagged else pack(value)
         self.seen[32].append(digest(data))
         return data
@@ -108,9 +110,9 @@ class Inventor:
             options = [(*before, part, *after)] * 4 + [before + after, value * 2, value[::-1]]
         elif shape.form == "int":
             options = [value + 1, value - 1, value + 2, dice.choice(_NUMBERS)]
-        elif shape.form == "bytes" and (inner := self._opened(value, owner, name)) is not None:
+        elif shape.form == "bytes" and (inner := self._unpacked(value, owner, name)) is not None:
             inner = self._changed(shape_of(type(inner)), inner, None, None, depth + 1)
-            options = [self._closed(inner, self._packed[owner, name] is items)]
+            options = [self._repacked(inner, self._packed[owner, name] is items)]
         else:
             options = []
         if options and fits(shape, choice := dice.choice(options)) and dice.random() < 0.9:
@@ -178,7 +180,7 @@ class Inventor:
                     )
                 else:
                     value = self._from_nothing(shape_of(inner), None, None, depth + 1)
-                return self._closed(value, kind is items)
+                return self._repacked(value, kind is items)
         size = shape.low or dice.choice([0, 1, 8, 32, 32, 32])
         if self.seen[size] and dice.random() < 0.75:
             return dice.choice(self.seen[size])

@@ -1,4 +1,4 @@
-"""Leaders that propose what they should not, with their partners voting for it."""
+"""Faulty proposers: they propose what they should not, and their partners vote for it."""
 
 import random
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from typing import Any
 
 from now.apps.body import Body
 from now.apps.broadcast.submissions import Submit
-from now.cluster.consensus import Decided, NewRound, Proposal, Vote, VoteKind
+from now.cluster.consensus import Decided, NewRound, Proposal, Slot, Vote, VoteKind
 from now.cluster.evidence import Conflict
 from now.cluster.log import MAX_ITEM_BYTES, MAX_ITEMS, Block
 from now.cluster.mempool import Echo, ItemEcho
@@ -24,18 +24,22 @@ from now.runtime.wire import digest, items
 from now.sim.faulty.base import Faulty
 from now.sim.faulty.coalition import trim
 from now.sim.faulty.forgery import false_certificate
+from now.sim.packets import slot_of, step_of
 from transport.codec import pack, unpack
 from transport.identity import Authority
 
 _COPIES = 64
 
 
-class _Leader(Faulty):
-    """Everyone gets the same proposal and the same votes, so that nothing can be proved."""
+class _Proposer(Faulty):
+    """Proposes what `rewrite` makes of the core's block.
+
+    Everyone gets the same proposal and the same votes, so that nothing can be proved.
+    """
 
     def prepare(self) -> None:
-        self._proposed: dict[object, Proposal] = {}
-        self._voted: dict[object, Vote] = {}
+        self._proposed: dict[tuple[Slot, int], Proposal] = {}
+        self._voted: dict[tuple[Slot, int, VoteKind], Vote] = {}
 
     def rewrite(self, block: Block, replica: Replica) -> Block:
         raise NotImplementedError
@@ -43,43 +47,47 @@ class _Leader(Faulty):
     def tamper(self, peer: bytes, message: object) -> object | None:
         sent: object = message
         if isinstance(message, Proposal):
-            sent = self._proposed.get(message[:4]) or self._propose(message)
+            sent = self._proposed.get((slot_of(message), message.round)) or self._propose(message)
         elif isinstance(message, Vote) and self.is_mine(message):
-            sent = self._voted.get(message[:5]) or self._vote(message)
+            sent = self._voted.get(step_of(message)) or self._vote(message)
         elif isinstance(message, NewRound):  # It may hold the precommit that the core had meant.
-            sent = None if (message[:3], message.round - 1) in self.coalition.backed else message
+            sent = (
+                None if (slot_of(message), message.round - 1) in self.coalition.backed else message
+            )
         return message if sent == message else sent
 
     def _propose(self, proposal: Proposal) -> Proposal:
         replica = self.lifecycle.current
-        if replica and replica.roster.epoch_id == proposal[:2]:
+        if replica and replica.roster.epoch_id == (proposal.cluster, proposal.epoch):
             block = pack(self.rewrite(unpack(Block, proposal.block), replica))
             if block != proposal.block:
                 proposal = proposal._replace(block=block, polka=None)
-                self.coalition.backed[proposal[:3], proposal.round] = digest(block)
+                self.coalition.backed[slot_of(proposal), proposal.round] = digest(block)
                 trim(self.coalition.backed)
-        self._proposed[proposal[:4]] = proposal
+        self._proposed[slot_of(proposal), proposal.round] = proposal
         trim(self._proposed)
         return proposal
 
     def _vote(self, vote: Vote) -> Vote:
-        if block := self.coalition.backed.get((vote[:3], vote.round)):
+        if block := self.coalition.backed.get((slot_of(vote), vote.round)):
             vote = self.vote_for(block, vote)
-        self._voted[vote[:5]] = vote
+        self._voted[step_of(vote)] = vote
         trim(self._voted, 1024)
         return vote
 
 
-class Censor(_Leader):
+class Censor(_Proposer):
     """Leaves out of its blocks all but its partners' broadcasts, and so any coin too."""
 
     def rewrite(self, block: Block, replica: Replica) -> Block:
         decoded = zip(block.items, map(items.decode, block.items), strict=True)
-        own = [d for d, item in decoded if isinstance(item, Submit) and item[0] in self.coalition]
+        own = [
+            d for d, item in decoded if isinstance(item, Submit) and item.sender in self.coalition
+        ]
         return Block(tuple(own), None)
 
 
-class Smuggler(_Leader):
+class Smuggler(_Proposer):
     """Slips into its blocks a broadcast or a leave in an honest name, or a false certificate."""
 
     _tries = 0
@@ -90,18 +98,17 @@ class Smuggler(_Leader):
             return block
         body = pack(Body((("sim", b"forged"),)))
         submit = Submit(victim.key, victim.incarnation, victim.seq + 1, victim.seq + 1, body)
-        wares: list[object] = [
+        forged: list[object] = [
             submit._replace(signature=self.sign(b"broadcast", submit.signed)),
             Leave(victim.key, victim.incarnation),
         ]
-        wares += [false_certificate(self, c, self.dice) for c in replica.state.contacts.values()][
-            :1
-        ]
+        contacts = replica.state.contacts.values()
+        forged += [false_certificate(self, roster, self.dice) for roster in contacts][:1]
         self._tries += 1
-        return block._replace(items=(items.encode(wares[self._tries % len(wares)]), *block.items))
+        return block._replace(items=(items.encode(forged[self._tries % len(forged)]), *block.items))
 
 
-class Repeater(_Leader):
+class Repeater(_Proposer):
     """By turns fills its block with copies of one item, and adds an item that is logged."""
 
     _tries = 0
@@ -123,7 +130,7 @@ class Repeater(_Leader):
         return block._replace(items=(small[0],) * _COPIES) if small else block
 
 
-class Replayer(_Leader):
+class Replayer(_Proposer):
     """Sends old messages again, as they were or relabelled for this epoch, and logs old items.
 
     It also sends its partners' votes as they would be signed in another network.
@@ -139,29 +146,31 @@ class Replayer(_Leader):
             return block._replace(items=unpack(Block, old.block).items[:8] + block.items[:1000])
         return block
 
-    def scheme(self, replica: Replica, plot: random.Random) -> None:
+    def act(self, replica: Replica, shared_dice: random.Random) -> None:
         roster = replica.roster
-        old = [plot.choice(heard) for heard in self.coalition.heard.values() if heard]
+        old = [shared_dice.choice(heard) for heard in self.coalition.heard.values() if heard]
         labels = {"cluster": roster.cluster, "source": roster.cluster, "epoch": roster.epoch}
         here = labels | {"height": replica.log.height}
         victims = self.coalition.honest(roster)
-        anyone = self.coalition.honest(plot.choice(self.coalition.clusters() or [roster]))
-        self.lie(plot.sample(anyone, min(2, len(anyone))), *old)
-        self.lie(plot.sample(victims, min(2, len(victims))), *(_relabelled(m, here) for m in old))
+        anyone = self.coalition.honest(shared_dice.choice(self.coalition.clusters() or [roster]))
+        self.lie(shared_dice.sample(anyone, min(2, len(anyone))), *old)
+        self.lie(
+            shared_dice.sample(victims, min(2, len(victims))), *(_relabelled(m, here) for m in old)
+        )
         ballot = (
             roster.cluster,
             roster.epoch,
             replica.log.height,
             0,
-            VoteKind(plot.randrange(2)),
-            plot.randbytes(32),
+            VoteKind(shared_dice.randrange(2)),
+            shared_dice.randbytes(32),
         )
         foreign = self.coalition.signatures(roster, digest(self.network), b"vote", pack(ballot))
         self.lie(victims[:1], *(Vote(*ballot, *signed) for signed in foreign))
 
 
-class Accuser(_Leader):
-    """Suspects every honest member. Of one it makes up worse, and as leader it evicts that one."""
+class Accuser(_Proposer):
+    """Suspects every honest member. It forges evidence against one, and proposes its eviction."""
 
     every = 500
     listens = True
@@ -169,7 +178,7 @@ class Accuser(_Leader):
     def accused(self, roster: Roster) -> list[bytes]:
         return [key for key, _ in self.coalition.honest(roster)]
 
-    def scheme(self, replica: Replica, plot: random.Random) -> None:
+    def act(self, replica: Replica, shared_dice: random.Random) -> None:
         roster, accused = replica.roster, self.accused(replica.roster)
         charges = [(roster.cluster, roster.epoch, key) for key in accused]
         made_up: list[object] = [Suspect(*c, self.sign(b"suspect", pack(c))) for c in charges]
@@ -179,22 +188,24 @@ class Accuser(_Leader):
             claims += [
                 Suspend(cluster, replica.state.wakes) for cluster in replica.state.neighbors[:1]
             ]
-            item = items.encode(plot.choice(claims))
-            made_up += self._frame(roster, victim.key, plot)
+            item = items.encode(shared_dice.choice(claims))
+            made_up += self._frame(roster, victim.key, shared_dice)
             made_up += [
                 Echo(roster.cluster, roster.epoch, (digest(item),)),
                 ItemEcho(roster.cluster, roster.epoch, roster.epoch, item),
             ]
         self.lie(roster.peers(), *made_up)
 
-    def _frame(self, roster: Roster, key: bytes, plot: random.Random) -> list[object]:
+    def _frame(self, roster: Roster, key: bytes, shared_dice: random.Random) -> list[object]:
         """A revocation by no authority, and proofs made of the victim's real votes."""
         frames: list[object] = [Revoke(Authority(self.coalition.identities[self.key]).revoke(key))]
         place = (roster.cluster, roster.epoch, roster.keys.index(key))
         heard = self.coalition.heard[Vote]
-        if votes := [v for v in heard if isinstance(v, Vote) and (*v[:2], v.voter) == place]:
-            one = plot.choice(votes)
-            for other in (plot.choice(votes), one._replace(block=digest(one.block))):
+        if votes := [
+            v for v in heard if isinstance(v, Vote) and (v.cluster, v.epoch, v.voter) == place
+        ]:
+            one = shared_dice.choice(votes)
+            for other in (shared_dice.choice(votes), one._replace(block=digest(one.block))):
                 statements = (one.signed, one.signature), (other.signed, other.signature)
                 frames.append(Conflict(key, "vote", *statements))
         return frames

@@ -1,4 +1,4 @@
-"""Bad networks: by chance, and by an adversary's choice."""
+"""Asynchrony for the scenarios: random delays and losses, and an adversarial scheduler."""
 
 import random
 
@@ -8,32 +8,32 @@ from now.cluster.handover import Endorse
 from now.cluster.mempool import Echo
 from now.cluster.rand_num import Deal, Reveal
 from now.cluster.roster_store import Handovers
-from now.sim.faulty.coalition import opened
-from now.sim.world import Host, Weather, World
+from now.sim.packets import messages_in
+from now.sim.world import Host, NetworkConditions, World
 
 _CONSENSUS = (Proposal, Vote, NewRound, Polka, Decided)
 _CHOICES = (*_CONSENSUS, Deal, Reveal, Endorse, Handovers, Envelope, Echo)
 
 
-def bad_weather(dice: random.Random) -> Weather:
-    return Weather(
+def bad_conditions(dice: random.Random) -> NetworkConditions:
+    return NetworkConditions(
         delay=dice.choice([5, 10, 20, 40]),
         straggle=dice.choice([0, 0.01, 0.05]),
         breaks=dice.choice([0, 0.001, 0.005]),
     )
 
 
-class Spite:
-    """A scheduler on the coalition's side. It holds up chosen packets between honest nodes.
+class AdversarialScheduler:
+    """A scheduler on the coalition's side, which delays chosen packets between honest nodes.
 
-    It parts the halves to which liars tell different stories, or keeps precommits or one other kind
-    of message from one half. The delay outlasts a round, but makes nobody a suspect.
+    It separates the two halves to which liars equivocate, or keeps precommits or one other kind of
+    message from one half. The delay outlasts a round, but is too short to get anybody suspected.
     """
 
     def __init__(self, world: World) -> None:
         coalition, dice = world.coalition, world.random
         rosters = coalition.clusters()
-        self._half = {key for r in rosters for key in r.keys if coalition.shuns(r, key)}
+        self._half = {key for r in rosters for key in r.keys if coalition.deceives(r, key)}
         self._kind = dice.choice([None, Vote, dice.choice(_CHOICES)])
         self._delay = dice.randrange(world.timing.propose // 2, world.timing.suspect // 3)
 
@@ -42,7 +42,9 @@ class Spite:
             return 0
         if self._kind is None:
             return self._delay * ((sender.key in self._half) != (receiver.key in self._half))
-        return self._delay * (receiver.key in self._half and any(map(self._picks, opened(packet))))
+        return self._delay * (
+            receiver.key in self._half and any(map(self._picks, messages_in(packet)))
+        )
 
     def _picks(self, message: object) -> bool:
         return type(message) is self._kind and getattr(message, "kind", PRECOMMIT) == PRECOMMIT

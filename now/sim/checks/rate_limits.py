@@ -1,4 +1,4 @@
-"""A bounded share: what one member makes the network do stays within the stated rates.
+"""Checks the rate limits: the work that one member causes stays within the documented rates.
 
 It reads the blocks that honest members decide, and so trusts none of the protocol's own counters.
 """
@@ -27,9 +27,9 @@ from transport.codec import unpack
 
 _MIB = 2**20
 
-WALKERS_A_DRAW = 128
+WALKERS_A_REQUEST = 128
 MEMPOOL_BYTES = 4 * _MIB
-"""What one sender's unbelieved items may take in a member's pool."""
+"""What one sender's unbelieved items may take in a member's mempool."""
 
 _HONEST_MEMPOOL_BYTES = _MIB
 _BULKY = _MIB // 8
@@ -38,24 +38,26 @@ _SHARED = type | ModuleType | FunctionType | MethodType | Context | RosterStore
 
 
 class RateLimits:
+    """Keeps a leaky bucket for each limit, and measures mempools after large packets from liars."""
+
     def __init__(self, world: World, history: History) -> None:
         self._world = world
         self._history = history
         self._heights: dict[bytes, int] = {}
-        self._debts: dict[tuple[object, ...], tuple[float, int]] = {}  # Each with its time.
-        self._inquiries: dict[tuple[Roster, NameLookup], int] = {}
-        self._born: dict[tuple[Host, int], int] = {}  # When each began with an empty disk.
+        self._buckets: dict[tuple[object, ...], tuple[float, int]] = {}  # Level and time.
+        self._lookups: dict[tuple[Roster, NameLookup], int] = {}
+        self._started: dict[tuple[Host, int], int] = {}  # When each began with an empty disk.
         self._first_admitted: dict[bytes, int] = {}
-        self._burdened: dict[bytes, int] = {}  # When to weigh the pools of these nodes.
+        self._measure_at: dict[bytes, int] = {}  # When to measure these nodes' mempools.
 
     def observe(self, host: Host, output: Output) -> None:
         world = self._world
         if not host.honest:
             for peer, _, data in output.packets:
                 if peer and len(data) > _BULKY:
-                    self._burdened.setdefault(peer, world.now + world.timing.beat // 2)
+                    self._measure_at.setdefault(peer, world.now + world.timing.beat // 2)
             return
-        self._born.setdefault((host, host.disks_lost), world.now)
+        self._started.setdefault((host, host.disks_lost), world.now)
         for path, value in output.writes:
             if value and path[-1] == "block":
                 cluster, _, height, _ = path
@@ -63,26 +65,27 @@ class RateLimits:
                 if height > self._heights.get(cluster, 0):
                     self._heights[cluster] = height
                     self._on_block(unpack(Decided, value), output)
-        if self._burdened.get(host.key, world.now) < world.now:
-            del self._burdened[host.key]
-            self._weigh_mempools(host)
+        if self._measure_at.get(host.key, world.now) < world.now:
+            del self._measure_at[host.key]
+            self._measure_mempools(host)
 
     def _on_block(self, decided: Decided, output: Output) -> None:
-        roster = self._history.rosters.get(decided[:2])
-        if roster is None:  # The founders'.
+        roster = self._history.rosters.get((decided.cluster, decided.epoch))
+        if roster is None:  # A block of the founding.
             return
         block = unpack(Block, decided.block)
         logged = list(map(items.decode, block.items))
         senders = [item.sender for item in logged if isinstance(item, Submit)]
         if len(set(block.items)) < len(block.items) or len(set(senders)) < len(senders):
             raise Violation(f"a block of {name(roster.cluster)} repeats an item or a sender")
-        leader = self._world.hosts[roster.peer(decided.height + decided.proof.round)[0]]
+        key, _ = roster.peer(decided.height + decided.proof.round)
+        proposer = self._world.hosts[key]
         for item in logged:
             if isinstance(item, Join):
                 self._on_join(item)
             elif isinstance(item, SampleRequest):
-                self._on_draw(roster, item)
-            elif isinstance(item, Submit) and leader.honest:
+                self._on_sample_request(roster, item)
+            elif isinstance(item, Submit) and proposer.honest:
                 self._on_run(roster, item)
             elif isinstance(item, NameLookup):
                 self._on_lookup(roster, item)
@@ -95,41 +98,43 @@ class RateLimits:
         burst = ADMISSIONS.burst + len({cluster for cluster, _ in self._history.rosters}) - 1
         # A node that came later has heard of none, and with the liars one witness is enough.
         first = self._first_admitted.setdefault(join.key, self._world.now)
-        burst += ADMISSIONS.burst * sum(born > first for born in self._born.values())
+        burst += ADMISSIONS.burst * sum(started > first for started in self._started.values())
         rate = ADMISSIONS.refill / (2 * self._world.timing.join)
-        if self._overdraws(("admissions", join.key), 1, burst, rate):
-            raise Violation(f"{name(join.key)} is admitted more often than its share")
+        if self._overflows(("admissions", join.key), 1, burst, rate):
+            raise Violation(f"{name(join.key)} is admitted more often than allowed")
 
-    def _on_draw(self, roster: Roster, draw: SampleRequest) -> None:
+    def _on_sample_request(self, roster: Roster, request: SampleRequest) -> None:
         # Each member may grant a burst before it has seen what the others have granted.
         burst, rate = WALKERS.burst * roster.size, WALKERS.refill / self._world.timing.beat
-        account = "walkers", *self._stay(roster, draw.key)
-        if draw.walkers > WALKERS_A_DRAW or self._overdraws(account, draw.walkers, burst, rate):
-            raise Violation(f"{name(draw.key)} starts more walkers than its share")
+        bucket = "walkers", *self._stay(roster, request.key)
+        if request.walkers > WALKERS_A_REQUEST or self._overflows(
+            bucket, request.walkers, burst, rate
+        ):
+            raise Violation(f"{name(request.key)} starts more walkers than allowed")
 
     def _on_run(self, roster: Roster, run: Submit) -> None:
         cost = len(run.body) + (run.last - run.first + 1) * MESSAGE_BYTES + RUN_BYTES
         # Members commit a run at different times, so they may differ by a beat on what it has left.
         burst = BROADCAST.burst + BROADCAST.refill
         rate = BROADCAST.refill / self._world.timing.beat
-        if self._overdraws(("bytes", *self._stay(roster, run.sender)), cost, burst, rate):
-            raise Violation(f"{name(run.sender)} broadcasts more than its share")
+        if self._overflows(("bytes", *self._stay(roster, run.sender)), cost, burst, rate):
+            raise Violation(f"{name(run.sender)} broadcasts more than allowed")
 
     def _on_lookup(self, roster: Roster, lookup: NameLookup) -> None:
         """It is the one item that takes effect as often as it is logged."""
-        now, last = self._world.now, self._inquiries.get((roster, lookup))
+        now, last = self._world.now, self._lookups.get((roster, lookup))
         if last is not None and now - last < _LOOKUP_BEATS * self._world.timing.beat:
             raise Violation(f"a block of {name(roster.cluster)} repeats an item of an earlier one")
-        self._inquiries[roster, lookup] = now
+        self._lookups[roster, lookup] = now
 
     def _on_empty(self, roster: Roster) -> None:
         # Members' beats are not in step, so one beat's worth may follow at once on another's.
         burst, rate = 2 * (roster.f + 1) + 1, (roster.f + 1) / self._world.timing.beat
-        if self._overdraws(("blocks", roster.cluster), 1, burst, rate):
-            raise Violation(f"{name(roster.cluster)} decides more empty blocks than liars' share")
+        if self._overflows(("blocks", roster.cluster), 1, burst, rate):
+            raise Violation(f"{name(roster.cluster)} decides more empty blocks than allowed")
 
     def _is_wanted(self, roster: Roster) -> bool:
-        """Whether an honest member has work, which the leader may not have had, or left out."""
+        """Whether an honest member has work, which the proposer may not have had, or left out."""
         hosts = (host for key in roster.keys if (host := self._world.hosts[key]).honest)
         return any(
             replica.has_work() or replica.wants_coin()
@@ -139,28 +144,30 @@ class RateLimits:
         )
 
     def _stay(self, roster: Roster, key: bytes) -> tuple[bytes, bytes, int]:
-        """Names a member's unbroken stay in a cluster. Each stay begins with a full share."""
+        """Names a member's unbroken stay in a cluster. Each begins with a full allowance."""
         cluster, epoch = roster.epoch_id
         while (before := self._history.rosters.get((cluster, epoch - 1))) and key in before.keys:
             epoch -= 1
         return key, cluster, epoch
 
-    def _overdraws(self, account: tuple[object, ...], cost: int, burst: int, rate: float) -> bool:
+    def _overflows(self, bucket: tuple[object, ...], cost: int, burst: int, rate: float) -> bool:
         """A leaky bucket. `rate` is for each millisecond."""
         now = self._world.now
-        debt, at = self._debts.get(account, (0, now))
-        debt = max(0, debt - rate * (now - at)) + cost
-        self._debts[account] = debt, now
-        return debt > burst
+        level, at = self._buckets.get(bucket, (0, now))
+        level = max(0, level - rate * (now - at)) + cost
+        self._buckets[bucket] = level, now
+        return level > burst
 
-    def _weigh_mempools(self, host: Host) -> None:
+    def _measure_mempools(self, host: Host) -> None:
         liars = sum(not each.honest for each in self._world.hosts.values())
         limit = liars * MEMPOOL_BYTES + _HONEST_MEMPOOL_BYTES
-        if any(_outweighs(replica.mempool, limit) for replica in host.core.lifecycle.replicas.live):
-            raise Violation(f"the pool of {name(host.key)} takes over {limit // _MIB} MiB")
+        if any(
+            _is_larger_than(replica.mempool, limit) for replica in host.core.lifecycle.replicas.live
+        ):
+            raise Violation(f"the mempool of {name(host.key)} takes over {limit // _MIB} MiB")
 
 
-def _outweighs(root: object, limit: int) -> bool:
+def _is_larger_than(root: object, limit: int) -> bool:
     """By the memory of all that `root` holds, without the parts of the node that it only calls."""
     seen, stack = set[int](), [root]
     while stack and limit >= 0:

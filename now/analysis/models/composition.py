@@ -1,9 +1,9 @@
-"""A model of cluster make-up: each cluster is a size and a number of faulty members.
+"""A model of cluster composition: each cluster is a size and a number of faulty members.
 
-It follows `now.membership` in a calm network: walks are biased by size, one that ends at home
-moves nobody, a cluster promises at most half of its members, and an exchange makes one new roster
-in each cluster that it touches. It leaves out messages, time and the overlay. Walks are exactly
-uniform, and each operation ends before the next begins.
+It follows `now.machine` in a calm network: walks are biased by size, one that ends at its origin
+moves nobody, a cluster prepares swaps for at most half of its members, and an exchange makes one
+new roster in each cluster that it touches. It leaves out messages, time and the overlay. Walks are
+exactly uniform, and each operation ends before the next begins.
 
 All compiled code is in this file, because Numba's cache does not notice a change in another.
 """
@@ -24,6 +24,9 @@ _NONE, _EXCHANGE, _CASCADE = range(3)
 ADVERSARIES = ("weakest", "lucky", "evict", "shrink", "siege", "merge", "aim", "random")
 _WEAKEST, _LUCKY, _EVICT, _SHRINK, _SIEGE, _MERGE, _AIM, _RANDOM = range(8)
 
+# A cluster's members in prepared swaps, the faulty among them, and the faulty that it gets.
+_OUT, _FAULTY_OUT, _FAULTY_IN = range(3)
+
 _F = TypeVar("_F", bound=Callable[..., object])
 
 
@@ -35,7 +38,7 @@ def _compiled(function: _F) -> _F:
 
 
 class Clusters(NamedTuple):
-    """The first `used[0]` places of each array are in use."""
+    """The state of the model. The first `used[0]` places of each array are in use."""
 
     min_size: int
     max_size: int
@@ -47,9 +50,8 @@ class Clusters(NamedTuple):
     """Every roster so far, counted by size and faulty members."""
     captures: Counts
     """Its one element counts the rosters so far that were a third faulty."""
-    promised: Counts
-    """During an exchange, a row for each cluster: members promised, the faulty among them, and
-    the faulty that it gets."""
+    prepared: Counts
+    """During an exchange, a row for each cluster, with the columns `_OUT` to `_FAULTY_IN`."""
 
 
 def arrange(sizes: Counts, faulty: Counts, min_size: int, max_size: int, shuffle: str) -> Clusters:
@@ -65,7 +67,7 @@ def arrange(sizes: Counts, faulty: Counts, min_size: int, max_size: int, shuffle
         faulty=np.pad(faulty, (0, room - len(sizes))),
         seen=seen,
         captures=np.array([np.sum(3 * faulty >= sizes)], np.int64),
-        promised=np.zeros((room, 3), np.int64),
+        prepared=np.zeros((room, 3), np.int64),
     )
 
 
@@ -126,7 +128,7 @@ def choose(net: Clusters, rng: Generator, adversary: int, burst: int) -> tuple[i
 @_compiled
 def exchange(net: Clusters, rng: Generator, origin: int) -> Counts:
     """Swap every member of a cluster for a random node. Returns the partners."""
-    size, faulty, promised = net.size, net.faulty, net.promised
+    size, faulty, prepared = net.size, net.faulty, net.prepared
     count, max_size = net.used[0], net.max_size
     partners, found = np.empty(size[origin], np.int64), 0
     going, going_faulty = size[origin], faulty[origin]
@@ -137,7 +139,7 @@ def exchange(net: Clusters, rng: Generator, origin: int) -> Counts:
         place = (point - end) * max_size
         if place >= size[end]:
             continue
-        free = size[end] - promised[end, 0]
+        free = size[end] - prepared[end, _OUT]
         if end != origin and free <= (size[end] + 1) // 2:
             continue
         given = rng.random() * going < going_faulty
@@ -146,25 +148,26 @@ def exchange(net: Clusters, rng: Generator, origin: int) -> Counts:
         if end == origin:
             continue
         # Now `place` is uniform below the size, and picks among the members that are free.
-        taken = place * free < (faulty[end] - promised[end, 1]) * size[end]
+        taken = place * free < (faulty[end] - prepared[end, _FAULTY_OUT]) * size[end]
         partners[found] = end
-        found += promised[end, 0] == 0
-        promised[end, 0] += 1
-        promised[end, 1] += taken
-        promised[end, 2] += given
+        found += prepared[end, _OUT] == 0
+        prepared[end, _OUT] += 1
+        prepared[end, _FAULTY_OUT] += taken
+        prepared[end, _FAULTY_IN] += given
     for partner in partners[:found]:
-        gain = promised[partner, 2] - promised[partner, 1]
+        gain = prepared[partner, _FAULTY_IN] - prepared[partner, _FAULTY_OUT]
         faulty[partner] += gain
         faulty[origin] -= gain
-        promised[partner, 0] = promised[partner, 1] = promised[partner, 2] = 0
-        _note(net, partner)
+        prepared[partner, _OUT] = 0
+        prepared[partner, _FAULTY_OUT] = prepared[partner, _FAULTY_IN] = 0
+        _count_roster(net, partner)
     if found:
-        _note(net, origin)
+        _count_roster(net, origin)
     return partners[:found]
 
 
 @_compiled
-def _note(net: Clusters, cluster: int) -> None:
+def _count_roster(net: Clusters, cluster: int) -> None:
     size, faulty = net.size[cluster], net.faulty[cluster]
     net.seen[size, faulty] += 1
     net.captures[0] += 3 * faulty >= size
@@ -199,7 +202,7 @@ def _aim(net: Clusters, rng: Generator, joiners: int) -> int:
 def _seat(net: Clusters, rng: Generator, cluster: int, joiners: int, faulty: bool) -> None:
     net.size[cluster] += joiners
     net.faulty[cluster] += joiners * faulty
-    _note(net, cluster)
+    _count_roster(net, cluster)
     if net.size[cluster] > net.max_size:
         sibling = _split(net, rng, cluster)
         if net.shuffle != _NONE:
@@ -219,8 +222,8 @@ def _split(net: Clusters, rng: Generator, cluster: int) -> int:
         net.faulty[cluster] -= faulty
         net.size[sibling] += 1
         net.faulty[sibling] += faulty
-    _note(net, cluster)
-    _note(net, sibling)
+    _count_roster(net, cluster)
+    _count_roster(net, sibling)
     return sibling
 
 
@@ -228,7 +231,7 @@ def _split(net: Clusters, rng: Generator, cluster: int) -> int:
 def _leave(net: Clusters, rng: Generator, cluster: int, faulty: bool, leavers: int) -> None:
     net.size[cluster] -= leavers
     net.faulty[cluster] -= leavers * faulty
-    _note(net, cluster)
+    _count_roster(net, cluster)
     unseated = unseated_faulty = 0
     if net.size[cluster] < net.min_size and net.used[0] > 1:
         # A random cluster's members take this one over, which is to say that this one goes.
@@ -237,7 +240,7 @@ def _leave(net: Clusters, rng: Generator, cluster: int, faulty: bool, leavers: i
         last = net.used[0]
         net.size[cluster], net.faulty[cluster] = net.size[last], net.faulty[last]
         cluster = int(rng.random() * last)
-        _note(net, cluster)
+        _count_roster(net, cluster)
     if net.shuffle != _NONE:
         partners = exchange(net, rng, cluster)
         if net.shuffle == _CASCADE:
