@@ -1,13 +1,16 @@
-"""Aggregations that are slow to reach a cluster, while nodes join or a cluster is merged away."""
+"""Aggregation: slow explorers while nodes join or clusters merge, zero sums, private inputs."""
 
 import pytest
 
+from now.apps.aggregate.app import AggregateApp
 from now.apps.aggregate.echo import Aggregations
-from now.apps.aggregate.records import Explore, Method, Query, Terms
+from now.apps.aggregate.member import Contribution
+from now.apps.aggregate.records import Explore, Input, Method, Query, Terms
 from now.apps.context import AppRequest
 from now.cluster.acceptance import Envelope
 from now.runtime.wire import items
 from now.sim.checks.applications import ROLL
+from tests.apps.calls import Answers
 from tests.sim.inject import send
 
 
@@ -95,3 +98,37 @@ def test_queries_do_not_keep_a_cluster_from_being_merged_away(network):
                 send(world, requester, host, request)
         world.run(20)
     assert not closed()
+
+
+@pytest.mark.parametrize("method", [Method.EXACT, Method.ESTIMATE, Method.PRIVATE])
+@pytest.mark.parametrize("contributors", [0, 8])
+def test_a_sum_of_zero(arranged, method, contributors):
+    run, hosts, others = arranged(4, 4)
+    for host in (hosts + others)[:contributors]:
+        host.core.apps[AggregateApp].member.contributions["zero"] = Contribution(0, private=False)
+    terms = Terms("zero", method, 0, 5, 16 * (method == Method.ESTIMATE))
+    result = Answers(run.world).wait(hosts[0], hosts[0].core.apps[AggregateApp].aggregate(terms))
+    assert (result.sum, result.count, result.error) == (0, contributors, 0)
+    assert result.mean == (0 if contributors else None)
+
+
+@pytest.mark.parametrize("method", [Method.EXACT, Method.ESTIMATE, Method.PRIVATE])
+def test_a_private_input_never_leaves_in_the_clear(arranged, method):
+    run, hosts = arranged(4)
+    secret, sent = 7_654_321, []
+    hosts[1].core.apps[AggregateApp].member.contributions["pay"] = Contribution(
+        secret, private=True
+    )
+    hosts[2].core.apps[AggregateApp].member.contributions["pay"] = Contribution(
+        1_234_567, private=False
+    )
+    run.world.scheduler = lambda _, __, data: sent.append(data) or 0
+    terms = Terms("pay", method, 0, 2**23, 16 * (method == Method.ESTIMATE))
+    result = Answers(run.world).wait(hosts[0], hosts[0].core.apps[AggregateApp].aggregate(terms))
+    assert result.count == 1 + (method == Method.PRIVATE)
+
+    def seen(value):
+        return any(items.encode(Input(b"", 0, value))[-5:] in data for data in sent)
+
+    assert not seen(secret)
+    assert seen(1_234_567) == (method != Method.PRIVATE)

@@ -1,17 +1,21 @@
-"""Names outlast any outage of the arbiter that leaves its members' disks."""
+"""Agreement on names. They outlast merges, and any outage of the arbiter that leaves its disks."""
 
 import pytest
 
+from now.apps.agree import names
 from now.apps.agree.app import AgreeApp
 from now.apps.agree.records import Subject
 from now.cluster import roster_store
 from now.cluster.handover import Endorse, Snapshot
+from now.errors import Forgotten, LimitError
 from now.machine import transition
 from now.membership import replica
 from now.runtime.notes import Answer
 from now.runtime.settings import Timing
+from now.sim.checks.applications import ROLL
 from now.sim.packets import messages_in
 from over import Rules
+from tests.apps.calls import CLAIM, VOTE, Answers
 
 SHORT = Timing(suspect=3_000, walk=3_000, join=6_000, linger=10_000, retention=15_000)
 LONG = 4 * SHORT.linger
@@ -215,3 +219,68 @@ def test_its_neighbours_have_gone_through_more_epochs_than_anyone_keeps(decided,
         world.run(1_500)
     world.restart(arbiter[0])
     check_names(run, caller)
+
+
+def test_agree_needs_more_than_f_equal_proposals_in_one_cluster(arranged):
+    run, one, other = arranged(4, 4)
+    for host in (one[0], other[0]):
+        run.applications.agree(host, VOTE, True)
+    run.world.run(5_000)
+    assert not run.applications.decisions
+    run.applications.agree(other[1], VOTE, True)
+    run.settle()
+    assert run.applications.decisions == {VOTE: True}
+
+
+def test_calls_wait_while_the_arbiter_is_down_and_nothing_else_does(arranged):
+    run, arbiter, near, _ = arranged(4, 4, 4)
+    calls, world = run.applications, run.world
+    calls.agree(near[0], CLAIM, b"early")
+    run.settle()
+    for host in arbiter:
+        world.crash(host)
+    calls.agree(near[1], Subject(True, "new"), b"late")
+    calls.agree(near[1], CLAIM, b"late")
+    calls.aggregate(near[0], ROLL)
+    calls.sample(near[0], 4)
+    assert world.run_until(lambda: calls.results and calls.picks, 90_000)
+    assert (calls.results[0].count, calls.results[0].complete) == (8, False)
+    assert calls.decisions == {CLAIM: b"early"}
+    for host in arbiter:
+        world.restart(host)
+    run.settle()
+    assert calls.decisions == {CLAIM: b"early", Subject(True, "new"): b"late"}
+
+
+@pytest.mark.parametrize("shrinking", [0, 1])
+def test_decisions_outlast_a_merge(arranged, shrinking):
+    run, *clusters = arranged(4, 4)
+    run.applications.agree(clusters[1][0], CLAIM, b"first")
+    run.settle()
+    for host in clusters[shrinking][:3]:
+        run.world.leave(host)
+    run.settle()
+    assert len({host.core.status().cluster for host in run.world.members()}) == 1
+    # They have lost the decisions that they heard, so the arbiter has to answer.
+    for host in run.world.members():
+        run.world.restart(host)
+    run.applications.agree(run.world.honest()[0], CLAIM, b"second")
+    run.settle()
+    assert run.applications.counts["claim"] == 2
+
+
+def test_a_forgotten_name_is_not_decided_again_and_names_run_out(arranged, monkeypatch):
+    monkeypatch.setattr(names, "MAX_KEPT", 2)
+    monkeypatch.setattr(names, "MAX_NAMES", 64)
+    run, (greedy, modest, *_) = arranged(4)
+    answers = Answers(run.world)
+
+    def claim(host, name, value):
+        return answers.wait(host, host.core.apps[AgreeApp].agree(Subject(True, name), value))
+
+    assert claim(modest, "modest", b"kept") == b"kept"
+    assert [claim(greedy, str(name), b"won") for name in range(4)] == [b"won"] * 4
+    assert isinstance(claim(greedy, "4", b"won"), LimitError)
+    assert isinstance(claim(modest, "0", b"again"), Forgotten)
+    assert claim(greedy, "modest", b"mine") == b"kept"
+    assert claim(modest, "4", b"free") == b"free"

@@ -1,11 +1,15 @@
 """Items that are repeated or left over after they were logged must not take effect again."""
 
+import pytest
+
+from now.apps.agree.records import NameLookup, Subject
+from now.cluster.mempool import Echo
 from now.machine import state
 from now.machine.join import Join
 from now.machine.leave import Leave
 from now.machine.records import NO_ID, Incarnation
 from now.membership.replica import Request
-from now.runtime.wire import items, messages
+from now.runtime.wire import digest, items, messages
 from tests.sim.inject import send
 
 
@@ -109,3 +113,16 @@ def test_an_item_that_never_applies_is_not_handed_on_for_ever(network):
     run.settle()
     replicas = [host.core.lifecycle.current for host in world.members()]
     assert not any(replica.mempool.believes(items.encode(dead)) for replica in replicas)
+
+
+@pytest.mark.parametrize(("epochs", "echoes", "valid"), [(0, 3, None), (1, 2, None), (1, 3, True)])
+def test_an_item_that_newcomers_witness_again_spoils_no_block(network, epochs, echoes, valid):
+    host, *others = network(7, size=7).world.members()
+    replica, data = host.core.lifecycle.current, items.encode(NameLookup(Subject(True, "a name")))
+    replica.applicable = lambda _: True
+    replica.mempool.logged(data)
+    roster = replica.roster._replace(epoch=replica.roster.epoch + epochs)
+    replica.mempool.hand_over(roster)
+    for other in others[:echoes]:
+        replica.mempool.on_echo(other.key, Echo(roster.cluster, roster.epoch, (digest(data),)))
+    assert replica.validate((data,)) is valid

@@ -7,7 +7,8 @@ from now.machine.join import Join
 from now.machine.leave import Evict
 from now.machine.records import FOUNDING_INCARNATION, BatchId, Member
 from now.machine.state import State
-from now.runtime.settings import Params
+from now.membership.admission_limits import ADMISSIONS
+from now.runtime.settings import Params, Timing
 from now.runtime.wire import items, messages
 from now.sim.checks import rest
 from transport.codec import pack
@@ -66,3 +67,17 @@ def test_old_suspicions_do_not_evict(network):
     signatures = tuple(enumerate(ctx.sign(b"suspect", pack(charge)) for ctx in signers))
     assert replica.validate((items.encode(Evict(*charge, signatures[:2])),)) is False
     assert replica.validate((items.encode(Evict(*charge, signatures)),)) is None
+
+
+def test_requests_for_admission_cannot_be_saved_up(network):
+    world = network(4, size=4, timing=Timing(join=2_000)).world
+    limits = world.members()[0].core.lifecycle.limits
+    joins = [Join(bytes(32), "a:1", attempt, bytes(8), 0) for attempt in range(12)]
+    for join in joins:
+        limits.on_belief(join)
+        world.run(3_000)
+    granted = []
+    for join in filter(limits.admits, joins):
+        limits.on_belief(join)
+        granted.append(join)
+    assert 0 < len(granted) <= ADMISSIONS.burst

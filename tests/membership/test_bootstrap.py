@@ -8,8 +8,10 @@ from now.cluster.handover import Snapshot
 from now.cluster.roster_store import Handovers
 from now.machine.records import MAX_ATTEMPT, NO_ID, BanCause, Incarnation
 from now.membership.bootstrap import MAX_NEIGHBORS, SeedRefusal, SeedReply, SeedRequest
+from now.membership.cluster_monitor import Probe
 from now.membership.reach import MAX_ROSTERS, MAX_SEATS, REQUESTS_PER_TICK, Reach, by_digest
 from now.runtime.roster import Roster
+from now.runtime.settings import Timing
 from now.runtime.wire import messages
 from over import Dice, Rules
 from tests.sim.inject import send
@@ -338,3 +340,21 @@ def test_a_node_is_not_led_back_into_an_epoch_whose_votes_it_has_deleted(network
         send(world, old, host, message)
         world.run(20)
     assert [replica.roster.epoch for replica in host.core.lifecycle.replicas.live] == [2]
+
+
+def test_a_member_that_is_prompted_to_ask_its_seeds_can_still_join_again(network):
+    run = network(size=5, timing=Timing(join=6_000))
+    world = run.world
+    (liar, host, *others), dead = world.arrange([[None] * 5] * 2)
+    host.seeds = [other.address for other in others]
+    world.restart(host)
+    for each in dead:
+        world.crash(each)
+    world.run(12_000)
+    roster = host.core.lifecycle.current.roster
+    send(world, liar, host, Probe(b"stranger", 0, roster.cluster, roster.epoch, answer=True))
+    assert world.run_until(lambda: host.core.lifecycle.joiner.bootstrap.seeds_only, 2_000)
+    lifecycle = host.core.lifecycle
+    lifecycle.replicas.give_up(lifecycle.current)  # As when it learns that it was evicted.
+    lifecycle._review()
+    assert world.run_until(lambda: lifecycle.record.incarnation.attempt, 30_000)

@@ -4,7 +4,9 @@ from collections import defaultdict
 
 import pytest
 
+from now.cluster.acceptance import NODE, Envelope
 from now.membership.lifecycle import Stage
+from now.runtime.wire import messages
 
 
 class Stages:
@@ -58,3 +60,19 @@ def test_a_transition_that_is_not_in_the_diagram_stops_the_node(network):
     lifecycle.record = None
     with pytest.raises(AssertionError, match="from SEATED to JOINING"):
         lifecycle._step()
+
+
+def test_a_joiner_waits_for_as_long_as_its_cluster_is_looking_for_a_seat(network):
+    run = network(12, size=4)
+    world = run.world
+
+    def lose_hops(sender, receiver, data):
+        envelopes = [m for m in messages.decode_bundle(data) if isinstance(m, Envelope)]
+        return None if any(envelope.target != NODE for envelope in envelopes) else 0
+
+    world.scheduler = lose_hops
+    joiner = world.join(world.members()[:1])
+    world.run(4 * world.timing.join)
+    assert joiner.core.state == "joining"
+    run.settle()
+    assert joiner.core.lifecycle.record.incarnation.attempt == 1

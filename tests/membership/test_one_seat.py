@@ -14,6 +14,7 @@ from now.runtime.settings import Timing
 from now.runtime.wire import items
 from now.sim.checks import rest
 from now.sim.packets import messages_in
+from tests.sim.clusters import rosters
 from tests.sim.inject import send
 
 
@@ -136,3 +137,24 @@ def test_joiners_wait_for_the_exchange_of_those_before_them(network):
             joiners = {k for k, m in state.members.items() if m.incarnation.attempt and not m.moves}
             most = max(most, len(joiners - (drawn - swapping)))
     assert most == exchange.max_backlog(state)
+
+
+def test_one_identity_that_asks_at_every_cluster_keeps_one_seat(network):
+    run = network(16, size=4)
+    world = run.world
+    greedy = world.members()[0]
+    run.excused = {greedy.key}  # Its honest core did not ask, and is surprised to lose its seat.
+    nonce = greedy.core.lifecycle.nonce
+    join = items.encode(Join(greedy.key, greedy.address, 1, nonce, 0))
+    for state in rest.clusters(world).values():
+        for key in state.members:
+            send(
+                world,
+                greedy,
+                world.hosts[key],
+                Request(state.roster.cluster, state.roster.epoch, join),
+            )
+    world.run(500)
+    run.settle()
+    assert run.history.counts["joined"] >= 3
+    assert sum(greedy.key in members for members in rosters(run).values()) == 1
