@@ -1,12 +1,17 @@
 """Fixtures for the tests that use the simulator."""
 
 import gc
+from functools import lru_cache
 
 import pytest
 
+from now.machine.routes import Routes
 from now.runtime.settings import Params
+from now.runtime.wire import messages
 from now.sim.checks import Violation
 from now.sim.run import Run
+
+SIMULATED = {"apps", "cluster", "machine", "membership", "sim"}
 
 
 def pytest_collection_finish():
@@ -14,6 +19,24 @@ def pytest_collection_finish():
     gc.collect()
     gc.freeze()
     gc.set_threshold(50_000, 20, 20)
+
+
+@pytest.fixture(autouse=True)
+def repeated_work_is_done_once(request):
+    """In the simulator every member of a roster decodes the same packet, and draws the same hop.
+
+    Both are pure functions with immutable results, so their results can be shared, as those of
+    signature checks are. Real nodes, soaks and benchmarks share nothing more.
+    """
+    if request.path.parent.name not in SIMULATED:
+        yield
+        return
+    move, decode = Routes.move, lru_cache(256)(messages.decode_bundle)
+    moves = lru_cache(4096)(lambda neighbors, *hop: move(Routes(list(neighbors)), *hop))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Routes, "move", lambda self, *hop: moves(tuple(self.neighbors), *hop))
+        patch.setitem(vars(messages), "decode_bundle", lambda data: list(decode(data)))
+        yield
 
 
 @pytest.fixture
