@@ -7,8 +7,13 @@
     tags        a member's tags
     direct      messages from one node to another
 
-An application is an `App` (in `node`), which runs at each node. It may have an `AppState` (in
-`now.machine.app_state`), which each cluster replicates. To add one, make a folder with these two,
-and name the `App` in `registry.APPS`. The counter in `tests/apps/test_new_app.py` is a whole one to
-copy. Users call it through a method in `now.node.calls`.
+To add one (the counter in `tests/apps/test_new_app.py` is an example):
+
+1. Make a folder with an `App` (see `now.apps.context`), which runs at each node. If clusters are to
+   agree on anything, add an `AppState` (see `now.machine.app_state`), which they replicate.
+2. Name the `App` in `registry.APPS`.
+
+Its records take `@items.tag(n)` or `@messages.tag(n)`, with any number that is not yet in
+`tests/runtime/wire-4.txt`. That file is then written again, and once it has been released a new tag
+needs a new wire version. Users reach the application through a method in `now.node.calls`.
 """

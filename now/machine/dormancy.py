@@ -47,7 +47,7 @@ def may_suspend(state: State, item: Suspend) -> bool:
 
 
 def suspend(state: State, item: Suspend, effects: Effects) -> None:
-    state.wide |= len(state.neighbors) >= state.params.overlay.links
+    state.has_non_neighbors |= len(state.neighbors) >= state.params.overlay.links
     linked = item.cluster in state.neighbors
     state.dormant[item.cluster] = state.height + 1
     two_phase.on_dormant(state, item.cluster, effects)

@@ -6,12 +6,12 @@ places.
 
 Departures from the paper:
 - Up to a quarter of `cluster_size` joins and leaves share one exchange, since an exchange is nearly
-  all of their cost. Further ones wait until it has ended, but for evictions, bans, and the seats
+  all of their cost. Further ones wait until it has ended, except evictions, bans, and the seats
   of keys that have been admitted again.
 - A split or merge that is due comes first.
 - Each swap is a transaction of its own. Neighbours learn of the new members from the certificate
   that ends the epoch.
-- A cluster keeps half of its members free, and refuses a swap that would freeze more.
+- A cluster has at most half of its members on offer at once, and refuses further swaps.
 """
 
 import over
@@ -105,12 +105,12 @@ def has_room(state: State) -> bool:
 
 
 def wants_block(state: State) -> bool:
-    """The block that ends an exchange leaves the next to seat joiners and begin another."""
+    """After an exchange has ended, the work that waited for it needs another block."""
     return state.exchange_ended and bool(state.waiting or state.unshuffled or state.exchange_due)
 
 
 def _pass_swap_on(state: State, old: Member, new: Member) -> None:
-    """If the old member was due for a swap, the new one is: it was not drawn by this cluster."""
+    """The incoming member takes over any pending swap of the outgoing one."""
 
     def passed_on(request: WalkRequest) -> WalkRequest:
         return request._replace(subject=new.key) if request.subject == old.key else request

@@ -15,7 +15,7 @@ Departures from the paper:
 - Algorithm 2 removes C itself. This follows the text.
 - C' is chosen by the plain CTRW and not by randCl, so that it is a uniformly random vertex.
 - The arbiter, the one cluster that holds state for the whole network, is never C'. If it is the
-  only cluster that C could find, the two change parts: the arbiter merges, and C is removed.
+  only cluster that C could find, the two swap roles: the arbiter merges, and C is removed.
 - A member of C stays if it is on offer in a swap, or was seated by the same block.
 """
 

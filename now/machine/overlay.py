@@ -7,9 +7,9 @@ Departures from the paper:
 - A vertex makes `links` links, and not `2 log^(1+a) N`. So few are enough because each vertex keeps
   its degree between a floor (`repair_links`) and a cap (`shed_links`).
 - In Add, the new vertex starts with one link to its parent, and makes the other walks itself.
-- In Remove, the paper links the ends of two walks from the vertex that goes. Here it makes one
-  walk, and the cluster at the end makes the other. In an overlay so small that all clusters are
-  linked, it makes none.
+- For each new link in Remove, the paper joins the ends of two walks from the vertex that goes. Here
+  that vertex makes one walk, and the cluster at its end makes the other. A vertex that is under the
+  floor makes none.
 """
 
 import over
@@ -29,7 +29,7 @@ from now.machine.records import (
     WalkRequest,
 )
 from now.machine.state import State
-from now.machine.two_phase import Transaction, post
+from now.machine.two_phase import Transaction, send_decision
 from now.runtime.roster import Roster
 
 # Blocks for which a cluster keeps its link to one that it split off, which may have no other yet.
@@ -88,7 +88,7 @@ class Linking(Transaction):
             super().on_lost(state, request)
 
     def on_refused(self, state: State, request: WalkRequest) -> None:
-        state.wide &= len(state.neighbors) >= state.params.overlay.links
+        state.has_non_neighbors &= len(state.neighbors) >= state.params.overlay.links
 
     def abandon(self, state: State, prepared: Prepared, effects: Effects) -> None:
         """A prepared link freezes nothing, so it waits for the origin to wake."""
@@ -100,7 +100,9 @@ class Linking(Transaction):
 def add(new: State, parent: State, effects: Effects) -> None:
     """Link a cluster that has split off to its parent, and to random clusters."""
     rules = parent.params.overlay
-    new.wide = parent.wide = parent.wide or len(parent.neighbors) >= rules.links
+    new.has_non_neighbors = parent.has_non_neighbors = (
+        parent.has_non_neighbors or len(parent.neighbors) >= rules.links
+    )
     # No transaction makes this link, so the new cluster's id names it.
     _add_link(parent, Link(new.cluster, new.cluster, new.height), effects)
     new.links[new.cluster] = Link(new.cluster, parent.cluster, new.height)
@@ -146,7 +148,7 @@ def on_farewell(state: State, decision: Decision, effects: Effects) -> None:
     state.departing.append(state.links[decision.transaction].cluster)
     # If all its neighbours are ours, all clusters are likely linked: there is none to find.
     if set(decision.neighbors) <= {state.cluster, *state.neighbors}.difference(state.departing):
-        state.wide &= len(state.neighbors) > state.params.overlay.links
+        state.has_non_neighbors &= len(state.neighbors) > state.params.overlay.links
     else:
         repair_links(state)
 
@@ -203,4 +205,4 @@ def _add_link(state: State, new: Link, effects: Effects) -> None:
 def _notify(state: State, phase: Phase, link: Link, effects: Effects) -> None:
     neighbors = tuple(state.neighbors) if phase == Phase.FAREWELL else ()
     decision = Decision(phase, link.transaction, state.height + 1, neighbors=neighbors)
-    post(state, OutboxEntry(link.cluster, link.since, decision), effects)
+    send_decision(state, OutboxEntry(link.cluster, link.since, decision), effects)

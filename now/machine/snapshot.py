@@ -56,7 +56,7 @@ class SavedState(NamedTuple):
     banned: tuple[tuple[bytes, BanCause], ...]
     dormant: tuple[tuple[bytes, int], ...]
     wakes: int
-    wide: bool
+    has_non_neighbors: bool
     merged_into: Roster | None = None
     passed_links: tuple[bytes, ...] = ()
     apps: tuple[Any, ...] = ()

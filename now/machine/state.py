@@ -70,7 +70,7 @@ class State:
     """Contacts that do not answer, each with the height from which it has counted as such."""
     wakes: int = 0
     """How often a dormant contact has woken."""
-    wide: bool = False
+    has_non_neighbors: bool = False
     """There are probably clusters that are no neighbours of this one."""
 
     # Walks and transactions.
@@ -148,7 +148,7 @@ class State:
     @property
     def isolated(self) -> bool:
         """Cut off from clusters that may be going on. To go on too would make a second network."""
-        return self.wide and bool(self.dormant) and not self.neighbors
+        return self.has_non_neighbors and bool(self.dormant) and not self.neighbors
 
     @property
     def linking(self) -> bool:
@@ -300,7 +300,7 @@ class State:
             banned=tuple(self.banned.items()),
             dormant=tuple(self.dormant.items()),
             wakes=self.wakes,
-            wide=self.wide,
+            has_non_neighbors=self.has_non_neighbors,
             merged_into=self.merged_into,
             passed_links=self.passed_links,
             apps=save_apps(SavedArbiter(self.arbiter, self.absorbing), apps),
@@ -341,7 +341,7 @@ class State:
             banned=dict(saved.banned),
             dormant=dict(saved.dormant),
             wakes=saved.wakes,
-            wide=saved.wide,
+            has_non_neighbors=saved.has_non_neighbors,
             merged_into=saved.merged_into,
             passed_links=saved.passed_links,
             arbiter=role.arbiter,

@@ -10,10 +10,12 @@ origin coordinates a transaction, and the cluster that the walk has chosen is it
                 ◀─────── Ack ────────
 
 The origin's block decides. Before it, a lost message costs only another walk. After it, the
-decision stays in the origin's outbox until it is acknowledged. A participant whose offer is not
-taken learns so by asking, and releases what it has frozen (presumed abort).
+decision stays in the origin's outbox until it is acknowledged. To abort, the origin sends no
+decision but an `Ack` of the offer, and the participant releases what it has frozen. If that is
+lost, the participant asks for it (presumed abort).
 
-Exchange, join, merge and Link are each a `Transaction`. Nothing here knows which one it serves.
+Exchange, join, merge and Link are each a `Transaction`. This module does not branch on which. The
+outbox also carries the unlinks and farewells of `overlay`.
 """
 
 from typing import NamedTuple
@@ -90,7 +92,7 @@ class Transaction(Operation):
 
 
 def offer(state: State, prepared: Prepared, effects: Effects) -> None:
-    """The offer goes back the way the walk came, since the origin cannot verify this roster."""
+    """The offer goes back along the trail: the origin cannot verify the participant's roster."""
     state.prepared[prepared.transaction] = prepared
     terms = Offer(
         walk=prepared.hop.walk,
@@ -129,10 +131,10 @@ def decide(state: State, offer: Offer, effects: Effects) -> None:
     for member in offer.members:
         seat(state, member.moved(), effects)
     decision = Decision(Phase.COMMIT, offer.transaction, state.height + 1, given, request.cascade)
-    post(state, OutboxEntry(partner.cluster, offer.since, decision), effects)
+    send_decision(state, OutboxEntry(partner.cluster, offer.since, decision), effects)
 
 
-def post(state: State, entry: OutboxEntry, effects: Effects) -> None:
+def send_decision(state: State, entry: OutboxEntry, effects: Effects) -> None:
     """Send a decision, and keep it until it is acknowledged."""
     state.outbox[entry.decision.outbox_key] = entry
     effects.messages.append((entry.target, entry.decision))

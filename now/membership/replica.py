@@ -70,9 +70,9 @@ class Replica:
     """This node's part in one cluster, for as many epochs as it stays there.
 
     It is the `Machine` of each epoch's `Log`: it proposes items, judges the blocks that others
-    propose, and hands the decided ones to `now.machine.transition`. An item is genuine if the
-    mempool believes it, or if it carries its own proof: an eviction, a handover certificate, or a
-    member's signature.
+    propose, and hands the decided ones to `now.machine.transition`. An item is genuine if it
+    carries its own proof (an eviction, a handover certificate, a member's signature), or if enough
+    members have vouched for it. `now.cluster.mempool` explains *witness* and *believe*.
 
     Once the node has moved on, the replica is *retired*, and only passes messages on.
     """
@@ -139,7 +139,7 @@ class Replica:
     def poke(self) -> None:
         self.log.poke()
 
-    def stay(self) -> None:
+    def enter_next_epoch(self) -> None:
         """Go on into the epoch that the state has reached."""
         roster = self.relay.speaker = self.state.roster
         self.log = Log(self._ctx, roster, self.state.height + 1, self)
@@ -184,7 +184,9 @@ class Replica:
         elif not isinstance(item, Join | Leave) or item.key != sender:
             self._ctx.blame(sender, "made a request that is not its own")
         elif isinstance(item, Join) and item.last and not self._services.has_delivered(item.last):
-            return  # Batches would wait for one that may not exist. An honest node asks again.
+            # Its last broadcast must be delivered first, or later ones could wait for a batch that
+            # does not exist. An honest node asks again.
+            return
         elif sender not in self._asked and len(self._asked) < 2 * self.state.capacity:
             self._asked.add(sender)
             limits = self._services.limits
@@ -224,7 +226,10 @@ class Replica:
         return handovers + self._ready()
 
     def validate(self, block: tuple[bytes, ...]) -> bool | None:
-        """Each item must be genuine, and apply as the block begins. None may come twice."""
+        """Whether every item is genuine, applies as the block begins, and is no repeat.
+
+        Returns None if this node cannot tell yet.
+        """
         if self.state.legacy:
             return block == (_UPGRADE,)
         contacts, signers = dict(self.state.contacts), set[tuple[type, bytes]]()
@@ -273,7 +278,7 @@ class Replica:
 
     def finish(self) -> None:
         effects, self._effects = self._effects, Effects()
-        self._trust_contacts()  # Also those that this block is the last to speak to.
+        self._trust_contacts()  # Before `finish` prunes any that this block still speaks to.
         outcome = transition.finish(self.state, effects)
         self.member = self.state.members.get(self._ctx.key)
         for successor in outcome.successors or ():

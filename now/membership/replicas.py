@@ -304,7 +304,7 @@ class Replicas:
         stays = self._is_mine(replica.state.members.get(key))
         if next_roster and stays and self._may_serve(next_roster):
             state, snapshot = starts[0]
-            replica.stay()
+            replica.enter_next_epoch()
             self._keep_start(state, snapshot, next_roster)
             self._open_term(replica, snapshot)
             return

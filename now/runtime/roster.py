@@ -79,7 +79,7 @@ class Handover(NamedTuple):
     epoch: Count
     successors: Annotated[tuple[Successor, ...], Field(max_length=2)]
     undelivered: tuple[Id, ...] = ()
-    """Transactions that a dissolved cluster had accepted, but whose origins it could not tell."""
+    """Transactions that a dissolved cluster had committed, and that were never acknowledged."""
     merged_into: Roster | None = None
     passed_links: tuple[Id, ...] = ()
     """Links of a dissolved cluster that now end at `merged_into`, by their transactions."""

@@ -1,4 +1,7 @@
-"""A new application is an `App`, an `AppState`, and one entry in the registry."""
+"""A new application is an `App`, an `AppState`, and one entry in the registry.
+
+A real one also puts `@items.tag(n)` on `Increment` and `Counted`. Here a fixture lends them tags.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,9 +12,13 @@ from now.apps import registry
 from now.apps.context import App
 from now.machine import app_state
 from now.machine.app_state import AppState, rule
+from now.machine.snapshot import saved_apps
 from now.machine.state import State
 from now.runtime.wire import Count, Key, items
 from now.sim.checks import rest
+
+FREE = len(saved_apps()._fields)
+"""The next free snapshot field. A real application writes the number down, and keeps it."""
 
 
 class Increment(NamedTuple):
@@ -30,7 +37,7 @@ class SavedCounter(NamedTuple):
 @dataclass(slots=True)
 class Counter(AppState):
     saved_as = SavedCounter
-    snapshot_fields = (13,)
+    snapshot_fields = (FREE,)
 
     count: int = 0
 
@@ -114,7 +121,9 @@ def test_it_changes_no_snapshot_until_it_is_used(network, add_counter):
     assert State.restore(state.snapshot()).app(Counter).count == 3
 
 
-@pytest.mark.parametrize(("number", "error"), [(12, "next free one is 13"), (14, "13 is free")])
+@pytest.mark.parametrize(
+    ("number", "error"), [(FREE - 1, f"next free one is {FREE}"), (FREE + 1, f"{FREE} is free")]
+)
 def test_a_wrong_snapshot_field_is_named(network, add_counter, monkeypatch, number, error):
     add_counter()
     monkeypatch.setattr(Counter, "snapshot_fields", (number,))

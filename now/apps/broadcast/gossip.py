@@ -1,9 +1,10 @@
 """The spreading half of NOW-Broadcast.
 
-A node that accepts a batch hints at it to one member of each neighbouring cluster. A node that
-lacks it asks the hinting cluster, accepts the digest for which a majority vouches, and takes the
-bytes from one member. Every link carries hints, so a dead cluster cuts nobody off, yet a node
-receives the bytes once. Nodes fetch for themselves, so moving between clusters loses them nothing.
+A node that accepts a batch *hints* at it. The members of a cluster share out the hints, so that
+every member of each neighbouring cluster gets one. A node that lacks the batch asks the hinting
+cluster, accepts the digest for which a majority vouches, and takes the bytes from one member. Every
+link carries hints, so a dead cluster cuts nobody off, yet a node receives the bytes once. Nodes
+fetch for themselves, so moving between clusters loses them nothing.
 
 A node that fetches from one origin time and again *follows* it: it asks the majority that answered
 first for the next batches in advance. Those then come a round trip sooner, in a quarter of the
@@ -87,11 +88,11 @@ class _Need:
     __slots__ = (
         "asked",
         "bodies",
-        "conceded",
         "floors",
         "followed",
         "hint",
         "last",
+        "skipped",
         "source",
         "target",
         "timer",
@@ -101,16 +102,22 @@ class _Need:
 
     def __init__(self) -> None:
         self.target = 0
+        """The highest batch that is known to exist."""
+        self.last = 0
+        """The highest batch that has been asked for."""
         self.hint: Hint | None = None
         self.tries = 0
         self.timer = Timer()
-        self.last = 0
         self.asked: list[Roster] = []
         self.source = b""
+        """The member that has been asked for the bytes."""
         self.vouches: dict[int, dict[bytes, bytes]] = {}
+        """For each batch, the digest that each member has named."""
         self.bodies: dict[int, Held] = {}
         self.floors: dict[bytes, Position] = {}
-        self.conceded = False
+        """How far each member says that it has pruned."""
+        self.skipped = False
+        """Pruned batches have been skipped, and none has come since."""
         self.followed: dict[bytes, str] = {}
         """The members of the last asked roster that hold a want for batches still to come."""
 
@@ -177,24 +184,26 @@ class Gossip:
                 del self._needs[origin]
         self.delivery_log.beat()
 
-    def _accept(self, batch: Batch, held: Held, speaker: Roster | None, source: bytes) -> None:
+    def _accept(
+        self, batch: Batch, held: Held, speaker: Roster | None, from_cluster: bytes
+    ) -> None:
         self.delivery_log.accept(batch, held)
         for wants in (self._wants, self._old_wants):
             waiting = wants.get(batch.origin, {})
             for peer in [peer for peer, want in waiting.items() if want.first <= batch.number]:
                 self._answer(peer, waiting.pop(peer))
         if speaker:
-            self._hints.setdefault((speaker, source), {})[batch.origin] = batch.number
+            self._hints.setdefault((speaker, from_cluster), {})[batch.origin] = batch.number
             self._ctx.soon(self._send_hints)
 
     def _send_hints(self) -> None:
         hints, self._hints = self._hints, {}
-        for (speaker, source), numbers in hints.items():
+        for (speaker, from_cluster), numbers in hints.items():
             index = speaker.keys.index(self._ctx.key)
             # The next member of this cluster, in case its counterparts are faulty or have moved.
-            peers = [] if source == speaker.cluster else [speaker.peer(index + 1)]
+            peers = [] if from_cluster == speaker.cluster else [speaker.peer(index + 1)]
             for cluster in self._node.neighbors(speaker.cluster):
-                if cluster != source and (roster := self._roster_store.latest(cluster)):
+                if cluster != from_cluster and (roster := self._roster_store.latest(cluster)):
                     peers += list(roster.peers())[index :: speaker.size]
             batch_ids = [BatchId(*batch_id) for batch_id in numbers.items()]
             for start in range(0, len(batch_ids), _BATCH_IDS):
@@ -247,7 +256,8 @@ class Gossip:
         if stream and first <= stream.floor.number:
             self._ctx.reply(peer, Pruned(stream.floor))
             return
-        self._spent[peer] += not run
+        if not run:  # Only a want that got no answer at all counts against the peer.
+            self._spent[peer] += 1
         if self._spent[peer] <= _WANTS:
             self._wants.setdefault(want.origin, {})[peer] = want._replace(first=first)
 
@@ -259,11 +269,11 @@ class Gossip:
     def _ask(self, origin: bytes, need: _Need) -> None:
         ctx, delivery_log = self._ctx, self.delivery_log
         if need.tries >= _TRIES_BEFORE_GAP:
-            self._concede(need, origin)
+            self._skip_pruned(need, origin)
         first = delivery_log.accepted(origin) + 1
         limit = _TRIES if need.vouches or need.floors else _TRIES_UNANSWERED
         if first > need.target or need.tries >= limit or not self._roster_store.clusters():
-            del self._needs[origin]  # Comparing frontiers brings it back if it is real.
+            del self._needs[origin]  # `anti_entropy` brings it back if it is real.
             self._rumours.pop(origin, None)
             return
         delay = ctx.patience(ctx.timing.resend // 2 << min(need.tries // 2, 3))
@@ -311,9 +321,9 @@ class Gossip:
             return
         wanted = range(self.delivery_log.accepted(vouch.origin) + 1, need.last + 1)
         if any(sender in roster.keys for roster in need.asked):
-            for number, name in enumerate(vouch.digests, vouch.first):
+            for number, vouched in enumerate(vouch.digests, vouch.first):
                 if number in wanted:
-                    need.vouches.setdefault(number, {})[sender] = name
+                    need.vouches.setdefault(number, {})[sender] = vouched
         if sender == need.source and self._unvouched(sender) < _UNVOUCHED_BYTES:
             for number, data in enumerate(vouch.bodies, vouch.first):
                 if number in wanted:
@@ -328,12 +338,12 @@ class Gossip:
         current = self._node.current
         while held := need.bodies.get(number := self.delivery_log.accepted(origin) + 1):
             vouches = need.vouches.get(number, {})
-            voters = [peer for peer, name in vouches.items() if name == held.digest]
+            voters = [peer for peer, vouched in vouches.items() if vouched == held.digest]
             roster = next((r for r in need.asked if r.among(voters) >= r.majority), None)
             if roster is None:
                 return
             del need.bodies[number], need.vouches[number]
-            need.tries, need.conceded = 0, False
+            need.tries, need.skipped = 0, False
             speaker = current.roster if current else None
             self._accept(unpack(Batch, held.data), held, speaker, roster.cluster)
             if need.followed and number < need.last:
@@ -383,12 +393,12 @@ class Gossip:
         if need and any(sender in roster.keys for roster in need.asked):
             need.floors[sender] = pruned.floor
             # Others go on pruning, so a node that waited before each skip would never catch up.
-            if need.conceded and self._concede(need, pruned.floor.origin):
+            if need.skipped and self._skip_pruned(need, pruned.floor.origin):
                 need.timer.cancel()
                 self._ask(pruned.floor.origin, need)
 
-    def _concede(self, need: _Need, origin: bytes) -> bool:
-        """Skip as far as a majority of one roster, and so an honest node, cannot serve."""
+    def _skip_pruned(self, need: _Need, origin: bytes) -> bool:
+        """Skip the batches that a majority of one roster, and so an honest node, has pruned."""
         accepted = self.delivery_log.accepted(origin)
         for roster in need.asked:
             floors = [need.floors[key] for key in roster.keys if key in need.floors]
@@ -397,7 +407,7 @@ class Gossip:
                 total = sorted(floor.total for floor in floors)[-roster.majority]
                 if number > self.delivery_log.accepted(origin):
                     self.delivery_log.skip(Position(origin, number, total))
-                    need.tries, need.conceded = 0, True
+                    need.tries, need.skipped = 0, True
                     need.vouches.clear()
                     need.bodies.clear()
         return self.delivery_log.accepted(origin) > accepted
