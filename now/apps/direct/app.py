@@ -23,6 +23,7 @@ _OVERHEAD = 256
 _SENDER_BYTES = 16 * 2**20  # In a beat.
 _SESSIONS = 4
 _SENDERS = 65_536
+_STORED = "whisper"  # The kind of stored record that holds the last runs taken from a sender.
 
 
 @messages.tag(75)
@@ -72,7 +73,7 @@ class DirectApp(App):
         self._ctx.on(DirectAck, self._on_ack)
 
     def resume(self) -> None:
-        for (sender,), data in self._ctx.recovered.take("whisper").items():
+        for (sender,), data in self._ctx.recovered.take(_STORED).items():
             assert isinstance(sender, bytes)
             self._taken[sender] = dict(unpack(tuple[DirectAck, ...], data))
 
@@ -89,7 +90,7 @@ class DirectApp(App):
         while len(self._taken) > _SENDERS:
             sender = next(iter(self._taken))
             del self._taken[sender]
-            self._ctx.persist(("whisper", sender), None)
+            self._ctx.persist((_STORED, sender), None)
 
     def _send_queued(self) -> None:
         for key, queue in list(self._queues.items()):
@@ -150,5 +151,5 @@ class DirectApp(App):
             runs = dict([*(runs | {message.session: message.run}).items()][-_SESSIONS:])
             self._taken.pop(sender, None)
             self._taken[sender] = runs
-            self._ctx.persist(("whisper", sender), pack(tuple(runs.items())))
+            self._ctx.persist((_STORED, sender), pack(tuple(runs.items())))
         self._ctx.reply(sender, DirectAck(message.session, message.run))
