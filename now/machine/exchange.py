@@ -84,8 +84,9 @@ class Swap(Transaction):
 
 
 def end_if_done(state: State, effects: Effects) -> None:
-    swaps = state.requests(Purpose.EXCHANGE)
-    if state.shuffling and not any(swap.subject in state.members for swap in swaps):
+    if not state.shuffling:
+        return
+    if not any(swap.subject in state.members for swap in state.requests(Purpose.EXCHANGE)):
         state.shuffling, effects.exchange_ended = 0, True
 
 
