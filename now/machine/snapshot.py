@@ -20,7 +20,7 @@ from now.machine.records import (
     WalkRequest,
 )
 from now.runtime.roster import Roster
-from now.runtime.settings import Params
+from now.runtime.settings import Params, StoredParams
 from transport.codec import pack, validate
 
 VERSION = 4
@@ -32,7 +32,7 @@ class SavedState(NamedTuple):
     """See `State` for what the fields mean."""
 
     version: int
-    params: Params
+    params: StoredParams
     cluster: bytes
     epoch: int
     height: int
@@ -77,6 +77,7 @@ class SavedArbiter(NamedTuple):
 _STATE_FIELDS = {2: 28, 3: 29}
 _MEMBER_FIELDS = {2: 7, 3: 10}
 _APP_FIELDS = {3: 12, 4: 13}
+_LEGACY_FIELDS: dict[type, int] = {Params: 3}
 
 
 def saved_apps() -> Any:
@@ -112,7 +113,7 @@ def encode(saved: SavedState) -> bytes:
     apps = saved.apps[: _APP_FIELDS[3]]
     version = 2 if apps == saved_apps()()[: _APP_FIELDS[3]] else 3
     fields = saved._replace(version=version, apps=apps)[: _STATE_FIELDS[version]]
-    return pack(_with_members_of(version, fields))
+    return pack(_as_of(version, fields))
 
 
 @cache
@@ -136,10 +137,11 @@ def _merged(records: tuple[tuple[Any, tuple[int, ...]], ...]) -> Any:
     return merged
 
 
-def _with_members_of(version: int, value: object) -> object:
+def _as_of(version: int, value: object) -> object:
     if isinstance(value, Member):
         # Version 2 was written with the fields of version 3 too, if they were in use.
         return value[: _MEMBER_FIELDS[3 if any(value[_MEMBER_FIELDS[2] :]) else version]]
     if isinstance(value, tuple):
-        return tuple(_with_members_of(version, each) for each in value)
+        value = value[: _LEGACY_FIELDS.get(type(value))]
+        return tuple(_as_of(version, each) for each in value)
     return value

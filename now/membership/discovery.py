@@ -15,7 +15,7 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from now.runtime.context import Context
-from now.runtime.settings import Params
+from now.runtime.settings import StoredParams
 from now.runtime.wire import Address, Id, Signature, messages
 from transport.codec import Malformed, pack, unpack
 from transport.identity import AdmissionError, Certificate
@@ -35,12 +35,14 @@ class Founder(NamedTuple):
     certificate: Certificate
     address: Annotated[Address, Field(min_length=1)]
     nonce: Id
-    params: Params
+    params: StoredParams
     signature: Signature = bytes(64)
 
     @property
     def signed(self) -> bytes:
-        return pack((self.certificate, self.address, self.nonce, self.params))
+        # Founders who had no choice of exchange signed no such field.
+        params = self.params[:-1] if self.params.exchange == "paper" else self.params
+        return pack((self.certificate, self.address, self.nonce, params))
 
 
 @messages.tag(52)
@@ -69,13 +71,17 @@ class Discovery:
         self.dissenters: set[int] = set()
         """The places of founders whose settings differ from this one's."""
         self._ctx = ctx
-        self._params = me.params
         self._seeds = [seed for seed in seeds if seed != ctx.address]
         self._on_more = on_more
         self._fresh: list[bytes] = []
         self._neighbors: set[bytes] = set()
         self._ticker = ctx.after(0, self._ask)
-        for record in ctx.recovered.take("founder").values():
+        records = ctx.recovered.take("founder").values()
+        for record in records:  # A founding that has begun keeps its exchange through an upgrade.
+            exchange = unpack(Founder, record).params.exchange
+            me = me._replace(params=me.params._replace(exchange=exchange))
+        self.params = me.params
+        for record in records:
             self._learn(record)
         self._learn(pack(me._replace(signature=ctx.sign(FOUNDER, me.signed))))
 
@@ -129,7 +135,7 @@ class Discovery:
             self.is_signed(founder, purpose) for purpose in (FOUNDER, _LEGACY_FOUNDER)
         ):
             return False
-        if founder.params != self._params:
+        if founder.params != self.params:
             self.dissenters.add(place)
         elif place not in self.founders:
             self.founders[place], self.records[place] = founder, data

@@ -35,7 +35,6 @@ class Founding:
         self.discovery = Discovery(ctx, me, seeds, self._on_discovered)
         self._ctx = ctx
         self._replicas = replicas
-        self._params = me.params
         self._on_founded = on_founded
         self._agreed: list[Founder] = []
         self._states: list[State] = []
@@ -110,7 +109,7 @@ class Founding:
         return (
             len(places) == len(keys) == len(records)
             and places >= self.discovery.founders.keys()
-            and all(founder.params == self._params for founder in founders)
+            and all(founder.params == self.discovery.params for founder in founders)
         )
 
     def apply(self, records: tuple[bytes, ...]) -> None:

@@ -1,12 +1,17 @@
 """The protocol's settings. A network agrees on `Params`, and each node chooses its `Timing`."""
 
 from dataclasses import dataclass, fields
-from typing import NamedTuple
+from typing import Annotated, Literal, NamedTuple, get_args
+
+from pydantic import BeforeValidator
 
 from over import Rules
 
 MIN_CLUSTER_SIZE = 4
 MAX_CLUSTER_SIZE = 128
+
+Exchange = Literal["grouped", "paper"]
+EXCHANGES: tuple[Exchange, ...] = get_args(Exchange)
 
 
 class Params(NamedTuple):
@@ -19,6 +24,9 @@ class Params(NamedTuple):
     """Whether the partners of an exchange that follows a leave exchange their members too."""
 
     overlay: Rules = Rules()
+
+    exchange: Exchange = "grouped"
+    """Whether members are swapped in groups, or each by a walk of its own as in the paper."""
 
     @property
     def min_size(self) -> int:
@@ -35,7 +43,18 @@ class Params(NamedTuple):
                 f"cluster_size must be from {MIN_CLUSTER_SIZE} to {MAX_CLUSTER_SIZE},"
                 f" not {self.cluster_size}"
             )
+        if self.exchange not in EXCHANGES:
+            raise ValueError(f"exchange must be grouped or paper, not {self.exchange!r:.80}")
         self.overlay.check()
+
+
+def _with_exchange(fields: object) -> object:
+    older = isinstance(fields, tuple) and len(fields) == Params._fields.index("exchange")
+    return (*fields, "paper") if isinstance(fields, tuple) and older else fields
+
+
+StoredParams = Annotated[Params, BeforeValidator(_with_exchange)]
+"""As a field of a record. One from before there was a choice of exchange means the paper's."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -58,7 +58,7 @@ def shape_of(kind):
     origin, args = get_origin(kind), get_args(kind)
     if origin is Annotated:
         shape = shape_of(args[0])
-        for limit in (limit for field in args[1:] for limit in field.metadata):
+        for limit in (limit for field in args[1:] for limit in getattr(field, "metadata", ())):
             for name, side, step in _LIMITS:
                 if hasattr(limit, name):
                     shape = shape._replace(**{side: getattr(limit, name) + step})

@@ -45,7 +45,7 @@ def limited(text, limits):
 def shape(kind, limits=()):
     origin, parts, limits = get_origin(kind), get_args(kind), dict(limits)
     if origin is Annotated:
-        rules = [rule for info in parts[1:] for rule in info.metadata]
+        rules = [rule for info in parts[1:] for rule in getattr(info, "metadata", ())]
         found = {key: getattr(r, key) for r in rules for key in LIMITS if hasattr(r, key)}
         return shape(parts[0], found | limits)
     if origin in (Union, UnionType):
