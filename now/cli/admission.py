@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from now.cli.options import (
+    EXCHANGE_HELP,
     HERE,
     Api,
     Cascade,
     ClusterSize,
+    ExchangeRule,
     Json,
     Listen,
     NodeDir,
@@ -38,6 +40,7 @@ def init(
     directory: _NetworkDir = HERE,
     cluster_size: ClusterSize = 16,
     cascade: Cascade = False,
+    exchange: Annotated[ExchangeRule, typer.Option(help=EXCHANGE_HELP)] = ExchangeRule.GROUPED,
     timing: Annotated[Preset, typer.Option(help="Time-outs to suit the links.")] = Preset.LAN,
     as_json: Json = False,
 ) -> None:
@@ -46,7 +49,7 @@ def init(
     from now.daemon import network
     from now.runtime.settings import Params
 
-    params = Params(cluster_size, cascade)
+    params = Params(cluster_size, cascade, exchange=exchange.value)
     authority = network.create(directory, founders, params, timing.value).identity.id
     result = {
         "authority": authority,
@@ -55,11 +58,13 @@ def init(
         "min_size": params.min_size,
         "max_size": params.max_size,
         "cascade": cascade,
+        "exchange": params.exchange,
         "timing": timing.value,
     }
     rows = [
         ("authority", authority),
         ("founders", f"{len(founders)}, of which {(len(founders) - 1) // 3} may be faulty"),
+        ("exchange", params.exchange),
         ("timing", timing.value),
     ]
     report(

@@ -8,12 +8,18 @@ from typing import Annotated
 import typer
 
 HERE = Path()
+EXCHANGE_HELP = "Swap members in groups, or each by a walk of its own as in the paper."
 
 
 class Preset(StrEnum):
     LOCAL = "local"
     LAN = "lan"
     WAN = "wan"
+
+
+class ExchangeRule(StrEnum):
+    GROUPED = "grouped"
+    PAPER = "paper"
 
 
 def seconds(value: float | None) -> float | None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from now.cli.options import Cascade, Json, Preset, Timeout, seconds
+from now.cli.options import EXCHANGE_HELP, Cascade, ExchangeRule, Json, Preset, Timeout, seconds
 from now.cli.output import count, quoted, remark, report, say
 
 if TYPE_CHECKING:
@@ -49,6 +49,9 @@ def up(
         typer.Option(metavar="KIND:COUNT", help="Nodes that lie, as in equivocate:1. Repeatable."),
     ] = None,
     cascade: Cascade = False,
+    exchange: Annotated[
+        ExchangeRule | None, typer.Option(show_default="grouped", help=EXCHANGE_HELP)
+    ] = None,
     timing: Annotated[Preset | None, typer.Option(show_default="lan", help="Time-outs.")] = None,
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Delete the stopped testnet in DIR, and make a new one.")
@@ -66,6 +69,7 @@ def up(
         "procs": procs,
         "faulty": _parse_faulty(faulty or []),
         "cascade": cascade,
+        "exchange": exchange and exchange.value,
         "timing": timing and timing.value,
     }
     # Like Ctrl-C, so that an `up` that is cut short leaves nothing running.

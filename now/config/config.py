@@ -12,7 +12,7 @@ from now.config import files
 from now.config.presets import preset
 from now.errors import ConfigError
 from now.membership.discovery import MAX_FOUNDERS
-from now.runtime.settings import Params, Timing
+from now.runtime.settings import EXCHANGES, Exchange, Params, Timing
 from over import Rules
 from transport import Admission, Certificate, Identity, Limits
 from transport.address import Address, advertisable, dialable
@@ -23,6 +23,7 @@ _PARAMS = Params()
 _LEAST_MAX_PACKET = 8 * _MIB
 _MAX_TAGS = 32
 _MAX_TAG_BYTES = 512
+_FIRST_OVERLAY_KEYS = frozenset(("links", "floor", "cap", "tries", "walk_time"))
 
 
 class _Tags(Mapping[str, str]):
@@ -111,6 +112,9 @@ class Config:
     max_unread_bytes: int = 64 * _MIB
     """The same bound, on the payloads of those items."""
 
+    exchange: Exchange = _PARAMS.exchange
+    """Swap members in groups, or each by its own walk. Founders must agree; joiners ignore it."""
+
     def __post_init__(self) -> None:
         for name, (kind, wanted) in _KINDS.items():
             value = getattr(self, name)
@@ -129,7 +133,7 @@ class Config:
     def load(cls, directory: str | os.PathLike[str]) -> Self:
         """Read `node.toml`, `node.key` and, if there is an authority, `node.cert`."""
         folder = Path(directory)
-        settings = files.read_settings(folder / files.SETTINGS)
+        settings = read_node_settings(folder / files.SETTINGS)
         identity = files.read_key(folder / files.KEY)
         certified = "authority" in settings and "open_network" not in settings
         certificate = files.read_certificate(folder / files.CERTIFICATE) if certified else None
@@ -229,7 +233,7 @@ def founders_of(config: Config) -> int:
 
 
 def params_of(config: Config) -> Params:
-    return Params(config.cluster_size, config.cascade, config.overlay)
+    return Params(config.cluster_size, config.cascade, config.overlay, config.exchange)
 
 
 def _check_tags(tags: Mapping[Any, Any]) -> None:
@@ -276,6 +280,7 @@ _KINDS = {
     "api": _Kind(str, 'text, as in "host:port"'),
     "cluster_size": _WHOLE,
     "cascade": _FLAG,
+    "exchange": _Kind(str, " or ".join(EXCHANGES)),
     "overlay": _Kind(Rules, "an over.Rules"),
     "timing": _Kind(Timing, "a now.Timing"),
     "limits": _Kind(Limits, "a transport.Limits"),
@@ -297,6 +302,21 @@ def schema() -> dict[tuple[str, ...], Any]:
     return kinds
 
 
+def read_node_settings(path: Path) -> dict[str, Any]:
+    """The contents of a `node.toml`, with the exchange that it implies if it names none.
+
+    `save` and `now admit` write out all that founders must agree on. So a file with all of that
+    but `exchange` dates from when the paper's was the only one, and its founders must agree with
+    those admitted since. A file written by hand leaves more out, and gets the default.
+    """
+    settings = files.read_settings(path)
+    overlay = settings.get("overlay")
+    whole_overlay = isinstance(overlay, dict) and overlay.keys() >= _FIRST_OVERLAY_KEYS
+    if whole_overlay and settings.keys() >= {"cluster_size", "cascade"}:
+        settings.setdefault("exchange", "paper")
+    return settings
+
+
 def parse(settings: Mapping[str, Any]) -> dict[str, Any]:
     """The constructor's arguments for the contents of `node.toml`."""
     parsed = dict(settings)
@@ -307,6 +327,8 @@ def parse(settings: Mapping[str, Any]) -> dict[str, Any]:
             raise _unknown(name, None)
         elif name in _TRIMMED:
             parsed[name] = _trim(value)
+        elif name == "exchange" and isinstance(value, str):
+            parsed[name] = value.strip().lower()
     return parsed
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from now.config import files
-from now.config.config import Config, naming, parse
+from now.config.config import Config, naming, parse, read_node_settings
 from now.errors import ConfigError
 from now.membership.discovery import MAX_FOUNDERS
 from now.runtime.settings import Params
@@ -50,6 +50,7 @@ def create(directory: Path, founders: Sequence[str], params: Params, timing: str
         "founders": founders,
         "cluster_size": params.cluster_size,
         "cascade": params.cascade,
+        "exchange": params.exchange,
         "overlay": params.overlay._asdict(),
         "timing": {"preset": timing},
     }
@@ -101,9 +102,11 @@ def admit(directory: Path, node: str, address: str, out: Path, own: Mapping[str,
         key, founder=place or 0, founders=0 if place is None else len(founders)
     )
     files.write_certificate(out / files.CERTIFICATE, certificate)
-    if not (out / files.SETTINGS).exists():
-        files.write_settings(out / files.SETTINGS, settings)
-    written = [out / files.SETTINGS, out / files.CERTIFICATE]
+    path = out / files.SETTINGS
+    # An older file may imply no exchange, if network.toml was cut down by hand.
+    if not path.exists() or "exchange" not in read_node_settings(path):
+        files.write_settings(path, settings)
+    written = [path, out / files.CERTIFICATE]
     return Admitted(key.hex(), str(endpoint), place is not None, founders, written)
 
 
@@ -157,8 +160,15 @@ def _listen_address(address: Address) -> Address:
     return address if local else Address("::" if ":" in address.host else "0.0.0.0", address.port)
 
 
+def _read_generated(path: Path) -> dict[str, Any]:
+    """A file that `create` or `admit` wrote. They name the exchange ever since there are two."""
+    settings = files.read_settings(path)
+    settings.setdefault("exchange", "paper")
+    return settings
+
+
 def _read_settings(path: Path) -> tuple[list[str], dict[str, Any]]:
-    shared = files.read_settings(path)
+    shared = _read_generated(path)
     with naming(f"{path}: founders"):
         founders = _check_founders(shared.pop("founders", None))
     with naming(str(path)):
@@ -186,7 +196,7 @@ def _check_vacant(out: Path, key: bytes, settings: Mapping[str, Any]) -> None:
         raise ConfigError(f"{out} belongs to node {holder.hex()}; choose another --out")
     path = out / files.SETTINGS
     wanted = {name: value for name, value in settings.items() if value != {}}
-    if path.exists() and files.read_settings(path) != wanted:
+    if path.exists() and _read_generated(path) != wanted:
         raise ConfigError(f"{path} exists, with other settings; remove it, or choose another --out")
 
 

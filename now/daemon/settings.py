@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from now.config import files
-from now.config.config import Config, naming, parse, schema
+from now.config.config import Config, naming, parse, read_node_settings, schema
 from now.errors import ConfigError
 from now.storage.data_dir import MARKER
 from transport import Identity
@@ -60,7 +60,7 @@ def load(directory: Path, overrides: Iterable[Override]) -> Config:
     """Build the `Config`. Later overrides win, and a new node of an open network gets a key."""
     path = directory / files.SETTINGS
     present = path.exists() or path.is_symlink()
-    settings = files.read_settings(path) if present else {}
+    settings = read_node_settings(path) if present else {}
     with naming(str(path)):
         parse(settings)
     sources: dict[str, str] = {}

@@ -12,7 +12,7 @@ from now.config.config import Config
 from now.errors import ConfigError, Error
 from now.node.deadline import within
 from now.node.node import Node
-from now.runtime.settings import Params, Timing
+from now.runtime.settings import Exchange, Params, Timing
 from now.testnet import descriptors
 from now.testnet.founding import Founder, found_network, founder_behaviours
 from now.testnet.hosted import CoreFactory, HostedNode
@@ -42,11 +42,12 @@ class Testnet:
         faulty: Mapping[str, int] | None = None,
         cascade: bool = False,
         timing: Timing | None = None,
+        exchange: Exchange = "grouped",
     ) -> None:
         if transport not in ("memory", "tcp"):
             raise ConfigError(f'transport must be "memory" or "tcp", not {transport!r}')
         self._behaviours = founder_behaviours(nodes, faulty or {})
-        self._params = Params(cluster_size, cascade)
+        self._params = Params(cluster_size, cascade, exchange=exchange)
         self._registrar = Registrar(self._params, timing or Timing())
         self._memory = MemoryNetwork() if transport == "memory" else None
         self._cores = CoreFactory()

@@ -36,5 +36,6 @@ class Registrar:
             cluster_size=self._params.cluster_size,
             cascade=self._params.cascade,
             overlay=self._params.overlay,
+            exchange=self._params.exchange,
             timing=self._timing,
         )

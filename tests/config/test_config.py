@@ -35,6 +35,7 @@ RELEASED = {
         max_unsent_bytes=2_000_000,
         max_unread=100,
         max_unread_bytes=3_000_000,
+        exchange="paper",
     ),
     "open": Config(
         identity=IDENTITY,
@@ -43,6 +44,7 @@ RELEASED = {
         cluster_size=16,
         cascade=False,
         overlay=OVERLAY,
+        exchange="paper",
     ),
     "served": Config(
         identity=IDENTITY,
@@ -50,6 +52,7 @@ RELEASED = {
         sole_founder=True,
         overlay=OVERLAY,
         api="[::1]:7001",
+        exchange="paper",
     ),
     "tagged": Config(
         identity=IDENTITY,
@@ -57,6 +60,10 @@ RELEASED = {
         sole_founder=True,
         overlay=OVERLAY,
         tags={"role": "db", "app.example/zone": "Zürich", "": '\x7f\0\r\n"\\'},
+        exchange="paper",
+    ),
+    "grouped": Config(
+        identity=IDENTITY, open_network="grouped", sole_founder=True, overlay=OVERLAY
     ),
 }
 
@@ -80,7 +87,28 @@ def data_dir(tmp_path):
 def test_released_files_load_and_are_what_save_writes(name, tmp_path):
     assert_loads_as(GOLDEN / name, RELEASED[name])
     RELEASED[name].save(tmp_path)
-    assert contents(tmp_path) == contents(GOLDEN / name)
+    assert_loads_as(tmp_path, RELEASED[name])
+    saved = contents(tmp_path)
+    assert f'exchange = "{RELEASED[name].exchange}"\n' in saved["node.toml"]
+    saved["node.toml"] = saved["node.toml"].replace('exchange = "paper"\n', "")
+    assert saved == contents(GOLDEN / name)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "exchange"),
+    [
+        ("cascade = true", "", "grouped"),
+        ("cluster_size = 8", "", "grouped"),
+        ("tries = 3", "", "grouped"),
+        ("cascade = true", 'cascade = true\nexchange = "grouped"', "grouped"),
+        ("cascade = true", 'exchange = " Paper"', "paper"),
+        ("cascade = true", "cascade = false  # Edited.", "paper"),
+    ],
+)
+def test_only_a_generated_file_implies_the_papers_exchange(old, new, exchange, data_dir):
+    path = data_dir / "node.toml"
+    path.write_text(path.read_text().replace(old, new))
+    assert Config.load(data_dir).exchange == exchange
 
 
 def test_the_golden_files_hold_every_setting():
@@ -130,6 +158,9 @@ def test_an_unmarked_encoding_is_not_guessed(encoding, cause, data_dir):
         ("node.toml", "[timing]", "[timings]", "did you mean timing?"),
         ("node.toml", "size = 8", 'size = "8"', "cluster_size must be a whole number, not '8'"),
         ("node.toml", "size = 8", "size = 2", "cluster_size must be from 4 to 128, not 2"),
+        ("node.toml", "cascade = true", 'exchange = "group"', "grouped or paper, not 'group'"),
+        ("node.toml", "cascade", "exchange", "exchange must be grouped or paper, not True"),
+        ("node.toml", "tries", "exchange", "did you mean exchange above the first table?"),
         ("node.toml", "true", "1", "cascade must be true or false, not 1"),
         ("node.toml", "cascade = ", "cascade =\xa0", "in cascade; retype the no-break space"),
         ("node.toml", '"0.0.0.0:7000"', "\u201ca:1\u201d", "retype the left double quotation mark"),

@@ -68,6 +68,27 @@ def test_a_founder_needs_only_public_files(now, made, place, listen):
     assert (config.listen, config.advertise) == (listen, FOUNDERS[place])
     assert set(config.seeds) == set(FOUNDERS) - {FOUNDERS[place]}
     assert (config.cluster_size, config.timing) == (32, PRESETS["wan"])
+    assert config.exchange == "grouped"
+
+
+def test_init_takes_an_exchange(now):
+    flags = ("init", "--dir", "net", "--founder", "a:1", "--exchange")
+    assert "grouped" in now.fails(*flags, "both")
+    assert now.json(*flags, "paper")["exchange"] == "paper"
+    admit(now, "a", "a:1")
+    assert Config.load("a").exchange == "paper"
+
+
+@pytest.mark.parametrize("cut", ["", "cascade = false\n"], ids=["as written", "cut down by hand"])
+def test_a_network_that_names_no_exchange_keeps_the_papers(now, made, cut):
+    admit(now, "a", FOUNDERS[0])
+    for path in map(Path, ("net/network.toml", "a/node.toml")):
+        path.write_text(path.read_text().replace('exchange = "grouped"\n', "").replace(cut, ""))
+    before = tree()
+    admit(now, "a", FOUNDERS[0])
+    assert (tree() == before) == (not cut)
+    admit(now, "b", FOUNDERS[1])
+    assert Config.load("a").exchange == Config.load("b").exchange == "paper"
 
 
 def test_a_founders_place_is_given_out_once(now, made):

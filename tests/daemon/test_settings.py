@@ -2,6 +2,8 @@
 
 import dataclasses
 import re
+import shutil
+from pathlib import Path
 
 import pytest
 
@@ -51,12 +53,21 @@ def test_flags_override_variables_and_those_the_file(load):
     assert (config.cascade, config.limits.dial_timeout) == (True, 2.5)
 
 
+def test_the_exchange_is_the_variables_or_else_what_the_file_implies(load, tmp_path):
+    assert load(NOW_CLUSTER_SIZE="8", NOW_CASCADE="no").exchange == "grouped"
+    assert load(NOW_EXCHANGE="PAPER").exchange == "paper"
+    shutil.copy(Path(__file__).parents[1] / "golden" / "open" / "node.toml", tmp_path)
+    assert load().exchange == "paper"
+    assert load(NOW_EXCHANGE="grouped").exchange == "grouped"
+
+
 @pytest.mark.parametrize(
     ("variable", "value", "cause"),
     [
         ("NOW_CLUSTER_SIZE", "many", "must be a whole number"),
         ("NOW_CLUSTER_SIZE", "2", "from 4 to 128"),
         ("NOW_CASCADE", "maybe", "true or false"),
+        ("NOW_EXCHANGE", "both", "grouped or paper, not 'both'"),
         ("NOW_TIMING", "moon", "local, lan, wan"),
         ("NOW_TIMING_BEAT", "0", "positive"),
         ("NOW_LISTEN", "nowhere", "port"),

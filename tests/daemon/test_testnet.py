@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from now import Config
 from now.daemon.testnet.manifest import Manifest
 
 
@@ -74,7 +75,10 @@ def test_nodes_that_share_a_process(now):
 
 def test_nodes_with_a_process_each_and_a_second_testnet(now, until):
     nodes = by_name(now.json("testnet", "up", "--nodes", 2, "--procs", 2))
-    (other,) = now.json("testnet", "up", "--dir", "other", "--nodes", 1)["nodes"]
+    paper = ("--exchange", "paper")
+    (other,) = now.json("testnet", "up", "--dir", "other", "--nodes", 1, *paper)["nodes"]
+    assert Config.load("testnet/n0").exchange == "grouped"
+    assert Config.load("other/n0").exchange == "paper"
     assert len({node["pid"] for node in [*nodes.values(), other]}) == 3
 
     assert now.json("testnet", "kill", "n1")["sigkill"]
@@ -148,6 +152,7 @@ def test_the_first_version_of_the_manifest_opens_and_a_damaged_one_is_refused(no
                    "how": "killed"}]}"""
     Path("testnet.json").write_text(text)
     assert Manifest.read(Path()).find("n0").how == "killed"
+    assert "--exchange paper;" in now.fails("testnet", "up", "--dir", ".", "--exchange", "grouped")
     for old, new, cause in [('"n0"', '"../x"', "damaged"), ('sion": 1', 'sion": 2', "upgrade")]:
         Path("testnet.json").write_text(text.replace(old, new))
         assert cause in now.fails("testnet", "status", "--dir", ".")

@@ -178,7 +178,8 @@ async def test_only_its_own_nodes_are_accepted(founder):
 
 
 async def test_a_leave_with_cascade_settles(brisk):
-    async with now.Testnet(10, cluster_size=5, cascade=True, timing=brisk) as net:
+    async with now.Testnet(10, cluster_size=5, cascade=True, exchange="paper", timing=brisk) as net:
+        assert {node.config.exchange for node in net.nodes} == {"paper"}
         await net.nodes[0].leave()
         await net.settle()
         await assert_all_hear_all(net.nodes)

@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from now.config import files
 from now.errors import ConfigError
+from now.runtime.settings import Exchange
 
 FILE = "testnet.json"
 LOGS = "logs"
@@ -24,6 +25,8 @@ class Shape(BaseModel):
     cascade: bool = False
     faulty: dict[str, int] = {}
     timing: Literal["local", "lan", "wan"] = "lan"
+    exchange: Exchange = "paper"
+    """A new testnet always names it. A manifest that does not is from before there was a choice."""
 
 
 class NodeEntry(BaseModel):

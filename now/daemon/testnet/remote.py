@@ -19,6 +19,7 @@ from now.daemon import endpoint
 from now.daemon.testnet.manifest import FILE, LOGS, NODE_NAME, Manifest, Shape, log_of, log_tail
 from now.daemon.testnet.survey import problems, survey
 from now.errors import ConfigError, Error, Timeout
+from now.runtime.settings import Params
 
 _POLL_SECONDS = 0.25
 _STOP_SECONDS = 10
@@ -154,7 +155,8 @@ class Remote:
                     raise ConfigError(f"{path} is in the way; choose another --dir")
         nodes = options.get("nodes", _NODES)
         procs = min(nodes, os.cpu_count() or 1, _MOST_PROCS)
-        shape = Shape.model_validate({"nodes": nodes, "procs": procs, **options})
+        defaults = {"nodes": nodes, "procs": procs, "exchange": Params().exchange}
+        shape = Shape.model_validate({**defaults, **options})
         if shape.procs > nodes:
             raise ConfigError(f"--procs may be at most --nodes, which is {nodes}")
         founder_behaviours(nodes, shape.faulty)  # Refuses founders that could not found.

@@ -132,7 +132,8 @@ class WorkerPool:
     def _registrar(self) -> Registrar:
         shape = self.manifest.shape
         authority = Authority(files.read_key(self._directory / network.KEY))
-        return Registrar(Params(shape.cluster_size, shape.cascade), preset(shape.timing), authority)
+        params = Params(shape.cluster_size, shape.cascade, exchange=shape.exchange)
+        return Registrar(params, preset(shape.timing), authority)
 
     def _add_entry(self, config: Config, number: int, behaviour: str | None) -> NodeEntry:
         nodes = self.manifest.nodes
