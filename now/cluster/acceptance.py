@@ -4,6 +4,8 @@ A node accepts a cluster's message if and only if more than half of that cluster
 sent it (Section 3.2, "NOW: Initialization Phase"). So every member sends the same cluster message
 to every member of the target. Members change, so the majority must be of one verified roster.
 
+Of a long message, each receiver gets the bytes from `f + 1` members, and its digest from the rest.
+
 Nothing is signed, since the channels show who sent what. Nothing is resent here: each operation has
 its own way to recover.
 """
@@ -16,7 +18,7 @@ from pydantic import Field
 from now.cluster.roster_store import RosterStore
 from now.runtime.context import Context
 from now.runtime.roster import Roster
-from now.runtime.wire import Count, Id, items, messages
+from now.runtime.wire import Count, Digest, Id, digest, items, messages
 
 NODE = bytes(8)
 """The target of a cluster message that is meant for one node, whichever cluster it is in."""
@@ -24,6 +26,10 @@ NODE = bytes(8)
 MAX_CLUSTER_MESSAGE_BYTES = 2**18
 
 _MESSAGES = 16
+_SHORT = 128  # Bytes. Every member sends a message up to this length in full.
+_LEAST_COPIES = (
+    4  # Members that change epoch at different moments do not share the copies out exactly.
+)
 _SENDER_BYTES = 8 * 2**20
 _TOTAL_BYTES = 128 * 2**20
 _OVERHEAD = 512
@@ -43,10 +49,21 @@ class Envelope(NamedTuple):
     known: Count
     """The target's latest epoch that the sender knows of."""
     messages: Annotated[tuple[ClusterMessage, ...], Field(max_length=_MESSAGES)]
+    digests: Annotated[tuple[Digest, ...], Field(max_length=_MESSAGES)] = ()
+    """Of further messages, whose bytes other members send."""
 
 
-_Subject = tuple[bytes, bytes, bytes]  # Source, target and cluster message.
-_Tally = dict[bytes, int]  # Who has sent it, and in which epoch.
+_Subject = tuple[bytes, bytes, bytes]  # Source, target and the digest of a cluster message.
+
+
+class _Tally:
+    """Who has sent a message, and in which epoch, and its bytes once they have come."""
+
+    __slots__ = ("message", "senders")
+
+    def __init__(self) -> None:
+        self.senders: dict[bytes, int] = {}
+        self.message: bytes | None = None
 
 
 class Acceptance:
@@ -72,14 +89,13 @@ class Acceptance:
         self._spent: dict[bytes, int] = {}
         self._spent_in_all = 0
         self._beats = 0
-        self._outgoing: dict[tuple[bytes, int, bytes], list[bytes]] = {}
+        self._outgoing: dict[tuple[Roster, bytes], list[bytes]] = {}
         ctx.on(Envelope, self._on_envelope)
         roster_store.watchers.append(self._recount)
 
     def say(self, speaker: Roster, target: bytes, message: object) -> None:
         """Send this node's copy, as a member of `speaker`, of a message to the cluster `target`."""
-        route = (speaker.cluster, speaker.epoch, target)
-        self._outgoing.setdefault(route, []).append(items.encode(message))
+        self._outgoing.setdefault((speaker, target), []).append(items.encode(message))
         self._ctx.soon(self._send)
 
     def tell(self, speaker: Roster, peers: Iterable[tuple[bytes, str]], message: object) -> None:
@@ -109,12 +125,25 @@ class Acceptance:
 
     def _send(self) -> None:
         outgoing, self._outgoing = self._outgoing, {}
-        for (source, epoch, target), queue in outgoing.items():
-            audience = self._roster_store.audience(target)
+        for (speaker, target), queue in outgoing.items():
+            known, peers = self._roster_store.audience(target)
+            served = self._served(speaker, peers)
+            others = [peer for peer in peers.items() if peer[0] not in served]
             for start in range(0, len(queue), _MESSAGES):
                 some = tuple(queue[start : start + _MESSAGES])
-                envelope = Envelope(source, epoch, target, audience.epoch, some)
-                self._ctx.multicast(audience.peers.items(), envelope)
+                whole = Envelope(*speaker.epoch_id, target, known, some)
+                self._ctx.multicast(served.items(), whole)
+                self._ctx.multicast(others, _abridged(whole))
+
+    def _served(self, speaker: Roster, peers: dict[bytes, str]) -> dict[bytes, str]:
+        """The peers that get long messages in full from this node. Their keys share them out."""
+        copies = max(speaker.f + 1, _LEAST_COPIES)
+        index, size = speaker.keys.index(self._ctx.key), speaker.size
+        return {
+            key: address
+            for key, address in peers.items()
+            if (index + int.from_bytes(key[:4], "big")) % size < copies
+        }
 
     def _on_envelope(self, sender: bytes, envelope: Envelope) -> None:
         source, epoch, target = envelope.source, envelope.epoch, envelope.target
@@ -127,19 +156,26 @@ class Acceptance:
         ending = self._roster_store.ending(target, envelope.known)
         if ending and self._ctx.now - ending.at > self._ctx.timing.grace:
             self._roster_store.serve(sender, target, envelope.known)
-        for message in envelope.messages:
-            subject = (source, target, message)
+        copies: list[tuple[bytes, bytes | None]] = [(name, None) for name in envelope.digests]
+        copies += [(digest(message), message) for message in envelope.messages]
+        for name, message in copies:
+            subject = (source, target, name)
             if (hashed := hash(subject)) in self._accepted or hashed in self._old_accepted:
                 continue
             tally = self._young.get(subject) or self._old.get(subject)
-            if (tally is None or roster is None) and not self._charge(sender, len(message)):
+            if tally and tally.message is not None:
+                message = None
+            grows = tally is None or roster is None or message is not None
+            if grows and not self._charge(sender, len(message or b"")):
                 continue
             if tally is None:
-                tally = self._young[subject] = {}
-            tally[sender] = epoch
+                tally = self._young[subject] = _Tally()
+            tally.senders[sender] = epoch
+            if message is not None:
+                tally.message = message
             if roster is None:
                 self._unverified.setdefault(source, {})[subject] = tally
-            if roster is None or len(tally) >= roster.majority:
+            if roster is None or len(tally.senders) >= roster.majority:
                 self._accept_if_majority(subject, tally)
 
     def _charge(self, sender: bytes, size: int) -> bool:
@@ -154,10 +190,12 @@ class Acceptance:
 
     def _accept_if_majority(self, subject: _Subject, tally: _Tally) -> None:
         """The majority rule: accept a message that more than half of one roster has sent."""
-        source, target, message = subject
-        for epoch in set(tally.values()):
+        (source, target, _), message = subject, tally.message
+        if message is None:
+            return
+        for epoch in set(tally.senders.values()):
             roster = self._roster_store.speaker(source, epoch)
-            if roster and roster.among(tally) >= roster.majority:
+            if roster and roster.among(tally.senders) >= roster.majority:
                 self._accepted.add(hash(subject))
                 for tallies in (self._young, self._old, self._unverified.get(source, {})):
                     tallies.pop(subject, None)
@@ -167,3 +205,11 @@ class Acceptance:
     def _recount(self, cluster: bytes) -> None:
         for subject, tally in list(self._unverified.get(cluster, {}).items()):
             self._accept_if_majority(subject, tally)
+
+
+def _abridged(envelope: Envelope) -> Envelope:
+    """With its long messages replaced by their digests."""
+    return envelope._replace(
+        messages=tuple(each for each in envelope.messages if len(each) <= _SHORT),
+        digests=tuple(digest(each) for each in envelope.messages if len(each) > _SHORT),
+    )

@@ -128,6 +128,8 @@ def start(state: State, dice: over.Dice, effects: Effects) -> None:
             hops=0,
             time_left=time,
             trail=(),
+            group_size=len(request.group),
+            known=(),
         )
         effects.hops.append(hop)
 
@@ -140,14 +142,19 @@ def forward(state: State, routes: Routes, hop: Hop) -> tuple[bytes | None, Hop]:
 
     With None, the walk's time has run out here, and the hop is an item for this cluster's log.
     """
-    trail = routes.shorten(hop.trail, state.cluster)
-    while not (move := routes.move(hop.seed, hop.hops, hop.time_left)):
+    here = state.cluster
+    trail = routes.shorten(hop.trail, here)
+    while not (move := routes.move_ahead(here, hop.known, hop.seed, hop.hops, hop.time_left)):
         if not (_is_futile(state, hop) and _has_legs_left(state, hop)):
             return None, hop._replace(trail=trail)
         # That needs no block, and a closed cluster may be gone before it could make one.
         hop = _next_leg(state, hop, digest(hop.seed)[:16])
-    onward = hop._replace(hops=move.hops, time_left=move.time_left, trail=(*trail, state.cluster))
-    return move.target, onward
+    return move.target, hop._replace(
+        hops=move.hops,
+        time_left=move.time_left,
+        trail=(*trail, here),
+        known=routes.added_to(hop.known, here),
+    )
 
 
 # Where a leg ends.

@@ -3,6 +3,7 @@
 The items of each operation are declared in its own module.
 """
 
+from collections.abc import Iterable
 from enum import IntEnum
 from typing import Annotated, NamedTuple
 
@@ -14,9 +15,14 @@ from now.runtime.wire import MAX_MEMBERS, Address, Count, Id, Key, items
 NO_ID = bytes(8)
 MAX_ATTEMPT = 2**40 - 1
 MAX_STAMPS = 32
+MAX_KNOWN = 32
+HOP_TAG = 10
+_KEY = 32
 
 Attempt = Annotated[int, Field(ge=0, le=MAX_ATTEMPT)]
 Tags = Annotated[tuple[tuple[str, str], ...], Field(max_length=32)]
+KnownLinks = Annotated[tuple[tuple[Id, Count], ...], Field(max_length=MAX_KNOWN)]
+"""Clusters, each with a bit for every one of them that it is linked to, or 0 if that is unknown."""
 
 
 class Purpose(IntEnum):
@@ -115,10 +121,18 @@ class WalkRequest(NamedTuple):
 
     purpose: Purpose
     subject: bytes = b""
-    """In an exchange, the key of the member to be swapped."""
+    """In an exchange, the keys of `group`, joined."""
     joiner: Member | None = None
     cascade: bool = False
     failures: Count = 0
+
+    @property
+    def group(self) -> list[bytes]:
+        """The keys of the members to be swapped. There are none until a coin has drawn them."""
+        return [self.subject[at : at + _KEY] for at in range(0, len(self.subject), _KEY)]
+
+    def for_group(self, keys: Iterable[bytes]) -> "WalkRequest":
+        return self._replace(subject=b"".join(keys))
 
 
 class Walk(NamedTuple):
@@ -145,7 +159,7 @@ class InheritedLink(NamedTuple):
     roster: Roster
 
 
-@items.tag(10)
+@items.tag(HOP_TAG)
 class Hop(NamedTuple):
     """A walk under way. In a block, it is that walk's arrival."""
 
@@ -162,6 +176,10 @@ class Hop(NamedTuple):
     time_left: Count
     trail: tuple[Id, ...]
     """A way back to the origin, which comes first."""
+    group_size: Count = 1
+    """In an exchange, how many members the origin wants to swap."""
+    known: KnownLinks | None = None
+    """The links of the clusters that it has visited. None once they have proved too many."""
 
 
 class Prepared(NamedTuple):
@@ -206,6 +224,8 @@ class Decision(NamedTuple):
     cascade: bool = False
     neighbors: tuple[Id, ...] = ()
     """In a farewell, the neighbours of the cluster that is being removed."""
+    declined: Count = 0
+    """How many of the members on offer, from the last, the origin has not taken."""
 
     @property
     def outbox_key(self) -> tuple[Phase, bytes]:

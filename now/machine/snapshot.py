@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, get_type_hints
 from now.machine.app_state import REGISTERED, AppState, AppStates
 from now.machine.records import (
     BanCause,
+    Decision,
     Hop,
     Link,
     Member,
@@ -77,7 +78,7 @@ class SavedArbiter(NamedTuple):
 _STATE_FIELDS = {2: 28, 3: 29}
 _MEMBER_FIELDS = {2: 7, 3: 10}
 _APP_FIELDS = {3: 12, 4: 13}
-_LEGACY_FIELDS: dict[type, int] = {Params: 3}
+LEGACY_FIELDS: dict[type, int] = {Params: 3, Hop: 9, Decision: 6}
 
 
 def saved_apps() -> Any:
@@ -142,6 +143,6 @@ def _as_of(version: int, value: object) -> object:
         # Version 2 was written with the fields of version 3 too, if they were in use.
         return value[: _MEMBER_FIELDS[3 if any(value[_MEMBER_FIELDS[2] :]) else version]]
     if isinstance(value, tuple):
-        value = value[: _LEGACY_FIELDS.get(type(value))]
+        value = value[: LEGACY_FIELDS.get(type(value))]
         return tuple(_as_of(version, each) for each in value)
     return value

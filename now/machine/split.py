@@ -29,7 +29,7 @@ def split(state: State, dice: over.Dice, effects: Effects) -> State:
     sibling.apps = {kind: app.split() for kind, app in state.apps.items()}
 
     # Each half makes the exchange that was due, or that some of its members have missed.
-    missed = any(swap.subject in sibling.members for swap in state.requests(Purpose.EXCHANGE))
+    missed = any(exchange.concerns(swap, sibling) for swap in state.requests(Purpose.EXCHANGE))
     sibling.unshuffled = exchange.backlog(state) if missed else state.unshuffled
     sibling.exchange_due, sibling.cascading = state.exchange_due or missed, state.cascading
 

@@ -6,6 +6,7 @@ from typing import Self, TypeVar, cast
 
 from now.machine.app_state import AppState, AppStates, new_app_states
 from now.machine.records import (
+    HOP_TAG,
     BanCause,
     BatchId,
     Hop,
@@ -20,6 +21,7 @@ from now.machine.records import (
     WalkRequest,
 )
 from now.machine.snapshot import (
+    LEGACY_FIELDS,
     LEGACY_VERSION,
     VERSION,
     SavedArbiter,
@@ -31,7 +33,7 @@ from now.machine.snapshot import (
 from now.runtime.roster import Handover, Roster, Successor
 from now.runtime.settings import Params
 from now.runtime.wire import digest, items
-from transport.codec import unpack
+from transport.codec import pack, unpack
 
 _RECENT = 256
 
@@ -359,4 +361,8 @@ def roster_of(cluster: bytes, epoch: int, members: dict[bytes, Member]) -> Roste
 
 
 def _name(item: object) -> bytes:
+    if isinstance(
+        item, Hop
+    ):  # Its later fields do not tell arrivals apart, and must not rename one.
+        return digest(pack((HOP_TAG, item[: LEGACY_FIELDS[Hop]])))[:12]
     return digest(items.encode(item))[:12]

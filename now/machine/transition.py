@@ -104,6 +104,7 @@ def draw(state: State, coin: bytes, effects: Effects) -> None:
     for number, hop in enumerate(arrivals):
         rand_cl.arrive(state, hop, over.Dice(coin, "arrival", number), effects)
     maintain(state, effects)
+    exchange.draw_groups(state, over.Dice(coin, "groups"))
     rand_cl.start(state, over.Dice(coin, "launch"), effects)
     for app in state.apps.values():
         app.draw(state, coin, effects)

@@ -18,7 +18,7 @@ Exchange, join, merge and Link are each a `Transaction`. This module does not br
 outbox also carries the unlinks and farewells of `overlay`.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import over
 from now.machine.effects import Effects
@@ -52,6 +52,9 @@ class Expire(NamedTuple):
 
 class Transaction(Operation):
     """An operation that changes both the origin and the cluster that its walk has chosen."""
+
+    one_for_one: ClassVar[bool] = False
+    """Whether the origin takes only as many of the members on offer as it gives."""
 
     def prepare(self, state: State, prepared: Prepared, dice: over.Dice, effects: Effects) -> None:
         """At the participant: choose what to give, and `offer` it."""
@@ -121,16 +124,25 @@ def decide(state: State, offer: Offer, effects: Effects) -> None:
     if partner.cluster in state.dormant:
         OPERATIONS[request.purpose].on_lost(state, request)
         return
-    given = _transaction(request.purpose).commit(state, request, offer, partner, effects)
+    transaction = _transaction(request.purpose)
+    given = transaction.commit(state, request, offer, partner, effects)
     state.add_contact(partner)
     if given is None:
         request_walk(state, request)
         abort = Ack(Phase.OFFER, offer.transaction, walk.since, walk.id)
         effects.messages.append((partner.cluster, abort))
         return
-    for member in offer.members:
+    taken = offer.members[: len(given)] if transaction.one_for_one else offer.members
+    for member in taken:
         seat(state, member.moved(), effects)
-    decision = Decision(Phase.COMMIT, offer.transaction, state.height + 1, given, request.cascade)
+    decision = Decision(
+        phase=Phase.COMMIT,
+        transaction=offer.transaction,
+        height=state.height + 1,
+        members=given,
+        cascade=request.cascade,
+        declined=len(offer.members) - len(taken),
+    )
     send_decision(state, OutboxEntry(partner.cluster, offer.since, decision), effects)
 
 

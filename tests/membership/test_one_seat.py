@@ -1,5 +1,7 @@
 """One seat for each key, and a bound on the joiners that sit in a roster before it is shuffled."""
 
+import pytest
+
 from now.apps.broadcast.app import BroadcastApp
 from now.apps.broadcast.gossip import Vouch
 from now.machine import dormancy, exchange
@@ -10,7 +12,7 @@ from now.machine.state import State
 from now.membership.admission_limits import ADMISSIONS
 from now.membership.admissions import Admissions
 from now.membership.replica import Request
-from now.runtime.settings import Timing
+from now.runtime.settings import EXCHANGES, Timing
 from now.runtime.wire import items
 from now.sim.checks import rest
 from now.sim.packets import messages_in
@@ -122,9 +124,10 @@ def test_a_member_that_has_used_up_its_attempts_cannot_keep_an_offered_incarnati
     assert list(state.members) == others
 
 
-def test_joiners_wait_for_the_exchange_of_those_before_them(network):
-    run = network(size=8)
-    world, most, drawn = run.world, 0, set()
+@pytest.mark.parametrize("rule", EXCHANGES)
+def test_joiners_wait_for_the_exchange_of_those_before_them(network, rule):
+    run = network(size=8, exchange=rule)
+    world, most, shuffled, before = run.world, 0, set(), {}
     groups = world.arrange([[None] * 6] * 2)
     for _ in range(8):
         world.join(groups[0][:1])
@@ -132,10 +135,13 @@ def test_joiners_wait_for_the_exchange_of_those_before_them(network):
         assert world.now < 60_000
         world.run(10)
         for state in rest.clusters(world).values():
-            swapping = {request.subject for request in state.requests(Purpose.EXCHANGE)}
-            drawn |= swapping
+            # Those who were there when an exchange began have been through it once it has ended.
+            if state.requests(Purpose.EXCHANGE):
+                before.setdefault(state.cluster, set(state.members))
+            else:
+                shuffled |= before.pop(state.cluster, set())
             joiners = {k for k, m in state.members.items() if m.incarnation.attempt and not m.moves}
-            most = max(most, len(joiners - (drawn - swapping)))
+            most = max(most, len(joiners - shuffled))
     assert most == exchange.max_backlog(state)
 
 

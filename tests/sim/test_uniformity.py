@@ -42,7 +42,7 @@ def test_a_coin_that_the_last_to_reveal_can_veto_is_caught(monkeypatch):
     monkeypatch.setattr(Log, "_on_reveal", wait_for_all)
     print(f"seed {SEED}")
     with pytest.raises(Violation, match="the coin is biased"):
-        uniformity.coins(SEED, 160).check()
+        uniformity.coins(SEED, 300).check()  # Only three of its four liars would use a veto.
 
 
 def test_a_seat_is_drawn_in_proportion_to_size():

@@ -9,7 +9,7 @@ from now.core import Output
 from now.machine import exchange
 from now.machine.incarnations import Drop
 from now.machine.leave import Evict, Leave
-from now.machine.records import NO_ID, Hop, Incarnation, Member, Purpose
+from now.machine.records import NO_ID, Hop, Incarnation, Member, Offer, Purpose
 from now.machine.state import State
 from now.machine.two_phase import Expire
 from now.runtime.notes import Event
@@ -47,6 +47,8 @@ class History:
         self._departed: defaultdict[bytes, list[tuple[int, Member]]] = defaultdict(list)
         self._churned_at: dict[bytes, int] = {}
         self._swaps: defaultdict[bytes, dict[bytes, int]] = defaultdict(dict)
+        self._offers: defaultdict[tuple[bytes, int], list[Offer]] = defaultdict(list)
+        self._seated: Counter[bytes] = Counter()  # By the walk that brought them.
         self._removals: defaultdict[tuple[bytes, int], set[bytes]] = defaultdict(set)
         self._evictions = 0
         self._rejoined: set[bytes] = set()
@@ -100,7 +102,11 @@ class History:
                     raise Violation(f"{name(host.key)} believes in a false roster")
 
     def check_shuffling(self, states: dict[bytes, State]) -> None:
-        """At rest, each cluster has sent out walks for a whole roster since it last changed."""
+        """At rest, each cluster has made a whole exchange since its last join or leave.
+
+        By the paper's rule that is a walk for each member, which may end where it began. By the
+        grouped rule, half of the members have been replaced.
+        """
         for cluster, departed in self._departed.items():
             for height, member in departed:
                 # A swap in the same block may have moved the member before its leave could count.
@@ -108,12 +114,19 @@ class History:
                     self._churned_at[cluster] = max(height, self._churned_at.get(cluster, 0))
         for cluster, height in self._churned_at.items():
             state = states.get(cluster)
-            walks = sum(since >= height for since in self._swaps[cluster].values())
-            if state and state.neighbors and walks < state.params.min_size:
-                raise Violation(f"{name(cluster)} made {walks} swaps after a join or leave")
+            if not (state and state.neighbors):
+                continue
+            walks = [walk for walk, since in self._swaps[cluster].items() if since >= height]
+            if state.params.exchange == "paper":
+                swaps, due = len(walks), state.params.min_size
+            else:
+                swaps, due = sum(self._seated[walk] for walk in walks), (state.size + 1) // 2
+            if swaps < due:
+                raise Violation(f"{name(cluster)} made {swaps} swaps after a join or leave")
         self._departed.clear()
         self._churned_at.clear()
         self._swaps.clear()
+        self._seated.clear()
 
     def _compare(self, host: Host, path: Path, value: bytes) -> None:
         decided = unpack(Decided, value) if path[-1] == "block" else None
@@ -144,6 +157,8 @@ class History:
         for item in map(items.decode, unpack(Block, decided.block).items):
             if isinstance(item, Hop) and item.purpose == Purpose.EXCHANGE:
                 self._swaps[item.origin.cluster][item.walk] = item.since
+            elif isinstance(item, Offer) and item.members:
+                self._offers[decided.cluster, decided.height].append(item)
             self.counts["expired"] += isinstance(item, Expire)
             self._evictions += isinstance(item, Evict | Drop)
             if isinstance(item, Leave | Evict):
@@ -165,6 +180,9 @@ class History:
             if key in before and key not in state.members:
                 self._departed[state.cluster].append((state.height, before[key]))
                 self.removed.add((key, before[key].incarnation))
+        for offer in self._offers.pop((state.cluster, state.height), ()):
+            seated = (state.members.get(each.key) == each.moved() for each in offer.members)
+            self._seated[offer.walk] += sum(seated)
         for member in state.members.values():
             admission = member.key, member.incarnation
             if admission not in self._moves and roster.epoch:

@@ -11,7 +11,7 @@ from now.cluster.rand_num import Reveal
 from now.core import Output
 from now.machine.records import Ack, Decision, Hop, Offer, Return
 from now.runtime.recovered import Path
-from now.runtime.wire import items
+from now.runtime.wire import digest, items
 from now.sim.checks import Violation, name
 from now.sim.checks.history import History
 from now.sim.packets import messages_in, slot_of
@@ -26,9 +26,10 @@ class Traffic:
         self._history = history
         # Kept through restarts and lost disks. Every vote that is sent must be the one in here.
         self._durable: defaultdict[Host, dict[Path, bytes]] = defaultdict(dict)
-        # For each target and statement: by source cluster, who said it and in which epoch.
-        self._said: defaultdict[tuple[bytes, object], dict[bytes, set[tuple[bytes, int]]]]
+        # For each target and digest: by source cluster, who said it and in which epoch.
+        self._said: defaultdict[tuple[bytes, bytes], dict[bytes, set[tuple[bytes, int]]]]
         self._said = defaultdict(dict)
+        self._digests: defaultdict[object, set[bytes]] = defaultdict(set)  # By statement.
         history.on_item.append(self._on_item)
 
     def observe(self, host: Host, output: Output) -> None:
@@ -66,7 +67,9 @@ class Traffic:
                 if host.honest:
                     raise Violation(f"{name(host.key)} relayed a malformed message") from None
                 continue
-            speakers = self._said[envelope.target, _statement(message)]
+            self._digests[_statement(message)].add(digest(data))
+        for said in (*map(digest, envelope.messages), *envelope.digests):
+            speakers = self._said[envelope.target, said]
             speakers.setdefault(envelope.source, set()).add((host.key, envelope.epoch))
 
     def _on_item(self, cluster: bytes, item: object) -> None:
@@ -74,7 +77,8 @@ class Traffic:
             return
         if isinstance(item, Hop) and item.hops == 0:
             return  # It ended where its leg began.
-        for source, speakers in self._said[cluster, _statement(item)].items():
+        tallies = (self._said[cluster, said] for said in self._digests[_statement(item)])
+        for source, speakers in (each for tally in tallies for each in tally.items()):
             keys = {key for key, _ in speakers}
             for _, epoch in speakers:
                 roster = self._history.rosters.get((source, epoch))
