@@ -8,17 +8,23 @@ CLUSTER_SIZE ?= 4
 NODES ?= 32
 DURATION ?= 600
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
+# Stamps: .venv holds the package alone, or the development tools as well.
+RUNNABLE := .venv/.runnable
 READY := .venv/.ready
+# The demo and the tests start many processes, and each would compile the code again if
+# PYTHONDONTWRITEBYTECODE is set.
+COMPILE := $(BIN)/python -m compileall -q now over transport
 
 .PHONY: demo test lint soak soak-churn soak-apps soak-polynomial soak-processes fuzz bench
 .PHONY: bench-peers bench-scaling test-install test-pythons test-hosts clean
 
-demo: $(READY)
+demo: $(RUNNABLE)
+	$(COMPILE)
 	$(BIN)/now demo
 
-# Many tests start a process, and each would compile the code again if PYTHONDONTWRITEBYTECODE is set.
 test: $(READY)
-	$(BIN)/python -m compileall -q now over transport
+	$(COMPILE)
 	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(READY)
@@ -44,7 +50,7 @@ soak-processes: $(READY)
 	$(BIN)/python -m tests.endurance --nodes $(NODES) --seconds $(DURATION)
 
 fuzz: $(READY)
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[fuzz]'
+	$(INSTALL) --editable '.[fuzz]'
 	$(BIN)/python -m tests.fuzz --seconds $(FUZZ_SECONDS)
 	$(BIN)/python -m tests.fuzz.senseless --seconds $(FUZZ_SECONDS)
 
@@ -73,9 +79,17 @@ test-hosts: $(READY)
 clean:
 	rm -rf .venv dist .*_cache .hypothesis .fuzz
 
-$(READY): pyproject.toml
+$(RUNNABLE): pyproject.toml | $(BIN)/pip
+	$(INSTALL) --editable .
+	touch $@
+
+$(READY): pyproject.toml | $(BIN)/pip
+	$(INSTALL) --editable '.[dev]'
+	touch $@ $(RUNNABLE)
+
+# Most of an install goes on reading the index, and a recent pip more than repays its upgrade.
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"NOW needs Python 3.11 or later; name one, as in: make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
-	touch $@
+	$(INSTALL) --upgrade pip
