@@ -5,6 +5,7 @@ the output's writes durable before it sends the output's packets, and call `flus
 output's deadline. `Node` drives it on asyncio, and the simulator in virtual time.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -92,6 +93,7 @@ class Core:
         self._neighbors: list[bytes] = []
         self._stored: Mapping[Path, bytes] = {}
         self._wants_to_leave = False
+        self._beaten_at = 0
 
     def restore(self, stored: Mapping[Path, bytes]) -> None:
         """Have `found` or `join` go on from what this node's earlier writes have left."""
@@ -115,7 +117,7 @@ class Core:
     def receive(self, now: int, peer: bytes, packet: bytes) -> None:
         """Take a packet from an authenticated, admitted peer."""
         ctx = self._ctx
-        ctx.now = now
+        ctx.advance(now)
         if self._left or peer == ctx.key:
             return
         try:
@@ -150,7 +152,7 @@ class Core:
     def flush(self, now: int) -> Output:
         """End the turn: run what is due, and return all its effects."""
         ctx = self._ctx
-        ctx.now = now
+        ctx.advance(now)
         if self._left:
             return Output([], [], [], [], None)
         ctx.run_due()
@@ -231,7 +233,8 @@ class Core:
 
     def _start(self, now: int, begin: Callable[[], None]) -> None:
         ctx, stored, self._stored = self._ctx, self._stored, {}
-        ctx.now, ctx.recovered = now, Recovered(stored)
+        ctx.advance(now)
+        ctx.recovered, self._beaten_at = Recovered(stored), now - ctx.timing.beat
         ctx.after(1 + ctx.dice.below(ctx.timing.beat), self._beat)
         self.roster_store.resume()
         self.apps.resume()
@@ -244,11 +247,18 @@ class Core:
         ctx.writes = [write for write in ctx.writes if stored.get(write.path, ...) != write.value]
 
     def _beat(self) -> None:
-        self._ctx.after(self._ctx.timing.beat, self._beat)
-        self._ctx.beat()
-        self.lifecycle.beat()
-        self.apps.beat()
-        self._send_or_leave()
+        """Heartbeats keep to the driver's time, since the others' clocks may not have slowed."""
+        ctx = self._ctx
+        if due := ctx.now - self._beaten_at >= ctx.timing.beat:
+            self._beaten_at = ctx.now
+            ctx.beat()
+        for replica in self.lifecycle.replicas.live:
+            replica.detector.send_heartbeat(replica.log.height)
+        ctx.after(math.ceil(ctx.timing.beat / ctx.clock.slowdown), self._beat)
+        if due:
+            self.lifecycle.beat()
+            self.apps.beat()
+            self._send_or_leave()
 
     def _send_or_leave(self) -> None:
         self._broadcast.send_queued()

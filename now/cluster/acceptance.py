@@ -154,7 +154,7 @@ class Acceptance:
             self._ctx.blame(sender, "spoke for a roster that it is not in")
             return
         ending = self._roster_store.ending(target, envelope.known)
-        if ending and self._ctx.now - ending.at > self._ctx.timing.grace:
+        if ending and self._ctx.now - ending.at > self._ctx.patience(self._ctx.timing.grace):
             self._roster_store.serve(sender, target, envelope.known)
         copies: list[tuple[bytes, bytes | None]] = [(name, None) for name in envelope.digests]
         copies += [(digest(message), message) for message in envelope.messages]

@@ -24,6 +24,7 @@ from now.runtime.wire import Count, Digest, Id, digest, items, messages
 _ECHOES = 256
 _SENDER_BYTES = 4 * 2**20
 _OVERHEAD = 768
+_REPEAT_BEATS = 2
 _KEEP_BEATS = 30
 _PROPOSE_BEATS = _KEEP_BEATS - 3  # No item is proposed that others may be about to forget.
 
@@ -51,7 +52,17 @@ class ItemEcho(NamedTuple):
 class _Entry:
     """What this node knows of one item. `voters` have echoed it, and `beats` is its age."""
 
-    __slots__ = ("beats", "believed", "data", "item", "logged", "logged_in", "voters", "witnessed")
+    __slots__ = (
+        "beats",
+        "believed",
+        "data",
+        "item",
+        "logged",
+        "logged_in",
+        "silent",
+        "voters",
+        "witnessed",
+    )
 
     def __init__(self) -> None:
         self.data: bytes | None = None
@@ -62,6 +73,7 @@ class _Entry:
         self.logged = False
         self.logged_in = 0
         self.beats = 0
+        self.silent = 0  # Beats since this node last echoed it.
 
 
 class _Unbelieved:
@@ -179,13 +191,16 @@ class Mempool:
 
     def beat(self) -> None:
         """Repeat what is waiting, and forget what is old: its source asks again if it must."""
+        every = self._ctx.beats(_REPEAT_BEATS * self._ctx.timing.beat)
         for item_id, entry in list(self._entries.items()):
             entry.beats += 1
+            entry.silent += 1
             if entry.beats > _KEEP_BEATS:
                 self._refund_voters(item_id, entry)
                 del self._entries[item_id]
                 self._open.pop(item_id, None)
-            elif entry.beats % 2 == 0 and item_id in self._open and self._applicable(entry.item):
+            elif item_id in self._open and entry.silent >= every and self._applicable(entry.item):
+                entry.silent = 0
                 self._echo_item(self._roster, self._roster.peers(), entry)
 
     def _unlogged(self) -> dict[bytes, _Entry]:
@@ -273,7 +288,7 @@ class Mempool:
             return
         if not entry.believed:
             self._refund_voters(item_id, entry)
-            entry.believed, entry.beats = True, 0
+            entry.believed, entry.beats, entry.silent = True, 0, 0
             if not self._retired:
                 self._echoes.append(item_id)
                 self._ctx.soon(self._send_echoes)

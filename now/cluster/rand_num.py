@@ -176,7 +176,8 @@ class Supply:
             self._grace.cancel()
             self._sign_receipt()
         elif len(self._held) > self.roster.f and not self._grace.pending:
-            self._grace = self._ctx.after(self._ctx.timing.grace, self._sign_receipt)
+            delay = self._ctx.patience(self._ctx.timing.grace)
+            self._grace = self._ctx.after(delay, self._sign_receipt)
 
     def _sign_receipt(self) -> None:
         if not self._fixed:

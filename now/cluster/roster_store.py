@@ -255,7 +255,7 @@ class RosterStore:
         known = max((known for known in lineage.rosters if known < epoch), default=None)
         if known is None:
             return
-        recently = self._ctx.now - self._ctx.timing.grace
+        recently = self._ctx.now - self._ctx.patience(self._ctx.timing.grace)
         lineage.asked_at = {key: at for key, at in lineage.asked_at.items() if at > recently}
         # Ask up to `f + 1` peers at once, since `f` of them may never answer.
         if peer not in lineage.asked_at and len(lineage.asked_at) <= lineage.latest.f:

@@ -13,7 +13,7 @@ Departures from the paper:
   seats in many clusters (see `incarnations`).
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 from pydantic import Field
 
@@ -50,13 +50,6 @@ class Join(NamedTuple):
     seq: Annotated[int, Field(ge=0, lt=2**60)]
     last: BatchId | None = None
     """For a node that joins again, its last post's batch. Its witnesses have delivered it."""
-
-
-@items.tag(16)
-class Pending(NamedTuple):
-    """Tells a node without a seat that the cluster is still looking for one."""
-
-    member: Member
 
 
 @items.tag(31)
@@ -102,6 +95,7 @@ class Placement(Transaction):
     """Hands a joiner's record to the cluster that randCl has chosen."""
 
     biased = True
+    at_once: ClassVar[int] = 2
 
     def accepts(self, state: State, hop: Hop) -> bool:
         return len(state.waiting) < state.capacity

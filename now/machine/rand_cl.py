@@ -20,6 +20,7 @@ Departures from the paper:
 - A walk can be lost. Its origin then expires it, and starts another.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
@@ -46,6 +47,8 @@ class Operation:
     """A cluster that is still short of links is a poor start for a walk that must mix."""
     gathered: ClassVar[bool] = False
     """Whether answers wait a moment for each other, so that they share a block and an epoch."""
+    at_once: ClassVar[int | None] = None
+    """How many of one cluster's walks may be under way. The next starts when one has ended."""
 
     def may_start(self, state: State, request: WalkRequest) -> bool:
         return True
@@ -101,13 +104,18 @@ def request_walk(state: State, request: WalkRequest) -> None:
 def startable(state: State) -> list[WalkRequest]:
     if not state.queued or state.merging_away or (state.isolated and not state.closed):
         return []
-    linking = state.linking
-    return [
-        request
-        for request in state.queued
-        if not (linking and OPERATIONS[request.purpose].waits_for_links)
-        and OPERATIONS[request.purpose].may_start(state, request)
-    ]
+    linking, found = state.linking, []
+    under_way = Counter(walk.request.purpose for walk in state.walks.values())
+    for request in state.queued:
+        operation = OPERATIONS[request.purpose]
+        window = None if state.legacy else operation.at_once
+        paced = window is not None and under_way[request.purpose] >= window
+        if paced or (linking and operation.waits_for_links):
+            continue
+        if operation.may_start(state, request):
+            under_way[request.purpose] += 1
+            found.append(request)
+    return found
 
 
 def start(state: State, dice: over.Dice, effects: Effects) -> None:

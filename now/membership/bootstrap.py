@@ -125,7 +125,7 @@ class Bootstrap:
     def _tick(self) -> None:
         ctx = self._ctx
         self._asked_all.clear()
-        self._ticker = ctx.after(ctx.timing.resend, self._tick)
+        self._ticker = ctx.after(ctx.patience(ctx.timing.resend), self._tick)
         for challenge, seed in self._seeds.addresses.items():
             ctx.send_to_seed(seed, SeedRequest(challenge, self._founder))
         # By address alone: a made-up roster must not redirect what is sent to an honest key.

@@ -44,6 +44,8 @@ class _Doubt:
 
     asked: bytes
     beats: int = 0
+    probed: int = 0
+    """The beat at which all its members were last asked."""
     healthy: set[bytes] = field(default_factory=set)
 
 
@@ -95,7 +97,8 @@ class ClusterMonitor:
                 or (dormant and (overdue or not doubt.healthy))
             ):
                 del self._doubts[cluster]
-            elif doubt.beats % _PROBE_BEATS == 0:
+            elif doubt.beats - doubt.probed >= self._ctx.beats(_PROBE_BEATS * timing.beat):
+                doubt.probed = doubt.beats
                 self._probe_all(cluster)
                 if overdue:
                     self._mempool.witness(Suspend(cluster, state.wakes))
@@ -139,7 +142,7 @@ class ClusterMonitor:
             del self._doubts[cluster]
             if since is not None:
                 self._mempool.witness(Wake(cluster, since))
-        elif since is None and sender == doubt.asked and doubt.beats < _PROBE_BEATS:
+        elif since is None and sender == doubt.asked and not doubt.probed:
             del self._doubts[cluster]
 
     def _is_mutual(self, answer: Probe) -> bool:

@@ -101,7 +101,7 @@ class Discovery:
             ctx.send_to_seed(seed, asking)
         founder = ctx.dice.choice(list(self.founders.values()))
         ctx.send(founder.certificate.key, founder.address, asking)
-        self._ticker = ctx.after(ctx.timing.resend, self._ask)
+        self._ticker = ctx.after(ctx.patience(ctx.timing.resend), self._ask)
 
     def on_founders(self, sender: bytes, message: Founders) -> None:
         held = set(self.records.values())

@@ -4,12 +4,15 @@ Silence is counted in this node's own beats, not in time. A node whose loop is s
 beats too, and so accuses nobody. Eviction takes a quorum's signed suspicion in one epoch.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
 
 from now.machine.leave import Evict
+from now.membership.round_trips import STAMP_SIZE, RoundTrips
 from now.runtime.context import Context
 from now.runtime.roster import Roster
-from now.runtime.wire import Count, Id, Key, Signature, messages
+from now.runtime.wire import MAX_MEMBERS, Count, Id, Key, Signature, messages
 from transport.codec import pack
 
 
@@ -19,6 +22,8 @@ class Heartbeat(NamedTuple):
     epoch: Count
     height: Count
     """The height of the first block that the sender lacks."""
+    stamps: Annotated[bytes, Field(max_length=STAMP_SIZE * MAX_MEMBERS)] = b""
+    """See `RoundTrips`."""
 
 
 @messages.tag(41)
@@ -40,6 +45,7 @@ class FailureDetector:
     def __init__(self, ctx: Context, roster: Roster) -> None:
         self.heard = {ctx.key}
         """The members that have sent this replica a heartbeat, which they send only to members."""
+        self.round_trips = RoundTrips(ctx)
         self._no_quorum_since: int | None = None
         self._no_progress_since: int | None = None
         self._disturbed_at: int | None = None
@@ -89,16 +95,22 @@ class FailureDetector:
             self._missed[key] = 0
             self.heard.add(key)
 
-    def beat(self, height: int, *, busy: bool) -> None:
+    def send_heartbeat(self, height: int) -> None:
         ctx, roster = self._ctx, self._roster
+        if (round_trip := self.round_trips.median(roster)) is not None:
+            ctx.note_round_trip(round_trip)
+        heartbeat = Heartbeat(*roster.epoch_id, height, self.round_trips.stamps(roster))
+        ctx.multicast(roster.peers(), heartbeat)
+
+    def beat(self, height: int, *, busy: bool) -> None:
+        ctx = self._ctx
         if self.stalled_since is not None or ctx.now - self._beaten_at > ctx.timing.suspect:
             self.disturb()
         self._beaten_at = ctx.now
         self._watch_progress(height, busy=busy)
         for key in self._missed:
             self._missed[key] += 1
-        ctx.multicast(roster.peers(), Heartbeat(roster.cluster, roster.epoch, height))
-        before = ctx.now - 2 * ctx.timing.beat
+        before = ctx.now - ctx.patience(2 * ctx.timing.beat)
         self._suspicions = {
             key: fresh
             for key, held in self._suspicions.items()
@@ -164,7 +176,8 @@ class FailureDetector:
             self._no_quorum_since = None
             self._missed = dict.fromkeys(roster.keys, 0)
             return
-        for key in silent:
+        limit = self._ctx.beats(self._ctx.timing.suspect)
+        for key in (key for key in silent if self._missed[key] > limit):
             signature = self._ctx.sign(b"suspect", _accusation(roster, key))
             self._ctx.multicast(roster.peers(), Suspect(*roster.epoch_id, key, signature))
 

@@ -16,9 +16,10 @@ from now.machine.join import Join
 from now.machine.records import MAX_ATTEMPT, NO_ID, BatchId, Incarnation, Member, Rank
 from now.machine.state import State
 from now.membership.bootstrap import Bootstrap
+from now.membership.queues import Queued, Reports
 from now.membership.replica import send_request
 from now.membership.replicas import Replicas
-from now.runtime.context import Context, Timer
+from now.runtime.context import Context, Repeater, Timer
 from now.runtime.roster import Roster, Successor
 from now.runtime.wire import ID_SIZE, digest
 from transport.codec import pack, unpack
@@ -83,8 +84,11 @@ class Joiner:
         self._failures = 0
         self._referrer: bytes | None = None
         self._request: Join | None = None
+        self._asked: Roster | None = None
         self._since = 0
-        self._ticker = Timer()
+        self._ticker = Repeater(ctx, self._tick)
+        self._reports: dict[bytes, Reports] = {}  # By cluster.
+        ctx.on(Queued, self._on_queued)
         ctx.on(Snapshot, self._on_snapshot)
         roster_store.watchers.append(self._on_rosters_of)
 
@@ -116,11 +120,14 @@ class Joiner:
         return nonce is not None
 
     def waiting_for(self) -> str:
-        if leads := self._fresh_leads():
-            return f"cluster {leads[0].cursor.cluster.hex()} to seat it"
-        if self._referrer:
-            return f"cluster {self._referrer.hex()} to find it a seat"
-        return self.bootstrap.waiting_for()
+        leads = self._fresh_leads()
+        if (cluster := leads[0].cursor.cluster if leads else self._referrer) is None:
+            return self.bootstrap.waiting_for()
+        roster, reports = self._roster_store.latest(cluster), self._reports.get(cluster)
+        reason = reports.reason(roster) if roster and reports else None
+        return (
+            f"cluster {cluster.hex()} {reason or ('to seat it' if leads else 'to find it a seat')}"
+        )
 
     def needed(self) -> list[Roster]:
         referrer = self._roster_store.latest(self._referrer) if self._referrer else None
@@ -133,6 +140,7 @@ class Joiner:
             self._referrer, self._awaited, self._since = cluster, member.rank, self._ctx.now
             self._request = None
             self._changed()
+            self._schedule()
             self._tick()
 
     def follow(self, member: Member, roster: Roster) -> None:
@@ -147,10 +155,6 @@ class Joiner:
             self._changed()
             self._ctx.soon(self._advance)
             self._schedule()
-
-    def keep_waiting(self, member: Member) -> None:
-        if self._awaited and member.rank >= self._awaited:
-            self._since = self._ctx.now
 
     def release(self, member: Member) -> None:
         """This record was on offer, and stays after all."""
@@ -183,6 +187,20 @@ class Joiner:
     def _fresh_leads(self) -> list[_Lead]:
         return [lead for lead in self._leads.values() if lead.until > self._ctx.now]
 
+    def _on_queued(self, sender: bytes, report: Queued) -> None:
+        roster = self._roster_store.latest(report.cluster)
+        leads = [lead for lead in self._leads.values() if lead.cursor.cluster == report.cluster]
+        if not (roster and sender in roster.keys and (leads or report.cluster == self._referrer)):
+            return
+        reports = self._reports.setdefault(report.cluster, Reports())
+        if reports.hear(roster, sender, report):
+            if report.cluster == self._referrer:
+                self._since = self._ctx.now
+            for lead in leads:
+                lead.until = self._deadline()
+        if (round_trip := reports.round_trip(roster)) is not None:
+            self._ctx.note_round_trip(round_trip)
+
     def _deadline(self) -> int:
         return self._ctx.now + _LEAD_PATIENCE * self._ctx.timing.join
 
@@ -199,8 +217,10 @@ class Joiner:
             self._referrer = self._awaited = None
 
     def _schedule(self) -> None:
-        if not self._ticker.pending:
-            self._ticker = self._ctx.after(self._ctx.timing.resend, self._tick)
+        """A new search asks again soon, and then ever more seldom."""
+        self._reports.clear()
+        self._ticker.stop()
+        self._ticker.start()
 
     def _tick(self) -> None:
         ctx = self._ctx
@@ -208,16 +228,15 @@ class Joiner:
             roster = self._roster_store.latest(self._referrer)
             if roster and ctx.now - self._since < self._patience(self._referrer):
                 self._roster_store.ask(roster)
-                if self._request:
-                    send_request(ctx, roster, self._request)
+                self._send_request(roster)
             else:
                 self._referrer = None
                 self._changed()
         for lead in self._leads.values():
             if lead.wanted is None:
                 self._roster_store.ask(lead.cursor)
-        if self._referrer or self._leads:
-            self._schedule()
+        if not (self._referrer or self._leads):
+            self._ticker.stop()
         if not self.searching:
             ctx.after(0, lambda: self._on_change(None))
 
@@ -242,11 +261,20 @@ class Joiner:
         self._referrer, self._since = cluster, self._ctx.now
         self._ctx.soon(lambda: self._on_change(None))  # Bootstrap may have given up replicas.
         self._changed()
+        self._schedule()
         self._tick()
 
     def _on_rosters_of(self, cluster: bytes) -> None:
         if any(lead.cursor.cluster == cluster for lead in self._leads.values()):
             self._advance()
+        roster = self._roster_store.latest(cluster) if cluster == self._referrer else None
+        if roster and roster is not self._asked:
+            self._send_request(roster)
+
+    def _send_request(self, roster: Roster) -> None:
+        if self._request:
+            self._asked = roster
+            send_request(self._ctx, roster, self._request)
 
     def _advance(self) -> None:
         for rank, lead in list(self._leads.items()):
@@ -273,18 +301,19 @@ class Joiner:
         self._ctx.after(0, lambda: self._on_change(None))
         return False
 
-    def _fetch(self, lead: _Lead, again: bool = False) -> None:
+    def _fetch(self, lead: _Lead, tries: int = 0) -> None:
         ending = self._ending(lead)
         if ending is None or lead.wanted is None or lead not in self._leads.values():
             return
         # Those who signed have the snapshot. Should they all have gone, its new members do.
         peers = [lead.cursor.peer(index) for index, _ in ending.certified.signatures]
-        if again:
+        if tries:
             peers += lead.wanted.roster.peers()
         self._ctx.send(*self._ctx.dice.choice(peers), AskSnapshot(*lead.wanted.roster.epoch_id))
         if lead.retry:
             lead.retry.cancel()
-        lead.retry = self._ctx.after(2 * self._ctx.timing.grace, lambda: self._fetch(lead, True))
+        delay = self._ctx.patience(2 * self._ctx.timing.grace << min(tries // 2, 3))
+        lead.retry = self._ctx.after(delay, lambda: self._fetch(lead, tries + 1))
 
     def _on_snapshot(self, sender: bytes, snapshot: Snapshot) -> None:
         for rank, lead in self._leads.items():

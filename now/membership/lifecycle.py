@@ -26,7 +26,7 @@ from now.cluster.roster_store import RosterStore
 from now.machine.batch import Announcement, AnnouncementKind
 from now.machine.clusterization import clusterize
 from now.machine.effects import Effects
-from now.machine.join import Join, Pending
+from now.machine.join import Join
 from now.machine.leave import Leave
 from now.machine.records import FOUNDING_INCARNATION, NO_ID, BanCause, Incarnation, Member, Referral
 from now.machine.state import State
@@ -307,8 +307,6 @@ class Lifecycle:
         message = items.decode(data)
         if isinstance(message, Referral) and self._mine(message.member):
             self.joiner.follow(message.member, message.roster)
-        elif isinstance(message, Pending) and self._mine(message.member):
-            self.joiner.keep_waiting(message.member)
         elif handler := self.hooks.node_messages.get(type(message)):
             handler(message)
 

@@ -4,6 +4,7 @@ Hops and offers pass through without a block: each is a pure function of what ar
 links. A former member goes on passing them, so a walk survives a handover on its way.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from now.cluster.acceptance import Acceptance
@@ -13,8 +14,7 @@ from now.machine import rand_cl, transition, two_phase
 from now.machine.bans import Ban, BanList
 from now.machine.dormancy import LinkWoken
 from now.machine.effects import Effects
-from now.machine.join import Pending
-from now.machine.records import Ack, Decision, Hop, Offer, Phase, Purpose, Referral, Return, Walk
+from now.machine.records import Ack, Decision, Hop, Offer, Phase, Referral, Return, Walk
 from now.machine.routes import Routes
 from now.machine.state import State
 from now.machine.two_phase import Expire
@@ -24,7 +24,10 @@ from now.runtime.wire import Id, items, messages
 
 _REFERRALS = 6
 _BANS = 1024
-_REASSURE_BEATS = 4
+_REFERRAL_BEATS = 4
+_WALK_ANSWERS = 16  # A walk, and the blocks at its end, take about as long as so many answers.
+_GATHER_ANSWERS = 4
+_BACKOFFS = 2
 
 
 @messages.tag(33)
@@ -34,6 +37,15 @@ class Poll(NamedTuple):
     cluster: Id
     requester: Id
     ack: Ack
+
+
+@dataclass(slots=True)
+class _Wait:
+    """For the end of a walk, or for an ack."""
+
+    since: int
+    polled_at: int
+    polls: int = 0
 
 
 class Relay:
@@ -59,7 +71,7 @@ class Relay:
         self._gathered: list[Offer | Ack] = []
         self._gathering = Timer()
         self._offers: dict[bytes, bytes] = {}
-        self._first_seen: dict[object, int] = {}
+        self._waits: dict[bytes | Ack, _Wait] = {}
 
     @property
     def neighbors(self) -> list[bytes]:
@@ -111,47 +123,45 @@ class Relay:
         """Expire walks that are overdue, and repeat decisions that are not acknowledged."""
         state, now = self._state, self._ctx.now
         self._beats += 1
-        if self._beats % _REASSURE_BEATS == 0 and not state.isolated:
-            self._reassure()
+        if self._beats % _REFERRAL_BEATS == 0 and not state.isolated:
+            self._repeat_referrals()
         awaited = two_phase.awaited_acks(state)
-        seen = self._first_seen = {
-            name: self._first_seen.get(name, now) for name in (*state.walks, *awaited)
-        }
+        names: list[bytes | Ack] = [*state.walks, *awaited]
+        waits = self._waits = {name: self._waits.get(name) or _Wait(now, now) for name in names}
         self._offers = {id: offer for id, offer in self._offers.items() if id in state.walks}
         for walk in state.walks.values():
-            self._watch(walk, now - seen[walk.id])
+            self._watch(walk, now - waits[walk.id].since)
         for ack, cluster in awaited.items():
-            if now != seen[ack] and cluster not in state.dormant:
-                self._poll(cluster, ack, now - seen[ack])
+            if cluster not in state.dormant:
+                self._poll(cluster, ack, waits[ack])
 
     def _watch(self, walk: Walk, age: int) -> None:
         # A walk with an offer never expires, or faulty proposers could sit out one they dislike.
         answered = walk.id in self._offers and self._mempool.believes(self._offers[walk.id])
-        if age >= self._ctx.timing.walk << min(walk.request.failures, 2) and not answered:
+        limit = self._ctx.timing.walk << min(walk.request.failures, _BACKOFFS)
+        if age >= self._ctx.patience(limit, _WALK_ANSWERS) and not answered:
             self._mempool.witness(Expire(walk.id))
 
-    def _poll(self, cluster: bytes, ack: Ack, age: int) -> None:
+    def _poll(self, cluster: bytes, ack: Ack, wait: _Wait) -> None:
+        ctx = self._ctx
+        if ctx.now - wait.polled_at < ctx.patience(ctx.timing.resend << min(wait.polls, 3), 2):
+            return
+        wait.polled_at, wait.polls = ctx.now, wait.polls + 1
         if entry := self._state.outbox.get(ack.outbox_key):
             self._say(cluster, entry.decision)
-        if ack.phase == Phase.FAREWELL and age >= self._ctx.timing.linger:
+        if ack.phase == Phase.FAREWELL and ctx.now - wait.since >= ctx.timing.linger:
             self._mempool.witness(Expire(ack.transaction))
         _, peers = self._roster_store.audience(cluster)
-        self._ctx.multicast(peers.items(), Poll(cluster, self._state.cluster, ack))
+        ctx.multicast(peers.items(), Poll(cluster, self._state.cluster, ack))
         if roster := self._roster_store.latest(cluster):
             self._roster_store.ask(roster)
 
-    def _reassure(self) -> None:
-        """Tell nodes in transit that their seats are coming, so that they do not give up."""
-        state = self._state
-        updates: list[Pending | Referral] = [
-            Pending(request.joiner) for request in state.requests(Purpose.JOIN) if request.joiner
-        ]
-        updates += [Referral(joiner, state.roster) for joiner in state.waiting]
-        for entry in state.deliverable:
-            if target := state.contacts.get(entry.target):
-                updates += [Referral(member, target) for member in entry.decision.members]
-        for update in updates:
-            self._acceptance.tell(self.speaker, [update.member.peer], update)
+    def _repeat_referrals(self) -> None:
+        """Tell nodes in transit where their seats are coming, so that they do not give up."""
+        for entry in self._state.deliverable:
+            if target := self._state.contacts.get(entry.target):
+                for member in entry.decision.members:
+                    self._acceptance.tell(self.speaker, [member.peer], Referral(member, target))
 
     def _say(self, target: bytes, message: object) -> None:
         self._acceptance.say(self.speaker, target, message)
@@ -182,7 +192,8 @@ class Relay:
         """Hold an item for a moment, so that it shares a block, and a handover, with others."""
         self._gathered.append(item)
         if not self._gathering.pending:
-            self._gathering = self._ctx.after(self._ctx.timing.gather, self._release)
+            delay = self._ctx.patience(self._ctx.timing.gather, _GATHER_ANSWERS)
+            self._gathering = self._ctx.after(delay, self._release)
         self._release_if_complete()
 
     def _release_if_complete(self) -> None:
@@ -201,7 +212,7 @@ class Relay:
         """Send a referral a few times, which is cheaper than keeping track of who has heard."""
         self._acceptance.tell(speaker, [referral.member.peer], referral)
         if sent + 1 < _REFERRALS:
-            delay = self._ctx.timing.resend << sent
+            delay = self._ctx.patience(self._ctx.timing.resend << sent)
             self._ctx.after(delay, lambda: self._refer(speaker, referral, sent + 1))
 
 

@@ -23,6 +23,7 @@ from now.membership.admission_limits import AdmissionLimits
 from now.membership.cluster_monitor import ClusterMonitor
 from now.membership.failure_detector import FailureDetector
 from now.membership.hooks import Hooks
+from now.membership.queues import JoinQueue
 from now.membership.relay import Relay
 from now.runtime.context import Context
 from now.runtime.roster import Certified, Roster
@@ -32,6 +33,7 @@ from now.runtime.wire import Count, Id, items, messages
 # one has waited for half of `linger`. The rosters that they end are held until then.
 _UNLOGGED_HANDOVERS = 8
 _OPEN_REQUESTS = 4
+_ASKERS = 1024  # Nodes whose requests are heard in one beat.
 _UPGRADE = items.encode(Upgrade(VERSION))
 
 
@@ -109,6 +111,7 @@ class Replica:
         self._on_block = on_block
         self._effects = Effects()
         self._signed = {kind: make(self) for kind, make in services.hooks.signed_items.items()}
+        self._joins = JoinQueue(ctx, services.limits, self.mempool, state)
         self._asked: set[bytes] = set()
         self._granted: dict[tuple[type, bytes], list[bytes]] = {}
         self._trust_contacts()
@@ -171,6 +174,7 @@ class Replica:
             if self.detector.wants_block or self._has_handovers():
                 self.poke()
             self._update_contacts()
+            self._joins.beat(working=self.working)
             self.relay.beat()
             self.monitor.beat(healthy=self.healthy)
 
@@ -187,11 +191,12 @@ class Replica:
             # Its last broadcast must be delivered first, or later ones could wait for a batch that
             # does not exist. An honest node asks again.
             return
-        elif sender not in self._asked and len(self._asked) < 2 * self.state.capacity:
+        elif sender not in self._asked and len(self._asked) < _ASKERS:
             self._asked.add(sender)
-            limits = self._services.limits
-            if isinstance(item, Leave) or self.state.is_recent(item) or limits.admits(item):
+            if isinstance(item, Leave):
                 self.mempool.witness(item)
+            elif self.retired_at is None:  # Or else the joiner asks the next roster.
+                self._joins.add(item, working=self.working)
 
     def grant(self, item: OwnItem, room: int = _OPEN_REQUESTS) -> None:
         """Witness a member's own item, unless `room` others of its kind still wait for a block.
@@ -288,6 +293,8 @@ class Replica:
         if outcome.successors is not None:
             self.log.stop()
         self._on_block(self, effects, outcome)
+        if self.retired_at is None:
+            self._joins.release()
 
     def applicable(self, item: object) -> bool:
         return transition.applicable(self.state, item)

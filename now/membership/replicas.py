@@ -384,15 +384,15 @@ class Replicas:
 
     def _on_heartbeat(self, sender: bytes, heartbeat: Heartbeat) -> None:
         cluster, epoch = heartbeat.cluster, heartbeat.epoch
-        term = self._terms.get((cluster, epoch))
+        term, roster = self._terms.get((cluster, epoch)), self._roster_store.roster(cluster, epoch)
         if term and sender in term.log.roster.keys:
             term.log.offer(sender, heartbeat.height)
         for replica in self.live:
             # A member that is further behind than anyone remembers will never catch up.
-            if replica.roster.cluster == cluster and (
-                epoch >= replica.roster.epoch or self._roster_store.roster(cluster, epoch)
-            ):
+            if replica.roster.cluster == cluster and (epoch >= replica.roster.epoch or roster):
                 replica.detector.hear(sender)
+                if roster:
+                    replica.detector.round_trips.hear(sender, roster, heartbeat.stamps)
                 if epoch > replica.roster.epoch:
                     self._roster_store.compare(sender, cluster, epoch)
 

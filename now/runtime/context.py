@@ -9,6 +9,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
+from now.runtime.clock import MAX_SLOWDOWN, Clock
 from now.runtime.recovered import Path, Recovered
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
@@ -29,6 +30,7 @@ _REPLY_BYTES = 256 * 2**20
 # An answer takes some turns here and at the peer, each of which may be as late as a timer was.
 _LAG_TURNS = 8
 _MAX_LAG = 500
+_ROUND_TRIPS = 2
 
 
 class Packet(NamedTuple):
@@ -90,7 +92,10 @@ class Context:
         self.dice = Dice(entropy, "node")
         """This node's private randomness."""
         self.now = 0
-        """Milliseconds on a monotonic clock."""
+        """Milliseconds, by `clock`."""
+        self.clock = Clock()
+        self.round_trip = 0
+        """How long one to most of this node's cluster takes, in the driver's milliseconds."""
         self.recovered = Recovered({})
         self.named: Counter[bytes] = Counter()
         """The keys in the rosters that this node holds. Strangers cannot use up their room."""
@@ -103,6 +108,8 @@ class Context:
         self._timers: list[tuple[int, int, Timer]] = []
         self._timers_made = 0
         self._lag = 0
+        self._queueing = 0
+        self._measured_at = 0
         self._soon: dict[Callable[[], None], None] = {}
         self._to_self: deque[object] = deque()
         self._outgoing: dict[bytes, list[bytes]] = {}
@@ -110,6 +117,10 @@ class Context:
         self._to_seeds: list[Packet] = []
         self._replied: dict[bytes, int] = {}
         self._replied_in_all = 0
+
+    def advance(self, real: int) -> None:
+        """Take the driver's time."""
+        self.now = self.clock.advance(real)
 
     def on(self, kind: type[_M], handler: Callable[[bytes, _M], None]) -> None:
         self._handlers[kind] = handler
@@ -148,6 +159,9 @@ class Context:
     def beat(self) -> None:
         self._replied, self._replied_in_all = {}, 0
         self._lag = self._lag * 3 // 4
+        # A node that is between seats measures none, and goes by its last for a while.
+        if self.now - self._measured_at > 2 * self.timing.suspect:
+            self._set_round_trip(self.round_trip // 2)
 
     def send_to_seed(self, address: str, message: object) -> None:
         self._to_seeds.append(Packet(None, address, messages.bundle([messages.encode(message)])))
@@ -183,12 +197,32 @@ class Context:
         heapq.heappush(self._timers, (self.now + delay, self._timers_made, timer))
         return timer
 
-    def patience(self, delay: int) -> int:
-        """Stretch a time-out by how late this node's timers have lately run, as Lifeguard does.
+    def patience(self, delay: int, answers: int = 1) -> int:
+        """Stretch a time-out for so many answers in a row by how slow things have lately been.
 
-        A busy node would otherwise take its own delay for loss, and ask again, adding to its load.
+        That is how late this node's timers have run, as in Lifeguard, or how long its round trips
+        have taken. A node would otherwise take delay for loss, and ask again, adding to the load.
         """
-        return delay + _LAG_TURNS * self._lag
+        return delay + answers * max(_LAG_TURNS * self._lag, _ROUND_TRIPS * self._queueing)
+
+    @property
+    def overloaded(self) -> bool:
+        """Whether things are so slow that an answer may take a beat longer than it should."""
+        return self.patience(0) > self.timing.beat
+
+    def beats(self, delay: int) -> int:
+        """The `patience` of a time-out that is counted in beats."""
+        return self.patience(delay) // self.timing.beat
+
+    def note_round_trip(self, milliseconds: int) -> None:
+        self._measured_at = self.now
+        self._set_round_trip(milliseconds)
+
+    def _set_round_trip(self, milliseconds: int) -> None:
+        """Time-outs as they are set allow for up to `grace`, and `patience` for up to a beat."""
+        beat, self.round_trip = self.timing.beat, milliseconds
+        self._queueing = max(0, min(milliseconds, beat) - self.timing.grace)
+        self.clock.slowdown = min(max(1, milliseconds / beat), MAX_SLOWDOWN)
 
     def soon(self, action: Callable[[], None]) -> None:
         """Run `action` once before this turn ends, however often it is asked for."""
@@ -211,10 +245,11 @@ class Context:
                 action()
 
     def deadline(self) -> int | None:
+        """In the driver's time."""
         timers = self._timers
         while timers and timers[0][2].action is None:
             heapq.heappop(timers)
-        return timers[0][0] if timers else None
+        return self.clock.when(timers[0][0]) if timers else None
 
     def take_packets(self) -> list[Packet]:
         """This turn's messages, in one packet for each peer unless they are very many."""

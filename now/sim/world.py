@@ -43,6 +43,8 @@ class NetworkConditions:
     breaks: float = 0.0
     """The chance that a packet breaks its connection, which then loses all for up to `outage`."""
     outage: int = 300
+    throughput: int = 0
+    """Packets a second for the whole network, beyond which they queue. 0 means no limit."""
 
 
 _CALM = NetworkConditions()
@@ -126,6 +128,7 @@ class World:
         self._arrivals: defaultdict[int, list[tuple[Host, bytes, bytes]]] = defaultdict(list)
         self._alarms: defaultdict[int, list[Host]] = defaultdict(list)
         self._broken: dict[tuple[bytes, bytes], int] = {}
+        self._queue_ends = 0.0  # When the packets that wait for `throughput` will all have gone.
         self._verify = lru_cache(maxsize=2**15)(verify)
         self._trace = hashlib.blake2b(digest_size=16)
 
@@ -381,6 +384,9 @@ class World:
             return
         slow = conditions.straggle and draw() < conditions.straggle
         ticks = 1 + int(draw() * (conditions.late if slow else conditions.delay) / TICK)
+        if conditions.throughput:
+            self._queue_ends = max(self._queue_ends, self.now) + 1000 / conditions.throughput
+            ticks += int(self._queue_ends - self.now) // TICK
         if self.scheduler:
             if (extra := self.scheduler(sender, host, data)) is None:
                 return
