@@ -4,7 +4,8 @@ SEEDS ?= 500
 CHURN_SEEDS ?= 200
 APP_SEEDS ?= 100
 FUZZ_SECONDS ?= 600
-CLUSTER_SIZE ?= 4
+CLUSTER_SIZE ?= 8
+EXCHANGE ?= grouped
 NODES ?= 32
 DURATION ?= 600
 BIN := .venv/bin
@@ -17,7 +18,7 @@ READY := .venv/.ready
 COMPILE := $(BIN)/python -m compileall -q now over transport
 
 .PHONY: demo test lint soak soak-churn soak-apps soak-polynomial soak-processes fuzz bench
-.PHONY: bench-peers bench-scaling test-install test-pythons test-hosts clean
+.PHONY: soak-attack soak-tcp bench-peers bench-scaling test-install test-pythons test-hosts clean
 
 demo: $(RUNNABLE)
 	$(COMPILE)
@@ -34,17 +35,24 @@ lint: $(READY)
 	$(BIN)/lint-imports --no-cache
 
 soak: $(READY)
-	$(BIN)/python tests/soak.py --seeds $(SEEDS)
+	$(BIN)/python tests/soak.py --seeds $(SEEDS) --exchange $(EXCHANGE)
 
 soak-churn: $(READY)
-	$(BIN)/python tests/soak.py --scenario churn --seeds $(CHURN_SEEDS)
+	$(BIN)/python tests/soak.py --scenario churn --seeds $(CHURN_SEEDS) --exchange $(EXCHANGE)
 
 soak-apps: $(READY)
-	$(BIN)/python tests/soak.py --scenario applications --seeds $(APP_SEEDS)
+	$(BIN)/python tests/soak.py --scenario applications --seeds $(APP_SEEDS) --exchange $(EXCHANGE)
 	$(BIN)/python -m tests.statistics
 
 soak-polynomial: $(READY)
 	$(BIN)/now sim --scenario polynomial --nodes 1024 --cluster-size $(CLUSTER_SIZE) --seed 1
+
+soak-attack: $(READY)
+	$(BIN)/python -m tests.attack
+
+soak-tcp: $(READY)
+	$(COMPILE)
+	$(BIN)/python -m tests.large_clusters
 
 soak-processes: $(READY)
 	$(BIN)/python -m tests.endurance --nodes $(NODES) --seconds $(DURATION)

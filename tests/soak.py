@@ -16,6 +16,7 @@ from collections import Counter
 from functools import partial
 
 from now.runtime import quorum
+from now.runtime.settings import EXCHANGES
 from now.sim import uniformity
 from now.sim.faulty import AGAINST_APPLICATIONS, AGAINST_CLUSTERS
 from now.sim.hostile import SIZES
@@ -42,22 +43,23 @@ samples."""
 DRAWS = {
     uniformity.coins: (10, [0.275, 0.275, 0.225, 0.225]),
     uniformity.seats: (3, [0.2125, 0.2125, 0.575]),
+    uniformity.swaps: (2, [0.306, 0.094, 0.42, 0.18]),
 }
 
 
-def play(scenario, seed):
+def play(scenario, exchange, seed):
     started = time.process_time()
     try:
-        outcome = simulate(scenario, seed)
+        outcome = simulate(scenario, seed, exchange=exchange)
     except Exception:  # noqa: BLE001 - an exception out of a core is a finding like any other
         outcome = traceback.format_exc()
     return seed, outcome, time.process_time() - started
 
 
-def is_uniform(pool, seeds):
+def is_uniform(pool, exchange, seeds):
     fair = True
     for draw, (each, skewed) in DRAWS.items():
-        parts = pool.map(partial(draw, count=each), seeds)
+        parts = pool.map(partial(draw, count=each, exchange=exchange), seeds)
         counts = [sum(column) for column in zip(*(part.counts for part in parts), strict=True)]
         sample = parts[0]._replace(counts=counts)
         print(
@@ -67,20 +69,21 @@ def is_uniform(pool, seeds):
         if sample.p_value < uniformity.LEVEL:
             fair = False
             flags = f"--only-uniformity --first {seeds.start} --seeds {len(seeds)}"
+            flags += f" --exchange {exchange}"
             print(f"FAILED: {sample.subject} is biased\n  replay: python tests/soak.py {flags}")
     return fair
 
 
-def is_sound(pool, scenario, first, seeds):
-    started, tally, cpu = time.monotonic(), Tally(scenario), 0
+def is_sound(pool, scenario, exchange, first, seeds):
+    started, tally, cpu = time.monotonic(), Tally(scenario, exchange), 0
     while (left := seeds - tally.passed - len(tally.failed)) and tally.broken <= seeds:
         batch, first = range(first, first + left), first + left
-        for seed, outcome, took in pool.imap_unordered(partial(play, scenario), batch):
+        for seed, outcome, took in pool.imap_unordered(partial(play, scenario, exchange), batch):
             cpu += took
             print(f"seed {seed} ({took:.1f} s): {tally.add(seed, outcome)}", flush=True)
     print(f"{time.monotonic() - started:.0f} s, and {cpu:.0f} s of CPU", *tally.summary(), sep="\n")
     for seed in sorted(tally.failed):
-        print(f"replay: now sim --scenario {scenario} --seed {seed}")
+        print(tally.replay(seed))
     for gap in tally.gaps():
         print(f"too little evidence: {gap}")
     return not (tally.failed or left or (seeds >= FULL and tally.gaps()))
@@ -89,8 +92,8 @@ def is_sound(pool, scenario, first, seeds):
 class Tally:
     """Adds up the reports of one scenario, and says what they have not covered."""
 
-    def __init__(self, scenario):
-        self.scenario, self.most_rounds = scenario, 0
+    def __init__(self, scenario, exchange="grouped"):
+        self.scenario, self.exchange, self.most_rounds = scenario, exchange, 0
         self.passed, self.broken, self.failed = 0, 0, []
         self.totals, self.sizes, self.behaviours = Counter(), Counter(), Counter()
 
@@ -99,7 +102,7 @@ class Tally:
         if isinstance(outcome, str) or (outcome.problem and outcome.in_assumption):
             self.failed.append(seed)
             problem = outcome if isinstance(outcome, str) else outcome.problem
-            return f"FAILED: {problem}\n  replay: now sim --scenario {self.scenario} --seed {seed}"
+            return f"FAILED: {problem}\n  {self.replay(seed)}"
         if not outcome.in_assumption:
             self.broken += 1
             return outcome.problem
@@ -111,6 +114,10 @@ class Tally:
         )
         self.behaviours.update(kind for kind, lies in outcome.lies.items() if lies)
         return "ok"
+
+    def replay(self, seed):
+        flags = f"--scenario {self.scenario} --seed {seed} --exchange {self.exchange}"
+        return f"replay: now sim {flags}"
 
     def gaps(self):
         """Why the runs that passed are not evidence enough."""
@@ -144,6 +151,7 @@ def main():
         "--scenario", choices=[s for s in SCENARIOS if s != "polynomial"], default="hostile"
     )
     parser.add_argument("--seeds", type=int, default=500, help="runs within the assumption")
+    parser.add_argument("--exchange", choices=EXCHANGES, default="grouped")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--procs", type=int, help="default: one for each core")
     parser.add_argument("--only-uniformity", action="store_true")
@@ -151,13 +159,17 @@ def main():
     if args.seeds < 1 or args.first < 0:
         parser.error("--seeds must be at least 1, and --first at least 0")
     with multiprocessing.get_context("spawn").Pool(args.procs) as pool:
-        ok = args.only_uniformity or is_sound(pool, args.scenario, args.first, args.seeds)
+        ok = args.only_uniformity or is_sound(
+            pool, args.scenario, args.exchange, args.first, args.seeds
+        )
         if args.scenario == "hostile" and not args.only_uniformity:
             for scenario, share in WITH_HOSTILE.items():
                 print(f"{scenario}:")
-                ok &= is_sound(pool, scenario, args.first, math.ceil(share * args.seeds))
+                ok &= is_sound(
+                    pool, scenario, args.exchange, args.first, math.ceil(share * args.seeds)
+                )
         if args.only_uniformity or (args.scenario == "hostile" and args.seeds >= FULL):
-            ok &= is_uniform(pool, range(args.first, args.first + args.seeds))
+            ok &= is_uniform(pool, args.exchange, range(args.first, args.first + args.seeds))
     return 0 if ok else 1
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from now.cli.options import JsonObject
+from now.cli.options import EXCHANGE_HELP, ExchangeRule, JsonObject
 
 
 class Scenario(StrEnum):
@@ -41,6 +41,7 @@ def sim(
         str | None, typer.Option(help="hostile, applications: how the liars behave.")
     ] = None,
     as_json: JsonObject = False,
+    exchange: Annotated[ExchangeRule, typer.Option(help=EXCHANGE_HELP)] = ExchangeRule.GROUPED,
 ) -> None:
     """Run the protocol in virtual time, and check its guarantees."""
     from now.membership.discovery import MAX_FOUNDERS
@@ -58,7 +59,13 @@ def sim(
         known = ", ".join(sorted(BEHAVIOURS))
         raise typer.BadParameter(f"choose from {known}", param_hint="--faulty")
     report = simulate(
-        scenario, seed, nodes, cluster_size, lambda line: typer.echo(line, err=True), faulty
+        scenario,
+        seed,
+        nodes,
+        cluster_size,
+        lambda line: typer.echo(line, err=True),
+        faulty,
+        exchange.value,
     )
     if as_json:
         typer.echo(json.dumps(dataclasses.asdict(report)))
@@ -78,6 +85,7 @@ def sim(
             "nodes": nodes,
             "cluster-size": cluster_size,
             "faulty": faulty,
+            "exchange": exchange,
         }
         replay = "now sim " + " ".join(f"--{k} {v}" for k, v in flags.items() if v is not None)
         typer.echo(f"failed: {report.problem}\nreplay: {replay}", err=True)

@@ -6,7 +6,9 @@ version must replay to exactly the bytes that were certified then.
 
 from collections import namedtuple
 from functools import cache
-from typing import Any, NamedTuple, get_type_hints
+from typing import Annotated, Any, NamedTuple, get_type_hints
+
+from pydantic import BeforeValidator
 
 from now.machine.app_state import REGISTERED, AppState, AppStates
 from now.machine.records import (
@@ -21,12 +23,22 @@ from now.machine.records import (
     WalkRequest,
 )
 from now.runtime.roster import Roster
-from now.runtime.settings import Params, StoredParams
+from now.runtime.settings import Params
 from transport.codec import pack, validate
 
 VERSION = 4
 """Of the snapshot, and of the rules by which blocks are applied."""
 LEGACY_VERSION = 3
+
+
+def _with_exchange(fields: object) -> object:
+    if isinstance(fields, tuple) and len(fields) == LEGACY_FIELDS[Params]:
+        return (*fields, "paper")
+    return fields
+
+
+StoredParams = Annotated[Params, BeforeValidator(_with_exchange)]
+"""As a field of a record. One from before there was a choice of exchange means the paper's."""
 
 
 class SavedState(NamedTuple):

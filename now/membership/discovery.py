@@ -14,8 +14,8 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
+from now.machine.snapshot import StoredParams
 from now.runtime.context import Context
-from now.runtime.settings import StoredParams
 from now.runtime.wire import Address, Id, Signature, messages
 from transport.codec import Malformed, pack, unpack
 from transport.identity import AdmissionError, Certificate

@@ -134,7 +134,8 @@ class JoinQueue:
         return rested and not under_way
 
     def _is_taken(self, held: _Held) -> bool:
-        return self._mempool.believes(held.data) or self._state.is_recent(held.join)
+        logged = self._mempool.has_logged(held.data) or self._state.is_recent(held.join)
+        return logged or self._mempool.is_open(held.data)
 
     def _places(self) -> Iterator[tuple[Member, Queued]]:
         """Where each joiner is whose record this cluster holds."""

@@ -268,6 +268,9 @@ class Replicas:
         self._terms[replica.roster.epoch_id] = _Term(replica, replica.log)
         self._ctx.persist((replica.roster.cluster, replica.roster.epoch, "snapshot"), snapshot)
         self.replay(replica.roster)
+        latest = self._roster_store.latest(replica.roster.cluster)
+        if latest and latest.epoch > replica.roster.epoch:  # Or it would gain one epoch a beat.
+            replica.log.catch_up([])
 
     def _keep_start(self, state: State, snapshot: bytes, source: Roster) -> None:
         contacts = list(state.contacts.values())

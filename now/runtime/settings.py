@@ -1,9 +1,7 @@
 """The protocol's settings. A network agrees on `Params`, and each node chooses its `Timing`."""
 
 from dataclasses import dataclass, fields
-from typing import Annotated, Literal, NamedTuple, get_args
-
-from pydantic import BeforeValidator
+from typing import Literal, NamedTuple, get_args
 
 from over import Rules
 
@@ -46,15 +44,6 @@ class Params(NamedTuple):
         if self.exchange not in EXCHANGES:
             raise ValueError(f"exchange must be grouped or paper, not {self.exchange!r:.80}")
         self.overlay.check()
-
-
-def _with_exchange(fields: object) -> object:
-    older = isinstance(fields, tuple) and len(fields) == Params._fields.index("exchange")
-    return (*fields, "paper") if isinstance(fields, tuple) and older else fields
-
-
-StoredParams = Annotated[Params, BeforeValidator(_with_exchange)]
-"""As a field of a record. One from before there was a choice of exchange means the paper's."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

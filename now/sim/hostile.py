@@ -121,7 +121,7 @@ class Hostile:
 
     def _attack(self) -> None:
         world, dice = self.run.world, self.run.world.random
-        # An exchange costs the cube of a roster's size.
+        # An exchange is expensive in a large roster.
         changes = 6 if self.plan.size < 7 else 4 if self.plan.size < 10 else 3
         # The first blocks are decided before anything can scatter or evict the liars.
         moments = sorted(dice.sample(range(6, _STEPS), changes))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from now.runtime import quorum
-from now.runtime.settings import Params
+from now.runtime.settings import Exchange, Params
 from now.sim.applications import Workload
 from now.sim.bad_network import bad_conditions
 from now.sim.checks import AssumptionBroken, Violation
@@ -159,6 +159,7 @@ def simulate(
     cluster_size: int | None = None,
     progress: Progress = lambda _: None,
     behaviour: str | None = None,
+    exchange: Exchange = "grouped",
 ) -> Report:
     kind = SCENARIOS[scenario]
     if not behaviour:
@@ -168,6 +169,7 @@ def simulate(
     else:
         raise ValueError(f"the {scenario} scenario takes no behaviour")
     run, problem, in_assumption = player.run, None, True
+    run.world.params = run.world.params._replace(exchange=exchange)
     try:
         player.play(progress)
     except Violation as violation:

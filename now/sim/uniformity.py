@@ -1,7 +1,7 @@
-"""Chi-square tests that the coin, and the cluster that takes a joiner, stay uniform under attack.
+"""Chi-square tests that the coin, a joiner's seat and an exchange stay uniform under attack.
 
-Each trial is one join into a fresh network in which every roster has a full `f` liars. So trials
-are independent, and the clusters' sizes at the time of the draw are known exactly.
+Each trial is one join or leave in a fresh network in which every roster has a full `f` liars. So
+trials are independent, and the clusters' sizes at the time of the draw are known exactly.
 """
 
 import itertools
@@ -13,7 +13,7 @@ from typing import NamedTuple
 from now.core import Output
 from now.runtime import quorum
 from now.runtime.recovered import Path
-from now.runtime.settings import Params
+from now.runtime.settings import Exchange, Params
 from now.sim.checks import Violation
 from now.sim.world import Host, World
 
@@ -24,6 +24,7 @@ _COIN_BINS = 4
 _COIN_LIARS = ("withhold", "corrupt", "withhold", "misdeal")
 _SEAT_SIZES = (4, 4, 8)
 _SEAT_LIARS = ("steer", "withhold", "swallow", "censor", "forge")
+_SWAP_SIZES = (5, 6, 9)
 
 
 class Sample(NamedTuple):
@@ -56,23 +57,40 @@ class Sample(NamedTuple):
         return sum((b - a) ** 2 / a for a, b in zip(self.shares, others, strict=True))
 
 
-def coins(seed: int, count: int) -> Sample:
+def coins(seed: int, count: int, exchange: Exchange = "grouped") -> Sample:
     """Coins by their first two bits. The liars want the first to be 0."""
     dice, counts = random.Random(f"coins {seed}"), [0] * _COIN_BINS
     for liar in itertools.cycle(_COIN_LIARS):
-        for coin in _join(dice, dice.choice([(4, 4), (4, 4), (7, 4)]), liar).coins:
+        for coin in _join(dice, dice.choice([(4, 4), (4, 4), (7, 4)]), liar, exchange).coins:
             counts[coin[0] * _COIN_BINS // 256] += 1
             if sum(counts) == count:
                 return Sample("the coin", counts, [1 / _COIN_BINS] * _COIN_BINS)
     raise AssertionError("a cycle does not end")
 
 
-def seats(seed: int, count: int) -> Sample:
+def seats(seed: int, count: int, exchange: Exchange = "grouped") -> Sample:
     """Seats by cluster. Joiners ask the first, and the liars want them in the last."""
     dice, counts = random.Random(f"seats {seed}"), [0] * len(_SEAT_SIZES)
     for liar in itertools.islice(itertools.cycle(_SEAT_LIARS), count):
-        counts[_join(dice, _SEAT_SIZES, liar).cluster] += 1
+        counts[_join(dice, _SEAT_SIZES, liar, exchange).cluster] += 1
     return Sample("the seat", counts, [size / sum(_SEAT_SIZES) for size in _SEAT_SIZES])
+
+
+def swaps(seed: int, count: int, exchange: Exchange = "grouped") -> Sample:
+    """The first cluster loses a member. Who takes the place of the first that it swaps?
+
+    The counts are of the honest and the faulty members of each other cluster. By the paper's rule
+    the walk may end at its origin, and such a trial does not count.
+    """
+    dice = random.Random(f"swaps {seed}")
+    seats = [n for m in _SWAP_SIZES[1:] for n in (m - quorum.tolerated(m), quorum.tolerated(m))]
+    counts = [0] * len(seats)
+    for liar in itertools.cycle(_SEAT_LIARS):
+        if (drawn := _leave(dice, liar, exchange)) is not None:
+            counts[drawn] += 1
+        if sum(counts) == count:
+            return Sample("the swap", counts, [n / sum(seats) for n in seats])
+    raise AssertionError("a cycle does not end")
 
 
 class _Coins:
@@ -92,13 +110,43 @@ class _Trial(NamedTuple):
     """Those drawn until then."""
 
 
-def _join(dice: random.Random, sizes: Sequence[int], liar: str) -> _Trial:
-    world, watch = World(dice.getrandbits(64), Params(6), disks=False), _Coins()
-    world.observers.append(watch)
+def _arrange(
+    dice: random.Random, sizes: Sequence[int], liar: str, exchange: Exchange
+) -> tuple[World, list[list[Host]]]:
+    world = World(dice.getrandbits(64), Params(6, exchange=exchange), disks=False)
     liars = map(quorum.tolerated, sizes)
-    hosts = world.arrange(
-        [[None] * (m - f) + [liar] * f for m, f in zip(sizes, liars, strict=True)]
-    )
+    kinds = [[None] * (m - f) + [liar] * f for m, f in zip(sizes, liars, strict=True)]
+    return world, world.arrange(kinds)
+
+
+def _leave(dice: random.Random, liar: str, exchange: Exchange) -> int | None:
+    world, hosts = _arrange(dice, _SWAP_SIZES, liar, exchange)
+    world.leave(hosts[0][0])
+    origin, *others = (cluster[1].core.lifecycle.current for cluster in hosts)
+    assert origin
+    state, offered = origin.state, list[bytes]()
+
+    def has_ended() -> bool:
+        prepared = (each for other in others if other for each in other.state.prepared.values())
+        offered.extend(each.members[0].key for each in prepared if each.hop.walk == first)
+        return bool(offered) or first not in state.walks
+
+    if not world.run_until(lambda: bool(state.walks), 120_000, every=5):
+        raise Violation(f"liars that {liar} kept an exchange from beginning")
+    first = next(iter(state.walks))
+    if not world.run_until(has_ended, 120_000, every=5):
+        raise Violation(f"liars that {liar} kept a walk from ending")
+    bins = {
+        host.key: 2 * place + (not host.honest)
+        for place, cluster in enumerate(hosts[1:])
+        for host in cluster
+    }
+    return bins[offered[0]] if offered else None
+
+
+def _join(dice: random.Random, sizes: Sequence[int], liar: str, exchange: Exchange) -> _Trial:
+    (world, hosts), watch = _arrange(dice, sizes, liar, exchange), _Coins()
+    world.observers.append(watch)
     replicas = [cluster[0].core.lifecycle.current for cluster in hosts]
     places = {replica.roster.cluster: place for place, replica in enumerate(replicas) if replica}
     lifecycle = world.join(hosts[0][:1]).core.lifecycle

@@ -33,7 +33,7 @@ def seats_of(world, host):
 
 
 def test_a_second_seat_goes_though_every_announcement_of_it_was_missed(network, monkeypatch):
-    run = network(size=6, timing=Timing(linger=10_000, suspect=100_000))
+    run = network(size=6, seed=3, timing=Timing(linger=10_000, suspect=100_000))
     world = run.world
     groups = world.arrange([[None] * 7] * 3)
     twin = groups[1][0]
@@ -43,7 +43,7 @@ def test_a_second_seat_goes_though_every_announcement_of_it_was_missed(network, 
         patch.setattr(Admissions, "hear", lambda *_: None)
         ask(world, twin, groups[2][0].core.lifecycle.current.roster, 1)
         world.run(8_000)
-    assert len(seats_of(world, twin)) == 2
+    assert len(seats_of(world, twin)) == 2  # With this seed, no walk has brought them together.
     assert world.run_until(lambda: len(seats_of(world, twin)) == 1, 25_000)
     assert seats_of(world, twin)[0].members[twin.key].incarnation.attempt == 1
 
@@ -93,7 +93,8 @@ def test_a_node_does_not_stay_in_a_seat_that_has_gone_to_another_copy_of_it(netw
     assert replica.retired_at is not None
 
 
-def test_admissions_are_counted_while_their_announcements_are_held_up(network):
+def test_admissions_are_counted_while_their_announcements_are_held_up(network, monkeypatch):
+    monkeypatch.setattr(Admissions, "confirmations", lambda *_: [])  # So no member moves.
     run = network(size=4)
     world = run.world
     (member, *_), _ = world.arrange([[None] * 4] * 2)
@@ -108,7 +109,7 @@ def test_admissions_are_counted_while_their_announcements_are_held_up(network):
     for attempt in range(1, 10):
         ask(world, liar, roster, attempt)
         world.run(1_000)
-    assert sum(joins) - ADMISSIONS.burst in (0, 1)  # Members that move in have seen none.
+    assert sum(joins) == ADMISSIONS.burst
 
 
 def test_a_member_that_has_used_up_its_attempts_cannot_keep_an_offered_incarnation(network):

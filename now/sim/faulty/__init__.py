@@ -71,4 +71,5 @@ AGAINST_APPLICATIONS: dict[str, type[Faulty]] = {
     "oversample": costs.Oversampler,
     "blast": costs.Blaster,
 }
-BEHAVIOURS = AGAINST_CLUSTERS | AGAINST_APPLICATIONS
+COMBINED: dict[str, type[Faulty]] = {"infiltrate": seating.Infiltrator}
+BEHAVIOURS = AGAINST_CLUSTERS | AGAINST_APPLICATIONS | COMBINED

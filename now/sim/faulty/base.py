@@ -6,6 +6,7 @@ So the protocol needs no code for misbehaving, and an attack states only how it 
 import random
 from collections.abc import Iterable, Sequence
 
+from now.cluster.acceptance import Envelope
 from now.cluster.consensus import Vote
 from now.cluster.evidence import Conflict
 from now.core import Core, Output
@@ -13,7 +14,7 @@ from now.membership.replica import Replica
 from now.runtime.context import Packet, Verify, Write
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
-from now.runtime.wire import messages
+from now.runtime.wire import digest, messages
 from now.sim.faulty.coalition import Coalition
 from now.sim.packets import messages_in
 from transport.identity import Admission, Identity, verify
@@ -90,7 +91,8 @@ class Faulty(Core):
         self.now = now
         output = super().flush(now)
         self.review(output.writes)
-        packets = [kept for packet in output.packets if (kept := self._tampered(packet))]
+        said = _cluster_messages(output.packets)
+        packets = [kept for packet in output.packets if (kept := self._tampered(packet, said))]
         deadline = output.deadline
         if self.every and deadline is not None:
             if now >= self._next_act:
@@ -154,13 +156,13 @@ class Faulty(Core):
         keys = tuple(sorted(self.coalition.identities))[:16]
         return Roster(cluster, epoch, keys, tuple(self.coalition.addresses[key] for key in keys))
 
-    def _tampered(self, packet: Packet) -> Packet | None:
+    def _tampered(self, packet: Packet, said: dict[bytes, bytes]) -> Packet | None:
         honest = messages_in(packet.data)
         sent = [
             # The core would report a liar that it has caught, even itself.
             None
             if isinstance(message, Conflict) and message.key in self.coalition
-            else self.tamper(packet.peer or b"", message)
+            else self._tampered_in_full(packet.peer or b"", message, said)
             for message in honest
         ]
         changed = sum(new is not old for new, old in zip(sent, honest, strict=True))
@@ -169,6 +171,25 @@ class Faulty(Core):
         self.lies += changed
         kept = [messages.encode(message) for message in sent if message is not None]
         return packet._replace(data=messages.bundle(kept)) if kept else None
+
+    def _tampered_in_full(
+        self, peer: bytes, message: object, said: dict[bytes, bytes]
+    ) -> object | None:
+        """A behaviour gets to change the cluster messages of which this peer gets only a digest."""
+        whole = message
+        if isinstance(message, Envelope) and message.digests and said.keys() >= {*message.digests}:
+            full = (*message.messages, *(said[each] for each in message.digests))
+            whole = message._replace(messages=full, digests=())
+        sent = self.tamper(peer, whole)
+        return message if sent is whole else sent
+
+
+def _cluster_messages(packets: list[Packet]) -> dict[bytes, bytes]:
+    """Those that any of these packets holds in full, by digest."""
+    sent = (each for data in {packet.data for packet in packets} for each in messages_in(data))
+    return {
+        digest(data): data for each in sent if isinstance(each, Envelope) for data in each.messages
+    }
 
 
 class Silent(Faulty):

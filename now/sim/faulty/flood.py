@@ -60,7 +60,7 @@ class Flooder(Faulty):
             Vote(*epoch_id, height, far, PREVOTE, junk("rounds"), index, junk("rounds", 64)),
             Proposal(cluster, epoch + far, 1, 0, junk("epochs"), None),
             Endorse(junk("epochs"), far, junk("epochs", 64)),
-            Envelope(*epoch_id, *epoch_id, (junk("messages", 200),)),
+            Envelope(*epoch_id, *epoch_id, (junk("messages", 200),), (junk("messages", 32),)),
             Envelope(junk("messages"), far, junk("messages"), far, (junk("messages"),)),
             Echo(*epoch_id, (junk("items", 32), junk("items", 32))),
             ItemEcho(*epoch_id, epoch, items.encode(Expire(junk("items")))),

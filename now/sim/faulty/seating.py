@@ -13,6 +13,8 @@ from now.membership.replica import Replica, Request
 from now.runtime.roster import Roster
 from now.runtime.wire import items
 from now.sim.faulty.base import Faulty
+from now.sim.faulty.coin import Withholder
+from now.sim.faulty.walks import Steerer
 from transport.codec import pack
 
 
@@ -93,3 +95,14 @@ class Rejoiner(Faulty):
             replica.roster.peers(),
             Request(replica.roster.cluster, replica.roster.epoch, items.encode(leave)),
         )
+
+
+class Infiltrator(Rejoiner, Steerer, Withholder):
+    """The join-leave attack, helped along by steering walks to the target and withholding coins."""
+
+    def prepare(self) -> None:
+        for behaviour in (Rejoiner, Steerer, Withholder):
+            behaviour.prepare(self)
+
+    def tamper(self, peer: bytes, message: object) -> object | None:
+        return Withholder.tamper(self, peer, Steerer.tamper(self, peer, message))
