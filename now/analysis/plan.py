@@ -1,35 +1,38 @@
 """The planner: for a cluster size, the risk that some roster is captured, and the cost.
 
-A roster is captured when a third of it is faulty. The risk is a union bound: the rosters that the
-operations can draw, times the hypergeometric tail of the size that is most easily captured. It
-takes rosters to be uniform draws, with two allowances for an adversary that joins and leaves: see
-`roster_risk`. That these are enough is not proved; `now.analysis.models` puts it to the test. A
-faulty node counts once in the draw for each seat that its key can hold at once.
+`risk` has the bound and what it assumes, and `cost` the estimates.
 """
 
 import math
 from bisect import bisect_left
 from dataclasses import dataclass
 
+from now.analysis import cost
+from now.analysis.risk import SEATS, expected_captures, for_certain, roster_risk, rosters, tail
 from now.errors import ConfigError
 from now.runtime.quorum import tolerated
-from now.runtime.settings import MAX_CLUSTER_SIZE, MIN_CLUSTER_SIZE, Params
-from over import TICKS
+from now.runtime.settings import MAX_CLUSTER_SIZE, MIN_CLUSTER_SIZE, Exchange, Params
+
+__all__ = [
+    "OPERATIONS",
+    "RISK",
+    "SEATS",
+    "Plan",
+    "faulty_nodes",
+    "plan",
+    "roster_risk",
+    "rosters",
+    "summary",
+    "tail",
+]
 
 OPERATIONS = 100_000
 RISK = 1e-6
-SEATS = 2
-"""A key that is admitted again has its old seat and its new one, until the old is dropped."""
 
 _MAX_NODES = 10**9
 _MAX_OPERATIONS = 10**18
 _MAX_SEATS = 10**6
-_TINY = 1e-300  # Tails stop here, so that a risk of 0 means certainty and never underflow.
-
-# Counted in the simulator and the overlay model; docs/results.md has the counts.
-_MEAN_DEGREE = 10
-_ROUNDS_PER_TRANSACTION = 36
-_ANNOUNCEMENT_PER_NODE = 25
+_MAX_ONE_IN = 100
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -60,6 +63,11 @@ class Plan:
     messages_per_announcement: int
     seats: int = SEATS
     """The seats that each faulty node is taken to hold at once."""
+    exchange: Exchange = "grouped"
+    one_in: int | None = None
+    """If set, a roster counts as captured once more than one in so many members is faulty."""
+    messages_per_node: int = 0
+    """A join and its announcement, divided among the nodes of the network."""
 
 
 def plan(
@@ -72,20 +80,28 @@ def plan(
     cascade: bool = False,
     burst: int = 1,
     seats: int = SEATS,
+    exchange: Exchange = "grouped",
+    one_in: int | None = None,
 ) -> Plan:
     """Assess `cluster_size`, or else the smallest size whose risk is acceptable.
 
     `nodes` is the network's peak, and `faulty` a share that it never exceeds. If no size up to
     `MAX_CLUSTER_SIZE` will do, the result is not `practical`, and has about the size that would.
     `seats` is how many seats one faulty node can hold at once, each in a different cluster.
+    With `one_in`, no roster may be more than `1 / one_in` faulty: the paper's Remark 2.
     """
-    _check(nodes, faulty, operations, risk, cluster_size, burst, seats)
+    _check(nodes, faulty, operations, risk, burst, seats, one_in)
+    try:
+        Params(
+            MIN_CLUSTER_SIZE if cluster_size is None else cluster_size, exchange=exchange
+        ).check()
+    except ValueError as error:
+        raise ConfigError(str(error)) from None
     count = faulty_nodes(nodes, faulty)
 
     def risk_of(size: int, liars: int) -> float:
-        params = Params(size, cascade)
-        drawn = rosters(params, nodes, operations)
-        return min(1.0, drawn * roster_risk(params, nodes, liars, burst, seats))
+        params = Params(size, cascade, exchange=exchange)
+        return min(1.0, expected_captures(params, nodes, liars, operations, burst, seats, one_in))
 
     def will_do(size: int) -> bool:
         return risk_of(size, count) <= risk
@@ -94,7 +110,8 @@ def plan(
     size = cluster_size or next(filter(will_do, range(MIN_CLUSTER_SIZE, MAX_CLUSTER_SIZE + 1)), 0)
     if not size:
         size = bisect_left(range(nodes), True, lo=MAX_CLUSTER_SIZE + 1, key=will_do)
-    params = Params(size, cascade)
+    params = Params(size, cascade, exchange=exchange)
+    join, announcement = cost.join(params, nodes), cost.announcement(params, nodes)
     most = bisect_left(range(tolerated(nodes) + 1), True, key=lambda n: risk_of(size, n) > risk) - 1
     return Plan(
         cluster_size=size,
@@ -104,27 +121,33 @@ def plan(
         acceptable=will_do(size),
         practical=size <= MAX_CLUSTER_SIZE,
         faulty_nodes=count,
-        certain_nodes=_certain(params, nodes, burst),
+        certain_nodes=for_certain(params, nodes, burst, one_in),
         tolerated_nodes=most,
         tolerated_share=most / nodes,
         rosters=rosters(params, nodes, operations),
-        connections=_connections(params, nodes),
-        messages_per_join=_messages_per_join(params, nodes),
-        messages_per_announcement=0 if _lone(params, nodes) else _ANNOUNCEMENT_PER_NODE * nodes,
+        connections=cost.connections(params, nodes),
+        messages_per_join=join,
+        messages_per_announcement=announcement,
         seats=seats,
+        exchange=exchange,
+        one_in=one_in,
+        messages_per_node=cost.rounded((join + announcement) / nodes),
     )
 
 
-def summary(cluster_size: int, *, cascade: bool = False, nodes: int = 1_000) -> str:
+def summary(
+    cluster_size: int, *, cascade: bool = False, exchange: Exchange = "grouped", nodes: int = 1_000
+) -> str:
     """A few lines on what a size tolerates and costs, for someone who has just chosen it."""
-    made = plan(nodes, 0, cluster_size=cluster_size, cascade=cascade)
+    made = plan(nodes, 0, cluster_size=cluster_size, cascade=cascade, exchange=exchange)
     return (
         f"Clusters have {made.min_size} to {made.max_size} members."
         f" Faulty nodes tolerated in a network of {nodes:,}:\n"
         f"  {made.certain_nodes:,} with certainty\n"
         f"  {made.tolerated_nodes:,} ({made.tolerated_share:.1%}) with a risk of at most {RISK:g}"
         f" in {OPERATIONS:,} joins and leaves\n"
-        f"A join costs about {made.messages_per_join:,} messages. `now plan` weighs other sizes."
+        f"A join costs each node about {made.messages_per_node:,} messages."
+        " `now plan` weighs other sizes."
     )
 
 
@@ -133,103 +156,14 @@ def faulty_nodes(nodes: int, share: float) -> int:
     return math.floor(round(nodes * share, 6))
 
 
-def tail(nodes: int, faulty: int, size: int, least: int) -> float:
-    """The chance that `size` nodes, drawn from `nodes`, include `least` or more of the `faulty`."""
-    honest = nodes - faulty
-    if least > min(size, faulty):
-        return 0.0
-    if least <= max(0, size - honest):
-        return 1.0
-    if least * nodes < size * faulty:  # Sum the side on which the terms fall.
-        return 1 - tail(nodes, honest, size, size - least + 1)
-    term = math.exp(
-        _log_choose(faulty, least) + _log_choose(honest, size - least) - _log_choose(nodes, size)
-    )
-    total, drawn = 0.0, least
-    while total + term > total:
-        total += term
-        term *= (faulty - drawn) * (size - drawn) / ((drawn + 1) * (honest - size + drawn + 1))
-        drawn += 1
-    return min(1.0, max(total, _TINY))
-
-
-def rosters(params: Params, nodes: int, operations: int) -> int:
-    """The most rosters that a founding and `operations` joins and leaves draw."""
-    if _lone(params, nodes):
-        return 1 + operations
-    # At worst each swap has an epoch of its own, in both of its clusters.
-    exchange = 2 * params.max_size
-    # The joiner's roster, and a split after which both halves exchange.
-    join = 1 + 2 + 2 * (params.max_size + 1)
-    leave = 1 + exchange * (1 + params.max_size if params.cascade else 1)
-    # A merge makes all members of a cluster join again. It takes some leaves to get there, even
-    # from the smaller half of a split.
-    unseated = params.min_size - 1
-    merge = 1 + unseated * join
-    leaves_per_merge = (params.max_size + 1) // 2 - unseated
-    founded = nodes // params.min_size
-    return founded + math.ceil(operations * (leave + merge / leaves_per_merge))
-
-
-def roster_risk(
-    params: Params, nodes: int, faulty: int, burst: int = 1, seats: int = SEATS
-) -> float:
-    """The chance that one roster is captured, or can be by `burst` joins or leaves aimed at it."""
-    if faulty <= _certain(params, nodes, burst):  # No roster holds a key twice.
-        return 0.0
-    if _lone(params, nodes):
-        return 1.0
-    all_seats = nodes + (seats - 1) * faulty
-    # An adversary that keeps rejoining puts a faulty node into every second exchange. The clusters
-    # that it leaves alone then draw from a richer pool, however few the faulty nodes are.
-    pool = min(all_seats, seats * faulty + math.ceil(all_seats / (2 * params.min_size)))
-    # Tails fall with every third member, so one of the three smallest sizes is the worst.
-    sizes = range(params.min_size, params.min_size + 3)
-    # Capture is 3 * faulty >= size. A faulty join gains two on that, and an honest leave one.
-    return max(tail(all_seats, pool, size, -((2 * burst - size) // 3)) for size in sizes)
-
-
-def _lone(params: Params, nodes: int) -> bool:
-    """Whether founders make one cluster of so many, and growth never splits it."""
-    return 2 * nodes < 3 * params.cluster_size
-
-
-def _certain(params: Params, nodes: int, burst: int) -> int:
-    return tolerated(nodes if _lone(params, nodes) else max(1, params.min_size - burst))
-
-
-def _degree(params: Params, nodes: int) -> int:
-    return 0 if _lone(params, nodes) else min(_MEAN_DEGREE, round(nodes / params.cluster_size) - 1)
-
-
-def _connections(params: Params, nodes: int) -> int:
-    degree = _degree(params, nodes)
-    whole = degree < _MEAN_DEGREE
-    return (nodes if whole else min(nodes, (1 + degree) * params.cluster_size)) - 1
-
-
-def _messages_per_join(params: Params, nodes: int) -> int:
-    """The joiner and each member have a walk and a transaction, in all-to-all rounds."""
-    degree = _degree(params, nodes)
-    size = params.cluster_size if degree else nodes
-    legs = params.max_size / params.cluster_size
-    hops = legs * degree * params.overlay.walk_time / TICKS
-    messages = (size + 1 if degree else 1) * size**2 * (hops + _ROUNDS_PER_TRANSACTION)
-    return int(float(f"{messages:.2g}"))
-
-
-def _log_choose(n: int, k: int) -> float:
-    return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
-
-
 def _check(
     nodes: int,
     faulty: float,
     operations: int,
     risk: float,
-    cluster_size: int | None,
     burst: int,
     seats: int,
+    one_in: int | None,
 ) -> None:
     if not 1 <= nodes <= _MAX_NODES:
         raise ConfigError(f"nodes must be from 1 to {_MAX_NODES:,}, not {nodes}")
@@ -247,8 +181,13 @@ def _check(
         raise ConfigError(f"burst must be from 1 to {MAX_CLUSTER_SIZE}, not {burst}")
     if not 1 <= seats <= _MAX_SEATS:
         raise ConfigError(f"seats must be from 1 to {_MAX_SEATS:,}, not {seats}")
-    if cluster_size is not None:
-        try:
-            Params(cluster_size).check()
-        except ValueError as error:
-            raise ConfigError(str(error)) from None
+    if one_in is not None and not 4 <= one_in <= _MAX_ONE_IN:
+        raise ConfigError(
+            f"one_in must be from 4 to {_MAX_ONE_IN}, not {one_in}:"
+            " without it, rosters are kept under a third"
+        )
+    if one_in is not None and faulty * one_in >= 1:
+        raise ConfigError(
+            f"no cluster size keeps rosters to 1/{one_in} faulty with a share of {faulty:g}:"
+            " it must be under that"
+        )

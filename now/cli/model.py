@@ -23,6 +23,8 @@ class Shuffle(StrEnum):
     NONE = "none"
     EXCHANGE = "exchange"
     CASCADE = "cascade"
+    GROUPED = "grouped"
+    GROUPED_CASCADE = "grouped-cascade"
 
 
 class Adversary(StrEnum):
@@ -34,6 +36,9 @@ class Adversary(StrEnum):
     MERGE = "merge"
     AIM = "aim"
     RANDOM = "random"
+    STEER = "steer"
+    DELAY = "delay"
+    SIEGE_AIM = "siege-aim"
 
 
 class Rule(StrEnum):
@@ -44,14 +49,23 @@ class Rule(StrEnum):
 _Nodes = Annotated[int, typer.Option(parser=whole, metavar="N", help="Nodes in the network.")]
 _Size = Annotated[int, typer.Option(metavar="M", help="Clusters stay within a factor of 1.5.")]
 _Faulty = Annotated[float, typer.Option(metavar="SHARE", help="The faulty share, such as 0.05.")]
-_Shuffle = Annotated[Shuffle, typer.Option(help="What follows a join or leave.")]
+_Shuffle = Annotated[
+    Shuffle,
+    typer.Option(
+        help="What follows a join or leave. Grouped is what new networks use. Exchange and cascade"
+        " are the paper's."
+    ),
+]
 _Adversary = Annotated[
     Adversary,
     typer.Option(
         help="Who leaves. A faulty node of the weakest cluster, or of the second strongest (lucky)."
         " An honest one of the strongest (evict), of the smallest (merge), or without causing"
         " merges of the smallest (shrink) or second strongest (siege). Or anyone (random)."
-        " Aim is lucky, but its nodes can also choose where they join."
+        " Aim is lucky, but its nodes can also choose where they join, and siege-aim is siege"
+        " with that power."
+        " Steer is siege, and keeps the weakest clusters too busy to swap."
+        " Delay is merge, and lets walks expire so as to choose among draws."
     ),
 ]
 _Rounds = Annotated[int, typer.Option(parser=whole, metavar="R", help="Rejoins in a run.")]
@@ -70,12 +84,30 @@ def attack(
     runs: Annotated[int, typer.Option(metavar="K", help="Independent runs.")] = 9,
     seed: _Seed = 0,
     as_json: JsonObject = False,
+    moved: Annotated[
+        float | None,
+        typer.Option(metavar="SHARE", help="Grouped moves this share, if not the protocol's."),
+    ] = None,
+    partners: Annotated[
+        int | None, typer.Option(metavar="G", help="In so many groups, if not the protocol's.")
+    ] = None,
+    draws: Annotated[
+        int, typer.Option(metavar="C", help="Delay keeps the best of so many ends of a walk.")
+    ] = 2,
+    busy: Annotated[
+        float, typer.Option(metavar="SHARE", help="Steer keeps so many of the clusters busy.")
+    ] = 0.5,
 ) -> None:
     """Count the rejoins until a third of some cluster is faulty."""
     _need("numpy", "numba")
+    from now.analysis.models import composition
     from now.analysis.models.attack import Attack
 
-    setting = Attack(nodes, cluster_size, faulty, shuffle, adversary, burst)
+    moved = composition.MOVED if moved is None else moved
+    partners = composition.PARTNERS if partners is None else partners
+    setting = Attack(
+        nodes, cluster_size, faulty, shuffle, adversary, burst, moved, partners, draws, busy
+    )
     with _progress("rejoins", rounds * runs) as advance:
         survived = setting.survival(rounds, runs, seed, advance)
     captured, median = sum(lasted < rounds for lasted in survived), statistics.median(survived)

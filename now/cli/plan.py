@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from now.cli.options import JsonObject, whole
+from now.cli.options import EXCHANGE_HELP, ExchangeRule, JsonObject, whole
 
 
 def plan(
@@ -36,6 +36,11 @@ def plan(
     seats: Annotated[
         int, typer.Option(metavar="S", help="Seats that one faulty node can hold at once.")
     ] = 2,
+    exchange: Annotated[ExchangeRule, typer.Option(help=EXCHANGE_HELP)] = ExchangeRule.GROUPED,
+    one_in: Annotated[
+        int | None,
+        typer.Option(metavar="R", help="Keep every roster to at most 1/R faulty, for R from 4."),
+    ] = None,
 ) -> None:
     """Choose a cluster size, or see what one tolerates and costs."""
     from now.analysis import plan as planner
@@ -54,6 +59,8 @@ def plan(
             cascade=cascade,
             burst=burst,
             seats=seats,
+            exchange=exchange.value,
+            one_in=one_in,
         )
 
     made = assess(cluster_size)
@@ -66,7 +73,15 @@ def plan(
             f" {made.messages_per_join:.0e} messages a join. The largest that can be used gives:\n"
         )
         made = assess(MAX_CLUSTER_SIZE)
+    typer.echo(
+        f"Among {nodes:,} nodes, cluster size {made.cluster_size} tolerates"
+        f" {made.certain_nodes:,} faulty for certain,\n"
+        f"and {made.tolerated_nodes:,} ({100 * made.tolerated_share:.3g}%) at a risk of {risk:g}."
+        f" A join costs each node about {made.messages_per_node:,} messages.\n"
+    )
     rows = {"cluster size": f"{made.cluster_size} ({made.min_size} to {made.max_size} members)"}
+    if one_in is not None:
+        rows["tolerates"] = f"means that no roster is more than 1/{one_in} faulty (--one-in)"
     if faulty is not None:
         bound = f"at most {made.risk:.2g}" if 0 < made.risk < 1 else "no bound"
         rows["risk"] = (
@@ -74,14 +89,13 @@ def plan(
             f" {operations:,} joins and leaves{'' if made.acceptable else ': too high'}"
         )
     rows |= {
-        "tolerates": f"{made.tolerated_nodes:,} faulty ({100 * made.tolerated_share:.3g}%) at a"
-        f" risk of {risk:g}, and {made.certain_nodes:,} with certainty",
         "connections": f"about {made.connections:,} for each node",
-        "a join": f"about {made.messages_per_join:,} messages,"
+        "a join": f"about {made.messages_per_join:,} messages in all,"
         f" and {made.messages_per_announcement:,} to announce it",
         "assumes": f"at most {burst} of an adversary's joins or leaves in any one exchange"
         " (--burst)",
         "seats": f"at most {made.seats:,} at once for each faulty node (--seats)",
+        "walks": "the risk leaves out an adversary that delays them or keeps clusters busy",
     }
     for name, text in rows.items():
         typer.echo(f"{name:<14}{text}")

@@ -14,7 +14,9 @@ from typer.testing import CliRunner
 
 import now
 from now.analysis.plan import faulty_nodes, plan, summary, tail
+from now.analysis.risk import roster_risk
 from now.cli.plan import plan as command
+from now.runtime.settings import Params
 
 
 def exact(nodes, faulty, size, least):
@@ -49,16 +51,62 @@ def test_the_size_chosen_is_the_smallest_that_will_do(nodes, share):
         assert plan(nodes, share, 10**5, 1e-6, cluster_size=size).risk > 1e-6
 
 
-@pytest.mark.parametrize("seats", [1, 2, 3])
-@pytest.mark.parametrize("size", range(50, 60))
-def test_the_risk_covers_every_size_that_a_roster_can_have(size, seats):
-    made = plan(4096, 0.01, 100, cluster_size=size, seats=seats)
-    all_seats = 4056 + 40 * seats
-    pool = 40 * seats + math.ceil(all_seats / made.min_size / 2)
-    sizes = range(made.min_size, made.max_size + 2)
-    after_a_faulty_join = max(exact(all_seats, pool, m, m // 3) for m in sizes)
-    assert made.risk == pytest.approx(made.rosters * after_a_faulty_join)
-    assert made.rosters > 100 * 2 * made.max_size
+@pytest.mark.parametrize(("seats", "one_in"), [(1, None), (2, None), (3, None), (1, 4), (2, 7)])
+def test_the_risk_covers_every_size_that_a_roster_can_have(seats, one_in):
+    for size in range(50, 60):
+        params, all_seats = Params(size), 4056 + 40 * seats
+        pool = 40 * seats + math.ceil(all_seats / params.min_size / 2)
+        after_a_faulty_join = max(
+            exact(all_seats, pool, m, m // 3 if one_in is None else (m + 1) // one_in)
+            for m in range(params.min_size, params.max_size + 1)
+        )
+        assert roster_risk(params, 4096, 40, 1, seats, one_in) == pytest.approx(after_a_faulty_join)
+        made = plan(4096, 0.01, 100, cluster_size=size, seats=seats, one_in=one_in)
+        least, most = (min(1, count * after_a_faulty_join) for count in (400, made.rosters))
+        assert least <= made.risk <= most
+
+
+def test_the_papers_exchange_draws_more_rosters_and_costs_more():
+    line = "--nodes 8192 --faulty 0.01 --cluster-size 64 --json"
+    grouped, paper = (json.loads(run(line + flag).stdout) for flag in ("", " --exchange paper"))
+    assert (grouped["exchange"], paper["exchange"]) == ("grouped", "paper")
+    for key in "risk", "rosters", "messages_per_join", "messages_per_node":
+        assert paper[key] > 5 * grouped[key] > 0
+    assert summary(64, exchange="paper") != summary(64)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "size", "exchange", "counted"),
+    [
+        (10, 8, "grouped", 679),
+        (64, 8, "grouped", 7_386),
+        (512, 8, "grouped", 14_608),
+        (256, 16, "grouped", 32_249),
+        (256, 8, "paper", 32_534),
+        (64, 16, "paper", 50_019),
+    ],
+)
+def test_the_cost_is_near_what_the_simulator_counted(nodes, size, exchange, counted):
+    made = plan(nodes, 0, cluster_size=size, exchange=exchange)
+    assert made.messages_per_join == pytest.approx(counted, rel=0.2)
+    in_all = made.messages_per_join + made.messages_per_announcement
+    assert made.messages_per_node == pytest.approx(in_all / nodes, rel=0.05)
+
+
+def test_a_stricter_bound_on_each_roster_needs_larger_clusters():
+    sizes = [plan(10**5, 0.002, one_in=one_in).cluster_size for one_in in (None, 4, 5, 10)]
+    assert sizes == sorted(set(sizes))
+    assert plan(1000, 0, cluster_size=32, one_in=7).certain_nodes == 3
+    line = "--nodes 1e5 --faulty 0.002 --one-in 5"
+    assert json.loads(run(f"{line} --json").stdout)["cluster_size"] == sizes[2]
+    assert "more than 1/5 faulty" in run(line).stdout
+
+
+@pytest.mark.parametrize(
+    ("nodes", "share", "one_in"), [(100, 0.33, None), (100, 0.24, 4), (7, 0.15, 6)]
+)
+def test_at_worst_one_cluster_holds_the_whole_network(nodes, share, one_in):
+    assert plan(nodes, share, one_in=one_in).acceptable
 
 
 def test_the_tolerated_share_is_the_last_that_is_acceptable():
@@ -78,7 +126,7 @@ def test_certainty_is_what_the_smallest_roster_tolerates(nodes, size, certain):
 
 def test_the_cascade_and_bursts_raise_the_risk():
     plain = plan(8192, 0.01, cluster_size=64).risk
-    assert plan(8192, 0.01, cluster_size=64, cascade=True).risk > 5 * plain
+    assert plan(8192, 0.01, cluster_size=64, cascade=True).risk > 1.5 * plain
     assert plan(8192, 0.01, cluster_size=64, burst=4).risk > 5 * plain
 
 
@@ -119,7 +167,10 @@ def test_it_says_when_no_practical_size_will_do():
 def test_the_command_and_the_summary_agree_with_the_function():
     made = plan(1000, 0.02)
     assert json.loads(run("--nodes 1000 --faulty 0.02 --json").stdout)["risk"] == made.risk
-    assert f"{made.tolerated_nodes} faulty" in run("--nodes 1000 --faulty 0.02").stdout
+    lead = run("--nodes 1000 --faulty 0.02").stdout.split("\n\n")[0]
+    assert f"size {made.cluster_size} tolerates {made.certain_nodes} faulty for certain" in lead
+    assert f"and {made.tolerated_nodes} (" in lead
+    assert f"each node about {made.messages_per_node:,} messages" in lead
     assert f"{made.certain_nodes} with certainty" in summary(made.cluster_size)
     assert "too high" in run("--nodes 1000 --faulty 0.02 --cluster-size 8").stdout
 
@@ -135,6 +186,9 @@ def test_the_command_and_the_summary_agree_with_the_function():
         ("risk", 1, "risk must"),
         ("cluster_size", 0, "cluster_size must"),
         ("burst", 0, "burst must"),
+        ("exchange", "cuckoo", "exchange must"),
+        ("one_in", 3, "one_in must"),
+        ("one_in", 10, "must be under that"),
         ("seats", 0, "seats must"),
         ("seats", 10**7, "seats must"),
     ],
@@ -149,6 +203,6 @@ def test_bad_flags_are_usage_errors(line):
     assert run(line).exit_code == 2
 
 
-def test_it_needs_only_the_standard_library():
-    code = f"import sys; sys.path.append({now.__path__[0] + '/..'!r}); import now.analysis.plan"
-    assert subprocess.run([sys.executable, "-S", "-c", code]).returncode == 0
+def test_it_needs_no_extra():
+    code = "import sys, now.analysis.plan; sys.exit(bool({'numpy', 'numba'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

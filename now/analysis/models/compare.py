@@ -56,8 +56,12 @@ def compare(
         raise ConfigError(f"the protocol is run with up to {_MAX_NODES:,} nodes, in {_MAX_SIZE}s")
     if attack.shuffle == "none" or attack.burst != 1:
         raise ConfigError("the protocol always exchanges, and is run one rejoin at a time")
-    if attack.adversary == "aim":
+    if attack.adversary.endswith("aim"):
         raise ConfigError("nodes of the protocol cannot choose where they join, as aim needs")
+    if attack.adversary in ("steer", "delay"):
+        raise ConfigError(f"the protocol is run with no hold on walks, as {attack.adversary} needs")
+    if not attack.planned:
+        raise ConfigError("the protocol's groups cannot be changed")
     if rounds < 1:
         raise ConfigError(f"rounds must be positive, not {rounds}")
     real = _simulate(attack, rounds, seed, advance)

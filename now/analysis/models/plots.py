@@ -12,7 +12,15 @@ from matplotlib.figure import Figure
 from now.analysis.models.overlay import TARGET_ERROR
 from now.analysis.models.studies import Row
 
-_COLORS = {"none": "C7", "exchange": "C0", "cascade": "C1", "bounded": "C0", "paper": "C1"}
+_COLORS = {
+    "none": "C7",
+    "exchange": "C1",
+    "cascade": "C3",
+    "grouped": "C0",
+    "grouped-cascade": "C9",
+    "bounded": "C0",
+    "paper": "C1",
+}
 _NETWORK = "nodes", "cluster_size", "faulty"
 
 
@@ -30,10 +38,11 @@ def draw(study: str, rows: list[Row], path: Path) -> None:
 
 def _sizes(figure: Figure, rows: list[Row]) -> None:
     share, cost = _panels(figure, 2)
-    for (nodes,), line in _groups(rows, "nodes").items():
-        size = _column(line, "cluster_size")
-        share.plot(size, 100 * _column(line, "tolerated_share"), ".-", label=f"{nodes:,} nodes")
-        cost.semilogy(size, _column(line, "messages_per_join"), ".-")
+    for (exchange, nodes), line in _groups(rows, "exchange", "nodes").items():
+        size, label = _column(line, "cluster_size"), f"{exchange}, {nodes:,} nodes"
+        style = _COLORS[exchange] + ("--" if nodes == rows[0]["nodes"] else "-")
+        share.plot(size, 100 * _column(line, "tolerated_share"), style, label=label)
+        cost.semilogy(size, _column(line, "messages_per_join"), style)
     share.set(title="Faulty share tolerated", xlabel="cluster size", ylabel="%")
     cost.set(title="Messages for one join, estimated", xlabel="cluster size")
 
@@ -42,8 +51,8 @@ def _shuffles(figure: Figure, rows: list[Row]) -> None:
     (axes,) = _panels(figure, 1)
     names = [_network(*network) for network in _groups(rows, *_NETWORK)]
     for place, ((shuffle,), line) in enumerate(_groups(rows, "shuffle").items()):
-        x = np.arange(len(line)) + (place - 1) / 4
-        axes.bar(x, _column(line, "median"), 0.22, color=_COLORS[shuffle], label=shuffle)
+        x = np.arange(len(line)) + (place - 2) / 6
+        axes.bar(x, _column(line, "median"), 0.15, color=_COLORS[shuffle], label=shuffle)
         for at, row in zip(x, line, strict=True):
             axes.plot([at] * len(row["survived"]), row["survived"], "k.", markersize=3)
     _rejoins(axes, rows)
@@ -56,11 +65,29 @@ def _adversaries(figure: Figure, rows: list[Row]) -> None:
     for axes, (network, part) in zip(_panels(figure, len(networks)), networks.items(), strict=True):
         for (shuffle, burst), line in _groups(part, "shuffle", "burst").items():
             label, style = (shuffle, "o") if burst == 1 else (f"{shuffle}, in bursts", "x")
-            names, medians = _column(line, "adversary"), _column(line, "median")
-            axes.plot(names, medians, style, color=_COLORS[shuffle], label=label, clip_on=False)
+            names, means = _column(line, "adversary"), _column(line, "mean")
+            axes.plot(names, means, style, color=_COLORS[shuffle], label=label, clip_on=False)
         _rejoins(axes, part)
         axes.tick_params("x", rotation=60)
         axes.set(title=_network(*network))
+
+
+def _partners(figure: Figure, rows: list[Row]) -> None:
+    networks = _groups(rows, *_NETWORK)
+    for axes, (network, part) in zip(_panels(figure, len(networks)), networks.items(), strict=True):
+        for (adversary,), line in _groups(part, "adversary").items():
+            rules = [
+                f"{row['moved']:.0%} in {row['partners']}"
+                if row["shuffle"] == "grouped"
+                else "paper"
+                for row in line
+            ]
+            means = _column(line, "mean")
+            errors = 2 * means / np.sqrt(np.maximum(1, _column(line, "captures")))
+            axes.errorbar(rules, means, errors, fmt="o", label=adversary)
+        axes.set_yscale("symlog", linthresh=10)
+        axes.set(title=f"{_network(*network)}, in bursts", ylabel="rejoins until capture")
+        axes.set(xlabel="members moved, and groups")
 
 
 def _growth(figure: Figure, rows: list[Row]) -> None:
@@ -76,11 +103,11 @@ def _growth(figure: Figure, rows: list[Row]) -> None:
 def _risk(figure: Figure, rows: list[Row]) -> None:
     rate, count = _panels(figure, 2)
     for network, part in _groups(rows, *_NETWORK).items():
-        drawn = _column(part, "rosters")
-        measured = _column(part, "captured") / drawn
-        rate.plot(_column(part, "planned_rate"), measured, ".", label=_network(*network))
-        count.plot(_column(part, "planned_rosters"), drawn, ".")
-    for axes, title in (rate, "Share of rosters captured"), (count, "Rosters drawn"):
+        planned, measured = _column(part, "planned_captures"), _column(part, "captures")
+        rounds = np.maximum(1, _column(part, "rounds"))
+        rate.plot(planned / rounds, measured / rounds, ".", label=_network(*network))
+        count.plot(_column(part, "planned_rosters"), _column(part, "rosters"), ".")
+    for axes, title in (rate, "Captures for each rejoin"), (count, "Rosters made"):
         planned = axes.dataLim.intervalx
         axes.plot(planned.copy(), planned.copy(), "k--", linewidth=1)
         axes.set(title=title, xlabel="now plan's bound", ylabel="model", xscale="log")
@@ -135,7 +162,9 @@ def _protocol(figure: Figure, rows: list[Row]) -> None:
     for axes, row in zip(_panels(figure, len(rows)), rows, strict=True):
         for side, shift in ("protocol", -0.2), ("model", 0.2):
             axes.bar(np.arange(len(row[side])) + shift, row[side], 0.4, label=side)
-        title = f"{_network(*(row[name] for name in _NETWORK))}, {row['adversary']}"
+        title = (
+            f"{_network(*(row[name] for name in _NETWORK))}\n{row['shuffle']}, {row['adversary']}"
+        )
         axes.set(title=title, xlabel="faulty members", ylabel="share of rosters")
 
 
@@ -169,6 +198,7 @@ _PLOTS: dict[str, Callable[[Figure, list[Row]], None]] = {
     "sizes": _sizes,
     "shuffles": _shuffles,
     "adversaries": _adversaries,
+    "partners": _partners,
     "growth": _growth,
     "risk": _risk,
     "tails": _tails,
