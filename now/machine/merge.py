@@ -63,6 +63,10 @@ class Merge(Transaction):
 
     biased = False
 
+    def is_futile(self, state: State, hop: Hop) -> bool:
+        origin = hop.origin.cluster
+        return origin == state.cluster or (state.is_arbiter and state.neighbors != [origin])
+
     def on_arrival(self, state: State, hop: Hop) -> None:
         """The arbiter cannot be C', so if C is its only neighbour it starts a merge of its own."""
         if state.is_arbiter and state.neighbors == [hop.origin.cluster]:
@@ -71,7 +75,7 @@ class Merge(Transaction):
     def accepts(self, state: State, hop: Hop) -> bool:
         """Whether this cluster will be C'."""
         origin = hop.origin.cluster
-        if origin == state.cluster or state.is_arbiter:
+        if state.is_arbiter:
             return False
         # Of two clusters that both seek a merge, the one with the greater id is removed.
         if state.requests(Purpose.MERGE) and origin > state.cluster and origin != state.arbiter:

@@ -6,15 +6,16 @@ in the network is equally likely.
 
     origin            `request_walk` queues it, and `start` gives it a seed from the next coin
     on the way        `forward` works out each hop from that seed, with no block
-    where time ends   `arrive` draws a fresh coin, and `accepts_by_size` is the bias
+    where time ends   `accepts_by_size` is the bias. It draws from the seed too, so needs no block
+    where it stays    `arrive` draws a fresh coin, which picks the members that are swapped
 
 What the walk is for is an `Operation`. Join and exchange are `biased`, and so use randCl. Link,
 Remove and merge are not, and so use the plain CTRW. NOW-Sample has walks of its own with the same
 bias, in `now.apps.sample.walks`.
 
 Departures from the paper:
-- The paper calls randNum at each hop. Here one coin seeds a whole leg, since a block for each hop
-  is too slow. The clusters on the way can see where the leg will end, but not what the coin there
+- The paper calls randNum at each hop. Here one coin seeds the whole walk, since a block for each hop
+  is too slow. The clusters on the way can see where it will end, but not what the coin there
   will say.
 - Algorithm 8 has no bias, and the text of section 3.1 has. This follows the text.
 - A walk can be lost. Its origin then expires it, and starts another.
@@ -173,7 +174,7 @@ def may_log_arrival(state: State, hop: Hop) -> bool:
 
 
 def log_arrival(state: State, hop: Hop, effects: Effects) -> None:
-    """The arrival is fixed before anyone can know the coin that judges it."""
+    """The arrival is fixed before anyone can know the coin that picks the members."""
     state.remember(hop)
     state.arrivals.append(hop)
 
@@ -184,9 +185,10 @@ def arrive(state: State, hop: Hop, dice: over.Dice, effects: Effects) -> None:
     if at_origin and operation.answered and hop.walk not in state.walks:
         return  # It has expired.
     operation.on_arrival(state, hop)
+    by_coin = operation.biased and state.legacy  # Earlier rules drew the bias from this coin.
     if (
         _is_available(state, hop)
-        and (not operation.biased or accepts_by_size(state, state.size, dice))
+        and (not by_coin or accepts_by_size(state, state.size, dice))
         and operation.accepts(state, hop)
     ):
         operation.on_chosen(state, hop, dice, effects)
@@ -209,7 +211,12 @@ def _is_available(state: State, hop: Hop) -> bool:
 
 
 def _is_futile(state: State, hop: Hop) -> bool:
-    return state.closed or OPERATIONS[hop.purpose].is_futile(state, hop)
+    """Whether this cluster refuses the walk, whatever a coin would say."""
+    operation = OPERATIONS[hop.purpose]
+    if state.closed or operation.is_futile(state, hop):
+        return True
+    biased = operation.biased and not state.legacy
+    return biased and not accepts_by_size(state, state.size, over.Dice(hop.seed, "size"))
 
 
 def _has_legs_left(state: State, hop: Hop) -> bool:
