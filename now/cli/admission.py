@@ -74,7 +74,7 @@ def init(
         "",
         *aligned(rows),
         "",
-        *summary(cluster_size, cascade=cascade).splitlines(),
+        *summary(cluster_size, cascade=cascade, exchange=params.exchange).splitlines(),
         "",
         "Next, run `now keygen --dir DIR` on each founder's host, and here, with the id it prints:",
         f"  now admit ID --dir {quoted(directory)} --address {quoted(founders[0])} --out OUT",

@@ -14,9 +14,9 @@ Remove and merge are not, and so use the plain CTRW. NOW-Sample has walks of its
 bias, in `now.apps.sample.walks`.
 
 Departures from the paper:
-- The paper calls randNum at each hop. Here one coin seeds the whole walk, since a block for each hop
-  is too slow. The clusters on the way can see where it will end, but not what the coin there
-  will say.
+- The paper calls randNum at each hop. Here one coin seeds the whole walk, since a block for each
+  hop is too slow. The clusters on the way can see where it will end, but not which members the
+  coin there will pick.
 - Algorithm 8 has no bias, and the text of section 3.1 has. This follows the text.
 - A walk can be lost. Its origin then expires it, and starts another.
 """

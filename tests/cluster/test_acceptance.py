@@ -4,10 +4,11 @@ import pytest
 
 from now.cluster.acceptance import Acceptance, Envelope
 from now.cluster.roster_store import AskHandovers, Handovers, RosterStore
+from now.machine.records import Offer
 from now.runtime.context import Context
 from now.runtime.roster import Certified, Handover, Roster, Successor
 from now.runtime.settings import Timing
-from now.runtime.wire import messages
+from now.runtime.wire import digest, items, messages
 from transport.codec import pack
 from transport.identity import Admission, Identity, verify
 
@@ -61,6 +62,29 @@ def test_half_is_not_enough_and_a_majority_is_accepted_once(node):
     assert node.accepted == []
     node.hears(range(8), saying(b"x"))
     assert node.accepted == [b"x"]
+
+
+def test_digests_count_but_the_bytes_must_come_too(node):
+    node.hears(range(7), Envelope(SOURCE, 0, TARGET, 0, (), (digest(b"x"),)))
+    node.hears([7], saying(b"y"))
+    assert node.accepted == []
+    node.hears([7], saying(b"x"))
+    assert node.accepted == [b"x"]
+
+
+def test_each_receiver_gets_a_long_message_in_full_from_an_honest_member():
+    speaker, target = roster(0, range(16)), roster(0, range(16, 17))._replace(cluster=TARGET)
+    long, copies = Offer(bytes(8), speaker), []
+    for identity in NODES[:16]:
+        ctx = Context(identity, ADMISSION, "me", Timing(), b"seed", verify)
+        roster_store = RosterStore(ctx)
+        roster_store.trust(target)
+        Acceptance(ctx, roster_store, print).say(speaker, TARGET, long)
+        ctx.run_due()
+        copies += [m for p in ctx.take_packets() for m in messages.decode_bundle(p.data)]
+    data = items.encode(long)
+    assert sum(copy.messages == (data,) for copy in copies) == speaker.f + 1
+    assert sum(copy.digests == (digest(data),) for copy in copies) == 16 - speaker.f - 1
 
 
 def test_minorities_of_two_rosters_do_not_add_up(node):

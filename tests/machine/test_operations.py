@@ -3,11 +3,15 @@
 Every run also passes all the checkers, each time that it settles.
 """
 
+import pytest
+
+from now.runtime.settings import EXCHANGES
 from tests.sim.clusters import members_of, rosters
 
 
-def test_a_join_shuffles_the_cluster_that_takes_it(network):
-    run = network(24, size=4)
+@pytest.mark.parametrize("exchange", EXCHANGES)
+def test_a_join_shuffles_the_cluster_that_takes_it(network, exchange):
+    run = network(24, size=4, exchange=exchange)
     before = rosters(run)
     run.world.join(run.world.members()[:1])
     run.settle()
@@ -49,9 +53,10 @@ def test_everyone_may_leave(network):
     assert run.history.counts["left"] >= 11  # Nobody is there to hear of the last.
 
 
-def test_the_cascade_makes_the_partners_of_a_leave_exchange_too(network):
+@pytest.mark.parametrize("exchange", EXCHANGES)
+def test_the_cascade_makes_the_partners_of_a_leave_exchange_too(network, exchange):
     def origins(cascade):
-        run = network(20, size=4, cascade=cascade)
+        run = network(20, size=4, cascade=cascade, exchange=exchange)
         walks = set()
         run.history.on_item.append(lambda _, item: walks.add(getattr(item, "origin", None)))
         run.world.leave(run.world.members()[0])

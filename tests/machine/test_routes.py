@@ -5,11 +5,14 @@ from collections import Counter
 
 import pytest
 
+import over
+from now.machine.records import MAX_KNOWN
 from now.machine.routes import Routes
 from over import TICKS
 
 SEED = 5
 WALKS = 4_000
+WALK_TIME = over.Rules().walk_time
 
 
 @pytest.fixture
@@ -39,3 +42,39 @@ def test_one_more_link_changes_few_hops(dice):
 
 def test_a_walk_ends_in_a_cluster_without_links():
     assert Routes([]).move(b"seed", 0, TICKS) is None
+
+
+def overlay(dice, clusters):
+    ids = [dice.randbytes(8) for _ in range(clusters)]
+    links = over.first_links(ids, over.Rules(), over.Dice(dice.randbytes(16)))
+    return {cluster: Routes(list(neighbors)) for cluster, neighbors in links.items()}
+
+
+def walk(routes, at, seed, known, time=WALK_TIME):
+    """Its end, the hops that it took, and the links that it carried at the end."""
+    steps, hops = 0, 0
+    while move := routes[at].move_ahead(at, known, seed, steps, time):
+        assert move.target in routes[at].neighbors
+        known, hops = routes[at].added_to(known, at), hops + 1
+        at, steps, time = move
+    return at, hops, known
+
+
+@pytest.mark.parametrize(("clusters", "share"), [(2, 0.7), (5, 0.45), (16, 0.6), (30, 1), (99, 1)])
+def test_known_links_save_hops_and_never_change_the_end(dice, clusters, share):
+    routes, short, long = overlay(dice, clusters), 0, 0
+    for _ in range(40):
+        start, seed = dice.choice(list(routes)), dice.randbytes(16)
+        end, hops, known = walk(routes, start, seed, ())
+        plain_end, plain_hops, _ = walk(routes, start, seed, None)
+        assert end == plain_end
+        assert (known is None) == (clusters > MAX_KNOWN)
+        short, long = short + hops, long + plain_hops
+    assert short <= share * long
+
+
+def test_a_walk_that_never_ends_is_passed_on_all_the_same(dice):
+    routes = overlay(dice, 3)
+    *_, known = walk(routes, min(routes), b"seed", (), time=20 * TICKS)
+    assert all(links for _, links in known)
+    assert routes[min(routes)].move_ahead(min(routes), known, b"seed", 0, 2**61)

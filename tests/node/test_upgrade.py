@@ -57,6 +57,8 @@ async def test_the_network_resumes_with_all_that_it_had(configs):
         while unsettled([node.status() for node in nodes], (), Params(5)):  # noqa: ASYNC110
             await asyncio.sleep(0.05)
 
+        rules = {node._core.lifecycle.current.state.params.exchange for node in nodes}
+        assert rules == {"paper"}
         assert await nodes[-1].claim("leader", b"second") == b"first"
         result = await nodes[1].aggregate("load", low=0, high=1)
         assert (result.count, result.complete) == (15, True)

@@ -200,6 +200,11 @@ def test_no_exchange(caught, attack):
     caught(attack("rejoin", [5, 5], joins=1, blocks=1), "0 swaps", bug)
 
 
+def test_an_exchange_of_less_than_half(caught, attack):
+    bug = (exchange, "groups", lambda size: [size // 2 - 1])
+    caught(attack("rejoin", [5, 5], joins=1, blocks=1), "[12] swaps", bug)
+
+
 def test_old_seats_are_not_dropped(caught, attack):
     bug = (Admissions, "objections", lambda *_: []), (Admissions, "supersedes", lambda *_: False)
     caught(attack("multiply", [5, 5, 5, 5], blocks=1), "two seats", *bug)

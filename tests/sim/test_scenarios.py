@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from now.runtime import quorum
+from now.runtime.settings import EXCHANGES
 from now.sim.faulty import AGAINST_CLUSTERS
 from now.sim.hostile import SIZES, plan
 from now.sim.scenarios import simulate
@@ -17,16 +18,18 @@ from tests import soak
 
 @pytest.mark.parametrize("seed", [1, 4, 5, 8])
 def test_churn(seed):
-    print(f"replay: now sim --seed {seed}")
-    report = simulate("churn", seed)
+    exchange = EXCHANGES[seed % 2]
+    print(f"replay: now sim --seed {seed} --exchange {exchange}")
+    report = simulate("churn", seed, exchange=exchange)
     assert report.problem is None
     assert report.figures["deliveries"] > report.figures["broadcasts"] > 0
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 10, 12])
 def test_hostile(seed):
-    print(f"replay: now sim --scenario hostile --seed {seed}")
-    report, size = simulate("hostile", seed), SIZES[seed % len(SIZES)]
+    exchange = EXCHANGES[seed % 2]
+    print(f"replay: now sim --scenario hostile --seed {seed} --exchange {exchange}")
+    report, size = simulate("hostile", seed, exchange=exchange), SIZES[seed % len(SIZES)]
     assert report.problem is None
     assert (size, quorum.tolerated(size)) in [(r.size, r.faulty) for r in report.rosters]
     assert sum(report.lies.values()) > 0

@@ -4,6 +4,7 @@ import numpy
 import pytest
 
 from now.cluster.log import Log
+from now.runtime.settings import EXCHANGES
 from now.runtime.wire import digest
 from now.sim import uniformity
 from now.sim.checks import Violation
@@ -40,9 +41,10 @@ def test_a_coin_that_the_last_to_reveal_can_veto_is_caught(monkeypatch):
             on_reveal(log, sender, toss, reveal)
 
     monkeypatch.setattr(Log, "_on_reveal", wait_for_all)
+    monkeypatch.setattr(uniformity, "_COIN_LIARS", ("withhold",))  # The one that uses a veto.
     print(f"seed {SEED}")
     with pytest.raises(Violation, match="the coin is biased"):
-        uniformity.coins(SEED, 300).check()  # Only three of its four liars would use a veto.
+        uniformity.coins(SEED, 200).check()
 
 
 def test_a_seat_is_drawn_in_proportion_to_size():
@@ -50,6 +52,24 @@ def test_a_seat_is_drawn_in_proportion_to_size():
     sample = uniformity.seats(SEED, 70)
     sample.check()
     assert sample.power([0.1, 0.1, 0.8]) > 0.9
+
+
+@pytest.mark.parametrize("exchange", EXCHANGES)
+def test_an_exchange_draws_every_seat_alike(exchange):
+    print(f"seed {SEED}")
+    sample = uniformity.swaps(SEED, 24, exchange)
+    sample.check()
+    assert sample.power([0.2, 0.2, 0.25, 0.35]) > 0.5
+
+
+def test_a_partner_that_offers_its_faulty_members_first_is_caught(monkeypatch):
+    def liars_first(state):
+        return [max(state.free(), key=lambda member: int(member.address[1:-2]))]
+
+    monkeypatch.setattr("now.machine.exchange._candidates", liars_first)
+    print(f"seed {SEED}")
+    with pytest.raises(Violation, match="the swap is biased"):
+        uniformity.swaps(SEED, 8).check()
 
 
 def test_a_joiner_that_stays_where_it_asked_is_caught(monkeypatch):

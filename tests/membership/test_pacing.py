@@ -1,0 +1,126 @@
+"""Overload: a burst on a network that can carry little more than its heartbeats."""
+
+from itertools import pairwise
+
+import pytest
+
+from now.machine.join import Join, Placement
+from now.machine.records import Purpose
+from now.membership.queues import Queue, Queued
+from now.membership.replica import Request
+from now.membership.round_trips import RoundTrips
+from now.runtime.clock import Clock
+from now.runtime.context import Context
+from now.runtime.roster import Roster
+from now.runtime.settings import Timing
+from now.runtime.wire import items
+from now.sim.checks import rest
+from now.sim.world import NetworkConditions
+from tests.sim.inject import send
+from transport.identity import Admission, Identity, verify
+
+
+def burst(network):
+    """Heartbeats and probes take half of the throughput."""
+    run = network(18, size=6)
+    world = run.world
+    world.conditions = NetworkConditions(throughput=300)
+    members = world.members()
+    return run, [world.join(world.random.sample(members, 3)) for _ in range(8)]
+
+
+def test_a_burst_on_a_saturated_network_drains_and_wastes_nothing(network):
+    (run, joiners), seats = burst(network), []
+    while rest.outstanding(run.world):
+        assert run.world.now < 400_000
+        run.world.run(20_000)
+        seats.append(sum(joiner.core.lifecycle.record is not None for joiner in joiners))
+    print(seats)
+    assert all(later > earlier or later == 8 for earlier, later in pairwise(seats[::3]))
+    assert {joiner.core.lifecycle.record.incarnation.attempt for joiner in joiners} == {1}
+    assert not run.history.counts["expired"]
+    run.settle()
+
+
+def test_without_measured_round_trips_the_same_burst_does_not(network, monkeypatch):
+    monkeypatch.setattr(Context, "note_round_trip", lambda *_: None)
+    run, joiners = burst(network)
+    run.world.run(60_000)
+    assert not any(joiner.core.lifecycle.record for joiner in joiners)
+
+
+def test_a_cluster_takes_on_few_joins_at_once_and_the_others_say_why_they_wait(network):
+    run = network(12, size=6)
+    world, reasons, most = run.world, set(), 0
+    joiners = [world.join(world.members()[:1]) for _ in range(7)]
+    while any(joiner.core.state != "member" for joiner in joiners):
+        assert world.now < 60_000
+        world.run(50)
+        reasons |= {joiner.core.status().waiting_for or "" for joiner in joiners}
+        most = max(most, *(len(s.requests(Purpose.JOIN)) for s in rest.clusters(world).values()))
+    assert Placement.at_once <= most <= 2 * Placement.at_once  # Members' queues differ in order.
+    assert any("joins are paced, and this is number 5 in the queue" in each for each in reasons)
+    run.settle()
+
+
+def test_requests_that_only_one_member_gets_keep_nobody_out(network):
+    run = network(12, size=6)
+    world, seed = run.world, run.world.members()[0]
+    roster, liars = seed.core.lifecycle.current.roster, [world.join([]) for _ in range(2)]
+    for liar in liars:
+        liar.honest = False
+        world.crash(liar)
+        for attempt, key in enumerate(roster.keys, 1):
+            join = Join(liar.key, liar.address, attempt, bytes(8), 0)
+            send(world, liar, world.hosts[key], Request(*roster.epoch_id, items.encode(join)))
+    joiner = world.join([seed])
+    assert world.run_until(lambda: joiner.core.state == "member", 4 * world.timing.beat)
+
+
+def test_f_members_cannot_keep_a_joiner_waiting_or_slow_it_down(network):
+    run = network(14, size=7)
+    world, seed = run.world, run.world.members()[0]
+    roster, joiner = seed.core.lifecycle.current.roster, world.join([seed])
+    world.message_filter = lambda _, __, message: not isinstance(message, Request)
+    while joiner.core.lifecycle.joiner.attempt < 2:
+        assert world.now < 2 * world.timing.join
+        for key in roster.keys[: roster.f]:
+            send(world, world.hosts[key], joiner, Queued(roster.cluster, Queue.WALK, 7, 60_000))
+        world.run(500)
+        assert "number" not in joiner.core.status().waiting_for
+
+
+def test_the_clock_never_jumps_and_its_deadlines_are_not_early():
+    clock, real, last = Clock(), 0, 0
+    for slowdown in (1, 2.5, 64, 1.01, 1):
+        clock.slowdown = slowdown
+        real = clock.when(last + 1000)
+        assert clock.advance(real - 2) < last + 1000
+        assert clock.advance(real + 1) in (last + 1000, last + 1001, last + 1002)
+        last = clock.advance(real + 1)
+    assert real == pytest.approx(69_510, abs=100)
+
+
+@pytest.mark.parametrize("lie", [0, 30_000, -30_000])
+def test_f_members_cannot_move_the_round_trip(lie):
+    """The members' clocks disagree, and wrap round. A heartbeat takes 100 ms."""
+    nodes = [Identity(bytes([number]) * 32) for number in range(7)]
+    roster = Roster(bytes(8), 0, tuple(node.key for node in nodes), ("a",) * 7)
+    contexts = [Context(n, Admission.open("test"), "a", Timing(), b"seed", verify) for n in nodes]
+    members = [RoundTrips(ctx) for ctx in contexts]
+
+    def at(time):
+        for number, ctx in enumerate(contexts):
+            ctx.advance(65_000 + 7_777 * number + time)
+
+    for start in (0, 1000):
+        at(start)
+        stamps = [member.stamps(roster) for member in members]
+        for liar in (5, 6) if start else ():
+            echo = (int.from_bytes(stamps[liar][:2], "big") - lie) % 0xFFFF
+            stamps[liar] = echo.to_bytes(2, "big") + stamps[liar][2:]
+        at(start + 100)
+        for member in members:
+            for key, each in zip(roster.keys, stamps, strict=True):
+                member.hear(key, roster, each)
+        assert members[0].median(roster) == (200 if start else None)
