@@ -64,6 +64,9 @@ fuzz: $(READY)
 
 bench: $(READY) bench-peers bench-scaling
 	$(BIN)/python bench/costs.py
+	$(BIN)/python bench/costs.py --nodes 256 --cluster-size 16
+	$(BIN)/python bench/costs.py --nodes 1024 --cluster-size 64 --repeats 4
+	$(BIN)/python bench/joins.py
 	$(BIN)/python bench/overlay.py sizes
 	$(BIN)/python bench/bad_input.py
 	$(BIN)/python bench/storage.py

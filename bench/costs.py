@@ -1,8 +1,8 @@
 """What one join, one leave and one broadcast cost, counted in the simulator.
 
-Each operation runs alone on a network at rest, generated as founders would have drawn it, with
-clusters of 8. Heartbeats, which flow whether or not anything happens, are counted apart. Bytes are
-those of encoded messages, without the transport's framing and encryption.
+Each operation runs alone on a network at rest, generated as founders would have drawn it.
+Heartbeats, which flow whether or not anything happens, are counted apart. Bytes are those of
+encoded messages, without the transport's framing and encryption.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from now.apps.broadcast.gossip import Have, Pruned, Vouch, Want
 from now.core import Output
 from now.membership.cluster_monitor import Probe
 from now.membership.failure_detector import Heartbeat
-from now.runtime.settings import Params
+from now.runtime.settings import EXCHANGES, Params
 from now.runtime.wire import messages
 from now.sim.run import Run
 from now.sim.world import Host
@@ -37,8 +37,8 @@ class Meter:
                 self.counts[part, "bytes"] += copies * len(messages.encode(message))
 
 
-def measure(nodes: int, repeats: int, seed: int) -> None:
-    run, meter = Run(seed, Params(8), traffic=False), Meter()
+def measure(nodes: int, params: Params, repeats: int, seed: int) -> None:
+    run, meter = Run(seed, params, traffic=False, disks=False), Meter()
     world = run.world
     world.generate(nodes)
     world.run(2_000)
@@ -78,13 +78,15 @@ def measure(nodes: int, repeats: int, seed: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, nargs="+", default=[64, 1024])
+    parser.add_argument("--cluster-size", type=int, default=8)
+    parser.add_argument("--exchange", choices=EXCHANGES, default="grouped")
     parser.add_argument("--repeats", type=int, default=8)
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
     print("| Nodes | Operation | Messages | Bytes | Blocks | Spreading: messages | bytes |")
     print("|--:|---|--:|--:|--:|--:|--:|")
     for nodes in args.nodes:
-        measure(nodes, args.repeats, args.seed)
+        measure(nodes, Params(args.cluster_size, exchange=args.exchange), args.repeats, args.seed)
 
 
 if __name__ == "__main__":

@@ -4,8 +4,8 @@
 
 Departures from the paper:
 - In the paper, each partner of that exchange then exchanges its own members. That is the setting
-  `cascade`, which is off by default because it is about `m` times the work. The paper's proof
-  assumes it.
+  `cascade`, which is off by default because it is one more exchange for each partner. The paper's
+  proof assumes it.
 - A member that asks to go waits for room in the next exchange, and for a merge that is due. An
   eviction does not wait.
 """

@@ -12,7 +12,9 @@ Holding a seat:
 
     replica, replicas       this node's copy of a cluster's state, and what it proposes for the log
     relay                   passing on walks, offers and decisions
+    queues                  pacing joins, and telling joiners why they wait
     failure_detector        heartbeats and suspicion within the cluster
+    round_trips             how slow the network is, from those heartbeats
     cluster_monitor         probing other clusters
 
 Keeping order:
