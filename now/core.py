@@ -254,6 +254,7 @@ class Core:
             ctx.beat()
         for replica in self.lifecycle.replicas.live:
             replica.detector.send_heartbeat(replica.log.height)
+        ctx.set_pace()  # Only here, or it would stretch the wait for the next heartbeat.
         ctx.after(math.ceil(ctx.timing.beat / ctx.clock.slowdown), self._beat)
         if due:
             self.lifecycle.beat()

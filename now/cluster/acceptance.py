@@ -27,9 +27,6 @@ MAX_CLUSTER_MESSAGE_BYTES = 2**18
 
 _MESSAGES = 16
 _SHORT = 128  # Bytes. Every member sends a message up to this length in full.
-_LEAST_COPIES = (
-    4  # Members that change epoch at different moments do not share the copies out exactly.
-)
 _SENDER_BYTES = 8 * 2**20
 _TOTAL_BYTES = 128 * 2**20
 _OVERHEAD = 512
@@ -137,12 +134,13 @@ class Acceptance:
 
     def _served(self, speaker: Roster, peers: dict[bytes, str]) -> dict[bytes, str]:
         """The peers that get long messages in full from this node. Their keys share them out."""
-        copies = max(speaker.f + 1, _LEAST_COPIES)
+        if not self._roster_store.is_settled(speaker):  # Members may differ on their places in it.
+            return peers
         index, size = speaker.keys.index(self._ctx.key), speaker.size
         return {
             key: address
             for key, address in peers.items()
-            if (index + int.from_bytes(key[:4], "big")) % size < copies
+            if (index + int.from_bytes(key[:4], "big")) % size <= speaker.f
         }
 
     def _on_envelope(self, sender: bytes, envelope: Envelope) -> None:

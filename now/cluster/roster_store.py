@@ -142,6 +142,13 @@ class RosterStore:
         lineage = self._lineages.get(cluster)
         return lineage is not None and lineage.latest.epoch in lineage.endings
 
+    def is_settled(self, roster: Roster) -> bool:
+        """Whether this is its cluster's latest roster, and all members have had time to know."""
+        lineage, ctx = self._lineages.get(roster.cluster), self._ctx
+        if lineage is None or lineage.latest.epoch != roster.epoch:
+            return False
+        return ctx.now - lineage.changed_at >= ctx.patience(ctx.timing.grace)
+
     def audience(self, cluster: bytes) -> Audience:
         """Whom to send a cluster message to.
 

@@ -9,7 +9,7 @@ they change places. The setting `exchange` says what the groups are:
 
 A cluster that randCl chooses is itself a random sample of the network, so a few partners mix about
 as well as `m`. `now model attack` compares the two. A group's walk never ends at its origin, so
-half of the members really move.
+half of the members really move. Like any node, one may then be drawn for the rest of the exchange.
 
 Further departures from the paper:
 - Up to a quarter of `cluster_size` joins and leaves share one exchange, since an exchange is most

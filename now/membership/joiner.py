@@ -309,10 +309,13 @@ class Joiner:
         peers = [lead.cursor.peer(index) for index, _ in ending.certified.signatures]
         if tries:
             peers += lead.wanted.roster.peers()
-        self._ctx.send(*self._ctx.dice.choice(peers), AskSnapshot(*lead.wanted.roster.epoch_id))
+        # It asks ever more seldom, but as many more at once: it will soon be missed in its seat.
+        backoff = min(tries // 2, 3)
+        asked = self._ctx.dice.shuffled(dict(peers).items())[: 1 << backoff]
+        self._ctx.multicast(asked, AskSnapshot(*lead.wanted.roster.epoch_id))
         if lead.retry:
             lead.retry.cancel()
-        delay = self._ctx.patience(2 * self._ctx.timing.grace << min(tries // 2, 3))
+        delay = self._ctx.patience(2 * self._ctx.timing.grace << backoff)
         lead.retry = self._ctx.after(delay, lambda: self._fetch(lead, tries + 1))
 
     def _on_snapshot(self, sender: bytes, snapshot: Snapshot) -> None:

@@ -41,7 +41,10 @@ class RoundTrips:
             self._heard[sender] = _Heard(stamp, now, None if echo == _NONE else _since(echo, now))
 
     def median(self, roster: Roster) -> int | None:
-        """What a majority's round trips stay within. None unless so many have lately been heard."""
+        """What a majority's round trips stay within. None unless so many have lately been heard.
+
+        While few have been, it is less, so that the `f` longest never count.
+        """
         lately = self._ctx.clock.real - self._ctx.timing.suspect * self._ctx.clock.slowdown
         self._heard = {
             key: heard
@@ -50,7 +53,9 @@ class RoundTrips:
         }
         times = [0, *(each.round_trip for each in self._heard.values())]  # The first is its own.
         known = sorted(time for time in times if time is not None)
-        return known[roster.majority - 1] if len(known) >= roster.majority else None
+        if len(known) < roster.majority:
+            return None
+        return known[min(roster.majority, len(known) - roster.f) - 1]
 
     def _stamp(self, key: bytes) -> int:
         now = self._ctx.clock.real

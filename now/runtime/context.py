@@ -161,7 +161,7 @@ class Context:
         self._lag = self._lag * 3 // 4
         # A node that is between seats measures none, and goes by its last for a while.
         if self.now - self._measured_at > 2 * self.timing.suspect:
-            self._set_round_trip(self.round_trip // 2)
+            self.round_trip //= 2
 
     def send_to_seed(self, address: str, message: object) -> None:
         self._to_seeds.append(Packet(None, address, messages.bundle([messages.encode(message)])))
@@ -215,12 +215,14 @@ class Context:
         return self.patience(delay) // self.timing.beat
 
     def note_round_trip(self, milliseconds: int) -> None:
-        self._measured_at = self.now
-        self._set_round_trip(milliseconds)
+        self.round_trip, self._measured_at = milliseconds, self.now
 
-    def _set_round_trip(self, milliseconds: int) -> None:
-        """Time-outs as they are set allow for up to `grace`, and `patience` for up to a beat."""
-        beat, self.round_trip = self.timing.beat, milliseconds
+    def set_pace(self) -> None:
+        """Go by the last round trip from now on.
+
+        Time-outs as they are set allow for one of up to `grace`, and `patience` for up to a beat.
+        """
+        beat, milliseconds = self.timing.beat, self.round_trip
         self._queueing = max(0, min(milliseconds, beat) - self.timing.grace)
         self.clock.slowdown = min(max(1, milliseconds / beat), MAX_SLOWDOWN)
 

@@ -72,19 +72,22 @@ def test_digests_count_but_the_bytes_must_come_too(node):
     assert node.accepted == [b"x"]
 
 
-def test_each_receiver_gets_a_long_message_in_full_from_an_honest_member():
+@pytest.mark.parametrize("settled", [True, False])
+def test_each_receiver_gets_a_long_message_in_full_from_an_honest_member(settled):
     speaker, target = roster(0, range(16)), roster(0, range(16, 17))._replace(cluster=TARGET)
     long, copies = Offer(bytes(8), speaker), []
     for identity in NODES[:16]:
         ctx = Context(identity, ADMISSION, "me", Timing(), b"seed", verify)
         roster_store = RosterStore(ctx)
         roster_store.trust(target)
+        roster_store.trust(speaker)
+        ctx.advance(Timing().grace * settled)
         Acceptance(ctx, roster_store, print).say(speaker, TARGET, long)
         ctx.run_due()
         copies += [m for p in ctx.take_packets() for m in messages.decode_bundle(p.data)]
-    data = items.encode(long)
-    assert sum(copy.messages == (data,) for copy in copies) == speaker.f + 1
-    assert sum(copy.digests == (digest(data),) for copy in copies) == 16 - speaker.f - 1
+    data, full = items.encode(long), speaker.f + 1 if settled else 16
+    assert sum(copy.messages == (data,) for copy in copies) == full
+    assert sum(copy.digests == (digest(data),) for copy in copies) == 16 - full
 
 
 def test_minorities_of_two_rosters_do_not_add_up(node):

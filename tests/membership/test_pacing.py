@@ -6,6 +6,7 @@ import pytest
 
 from now.machine.join import Join, Placement
 from now.machine.records import Purpose
+from now.membership.failure_detector import Heartbeat
 from now.membership.queues import Queue, Queued
 from now.membership.replica import Request
 from now.membership.round_trips import RoundTrips
@@ -101,8 +102,27 @@ def test_the_clock_never_jumps_and_its_deadlines_are_not_early():
     assert real == pytest.approx(69_510, abs=100)
 
 
+def test_a_node_that_hears_of_slowness_still_sends_its_heartbeats(network):
+    run = network(8)
+    world, sent = run.world, []
+    slow, other, *_ = world.members()
+
+    def note(sender, receiver, message):
+        if (sender, receiver, type(message)) == (slow, other, Heartbeat):
+            sent.append(world.now)
+        return receiver is not slow
+
+    world.message_filter = note
+    slow.core._ctx.note_round_trip(60_000)
+    slow.core.lifecycle.current.detector.round_trips.median = lambda _: None
+    world.run(4 * world.timing.beat)
+    assert slow.core._ctx.clock.slowdown == 60
+    assert len(sent) in (3, 4)
+
+
+@pytest.mark.parametrize("heard", [range(7), [1, 5, 6]])
 @pytest.mark.parametrize("lie", [0, 30_000, -30_000])
-def test_f_members_cannot_move_the_round_trip(lie):
+def test_f_members_cannot_raise_the_round_trip(lie, heard):
     """The members' clocks disagree, and wrap round. A heartbeat takes 100 ms."""
     nodes = [Identity(bytes([number]) * 32) for number in range(7)]
     roster = Roster(bytes(8), 0, tuple(node.key for node in nodes), ("a",) * 7)
@@ -121,6 +141,6 @@ def test_f_members_cannot_move_the_round_trip(lie):
             stamps[liar] = echo.to_bytes(2, "big") + stamps[liar][2:]
         at(start + 100)
         for member in members:
-            for key, each in zip(roster.keys, stamps, strict=True):
-                member.hear(key, roster, each)
-        assert members[0].median(roster) == (200 if start else None)
+            for sender in heard if start else range(7):
+                member.hear(roster.keys[sender], roster, stamps[sender])
+    assert members[0].median(roster) == 200

@@ -105,7 +105,7 @@ class History:
         """At rest, each cluster has made a whole exchange since its last join or leave.
 
         By the paper's rule that is a walk for each member, which may end where it began. By the
-        grouped rule, half of the members have been replaced.
+        grouped rule, half of the members have been swapped.
         """
         for cluster, departed in self._departed.items():
             for height, member in departed:
