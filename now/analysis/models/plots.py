@@ -83,9 +83,9 @@ def _partners(figure: Figure, rows: list[Row]) -> None:
                 for row in line
             ]
             means = _column(line, "mean")
-            errors = 2 * means / np.sqrt(np.maximum(1, _column(line, "captures")))
-            axes.errorbar(rules, means, errors, fmt="o", label=adversary)
-        axes.set_yscale("symlog", linthresh=10)
+            errors = [2 * np.std(row["survived"]) / len(row["survived"]) ** 0.5 for row in line]
+            axes.errorbar(rules, means, errors, fmt="o", label=f"{adversary}, ± 2 standard errors")
+        axes.set_ylim(bottom=0)
         axes.set(title=f"{_network(*network)}, in bursts", ylabel="rejoins until capture")
         axes.set(xlabel="members moved, and groups")
 

@@ -33,7 +33,7 @@ def sizes(seed: int, quick: bool) -> Iterator[Row]:
 
 def shuffles(seed: int, quick: bool) -> Iterator[Row]:
     """The join-leave attack against each shuffle, also with captures counted only at rest."""
-    networks = (1_024, 32, 0.02), (1_024, 32, 0.08), (8_192, 64, 0.08), (8_192, 64, 0.12)
+    networks = (256, 16, 0.02), (1_024, 32, 0.02), (1_024, 32, 0.08), (8_192, 64, 0.12)
     for (nodes, size, share), shuffle in product(networks, SHUFFLES):
         attack = Attack(nodes, size, share, shuffle)
         row = _survival(attack, seed, quick)
@@ -170,7 +170,7 @@ def _survival(attack: Attack, seed: int, quick: bool, rounds: int = 100_000) -> 
 
 
 def _captures(attack: Attack, seed: int, quick: bool) -> Row:
-    """The mean is of rejoins for each capture, so its error is about `1 / sqrt(captures)`."""
+    """The mean is of rejoins for each capture, so runs that were cut short count too."""
     rounds = 20 if quick else 300_000
     runs = attack.until_captured(rounds, 2 if quick else _CAPTURES, np.random.default_rng(seed))
     survived, captures = [run.lasted for run in runs], sum(run.captured > 0 for run in runs)
