@@ -11,8 +11,8 @@ _HOPS_PER_CLUSTER = 1.3
 """In a small overlay, where a walk skips the hops that the links it carries settle."""
 
 # A round, like a hop, is a message from each member of a cluster to each member of one.
-_ROUNDS_PER_JOIN = 68
-_ROUNDS_PER_WALK = 4
+_ROUNDS_PER_JOIN = 62
+_ROUNDS_PER_WALK = 3
 _ROUNDS_WHEN_LONE = 7
 
 

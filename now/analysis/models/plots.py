@@ -21,6 +21,7 @@ _COLORS = {
     "bounded": "C0",
     "paper": "C1",
 }
+_TIGHT: dict[str, Any] = {"columnspacing": 1, "handletextpad": 0.4, "handlelength": 1.5}
 _NETWORK = "nodes", "cluster_size", "faulty"
 
 
@@ -32,7 +33,7 @@ def draw(study: str, rows: list[Row], path: Path) -> None:
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(handles, labels, loc="outside lower center", ncols=6, frameon=False, **_TIGHT)
     figure.savefig(path, dpi=90)
 
 
@@ -104,7 +105,7 @@ def _risk(figure: Figure, rows: list[Row]) -> None:
     rate, count = _panels(figure, 2)
     for network, part in _groups(rows, *_NETWORK).items():
         planned, measured = _column(part, "planned_captures"), _column(part, "captures")
-        rounds = np.maximum(1, _column(part, "rounds"))
+        rounds = _column(part, "rounds") + measured
         rate.plot(planned / rounds, measured / rounds, ".", label=_network(*network))
         count.plot(_column(part, "planned_rosters"), _column(part, "rosters"), ".")
     for axes, title in (rate, "Captures for each rejoin"), (count, "Rosters made"):
