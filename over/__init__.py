@@ -15,7 +15,7 @@ from over.dice import Dice
 from over.links import deficit, first_links, surplus
 from over.model import Overlay
 from over.rules import TICKS, Rules
-from over.walk import accepts, step
+from over.walk import accepts, race, step
 
 __all__ = [
     "TICKS",
@@ -25,6 +25,7 @@ __all__ = [
     "accepts",
     "deficit",
     "first_links",
+    "race",
     "step",
     "surplus",
 ]

@@ -5,7 +5,6 @@ from functools import lru_cache
 
 import pytest
 
-from now.machine.routes import Routes
 from now.runtime.settings import Params
 from now.runtime.wire import messages
 from now.sim.checks import Violation
@@ -23,18 +22,16 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def repeated_work_is_done_once(request):
-    """In the simulator every member of a roster decodes the same packet, and draws the same hop.
+    """In the simulator every member of a roster decodes the same packet.
 
-    Both are pure functions with immutable results, so their results can be shared, as those of
+    That is a pure function with immutable results, so they can be shared, as those of
     signature checks are. Real nodes, soaks and benchmarks share nothing more.
     """
     if request.path.parent.name not in SIMULATED:
         yield
         return
-    move, decode = Routes.move, lru_cache(256)(messages.decode_bundle)
-    moves = lru_cache(4096)(lambda neighbors, *hop: move(Routes(list(neighbors)), *hop))
+    decode = lru_cache(256)(messages.decode_bundle)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Routes, "move", lambda self, *hop: moves(tuple(self.neighbors), *hop))
         patch.setitem(vars(messages), "decode_bundle", lambda data: list(decode(data)))
         yield
 

@@ -172,7 +172,7 @@ class Hop(NamedTuple):
     """How often a cluster has refused it."""
     seed: bytes
     hops: Count
-    """Steps so far in this leg, with those that stayed put."""
+    """Steps so far in this leg."""
     time_left: Count
     trail: tuple[Id, ...]
     """A way back to the origin, which comes first."""

@@ -2,8 +2,7 @@
 
 Members learn of a new link at slightly different times. Were a hop an index into the list of
 neighbours, nearly every hop that arrived meanwhile would go two ways, neither with a majority. So
-each neighbour has a slot of its own in a table, and a step that draws an empty slot stays put.
-Every link is still crossed at rate 1, so this is the same CTRW.
+the links race each other, as `over.race` explains.
 
 In a small overlay a walk keeps coming back to the same clusters. So it carries the links of those
 that it has visited, and whoever holds it works out their steps for them, as far as it can. It is
@@ -17,7 +16,6 @@ from typing import NamedTuple
 import over
 from now.machine.records import MAX_KNOWN, KnownLinks
 
-_SLOTS = 24
 _MOVES_AHEAD = 256
 
 
@@ -28,26 +26,15 @@ class Move(NamedTuple):
 
 
 class Routes:
-    """A cluster's neighbours, each in its slot."""
+    """A cluster's neighbours, as walks see them."""
 
     def __init__(self, neighbors: list[bytes]) -> None:
         self.neighbors = neighbors
-        size = _SLOTS * -(-len(neighbors) // _SLOTS)
-        self._slots: list[bytes | None] = [None] * size
-        for cluster in neighbors:
-            slot = int.from_bytes(cluster, "big") % size
-            while self._slots[slot]:
-                slot = (slot + 1) % size
-            self._slots[slot] = cluster
 
     def move(self, seed: bytes, hops: int, time_left: int) -> Move | None:
         """None if the walk ends here."""
-        while step := over.step(seed, hops, time_left, self._slots):
-            target, time_left = step
-            hops += 1
-            if target:
-                return Move(target, hops, time_left)
-        return None
+        step = over.race(seed, hops, time_left, self.neighbors)
+        return Move(step[0], hops + 1, step[1]) if step else None
 
     def move_ahead(
         self, here: bytes, known: KnownLinks | None, seed: bytes, hops: int, time_left: int

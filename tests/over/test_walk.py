@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 
-from over import TICKS, Dice, Overlay, Rules, accepts, step
+from over import TICKS, Dice, Overlay, Rules, accepts, race, step
+from over.walk import _minus_log
 
 # A clique with a tail. Its uneven degrees expose a walk that ignores them, or moves once too often.
 LOLLIPOP = {0: (1, 2, 3), 1: (0, 2, 3), 2: (0, 1, 3), 3: (0, 1, 2, 4), 4: (3, 5), 5: (4,)}
 
 
-def walk(graph, start, seed, time):
+def walk(graph, start, seed, time, step=step):
     here, hop = start, 0
     while move := step(seed, hop, time, graph[here]):
         (here, time), hop = move, hop + 1
@@ -40,6 +41,19 @@ def test_golden_steps():
         path.append(move)
         time = move[1]
     assert path == [(b"b", 991170), (b"e", 943623), (b"c", 755157), (b"b", 650142), (b"a", 120353)]
+
+
+def test_a_race_is_the_same_walk(seed, fits):
+    graph = {bytes([v]): [bytes([u]) for u in links] for v, links in LOLLIPOP.items()}
+    dice = Dice(seed)
+    ends = [walk(graph, bytes([5]), dice.token(), TICKS, race)[0] for _ in range(6000)]
+    assert fits(ends, dict(enumerate(exact_ends(LOLLIPOP, TICKS)[5])))
+    assert not fits(ends, dict(enumerate(exact_ends(LOLLIPOP, TICKS // 2)[5])))
+
+
+@pytest.mark.parametrize("uniform", [1, 3, 2**40 + 1, 2**63 - 1, 2**63, 2**64 - 1, 2**64])
+def test_the_logarithm_in_integers(uniform):
+    assert _minus_log(uniform) / 2**64 == pytest.approx(-np.log(uniform / 2**64), abs=1e-9)
 
 
 def test_a_walk_ends_without_neighbours_or_time(seed):

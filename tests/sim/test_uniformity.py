@@ -73,7 +73,7 @@ def test_a_partner_that_offers_its_faulty_members_first_is_caught(monkeypatch):
 
 
 def test_a_joiner_that_stays_where_it_asked_is_caught(monkeypatch):
-    monkeypatch.setattr("over.step", lambda *_: None)
+    monkeypatch.setattr("over.race", lambda *_: None)
     print(f"seed {SEED}")
     with pytest.raises(Violation, match="the seat is biased"):
         uniformity.seats(SEED, 10).check()
