@@ -290,8 +290,10 @@ class Gossip:
             known = [*filter(None, map(self._roster_store.rosters, self._roster_store.clusters()))]
             if not known:
                 return
-            rosters = ctx.dice.choice(known)
-            rosters = ctx.dice.shuffled(rosters)[:_ROSTERS]
+            # Under churn those are much of the network, so each try asks twice as many as the last.
+            *past, latest = sorted(ctx.dice.choice(known), key=lambda roster: roster.epoch)
+            count = min(1 << max(0, need.tries - 2), _ROSTERS)
+            rosters = [latest, *ctx.dice.shuffled(past)][:count]
             need.source = ctx.dice.choice(list(need.vouches.get(first) or rosters[0].keys))
         need.hint = None
         need.bodies = {first: need.bodies[first]} if first in need.bodies else {}
