@@ -149,7 +149,8 @@ def start(state: State, dice: over.Dice, effects: Effects) -> None:
 def forward(state: State, routes: Routes, hop: Hop) -> tuple[bytes | None, Hop]:
     """The neighbour that the walk goes to next, and the hop to tell it. Nothing is changed.
 
-    With None, the walk's time has run out here, and the hop is an item for this cluster's log.
+    With None, the walk's time has run out here, and the hop is an item for this cluster's log,
+    unless it has a `refusal`.
     """
     here = state.cluster
     trail = routes.shorten(hop.trail, here)
@@ -164,6 +165,12 @@ def forward(state: State, routes: Routes, hop: Hop) -> tuple[bytes | None, Hop]:
         trail=(*trail, here),
         known=routes.added_to(hop.known, here),
     )
+
+
+def refusal(state: State, hop: Hop) -> Return | None:
+    """For a walk that `forward` has ended here: its empty answer, if that needs no block."""
+    answered = OPERATIONS[hop.purpose].answered and hop.origin.cluster != state.cluster
+    return Return(hop.trail, Offer(hop.walk, None)) if answered and _is_futile(state, hop) else None
 
 
 # Where a leg ends.

@@ -170,6 +170,8 @@ class Relay:
         target, hop = rand_cl.forward(self._state, self.routes, hop)
         if target:
             self._say(target, hop)
+        elif refusal := rand_cl.refusal(self._state, hop):
+            self._pass_back(refusal)
         else:
             self._mempool.witness(hop)
 
