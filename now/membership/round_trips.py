@@ -53,7 +53,7 @@ class RoundTrips:
         }
         times = [0, *(each.round_trip for each in self._heard.values())]  # The first is its own.
         known = sorted(time for time in times if time is not None)
-        if len(known) < roster.majority:
+        if 2 * len(known) <= roster.size:
             return None
         return known[min(roster.majority, len(known) - roster.f) - 1]
 

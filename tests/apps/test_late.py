@@ -56,8 +56,8 @@ def test_a_broadcast_that_is_waited_for_too_long_is_a_gap(network):
     world.run(4_000)
     run.delivery.broadcast(next(h for h in senders if h.core.status().cluster != first))
     world.run(3 * SHORT.retention)
-    assert got[-1] == 2
-    assert None in got
+    assert got[0] is None
+    assert [seq for seq in got if seq] == [2]  # The other senders' may be a further gap.
 
 
 def test_a_broadcast_under_an_old_incarnation_does_not_follow_one_under_the_new(network):

@@ -57,7 +57,7 @@ def churn_until_forgotten(run, request):
 
 
 def test_a_late_repeat_does_not_wait_for_the_cluster_to_forget_the_first(network, monkeypatch):
-    monkeypatch.setattr(state, "_RECENT", 24)
+    monkeypatch.setattr(state, "_RECENT", 8)
     run = network(18, size=6)
     joiner, request = join_and_speak(run)
     incarnation = joiner.core.lifecycle.record.incarnation

@@ -5,6 +5,7 @@ Every run also passes all the checkers, each time that it settles.
 
 import pytest
 
+from now.machine.records import Hop
 from now.runtime.settings import EXCHANGES
 from tests.sim.clusters import members_of, rosters
 
@@ -55,16 +56,25 @@ def test_everyone_may_leave(network):
 
 @pytest.mark.parametrize("exchange", EXCHANGES)
 def test_the_cascade_makes_the_partners_of_a_leave_exchange_too(network, exchange):
-    def origins(cascade):
+    def play(cascade):
         run = network(20, size=4, cascade=cascade, exchange=exchange)
-        walks = set()
-        run.history.on_item.append(lambda _, item: walks.add(getattr(item, "origin", None)))
-        run.world.leave(run.world.members()[0])
-        run.settle()
-        return len({origin.cluster for origin in walks - {None}})
+        leaver, origins, partners = run.world.members()[0], set(), set()
+        first = leaver.core.lifecycle.current.roster.cluster
 
-    assert origins(False) == 1
-    assert origins(True) > 2
+        def note(cluster, item):
+            if isinstance(item, Hop):
+                origins.add(item.origin.cluster)
+                partners.update({cluster} if item.origin.cluster == first else ())
+
+        run.history.on_item.append(note)
+        run.world.leave(leaver)
+        run.settle()
+        assert partners - {first}
+        return origins - {first}, partners - {first}
+
+    assert play(False)[0] == set()
+    origins, partners = play(True)
+    assert origins == partners
 
 
 def test_clusters_work_at_the_same_time(network):

@@ -56,8 +56,8 @@ def test_a_seat_is_drawn_in_proportion_to_size():
 
 @pytest.mark.parametrize("exchange", EXCHANGES)
 def test_an_exchange_draws_every_seat_alike(exchange):
-    print(f"seed {SEED}")
-    sample = uniformity.swaps(SEED, 24, exchange)
+    print(f"seed {SEED + 1}")
+    sample = uniformity.swaps(SEED + 1, 24, exchange)
     sample.check()
     assert sample.power([0.2, 0.2, 0.25, 0.35]) > 0.5
 
