@@ -5,7 +5,6 @@ the output's writes durable before it sends the output's packets, and call `flus
 output's deadline. `Node` drives it on asyncio, and the simulator in virtual time.
 """
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -250,12 +249,13 @@ class Core:
         """Heartbeats keep to the driver's time, since the others' clocks may not have slowed."""
         ctx = self._ctx
         if due := ctx.now - self._beaten_at >= ctx.timing.beat:
-            self._beaten_at = ctx.now
+            on_time = self._beaten_at + ctx.timing.beat  # So that rounding does not add up.
+            self._beaten_at = max(on_time, ctx.now - ctx.timing.beat // 2)
             ctx.beat()
         for replica in self.lifecycle.replicas.live:
             replica.detector.send_heartbeat(replica.log.height)
         ctx.set_pace()  # Only here, or it would stretch the wait for the next heartbeat.
-        ctx.after(math.ceil(ctx.timing.beat / ctx.clock.slowdown), self._beat)
+        ctx.after(ctx.unslowed(ctx.timing.beat), self._beat)
         if due:
             self.lifecycle.beat()
             self.apps.beat()

@@ -86,7 +86,8 @@ class Joiner:
         self._request: Join | None = None
         self._asked: Roster | None = None
         self._since = 0
-        self._ticker = Repeater(ctx, self._tick)
+        self._ticker = Timer()
+        self._resender = Repeater(ctx, self._resend)
         self._reports: dict[bytes, Reports] = {}  # By cluster.
         ctx.on(Queued, self._on_queued)
         ctx.on(Snapshot, self._on_snapshot)
@@ -141,7 +142,7 @@ class Joiner:
             self._request = None
             self._changed()
             self._schedule()
-            self._tick()
+            self._resend()
 
     def follow(self, member: Member, roster: Roster) -> None:
         """Look for a seat, even if a later one is known: its cluster counts on this node."""
@@ -193,13 +194,13 @@ class Joiner:
         if not (roster and sender in roster.keys and (leads or report.cluster == self._referrer)):
             return
         reports = self._reports.setdefault(report.cluster, Reports())
-        if reports.hear(roster, sender, report):
-            if report.cluster == self._referrer:
-                self._since = self._ctx.now
-            for lead in leads:
-                lead.until = self._deadline()
-        if (round_trip := reports.round_trip(roster)) is not None:
-            self._ctx.note_round_trip(round_trip)
+        if (round_trip := reports.hear(roster, sender, report)) is None:
+            return
+        self._ctx.note_round_trip(round_trip)
+        if report.cluster == self._referrer:
+            self._since = self._ctx.now
+        for lead in leads:
+            lead.until = self._deadline()
 
     def _deadline(self) -> int:
         return self._ctx.now + _LEAD_PATIENCE * self._ctx.timing.join
@@ -217,26 +218,33 @@ class Joiner:
             self._referrer = self._awaited = None
 
     def _schedule(self) -> None:
-        """A new search asks again soon, and then ever more seldom."""
+        """A new search asks its referrer again soon, and then ever more seldom."""
         self._reports.clear()
-        self._ticker.stop()
-        self._ticker.start()
+        self._resender.stop()
+        self._resender.start()
+        if not self._ticker.pending:
+            self._ticker = self._ctx.after(self._ctx.unslowed(self._ctx.timing.resend), self._tick)
+
+    def _resend(self) -> None:
+        if roster := self._roster_store.latest(self._referrer) if self._referrer else None:
+            self._roster_store.ask(roster)
+            self._send_request(roster)
+        else:
+            self._resender.stop()
 
     def _tick(self) -> None:
+        """Leads are followed in the driver's time: whoever seats this node will soon miss it."""
         ctx = self._ctx
         if self._referrer:
-            roster = self._roster_store.latest(self._referrer)
-            if roster and ctx.now - self._since < self._patience(self._referrer):
-                self._roster_store.ask(roster)
-                self._send_request(roster)
-            else:
+            known = self._roster_store.latest(self._referrer)
+            if not known or ctx.now - self._since >= self._patience(self._referrer):
                 self._referrer = None
                 self._changed()
         for lead in self._leads.values():
             if lead.wanted is None:
                 self._roster_store.ask(lead.cursor)
-        if not (self._referrer or self._leads):
-            self._ticker.stop()
+        if self._referrer or self._leads:
+            self._ticker = ctx.after(ctx.unslowed(ctx.timing.resend), self._tick)
         if not self.searching:
             ctx.after(0, lambda: self._on_change(None))
 
@@ -262,7 +270,7 @@ class Joiner:
         self._ctx.soon(lambda: self._on_change(None))  # Bootstrap may have given up replicas.
         self._changed()
         self._schedule()
-        self._tick()
+        self._resend()
 
     def _on_rosters_of(self, cluster: bytes) -> None:
         if any(lead.cursor.cluster == cluster for lead in self._leads.values()):
@@ -310,13 +318,16 @@ class Joiner:
         if tries:
             peers += lead.wanted.roster.peers()
         # It asks ever more seldom, but as many more at once: it will soon be missed in its seat.
-        backoff = min(tries // 2, 3)
+        backoff = min(tries // 2, 2)
         asked = self._ctx.dice.shuffled(dict(peers).items())[: 1 << backoff]
         self._ctx.multicast(asked, AskSnapshot(*lead.wanted.roster.epoch_id))
         if lead.retry:
             lead.retry.cancel()
-        delay = self._ctx.patience(2 * self._ctx.timing.grace << backoff)
-        lead.retry = self._ctx.after(delay, lambda: self._fetch(lead, tries + 1))
+        timing = self._ctx.timing
+        delay = min(self._ctx.patience(2 * timing.grace << backoff), timing.beat)
+        lead.retry = self._ctx.after(
+            self._ctx.unslowed(delay), lambda: self._fetch(lead, tries + 1)
+        )
 
     def _on_snapshot(self, sender: bytes, snapshot: Snapshot) -> None:
         for rank, lead in self._leads.items():

@@ -23,7 +23,7 @@ from now.runtime.wire import Count, Id, items, messages
 
 _HELD = 1024
 _REPORT_BEATS = 4
-_JOIN_ANSWERS = 16  # A join and its exchange take about as long as so many answers.
+_EXCHANGE_ANSWERS = 10  # Seating a joiner, and its exchange, take about as long as so many answers.
 
 
 class Queue(IntEnum):
@@ -73,8 +73,9 @@ class JoinQueue:
         self._mempool = mempool
         self._state = state
         self._held: dict[bytes, _Held] = {}  # By key, each with when it was last asked for.
-        self._witnessed: list[_Held] = []
-        self._last_at: int | None = None
+        self._witnessed: dict[bytes, _Held] = {}  # Likewise.
+        self._recent: list[_Held] = []  # Each with when it was witnessed.
+        self._busy_at: int | None = None  # When the cluster last had a join under way.
         self._beats = 0
 
     def add(self, join: Join, *, working: bool) -> None:
@@ -82,25 +83,36 @@ class JoinQueue:
         held, room = _Held(join, items.encode(join), self._ctx.now), len(self._held) < _HELD
         if self._is_taken(held):
             place = next((at for each, at in self._places() if each.key == join.key), None)
-        elif self._limits.admits(join):
+        elif not self._limits.admits(join):
+            return
+        elif join.key in self._witnessed and self._witnessed[join.key].join == join:
+            # It keeps its turn, or members whose queues differ might never witness it together.
+            self._mempool.witness(join)
+            place = self._place(Queue.ADMISSION, 0)
+        else:
             if room or join.key in self._held:
                 self._held[join.key] = held
             ahead = next((n for n, key in enumerate(self._held) if key == join.key), _HELD)
             place = self._place(Queue.ADMISSION, ahead)
             self.release()
-        else:
-            return
+        if join.key in self._witnessed:
+            self._witnessed[join.key] = self._witnessed[join.key]._replace(at=self._ctx.now)
         if place and working:
             self._ctx.reply(join.key, place)
 
     def beat(self, *, working: bool) -> None:
         """Forget those that no longer ask, or that other members have had logged."""
         before = self._ctx.now - self._ctx.timing.join
-        for held in list(self._held.values()):
-            if taken := self._is_taken(held):
-                self._last_at = self._ctx.now
-            if taken or held.at < before:
-                del self._held[held.join.key]
+        self._held = {
+            key: held
+            for key, held in self._held.items()
+            if held.at >= before and not self._is_taken(held)
+        }
+        self._witnessed = {
+            key: held
+            for key, held in self._witnessed.items()
+            if held.at >= before and not self._is_logged(held)
+        }
         self.release()
         self._beats += 1
         if working and self._beats % _REPORT_BEATS == 0:
@@ -109,12 +121,14 @@ class JoinQueue:
 
     def release(self) -> None:
         """Witness as many as there is room for."""
+        if self._state.requests(Purpose.JOIN):
+            self._busy_at = self._ctx.now
         while self._held and self._has_room():
             held = self._held.pop(next(iter(self._held)))
             if self._limits.admits(held.join):
                 self._mempool.witness(held.join)
-                self._last_at = self._ctx.now
-                self._witnessed.append(held._replace(at=self._ctx.now))
+                self._witnessed[held.join.key] = held
+                self._recent.append(held._replace(at=self._ctx.now))
 
     def _has_room(self) -> bool:
         ctx, now = self._ctx, self._ctx.now
@@ -122,20 +136,20 @@ class JoinQueue:
             return True
         # One that only this member was asked for never gets a block, and must not keep others out.
         lately = now - ctx.patience(ctx.timing.resend)
-        self._witnessed = [
-            each
-            for each in self._witnessed
-            if each.at > lately and self._mempool.is_open(each.data)
+        self._recent = [
+            each for each in self._recent if each.at > lately and self._mempool.is_open(each.data)
         ]
-        under_way = len(self._witnessed) + len(self._state.requests(Purpose.JOIN))
+        under_way = len(self._recent) + len(self._state.requests(Purpose.JOIN))
         if not ctx.overloaded:
             return under_way < Placement.at_once
-        rested = self._last_at is None or now - self._last_at >= ctx.patience(0, _JOIN_ANSWERS)
+        rested = self._busy_at is None or now - self._busy_at >= ctx.patience(0, _EXCHANGE_ANSWERS)
         return rested and not under_way
 
     def _is_taken(self, held: _Held) -> bool:
-        logged = self._mempool.has_logged(held.data) or self._state.is_recent(held.join)
-        return logged or self._mempool.is_open(held.data)
+        return self._is_logged(held) or self._mempool.is_open(held.data)
+
+    def _is_logged(self, held: _Held) -> bool:
+        return self._mempool.has_logged(held.data) or self._state.is_recent(held.join)
 
     def _places(self) -> Iterator[tuple[Member, Queued]]:
         """Where each joiner is whose record this cluster holds."""
@@ -155,22 +169,20 @@ class Reports:
 
     def __init__(self) -> None:
         self._last: dict[bytes, Queued] = {}
-        self._holders: set[bytes] = set()
+        self._fresh: set[bytes] = set()
 
-    def hear(self, roster: Roster, sender: bytes, report: Queued) -> bool:
-        """True each time that more than `f` members have said afresh that it is in their queue."""
+    def hear(self, roster: Roster, sender: bytes, report: Queued) -> int | None:
+        """Each time that over `f` members have reported afresh, the least of their round trips.
+
+        One of them is honest, so the joiner is really in the queue, and things are no faster.
+        """
         self._last = {key: self._last[key] for key in roster.keys if key in self._last}
         self._last[sender] = report
-        self._holders.intersection_update(roster.keys)
-        self._holders.add(sender)
-        if enough := len(self._holders) > roster.f:
-            self._holders.clear()
-        return enough
-
-    def round_trip(self, roster: Roster) -> int | None:
-        """The longest that more than `f` members, and so an honest one, have reported."""
-        times = sorted((each.round_trip for each in self._last.values()), reverse=True)
-        return times[roster.f] if len(times) > roster.f else None
+        self._fresh = self._fresh.intersection(roster.keys) | {sender}
+        if len(self._fresh) <= roster.f:
+            return None
+        fresh, self._fresh = self._fresh, set()
+        return min(self._last[key].round_trip for key in fresh)
 
     def reason(self, roster: Roster) -> str | None:
         reports = sorted(self._last.values())

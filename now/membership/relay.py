@@ -158,10 +158,13 @@ class Relay:
 
     def _repeat_referrals(self) -> None:
         """Tell nodes in transit where their seats are coming, so that they do not give up."""
-        for entry in self._state.deliverable:
-            if target := self._state.contacts.get(entry.target):
-                for member in entry.decision.members:
-                    self._acceptance.tell(self.speaker, [member.peer], Referral(member, target))
+        state = self._state
+        referrals = [Referral(joiner, state.roster) for joiner in state.waiting]
+        for entry in state.deliverable:
+            if target := state.contacts.get(entry.target):
+                referrals += [Referral(member, target) for member in entry.decision.members]
+        for referral in referrals:
+            self._acceptance.tell(self.speaker, [referral.member.peer], referral)
 
     def _say(self, target: bytes, message: object) -> None:
         self._acceptance.say(self.speaker, target, message)

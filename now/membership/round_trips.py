@@ -10,8 +10,8 @@ from typing import NamedTuple
 from now.runtime.context import Context
 from now.runtime.roster import Roster
 
-STAMP_SIZE = 2
-_PERIOD = 0xFFFF  # In milliseconds. The one value left over is no stamp.
+STAMP_SIZE = 3
+_PERIOD = 0xFFFFFF  # In milliseconds. The one value left over is no stamp.
 _NONE = _PERIOD
 _DRIFT = 1_000
 

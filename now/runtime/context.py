@@ -5,6 +5,7 @@ driver persists that batch's writes before it sends its packets.
 """
 
 import heapq
+import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
@@ -209,6 +210,10 @@ class Context:
     def overloaded(self) -> bool:
         """Whether things are so slow that an answer may take a beat longer than it should."""
         return self.patience(0) > self.timing.beat
+
+    def unslowed(self, delay: int) -> int:
+        """A delay that takes this long in the driver's time, at the clock's present pace."""
+        return math.ceil(delay / self.clock.slowdown)
 
     def beats(self, delay: int) -> int:
         """The `patience` of a time-out that is counted in beats."""

@@ -4,9 +4,11 @@ from itertools import pairwise
 
 import pytest
 
+from now.cluster.handover import AskSnapshot
 from now.machine.join import Join, Placement
 from now.machine.records import Purpose
 from now.membership.failure_detector import Heartbeat
+from now.membership.lifecycle import Stage
 from now.membership.queues import Queue, Queued
 from now.membership.replica import Request
 from now.membership.round_trips import RoundTrips
@@ -78,6 +80,44 @@ def test_requests_that_only_one_member_gets_keep_nobody_out(network):
     assert world.run_until(lambda: joiner.core.state == "member", 4 * world.timing.beat)
 
 
+def test_requests_that_get_no_block_do_not_hold_up_a_slow_cluster(network):
+    run = network(14, size=7)
+    world, seed = run.world, run.world.members()[0]
+    world.scheduler = lambda *_: 480
+    world.run(5_000)
+    assert seed.core._ctx.overloaded
+    roster, liars = seed.core.lifecycle.current.roster, [world.join([]) for _ in range(6)]
+    for number, liar in enumerate(liars):  # So each member has another number of them ahead.
+        liar.honest = False
+        world.crash(liar)
+        for attempt, key in enumerate(roster.keys[number + 1 :], 1):
+            join = Join(liar.key, liar.address, attempt, bytes(8), 0)
+            send(world, liar, world.hosts[key], Request(*roster.epoch_id, items.encode(join)))
+    joiner = world.join([seed])
+    assert world.run_until(lambda: joiner.core.lifecycle.record, 25_000)
+
+
+def test_a_mover_keeps_its_seat_when_a_slow_spell_ends_and_its_first_source_is_silent(network):
+    run = network(14, size=7)
+    world, first = run.world, []
+    world.scheduler = lambda *_: 2_000
+    world.run(19_000)
+
+    def lose_first_ask(sender, receiver, message):
+        if isinstance(message, AskSnapshot) and sender.core.lifecycle.stage is Stage.MOVING:
+            first.append((sender, receiver, sender.core._ctx.clock.slowdown))
+            world.scheduler = None
+            return (sender, receiver) != first[0][:2]
+        return True
+
+    world.message_filter = lose_first_ask
+    world.leave(world.members()[0])
+    assert world.run_until(lambda: first, 200_000)
+    assert first[0][2] > 3
+    world.run(3 * world.timing.suspect)
+    run.settle()
+
+
 def test_f_members_cannot_keep_a_joiner_waiting_or_slow_it_down(network):
     run = network(14, size=7)
     world, seed = run.world, run.world.members()[0]
@@ -131,14 +171,14 @@ def test_f_members_cannot_raise_the_round_trip(lie, heard):
 
     def at(time):
         for number, ctx in enumerate(contexts):
-            ctx.advance(65_000 + 7_777 * number + time)
+            ctx.advance(0xFFFFFF - 500 + 7_777 * number + time)
 
     for start in (0, 1000):
         at(start)
         stamps = [member.stamps(roster) for member in members]
         for liar in (5, 6) if start else ():
-            echo = (int.from_bytes(stamps[liar][:2], "big") - lie) % 0xFFFF
-            stamps[liar] = echo.to_bytes(2, "big") + stamps[liar][2:]
+            echo = (int.from_bytes(stamps[liar][:3], "big") - lie) % 0xFFFFFF
+            stamps[liar] = echo.to_bytes(3, "big") + stamps[liar][3:]
         at(start + 100)
         for member in members:
             for sender in heard if start else range(7):

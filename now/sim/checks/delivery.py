@@ -68,7 +68,7 @@ class Delivery:
                 for message in note:
                     self._on_message(host, reader, message)
             elif isinstance(note, Missed):
-                if host.key not in self.may_miss and 2 * host.absent < self._world.timing.retention:
+                if not self._may_miss(host, reader):
                     raise Violation(f"{name(host.key)} missed {note.broadcasts} broadcasts")
                 reader.since = self._world.now
             elif isinstance(note, Sent):
@@ -92,6 +92,27 @@ class Delivery:
                 if reader.since is not None and at > reader.since and message not in reader.got:
                     return f"{name(host.key)} has not delivered {_title(message)}"
         return None
+
+    def _may_miss(self, host: Host, reader: _Reader) -> bool:
+        """A node may be told of a gap if it was away for long, or while those who had it left."""
+        if host.key in self.may_miss or 2 * host.absent >= self._world.timing.retention:
+            return True
+        since = reader.since or 0
+        lacked = [
+            at for each, (at, _) in self._first.items() if at > since and each not in reader.got
+        ]
+        if not (host.absent and lacked):
+            return False
+        holders = {
+            other.key
+            for other in self._world.honest()
+            if other is not host
+            and (joined := self._readers[other, other.disks_lost].since) is not None
+            and joined < min(lacked)
+        }
+        store = host.core.roster_store
+        rosters = (roster for cluster in store.clusters() for roster in store.rosters(cluster))
+        return all(roster.among(holders) < roster.majority for roster in rosters)
 
     def _on_message(self, host: Host, reader: _Reader, message: Message) -> None:
         self.delivered += 1
