@@ -22,7 +22,7 @@ from now.testnet.founding import found_network
 from now.testnet.settled import clusters_of, summary
 
 # None of these leaves proof, so they stay and lie to the end.
-LIARS = ("steer", "withhold", "swallow", "censor", "rumour", "misdeal")
+LIARS = ("steer", "withhold", "swallow", "corrupt", "rumour", "misdeal")
 
 
 class LargeClusters(Stages):

@@ -202,9 +202,15 @@ class Relay:
         self._release_if_complete()
 
     def _release_if_complete(self) -> None:
-        offered = {item.walk for item in self._gathered if isinstance(item, Offer)}
-        walks = self._state.walks.values()
-        if offered and all(walk.id in offered for walk in walks if _is_gathered(walk)):
+        """Offers wait only for each other. Acks wait for whatever else is sure to need a block."""
+        state, gathered = self._state, self._gathered
+        if offered := {item.walk for item in gathered if isinstance(item, Offer)}:
+            complete = all(
+                walk.id in offered for walk in state.walks.values() if _is_gathered(walk)
+            )
+        else:
+            complete = not state.walks and all(each.ack in gathered for each in state.deliverable)
+        if gathered and complete:
             self._release()
 
     def _release(self) -> None:
