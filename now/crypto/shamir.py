@@ -5,8 +5,6 @@ a bare hash hides a share as well as it binds it.
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cache
-from itertools import islice
 
 from now.runtime.wire import digest
 from over import Dice
@@ -38,12 +36,6 @@ def recover(shares: Mapping[int, bytes], commitments: Sequence[bytes]) -> bytes:
     return _evaluate(coefficients, 0)
 
 
-@cache
-def _inverse(difference: int) -> int:
-    """Of two members' places, so there are few."""
-    return pow(difference, -1, PRIME)
-
-
 def _evaluate(coefficients: Sequence[int], x: int) -> bytes:
     value = 0
     for coefficient in reversed(coefficients):
@@ -57,9 +49,7 @@ def _interpolate(points: Mapping[int, int]) -> list[int]:
     basis = [1]  # The product of (X - x) over the points so far.
     for x, y in points.items():
         missing = y - int.from_bytes(_evaluate(coefficients, x), "big")
-        scale = missing
-        for earlier in islice(points, len(coefficients)):  # Divide by the basis at `x`.
-            scale = scale * _inverse(x - earlier) % PRIME
+        scale = missing * pow(int.from_bytes(_evaluate(basis, x), "big"), -1, PRIME)
         coefficients = [
             (c + scale * b) % PRIME for c, b in zip([*coefficients, 0], basis, strict=True)
         ]
