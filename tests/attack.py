@@ -138,7 +138,7 @@ def main():
     parser.add_argument("--plot", type=Path, default=Path("docs/plots/attack.png"))
     args = parser.parse_args()
     print(f"seed {args.seed}")
-    with multiprocessing.get_context("spawn").Pool(2) as pool:
+    with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=1) as pool:
         results = pool.starmap(play, [(args, True), (args, False)])
     titles = f"The {args.exchange} exchange", "No exchange"
     plot(results, titles, args.plot)

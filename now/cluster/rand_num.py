@@ -22,7 +22,7 @@ Where it departs from Algorithm 7:
   each integer is drawn. Steps 1 to 3 run ahead of need, for `SECRETS` coins at a time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Annotated, NamedTuple
 
 from pydantic import Field
@@ -149,6 +149,8 @@ class Supply:
 
     def resend(self) -> None:
         """Deal to whoever has not signed for this node's dealing, and repeat its own receipt."""
+        if self._fixed:
+            return
         for index, peer in enumerate(self.roster.peers()):
             receipt = self._receipts.get(index)
             if receipt is None or not receipt.dealings[self._index]:
@@ -160,7 +162,7 @@ class Supply:
 
     def on_deal(self, dealer: int, deal: Deal) -> None:
         """Keep a good dealing. Sign once all have dealt, or a grace period after `f + 1` have."""
-        if dealer in self._held:
+        if dealer in self._held or (self._fixed and dealer not in self._fixed):
             return
         if len(deal.commitments) != len(self._commitments) or any(
             shamir.commit(_piece(deal.shares, secret))
@@ -190,6 +192,8 @@ class Supply:
     def on_receipt(self, member: int, receipt: Receipt) -> None:
         if receipt.member != member or len(receipt.dealings) != self.roster.size:
             self._ctx.blame(self.roster.keys[member], "sent a malformed receipt")
+            return
+        if self._fixed:
             return
         known = self._receipts.get(member)
         if known is None or known.dealings.count(b"") > receipt.dealings.count(b""):
@@ -243,7 +247,7 @@ class Supply:
         """Take the dealings of a committed block."""
         self._fixed = dict(dealings.chosen)
         self.left = SECRETS
-        self.stop()
+        self._keep_only(self._fixed)
 
     # 4. Reveal
 
@@ -266,7 +270,13 @@ class Supply:
     # Shared by the steps
 
     def stop(self) -> None:
+        self._keep_only(())
+
+    def _keep_only(self, dealers: Container[int]) -> None:
+        """Dealings and receipts take the square of the roster's size, and past epochs are kept."""
         self._grace.cancel()
+        self._held = {dealer: deal for dealer, deal in self._held.items() if dealer in dealers}
+        self._receipts, self._verified, self._proposal = {}, set(), None
 
     @property
     def _slot(self) -> Slot:
