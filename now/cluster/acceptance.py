@@ -130,7 +130,8 @@ class Acceptance:
                 some = tuple(queue[start : start + _MESSAGES])
                 whole = Envelope(*speaker.epoch_id, target, known, some)
                 self._ctx.multicast(served.items(), whole)
-                self._ctx.multicast(others, _abridged(whole))
+                if others:
+                    self._ctx.multicast(others, _abridged(whole))
 
     def _served(self, speaker: Roster, peers: dict[bytes, str]) -> dict[bytes, str]:
         """The peers that get long messages in full from this node. Their keys share them out."""

@@ -361,8 +361,7 @@ def roster_of(cluster: bytes, epoch: int, members: dict[bytes, Member]) -> Roste
 
 
 def _name(item: object) -> bytes:
-    if isinstance(
-        item, Hop
-    ):  # Its later fields do not tell arrivals apart, and must not rename one.
+    if isinstance(item, Hop):
+        # Its later fields do not tell arrivals apart, and must not rename a stored one.
         return digest(pack((HOP_TAG, item[: LEGACY_FIELDS[Hop]])))[:12]
     return digest(items.encode(item))[:12]
