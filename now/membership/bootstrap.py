@@ -17,7 +17,7 @@ from now.machine.records import NO_ID, Attempt
 from now.membership.reach import by_digest
 from now.membership.replicas import Replicas
 from now.membership.seeds import Seeds
-from now.runtime.context import Context, Timer
+from now.runtime.context import Context, Repeater
 from now.runtime.roster import Roster
 from now.runtime.wire import Id, messages
 
@@ -87,7 +87,7 @@ class Bootstrap:
         self._asked_all: set[bytes] = set()
         self._first_answer: int | None = None
         self._seed_answer: int | None = None
-        self._ticker = Timer()
+        self._ticker = Repeater(ctx, self._tick)
         ctx.on(SeedReply, self._on_reply)
         ctx.on(SeedRefusal, self._on_refusal)
 
@@ -113,6 +113,7 @@ class Bootstrap:
     def start(self, mode: Mode) -> None:
         self.stop()
         self.active, self._mode = True, mode
+        self._ticker.start()
         self._tick()
 
     def stop(self) -> None:
@@ -120,12 +121,11 @@ class Bootstrap:
         self._seeds.reset()
         self._answers.clear()
         self._refusers.clear()
-        self._ticker.cancel()
+        self._ticker.stop()
 
     def _tick(self) -> None:
         ctx = self._ctx
         self._asked_all.clear()
-        self._ticker = ctx.after(ctx.patience(ctx.timing.resend), self._tick)
         for challenge, seed in self._seeds.addresses.items():
             ctx.send_to_seed(seed, SeedRequest(challenge, self._founder))
         # By address alone: a made-up roster must not redirect what is sent to an honest key.
@@ -153,6 +153,7 @@ class Bootstrap:
         if not all(neighbor.well_formed for neighbor in reply.neighbors):
             ctx.blame(sender, "named a malformed roster")
             return
+        self._ticker.runs = 0  # It backs off only while nobody answers.
         named = by_digest(roster, *reply.neighbors)
         self._seeds.hear(sender, named)
         verified = self._returning and self._roster_store.latest(roster.cluster) == roster

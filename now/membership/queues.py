@@ -9,7 +9,9 @@ all that it can decide is that the joiner goes on waiting, for which more than `
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from enum import IntEnum
+from itertools import takewhile
 from typing import NamedTuple
 
 from now.cluster.mempool import Mempool
@@ -53,14 +55,16 @@ _REASONS = {
 }
 
 
-class _Held(NamedTuple):
+@dataclass(slots=True)
+class _Request:
     join: Join
     data: bytes
-    at: int
+    asked_at: int
+    witnessed_at: int | None = None
 
 
 class JoinQueue:
-    """The requests to join that one member has not witnessed yet, in the order of their coming.
+    """The requests to join that wait for a block, in the order in which one member got them.
 
     It decides only when this member witnesses, so members whose orders differ still agree.
     """
@@ -72,46 +76,31 @@ class JoinQueue:
         self._limits = limits
         self._mempool = mempool
         self._state = state
-        self._held: dict[bytes, _Held] = {}  # By key, each with when it was last asked for.
-        self._witnessed: dict[bytes, _Held] = {}  # Likewise.
-        self._recent: list[_Held] = []  # Each with when it was witnessed.
+        self._requests: dict[bytes, _Request] = {}  # By key.
         self._busy_at: int | None = None  # When the cluster last had a join under way.
         self._beats = 0
 
     def add(self, join: Join, *, working: bool) -> None:
         """Only a cluster that is `working` tells a joiner to wait."""
-        held, room = _Held(join, items.encode(join), self._ctx.now), len(self._held) < _HELD
-        if self._is_taken(held):
+        request = _Request(join, items.encode(join), self._ctx.now)
+        if self._is_logged(request):
             place = next((at for each, at in self._places() if each.key == join.key), None)
-        elif not self._limits.admits(join):
-            return
-        elif join.key in self._witnessed and self._witnessed[join.key].join == join:
-            # It keeps its turn, or members whose queues differ might never witness it together.
-            self._mempool.witness(join)
-            place = self._place(Queue.ADMISSION, 0)
-        else:
-            if room or join.key in self._held:
-                self._held[join.key] = held
-            ahead = next((n for n, key in enumerate(self._held) if key == join.key), _HELD)
-            place = self._place(Queue.ADMISSION, ahead)
+        elif self._limits.admits(join):
+            self._hold(request)
             self.release()
-        if join.key in self._witnessed:
-            self._witnessed[join.key] = self._witnessed[join.key]._replace(at=self._ctx.now)
+            place = self._place(Queue.ADMISSION, self._ahead_of(join.key))
+        else:
+            return
         if place and working:
             self._ctx.reply(join.key, place)
 
     def beat(self, *, working: bool) -> None:
-        """Forget those that no longer ask, or that other members have had logged."""
+        """Forget those that no longer ask, or that have been logged."""
         before = self._ctx.now - self._ctx.timing.join
-        self._held = {
-            key: held
-            for key, held in self._held.items()
-            if held.at >= before and not self._is_taken(held)
-        }
-        self._witnessed = {
-            key: held
-            for key, held in self._witnessed.items()
-            if held.at >= before and not self._is_logged(held)
+        self._requests = {
+            key: request
+            for key, request in self._requests.items()
+            if request.asked_at >= before and not self._is_logged(request)
         }
         self.release()
         self._beats += 1
@@ -123,33 +112,46 @@ class JoinQueue:
         """Witness as many as there is room for."""
         if self._state.requests(Purpose.JOIN):
             self._busy_at = self._ctx.now
-        while self._held and self._has_room():
-            held = self._held.pop(next(iter(self._held)))
-            if self._limits.admits(held.join):
-                self._mempool.witness(held.join)
-                self._witnessed[held.join.key] = held
-                self._recent.append(held._replace(at=self._ctx.now))
+        for request in [each for each in self._requests.values() if each.witnessed_at is None]:
+            if not self._has_room():
+                return
+            request.witnessed_at = self._ctx.now
+            if self._limits.admits(request.join):
+                self._mempool.witness(request.join)
+
+    def _hold(self, request: _Request) -> None:
+        key = request.join.key
+        known = self._requests.get(key)
+        if known and known.witnessed_at is not None:
+            if known.join == request.join:
+                # It keeps its turn, or members whose queues differ might never witness it together.
+                known.asked_at = request.asked_at
+                self._mempool.witness(request.join)
+                return
+            del self._requests[key]
+        if key in self._requests or len(self._requests) < _HELD:
+            self._requests[key] = request
+
+    def _ahead_of(self, key: bytes) -> int:
+        ahead = takewhile(lambda each: each.join.key != key, self._requests.values())
+        return sum(each.witnessed_at is None for each in ahead)
 
     def _has_room(self) -> bool:
         ctx, now = self._ctx, self._ctx.now
-        if not self._state.neighbors:  # A lone cluster has neither walks nor exchanges.
-            return True
         # One that only this member was asked for never gets a block, and must not keep others out.
         lately = now - ctx.patience(ctx.timing.resend)
-        self._recent = [
-            each for each in self._recent if each.at > lately and self._mempool.is_open(each.data)
-        ]
-        under_way = len(self._recent) + len(self._state.requests(Purpose.JOIN))
+        under_way = len(self._state.requests(Purpose.JOIN)) + sum(
+            self._mempool.is_open(each.data)
+            for each in self._requests.values()
+            if each.witnessed_at is not None and each.witnessed_at > lately
+        )
         if not ctx.overloaded:
             return under_way < Placement.at_once
         rested = self._busy_at is None or now - self._busy_at >= ctx.patience(0, _EXCHANGE_ANSWERS)
         return rested and not under_way
 
-    def _is_taken(self, held: _Held) -> bool:
-        return self._is_logged(held) or self._mempool.is_open(held.data)
-
-    def _is_logged(self, held: _Held) -> bool:
-        return self._mempool.has_logged(held.data) or self._state.is_recent(held.join)
+    def _is_logged(self, request: _Request) -> bool:
+        return self._mempool.has_logged(request.data) or self._state.is_recent(request.join)
 
     def _places(self) -> Iterator[tuple[Member, Queued]]:
         """Where each joiner is whose record this cluster holds."""
@@ -172,17 +174,18 @@ class Reports:
         self._fresh: set[bytes] = set()
 
     def hear(self, roster: Roster, sender: bytes, report: Queued) -> int | None:
-        """Each time that over `f` members have reported afresh, the least of their round trips.
+        """Each time that over `f` members have reported afresh, a round trip to go by.
 
-        One of them is honest, so the joiner is really in the queue, and things are no faster.
+        One of them is honest, so the joiner is really in the queue. The round trip is the longest
+        that over `f` have reported, so that `f` can neither raise it nor lower it.
         """
         self._last = {key: self._last[key] for key in roster.keys if key in self._last}
         self._last[sender] = report
         self._fresh = self._fresh.intersection(roster.keys) | {sender}
         if len(self._fresh) <= roster.f:
             return None
-        fresh, self._fresh = self._fresh, set()
-        return min(self._last[key].round_trip for key in fresh)
+        self._fresh.clear()
+        return sorted((each.round_trip for each in self._last.values()), reverse=True)[roster.f]
 
     def reason(self, roster: Roster) -> str | None:
         reports = sorted(self._last.values())

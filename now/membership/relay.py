@@ -119,11 +119,11 @@ class Relay:
             self._refer(self.speaker, referral, 0)
         self._release_if_complete()
 
-    def beat(self) -> None:
+    def beat(self, *, working: bool) -> None:
         """Expire walks that are overdue, and repeat decisions that are not acknowledged."""
         state, now = self._state, self._ctx.now
         self._beats += 1
-        if self._beats % _REFERRAL_BEATS == 0 and not state.isolated:
+        if self._beats % _REFERRAL_BEATS == 0 and working:
             self._repeat_referrals()
         awaited = two_phase.awaited_acks(state)
         names: list[bytes | Ack] = [*state.walks, *awaited]

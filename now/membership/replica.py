@@ -175,7 +175,7 @@ class Replica:
                 self.poke()
             self._update_contacts()
             self._joins.beat(working=self.working)
-            self.relay.beat()
+            self.relay.beat(working=self.working)
             self.monitor.beat(healthy=self.healthy)
 
     # What nodes ask to have logged.

@@ -19,7 +19,6 @@ _DRIFT = 1_000
 class _Heard(NamedTuple):
     stamp: int
     at: int
-    round_trip: int | None
 
 
 class RoundTrips:
@@ -28,6 +27,8 @@ class RoundTrips:
     def __init__(self, ctx: Context) -> None:
         self._ctx = ctx
         self._heard: dict[bytes, _Heard] = {}
+        self._times = {ctx.key: 0}
+        self._fresh = {ctx.key}
 
     def stamps(self, roster: Roster) -> bytes:
         """For a heartbeat: an echo for each member, and in this node's own place its clock."""
@@ -38,24 +39,26 @@ class RoundTrips:
         now, own = self._ctx.clock.real, self._ctx.key
         if sender != own and sender in roster.keys and own in roster.keys:
             stamp, echo = (_read(stamps, roster.keys.index(key)) for key in (sender, own))
-            self._heard[sender] = _Heard(stamp, now, None if echo == _NONE else _since(echo, now))
+            self._heard[sender] = _Heard(stamp, now)
+            if echo != _NONE:
+                self._times[sender] = _since(echo, now)
+                self._fresh.add(sender)
 
     def median(self, roster: Roster) -> int | None:
-        """What a majority's round trips stay within. None unless so many have lately been heard.
+        """What a majority's round trips stay within, each time that so many have been heard afresh.
 
-        While few have been, it is less, so that the `f` longest never count.
+        While few are known it is less, so that the `f` longest never count. It at most doubles, or
+        a node that wakes to a pile of old heartbeats would take its pause for the network's pace.
         """
-        lately = self._ctx.clock.real - self._ctx.timing.suspect * self._ctx.clock.slowdown
-        self._heard = {
-            key: heard
-            for key in roster.keys
-            if (heard := self._heard.get(key)) and heard.at > lately
-        }
-        times = [0, *(each.round_trip for each in self._heard.values())]  # The first is its own.
-        known = sorted(time for time in times if time is not None)
-        if 2 * len(known) <= roster.size:
+        ctx = self._ctx
+        self._heard = {key: self._heard[key] for key in roster.keys if key in self._heard}
+        self._times = {key: self._times[key] for key in roster.keys if key in self._times}
+        self._fresh.intersection_update(roster.keys)
+        if 2 * len(self._fresh) <= roster.size:
             return None
-        return known[min(roster.majority, len(known) - roster.f) - 1]
+        self._fresh, known = {ctx.key}, sorted(self._times.values())
+        median = known[min(roster.majority, len(known) - roster.f) - 1]
+        return min(median, 2 * max(ctx.round_trip, ctx.timing.beat))
 
     def _stamp(self, key: bytes) -> int:
         now = self._ctx.clock.real

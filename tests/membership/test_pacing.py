@@ -4,27 +4,29 @@ from itertools import pairwise
 
 import pytest
 
-from now.cluster.handover import AskSnapshot
+from now.cluster.handover import AskSnapshot, Snapshot
 from now.machine.join import Join, Placement
 from now.machine.records import Purpose
+from now.membership.bootstrap import SeedRequest
 from now.membership.failure_detector import Heartbeat
 from now.membership.lifecycle import Stage
-from now.membership.queues import Queue, Queued
+from now.membership.queues import Queue, Queued, Reports
 from now.membership.replica import Request
 from now.membership.round_trips import RoundTrips
 from now.runtime.clock import Clock
 from now.runtime.context import Context
 from now.runtime.roster import Roster
-from now.runtime.settings import Timing
+from now.runtime.settings import Params, Timing
 from now.runtime.wire import items
 from now.sim.checks import rest
+from now.sim.run import Run
 from now.sim.world import NetworkConditions
 from tests.sim.inject import send
 from transport.identity import Admission, Identity, verify
 
 
 def burst(network):
-    """Heartbeats and probes take half of the throughput."""
+    """Heartbeats and probes take half of the throughput, and a join about a minute."""
     run = network(18, size=6)
     world = run.world
     world.conditions = NetworkConditions(throughput=300)
@@ -39,7 +41,7 @@ def test_a_burst_on_a_saturated_network_drains_and_wastes_nothing(network):
         run.world.run(20_000)
         seats.append(sum(joiner.core.lifecycle.record is not None for joiner in joiners))
     print(seats)
-    assert all(later > earlier or later == 8 for earlier, later in pairwise(seats[::3]))
+    assert all(later > earlier or later == 8 for earlier, later in pairwise(seats[::6]))
     assert {joiner.core.lifecycle.record.incarnation.attempt for joiner in joiners} == {1}
     assert not run.history.counts["expired"]
     run.settle()
@@ -50,6 +52,48 @@ def test_without_measured_round_trips_the_same_burst_does_not(network, monkeypat
     run, joiners = burst(network)
     run.world.run(60_000)
     assert not any(joiner.core.lifecycle.record for joiner in joiners)
+
+
+def test_a_crowd_at_a_lone_cluster_is_paced_and_nobody_has_to_ask_twice(network):
+    run = network(6, size=6)
+    world = run.world
+    world.conditions = NetworkConditions(throughput=300)
+    members = world.members()
+    joiners = [world.join(world.random.sample(members, 3)) for _ in range(60)]
+    assert world.run_until(lambda: len(world.members()) >= 12, 300_000)
+    assert {joiner.core.lifecycle.joiner.attempt for joiner in joiners} == {1}
+    assert run.history.counts["joined"] < len(joiners) / 2
+
+
+def test_a_node_asks_silent_seeds_ever_more_seldom(network):
+    world, asked = network(4).world, []
+
+    def lose_requests(_, __, message):
+        asked.extend([world.now] * isinstance(message, SeedRequest))
+        return not isinstance(message, SeedRequest)
+
+    world.message_filter = lose_requests
+    joiner = world.join(world.members()[:1])
+    world.run(20_000)
+    assert 5 <= len(asked) <= 9
+    world.message_filter = None
+    assert world.run_until(lambda: joiner.core.state == "member", 10 * world.timing.resend)
+
+
+def test_a_joiner_gives_up_on_an_arbiter_that_has_a_majority_and_no_quorum():
+    for seed in range(20):  # Until a walk ends at the arbiter.
+        world = Run(seed, Params(7)).world
+        arbiter, other = world.arrange([[None] * 7] * 2)
+        joiner, states = world.join(other[:1]), [h.core.lifecycle.current.state for h in arbiter]
+        while not (waits := all(state.waiting for state in states)) and world.now < 1_000:
+            world.run(5)
+        if waits:
+            break
+    print("seed", seed)
+    assert waits
+    for host in arbiter[:3]:
+        world.crash(host)
+    assert world.run_until(lambda: joiner.core.state == "member", 5 * world.timing.join)
 
 
 def test_a_cluster_takes_on_few_joins_at_once_and_the_others_say_why_they_wait(network):
@@ -116,6 +160,51 @@ def test_a_mover_keeps_its_seat_when_a_slow_spell_ends_and_its_first_source_is_s
     assert first[0][2] > 3
     world.run(3 * world.timing.suspect)
     run.settle()
+
+
+def test_a_slow_network_is_not_asked_for_a_snapshot_every_second(network):
+    run = network(7, size=7)
+    world, sources = run.world, []
+    for delay in range(500, 4_001, 500):
+        world.scheduler = lambda *_, delay=delay: delay
+        world.run(2_000)
+
+    def note(sender, _, message):
+        sources.extend([sender] * isinstance(message, Snapshot))
+        return True
+
+    world.message_filter = note
+    joiner = world.join(world.members()[:1])
+    assert world.run_until(lambda: joiner.core.lifecycle.record, 200_000)
+    world.run(10_000)
+    assert len(sources) == len(set(sources)) <= 4
+
+
+def test_a_node_that_wakes_to_old_heartbeats_does_not_take_its_pause_for_the_pace(network):
+    world = network(6).world
+    sleeper = world.members()[0]
+    world.run(3_000)
+    world.pause(sleeper, 100_000)
+    world.run(3_000)
+    world.cut_off = {sleeper.key}  # So it does not hear of its eviction.
+    world.run(97_000)
+    world.cut_off = set()
+    assert world.run_until(lambda: sleeper.core.lifecycle.record.incarnation.attempt, 60_000)
+
+
+@pytest.mark.parametrize("lie", [0, 60_000])
+def test_f_members_cannot_set_a_joiners_round_trip(lie):
+    roster = Roster(bytes(8), 0, tuple(bytes([n]) * 32 for n in range(7)), ("a",) * 7)
+    reports, liars = Reports(), roster.keys[:2]
+
+    def hear(key):
+        report = Queued(roster.cluster, Queue.WALK, 0, lie if key in liars else 12_000)
+        return reports.hear(roster, key, report)
+
+    for key in roster.keys[1:]:
+        hear(key)
+    assert [hear(key) for key in liars * 2] == [None] * 4
+    assert hear(roster.keys[-1]) == 12_000
 
 
 def test_f_members_cannot_keep_a_joiner_waiting_or_slow_it_down(network):
