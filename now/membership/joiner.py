@@ -7,7 +7,7 @@ certificates until one names it, and fetches the snapshot that the certificate d
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from now.cluster.handover import AskSnapshot, Snapshot
@@ -46,8 +46,6 @@ class _Lead:
     until: int
     """Then the node looks elsewhere too. It follows the lead until it has another seat."""
     wanted: Successor | None = None
-    asked: set[bytes] = field(default_factory=set)
-    """Those who have been asked for the snapshot of `wanted`."""
     retry: Timer | None = None
 
 
@@ -305,7 +303,7 @@ class Joiner:
         ending = self._ending(lead)
         self._changed()
         if ending and ending.handover.next_roster:
-            lead.cursor, lead.wanted, lead.asked = ending.handover.next_roster, None, set()
+            lead.cursor, lead.wanted = ending.handover.next_roster, None
             return True
         del self._leads[rank]
         self._ctx.after(0, lambda: self._on_change(None))
@@ -320,18 +318,17 @@ class Joiner:
         if tries:
             peers += lead.wanted.roster.peers()
         # It asks ever more seldom, but as many more at once: it will soon be missed in its seat.
-        ctx, backoff = self._ctx, min(tries // 2, 2)
-        peers = ctx.dice.shuffled(dict(peers).items())
-        asked = dict(sorted(peers, key=lambda peer: peer[0] in lead.asked)[: 1 << backoff])
-        lead.asked.update(asked)
-        ctx.multicast(asked.items(), AskSnapshot(*lead.wanted.roster.epoch_id))
-        delay = ctx.patience(2 * ctx.timing.grace << backoff)
-        # Until it has asked an honest member, it cannot count on a slow spell to last.
-        if lead.cursor.among(lead.asked) <= lead.cursor.f:
-            delay = ctx.unslowed(min(delay, ctx.timing.beat))
+        backoff = min(tries // 2, 2)
+        asked = self._ctx.dice.shuffled(dict(peers).items())[: 1 << backoff]
+        self._ctx.multicast(asked, AskSnapshot(*lead.wanted.roster.epoch_id))
         if lead.retry:
             lead.retry.cancel()
-        lead.retry = ctx.after(delay, lambda: self._fetch(lead, tries + 1))
+        timing = self._ctx.timing
+        delay = self._ctx.patience(2 * timing.grace << backoff)
+        # A slow spell may have ended. After `suspect`, either it has not or haste comes too late.
+        if (tries + 1) * timing.beat < timing.suspect:
+            delay = self._ctx.unslowed(min(delay, timing.beat))
+        lead.retry = self._ctx.after(delay, lambda: self._fetch(lead, tries + 1))
 
     def _on_snapshot(self, sender: bytes, snapshot: Snapshot) -> None:
         for rank, lead in self._leads.items():

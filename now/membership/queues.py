@@ -88,7 +88,7 @@ class JoinQueue:
         elif self._limits.admits(join):
             self._hold(request)
             self.release()
-            place = self._place(Queue.ADMISSION, self._ahead_of(join.key))
+            place = self._place_of(join.key)
         else:
             return
         if place and working:
@@ -132,9 +132,13 @@ class JoinQueue:
         if key in self._requests or len(self._requests) < _HELD:
             self._requests[key] = request
 
-    def _ahead_of(self, key: bytes) -> int:
+    def _place_of(self, key: bytes) -> Queued | None:
+        """None if its turn came long ago: too few may have the request for it to get a block."""
+        turn = self._requests[key].witnessed_at if key in self._requests else None
+        if turn is not None and self._ctx.now - turn > self._ctx.timing.join:
+            return None
         ahead = takewhile(lambda each: each.join.key != key, self._requests.values())
-        return sum(each.witnessed_at is None for each in ahead)
+        return self._place(Queue.ADMISSION, sum(each.witnessed_at is None for each in ahead))
 
     def _has_room(self) -> bool:
         ctx, now = self._ctx, self._ctx.now

@@ -141,23 +141,24 @@ def test_requests_that_get_no_block_do_not_hold_up_a_slow_cluster(network):
     assert world.run_until(lambda: joiner.core.lifecycle.record, 25_000)
 
 
-def test_a_mover_keeps_its_seat_when_a_slow_spell_ends_and_its_first_source_is_silent(network):
+@pytest.mark.parametrize("lost", [1, 4])
+def test_a_mover_keeps_its_seat_when_a_slow_spell_ends_and_its_first_asks_are_lost(network, lost):
     run = network(14, size=7)
     world, first = run.world, []
     world.scheduler = lambda *_: 2_000
     world.run(19_000)
 
-    def lose_first_ask(sender, receiver, message):
+    def lose_first_asks(sender, _, message):
         if isinstance(message, AskSnapshot) and sender.core.lifecycle.stage is Stage.MOVING:
-            first.append((sender, receiver, sender.core._ctx.clock.slowdown))
+            first.append((sender, sender.core._ctx.clock.slowdown))
             world.scheduler = None
-            return (sender, receiver) != first[0][:2]
+            return sender is not first[0][0] or sum(each is sender for each, _ in first) > lost
         return True
 
-    world.message_filter = lose_first_ask
+    world.message_filter = lose_first_asks
     world.leave(world.members()[0])
     assert world.run_until(lambda: first, 200_000)
-    assert first[0][2] > 3
+    assert first[0][1] > 3
     world.run(3 * world.timing.suspect)
     run.settle()
 
@@ -165,7 +166,7 @@ def test_a_mover_keeps_its_seat_when_a_slow_spell_ends_and_its_first_source_is_s
 def test_a_slow_network_is_not_asked_for_a_snapshot_every_second(network):
     run = network(7, size=7)
     world, sources = run.world, []
-    for delay in range(500, 4_001, 500):
+    for delay in range(500, 8_001, 500):
         world.scheduler = lambda *_, delay=delay: delay
         world.run(2_000)
 
@@ -175,9 +176,9 @@ def test_a_slow_network_is_not_asked_for_a_snapshot_every_second(network):
 
     world.message_filter = note
     joiner = world.join(world.members()[:1])
-    assert world.run_until(lambda: joiner.core.lifecycle.record, 200_000)
-    world.run(10_000)
-    assert len(sources) == len(set(sources)) <= 4
+    assert world.run_until(lambda: joiner.core.lifecycle.record, 400_000)
+    world.run(20_000)
+    assert len(sources) <= 10
 
 
 def test_a_node_that_wakes_to_old_heartbeats_does_not_take_its_pause_for_the_pace(network):
@@ -207,17 +208,20 @@ def test_f_members_cannot_set_a_joiners_round_trip(lie):
     assert hear(roster.keys[-1]) == 12_000
 
 
-def test_f_members_cannot_keep_a_joiner_waiting_or_slow_it_down(network):
+@pytest.mark.parametrize("witnesses", [0, 1])
+def test_f_members_cannot_keep_a_joiner_waiting_or_slow_it_down(network, witnesses):
+    """Not even with an honest member, if it is the only one that gets the request."""
     run = network(14, size=7)
     world, seed = run.world, run.world.members()[0]
     roster, joiner = seed.core.lifecycle.current.roster, world.join([seed])
-    world.message_filter = lambda _, __, message: not isinstance(message, Request)
+    reached = roster.keys[roster.f :][:witnesses]
+    world.message_filter = lambda _, to, message: type(message) is not Request or to.key in reached
     while joiner.core.lifecycle.joiner.attempt < 2:
-        assert world.now < 2 * world.timing.join
+        assert world.now < (2 + witnesses) * world.timing.join
         for key in roster.keys[: roster.f]:
             send(world, world.hosts[key], joiner, Queued(roster.cluster, Queue.WALK, 7, 60_000))
         world.run(500)
-        assert "number" not in joiner.core.status().waiting_for
+        assert witnesses or "number" not in joiner.core.status().waiting_for
 
 
 def test_the_clock_never_jumps_and_its_deadlines_are_not_early():
