@@ -33,7 +33,7 @@ class Run:
         self.excused: set[bytes] = set()
         """Honest nodes that the scenario has made unresponsive."""
         if traffic:
-            self.world.observers.append(Traffic(self.history))
+            self.world.observers.append(Traffic(self.world, self.history))
         self.world.observers += [self.history, self.delivery, self.applications]
         self.world.observers += [self.progress, self.rate_limits]
 

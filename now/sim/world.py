@@ -108,6 +108,8 @@ class World:
         self.conditions = NetworkConditions()
         self.hosts: dict[bytes, Host] = {}
         self.observers: list[Observer] = []
+        self.on_core: list[Callable[[Core], None]] = []
+        """Told of each new core, before its first turn."""
         self.cut_off: set[bytes] = set()
         """Hosts that reach only each other."""
         self.scheduler: Callable[[Host, Host, bytes], int | None] | None = None
@@ -305,7 +307,7 @@ class World:
         make: Callable[..., Core] = Core
         if kind:
             make = partial(BEHAVIOURS[kind], coalition=self.coalition)
-        return make(
+        core = make(
             identity,
             self.authority.admission,
             address,
@@ -314,6 +316,9 @@ class World:
             entropy=self.random.randbytes(32),
             verify=self._verify,
         )
+        for listener in self.on_core:
+            listener(core)
+        return core
 
     def _rosters(self) -> list[Roster]:
         return [

@@ -4,11 +4,16 @@ import pytest
 
 from now.apps.broadcast.delivery_log import DeliveryLog
 from now.apps.broadcast.submissions import Submissions
+from now.cluster.acceptance import Envelope
 from now.cluster.roster_store import RosterStore
+from now.core import Output
 from now.machine import exchange, merge
+from now.machine.records import Ack, Phase
 from now.membership.failure_detector import FailureDetector
 from now.runtime import quorum
 from now.runtime.context import Context
+from now.runtime.notes import Missed
+from now.runtime.wire import items
 from now.sim.checks import AssumptionBroken, Violation
 from over import Rules
 
@@ -33,6 +38,25 @@ def test_believing_a_minority(network, monkeypatch):
         for _ in range(20):
             run.delivery.broadcast(run.world.random.choice(run.world.members()))
             run.world.run(200)
+
+
+def test_what_a_node_tells_itself_counts_once(network):
+    """Two members of both clusters may each take the bytes from itself, so no packet has them."""
+    run = network()
+    source, target = run.world.arrange([[None] * 2] * 2)
+    run.world.run(100)
+    speaker, listener = (hosts[0].core.lifecycle.current.roster for hosts in (source, target))
+    cluster = listener.cluster
+    ack = Ack(Phase.COMMIT, bytes(8), 0, bytes(8))
+    traffic = run.world.observers[0]
+    envelope = Envelope(*speaker.epoch_id, cluster, 0, (items.encode(ack),))
+    for host in source:
+        with pytest.raises(Violation, match="no cluster's majority"):
+            traffic._on_item(cluster, ack)
+        host.core._ctx.send(host.key, host.address, envelope)
+        run.world.wake(host)
+        run.world.run(100)
+    traffic._on_item(cluster, ack)
 
 
 def test_sending_a_vote_that_is_not_persisted(network, monkeypatch):
@@ -100,6 +124,26 @@ def test_delivering_twice(network, monkeypatch):
     run.delivery.broadcast(run.world.members()[0])
     with pytest.raises(Violation, match=r"delivered 1 of .* after 1"):
         run.settle()
+
+
+@pytest.mark.parametrize(("away", "holders"), [(True, 5), (False, 4)])
+def test_a_gap_is_excused_only_if_the_node_was_away_and_no_majority_has_it(network, away, holders):
+    def tell_of_a_gap(away, holders):
+        run = network(8)
+        world, (victim, *others) = run.world, run.world.members()
+        world.run(100)
+        if away:
+            world.pause(victim, 1_000)
+        world.cut_off = {victim.key}
+        run.delivery.broadcast(others[0])
+        assert world.run_until(lambda: run.delivery.delivered == len(others), 5_000)
+        for host in others[holders:]:
+            world.crash(host)
+        run.delivery.observe(victim, Output([], [], [Missed(1)], [], 0))
+
+    tell_of_a_gap(away=True, holders=4)
+    with pytest.raises(Violation, match="missed 1 broadcasts"):
+        tell_of_a_gap(away, holders)
 
 
 def test_a_broadcast_that_does_not_spread(network, monkeypatch):
