@@ -110,16 +110,22 @@ def test_a_cluster_takes_on_few_joins_at_once_and_the_others_say_why_they_wait(n
     run.settle()
 
 
+def ask_each_differently(world, roster, keys):
+    """A faulty joiner sends each of these members another request, so that none gets a block."""
+    liar = world.join([])
+    liar.honest = False
+    world.crash(liar)
+    for attempt, key in enumerate(keys, 1):
+        join = Join(liar.key, liar.address, attempt, bytes(8), 0)
+        send(world, liar, world.hosts[key], Request(*roster.epoch_id, items.encode(join)))
+
+
 def test_requests_that_only_one_member_gets_keep_nobody_out(network):
     run = network(12, size=6)
     world, seed = run.world, run.world.members()[0]
-    roster, liars = seed.core.lifecycle.current.roster, [world.join([]) for _ in range(2)]
-    for liar in liars:
-        liar.honest = False
-        world.crash(liar)
-        for attempt, key in enumerate(roster.keys, 1):
-            join = Join(liar.key, liar.address, attempt, bytes(8), 0)
-            send(world, liar, world.hosts[key], Request(*roster.epoch_id, items.encode(join)))
+    roster = seed.core.lifecycle.current.roster
+    for _ in range(2):
+        ask_each_differently(world, roster, roster.keys)
     joiner = world.join([seed])
     assert world.run_until(lambda: joiner.core.state == "member", 4 * world.timing.beat)
 
@@ -130,13 +136,9 @@ def test_requests_that_get_no_block_do_not_hold_up_a_slow_cluster(network):
     world.scheduler = lambda *_: 480
     world.run(5_000)
     assert seed.core._ctx.overloaded
-    roster, liars = seed.core.lifecycle.current.roster, [world.join([]) for _ in range(6)]
-    for number, liar in enumerate(liars):  # So each member has another number of them ahead.
-        liar.honest = False
-        world.crash(liar)
-        for attempt, key in enumerate(roster.keys[number + 1 :], 1):
-            join = Join(liar.key, liar.address, attempt, bytes(8), 0)
-            send(world, liar, world.hosts[key], Request(*roster.epoch_id, items.encode(join)))
+    roster = seed.core.lifecycle.current.roster
+    for first in range(1, 7):  # So each member has another number of them ahead.
+        ask_each_differently(world, roster, roster.keys[first:])
     joiner = world.join([seed])
     assert world.run_until(lambda: joiner.core.lifecycle.record, 25_000)
 

@@ -86,5 +86,14 @@ def test_a_seed_gives_one_digest_in_any_process(scenario, nodes, size, liars):
         capture_output=True,
         check=True,
     )
-    same, other = (simulate(scenario, seed, nodes, size, behaviour=liars) for seed in (1, 3))
-    assert json.loads(done.stdout)["digest"] == same.digest != other.digest
+    here = simulate(scenario, 1, nodes, size, behaviour=liars)
+    assert json.loads(done.stdout)["digest"] == here.digest
+
+
+def test_the_digest_follows_the_packets(network):
+    first, second = (network(4, size=4) for _ in range(2))
+    assert first.world.digest == second.world.digest
+    for run, size in ((first, 1), (second, 2)):
+        run.delivery.broadcast(run.world.members()[0], size)
+        run.settle()
+    assert first.world.digest != second.world.digest
