@@ -61,3 +61,8 @@ class Batch(NamedTuple):
     """Batches of other origins that hold earlier broadcasts of these senders."""
     posts: tuple[Post, ...]
     announcements: tuple[Announcement, ...]
+
+    @property
+    def final(self) -> bool:
+        """Whether the origin has been merged away, and this is its last."""
+        return any(each.kind == AnnouncementKind.MERGED for each in self.announcements)

@@ -1,5 +1,8 @@
 """Broadcasts keep their order through an exchange, and a gap is reported."""
 
+from now.apps.broadcast.anti_entropy import Frontier
+from now.apps.broadcast.app import BroadcastApp
+from now.apps.broadcast.gossip import Have
 from now.apps.broadcast.submissions import Submit
 from now.runtime.settings import Timing
 from now.sim.world import NetworkConditions
@@ -21,6 +24,28 @@ def test_broadcasts_keep_their_order_while_their_senders_move(network):
     run.settle()
     assert len(seats) > len(senders)  # Some have sent from more than one cluster.
     assert run.delivery.delivered >= 16 * 240
+
+
+def test_the_last_batch_of_a_merged_cluster_is_hinted_at_from_its_members_new_seats(network):
+    """Its own hints reach nobody new if its one neighbour is the cluster that it merges into."""
+    run = network(size=6)
+    world = run.world
+    small, *_ = world.arrange([[None] * size for size in (4, 6, 6, 6)])
+    world.run(250)
+
+    def only_later_hints(sender, _, message):
+        if isinstance(message, Have):
+            return not sender.core.lifecycle.replicas.latest(message.cluster).state.closed
+        return not isinstance(message, Frontier)
+
+    def has_it(host):
+        return any(each.final for each in host.core.apps[BroadcastApp].delivery_log.frontier())
+
+    world.message_filter = only_later_hints
+    world.leave(small[0])
+    assert world.run_until(lambda: run.history.counts["merged"], 5_000, every=5)
+    assert world.run_until(lambda: sum(map(has_it, world.members())) >= 18, world.timing.beat)
+    run.settle()
 
 
 def test_a_node_that_falls_behind_the_retention_is_told_how_much_it_missed(network):

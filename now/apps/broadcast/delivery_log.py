@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from now.machine.batch import AnnouncementKind, Batch
+from now.machine.batch import Batch
 from now.machine.records import BatchId
 from now.runtime.context import Context
 from now.runtime.wire import Count, Id, digest
@@ -228,15 +228,7 @@ class DeliveryLog:
                 self._jump(Position(*batch_id, total))
             return bool(lost)
         del stream.waiting[batch.number]
-        self._advance(
-            stream,
-            Position(
-                batch.origin,
-                batch.number,
-                batch.total,
-                any(n.kind == AnnouncementKind.MERGED for n in batch.announcements),
-            ),
-        )
+        self._advance(stream, Position(batch.origin, batch.number, batch.total, batch.final))
         self._retain(stream, batch)
         self._on_batch(batch)
         return True

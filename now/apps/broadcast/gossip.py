@@ -143,6 +143,7 @@ class Gossip:
         self._fetched: dict[bytes, int] = {}  # The beat of each origin's last fetch, if recent.
         self._rumours: dict[bytes, bytes] = {}
         self._hints: dict[tuple[Roster, bytes], dict[bytes, int]] = {}
+        self._final: Batch | None = None
         ctx.on(Have, self._on_have)
         ctx.on(Want, self._on_want)
         ctx.on(Vouch, self._on_vouch)
@@ -152,6 +153,19 @@ class Gossip:
         """Take a batch that this node has committed itself, as a member of `roster`."""
         data = pack(batch)
         self._accept(batch, Held(data, digest(data)), roster, roster.cluster)
+        if batch.final:
+            self._final = batch
+
+    def on_change(self) -> None:
+        """Hint at a merged cluster's last batch again, from the seat that this node has moved to.
+
+        The first hints may all have gone to the cluster that took its members, and so to those who
+        have it already.
+        """
+        current = self._node.current
+        if self._final and current and current.roster.cluster != self._final.origin:
+            self._hint(self._final, current.roster, current.roster.cluster)
+            self._final = None
 
     def fetch(self, batch_id: BatchId, hint: Hint | None = None) -> None:
         """Fetch an origin's batches up to this one, first from the roster and member in `hint`."""
@@ -193,8 +207,11 @@ class Gossip:
             for peer in [peer for peer, want in waiting.items() if want.first <= batch.number]:
                 self._answer(peer, waiting.pop(peer))
         if speaker:
-            self._hints.setdefault((speaker, from_cluster), {})[batch.origin] = batch.number
-            self._ctx.soon(self._send_hints)
+            self._hint(batch, speaker, from_cluster)
+
+    def _hint(self, batch: Batch, speaker: Roster, from_cluster: bytes) -> None:
+        self._hints.setdefault((speaker, from_cluster), {})[batch.origin] = batch.number
+        self._ctx.soon(self._send_hints)
 
     def _send_hints(self) -> None:
         hints, self._hints = self._hints, {}
