@@ -254,6 +254,11 @@ class RosterStore:
         peer = roster.peer(self._ctx.dice.below(roster.size))
         self._ctx.send(*peer, AskHandovers(roster.cluster, roster.epoch))
 
+    def ask_several(self, roster: Roster) -> None:
+        """Ask `f + 1`, so that one is honest."""
+        peers = self._ctx.dice.shuffled(roster.peers())[: roster.f + 1]
+        self._ctx.multicast(peers, AskHandovers(roster.cluster, roster.epoch))
+
     def compare(self, peer: bytes, cluster: bytes, epoch: int) -> None:
         """If a peer names an unknown epoch, ask it for the certificates that lead there."""
         lineage = self._lineages.get(cluster)
@@ -268,6 +273,8 @@ class RosterStore:
         if peer not in lineage.asked_at and len(lineage.asked_at) <= lineage.latest.f:
             lineage.asked_at[peer] = self._ctx.now
             self._ctx.reply(peer, AskHandovers(cluster, known))
+            if peer not in (roster := lineage.rosters[known]).keys:
+                self.ask(roster)  # One who came later may not have the first of them.
 
     def sweep(self, needed: Mapping[bytes, int], *, keep_clusters: bool = False) -> None:
         """Forget what is unused for `linger`. `needed` has each cluster's oldest epoch in use."""

@@ -153,7 +153,7 @@ class Bootstrap:
         if not all(neighbor.well_formed for neighbor in reply.neighbors):
             ctx.blame(sender, "named a malformed roster")
             return
-        self._ticker.runs = 0  # It backs off only while nobody answers.
+        self._ticker.reset()  # It backs off only while nobody answers.
         named = by_digest(roster, *reply.neighbors)
         self._seeds.hear(sender, named)
         verified = self._returning and self._roster_store.latest(roster.cluster) == roster

@@ -3,6 +3,10 @@
 A joiner asks the cluster that `bootstrap` has found, and is referred to the one that randCl has
 chosen. From there it does what a member that is being swapped does: it follows that cluster's
 certificates until one names it, and fetches the snapshot that the certificate describes.
+
+A member may know only the certificates of its own few epochs, and a busy cluster ends several a
+second. So a node that learns of a roster asks that one at once, or it would fall ever further
+behind, and be evicted from a seat of which it had not heard.
 """
 
 from collections import deque
@@ -277,15 +281,17 @@ class Joiner:
             self._advance()
         roster = self._roster_store.latest(cluster) if cluster == self._referrer else None
         if roster and roster is not self._asked:
+            self._roster_store.ask_several(roster)
             self._send_request(roster)
 
     def _send_request(self, roster: Roster) -> None:
+        self._asked = roster
         if self._request:
-            self._asked = roster
             send_request(self._ctx, roster, self._request)
 
     def _advance(self) -> None:
         for rank, lead in list(self._leads.items()):
+            start = lead.cursor
             while lead.wanted is None and (ending := self._ending(lead)):
                 for successor in ending.handover.successors:
                     served = any(map(self._replicas.has_served, (lead.cursor, successor.roster)))
@@ -294,6 +300,8 @@ class Joiner:
                         self._fetch(lead)
                 if lead.wanted is None and not self._pass(rank, lead):
                     break
+            if lead.cursor is not start and lead.wanted is None and rank in self._leads:
+                self._roster_store.ask_several(lead.cursor)
 
     def _ending(self, lead: _Lead) -> Ending | None:
         return self._roster_store.ending(lead.cursor.cluster, lead.cursor.epoch)

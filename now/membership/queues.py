@@ -103,10 +103,10 @@ class JoinQueue:
             if request.asked_at >= before and not self._is_logged(request)
         }
         self.release()
-        self._beats += 1
-        if working and self._beats % _REPORT_BEATS == 0:
+        if working and self._beats % _REPORT_BEATS == 0:  # From the first: a seat may be brief.
             for joiner, place in self._places():
                 self._ctx.send(*joiner.peer, place)
+        self._beats += 1
 
     def release(self) -> None:
         """Witness as many as there is room for."""

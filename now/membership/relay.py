@@ -18,6 +18,7 @@ from now.machine.records import Ack, Decision, Hop, Offer, Phase, Referral, Retu
 from now.machine.routes import Routes
 from now.machine.state import State
 from now.machine.two_phase import Expire
+from now.membership.walk_ages import WalkTimer
 from now.runtime.context import Context, Timer
 from now.runtime.roster import Roster
 from now.runtime.wire import Id, items, messages
@@ -41,7 +42,7 @@ class Poll(NamedTuple):
 
 @dataclass(slots=True)
 class _Wait:
-    """For the end of a walk, or for an ack."""
+    """For an ack."""
 
     since: int
     polled_at: int
@@ -62,6 +63,7 @@ class Relay:
         self.speaker = state.roster
         """The last roster of this cluster that has this node in it."""
         self.routes = Routes(state.neighbors)
+        self.walk_timer = WalkTimer(ctx, roster_store, state.roster, state.walks)
         self._ctx = ctx
         self._roster_store = roster_store
         self._acceptance = acceptance
@@ -71,7 +73,7 @@ class Relay:
         self._gathered: list[Offer | Ack] = []
         self._gathering = Timer()
         self._offers: dict[bytes, bytes] = {}
-        self._waits: dict[bytes | Ack, _Wait] = {}
+        self._waits: dict[Ack, _Wait] = {}
 
     @property
     def neighbors(self) -> list[bytes]:
@@ -109,6 +111,7 @@ class Relay:
         # Passing it on again would fork the walk, and forks multiply while links keep changing.
         if (neighbors := self._state.neighbors) != self.neighbors:
             self.routes = Routes(neighbors)
+        self.walk_timer.update(self._state.walks)
         for target, message in effects.messages:
             self._say(target, message)
         for hop in effects.hops:
@@ -122,24 +125,29 @@ class Relay:
     def beat(self, *, working: bool) -> None:
         """Expire walks that are overdue, and repeat decisions that are not acknowledged."""
         state, now = self._state, self._ctx.now
-        self._beats += 1
-        if self._beats % _REFERRAL_BEATS == 0 and working:
+        if self._beats % _REFERRAL_BEATS == 0 and working:  # From the first: a seat may be brief.
             self._repeat_referrals()
+        self._beats += 1
         awaited = two_phase.awaited_acks(state)
-        names: list[bytes | Ack] = [*state.walks, *awaited]
-        waits = self._waits = {name: self._waits.get(name) or _Wait(now, now) for name in names}
+        waits = self._waits = {ack: self._waits.get(ack) or _Wait(now, now) for ack in awaited}
         self._offers = {id: offer for id, offer in self._offers.items() if id in state.walks}
         for walk in state.walks.values():
-            self._watch(walk, now - waits[walk.id].since)
+            self._watch(walk)
         for ack, cluster in awaited.items():
             if cluster not in state.dormant:
                 self._poll(cluster, ack, waits[ack])
 
-    def _watch(self, walk: Walk, age: int) -> None:
-        # A walk with an offer never expires, or faulty proposers could sit out one they dislike.
-        answered = walk.id in self._offers and self._mempool.believes(self._offers[walk.id])
+    def hand_over(self, next_roster: Roster) -> None:
+        self.walk_timer.hand_over(self.speaker, next_roster, self._answered())
+
+    def _answered(self) -> set[bytes]:
+        """A walk with an offer never expires, or faulty proposers could sit out a bad draw."""
+        return {walk for walk, offer in self._offers.items() if self._mempool.believes(offer)}
+
+    def _watch(self, walk: Walk) -> None:
         limit = self._ctx.timing.walk << min(walk.request.failures, _BACKOFFS)
-        if age >= self._ctx.patience(limit, _WALK_ANSWERS) and not answered:
+        overdue = self.walk_timer.age(walk.id) >= self._ctx.patience(limit, _WALK_ANSWERS)
+        if overdue and walk.id not in self._answered():
             self._mempool.witness(Expire(walk.id))
 
     def _poll(self, cluster: bytes, ack: Ack, wait: _Wait) -> None:
@@ -204,13 +212,15 @@ class Relay:
     def _release_if_complete(self) -> None:
         """Offers wait only for each other. Acks wait for whatever else is sure to need a block."""
         state, gathered = self._state, self._gathered
+        if not gathered:
+            return
         if offered := {item.walk for item in gathered if isinstance(item, Offer)}:
             complete = all(
                 walk.id in offered for walk in state.walks.values() if _is_gathered(walk)
             )
         else:
             complete = not state.walks and all(each.ack in gathered for each in state.deliverable)
-        if gathered and complete:
+        if complete:
             self._release()
 
     def _release(self) -> None:

@@ -144,6 +144,7 @@ class Replica:
 
     def enter_next_epoch(self) -> None:
         """Go on into the epoch that the state has reached."""
+        self.relay.hand_over(self.state.roster)
         roster = self.relay.speaker = self.state.roster
         self.log = Log(self._ctx, roster, self.state.height + 1, self)
         self.mempool.hand_over(roster)
@@ -156,6 +157,8 @@ class Replica:
         self.retired_at = self._ctx.now
         self.log.stop()
         self.mempool.retire(next_roster)
+        if next_roster:
+            self.relay.hand_over(next_roster)
         for queue in self._signed.values():
             queue.stop()
 

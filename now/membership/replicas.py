@@ -23,6 +23,7 @@ from now.membership.cluster_monitor import Probe
 from now.membership.failure_detector import Heartbeat, Suspect
 from now.membership.relay import Poll
 from now.membership.replica import Replica, Request, Services
+from now.membership.walk_ages import WalkAges
 from now.runtime.backlog import Backlog
 from now.runtime.roster import Certified, EpochId, Handover, Roster, Successor
 from now.runtime.wire import digest, items
@@ -30,7 +31,7 @@ from now.runtime.wire import digest, items
 _EARLY_BEATS = 10
 _EARLY_MESSAGES = 1024
 
-_ReplicaMessage = Echo | ItemEcho | Request | Suspect
+_ReplicaMessage = Echo | ItemEcho | Request | WalkAges | Suspect
 
 
 @dataclass(slots=True)
@@ -362,6 +363,8 @@ class Replicas:
             replica.mempool.on_item_echo(sender, message)
         elif isinstance(message, Request):
             replica.on_request(sender, message)
+        elif isinstance(message, WalkAges):
+            replica.relay.walk_timer.hear(sender, message)
         else:
             replica.detector.on_suspect(sender, message)
             replica.poke()

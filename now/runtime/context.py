@@ -289,6 +289,10 @@ class Repeater:
 
     def stop(self) -> None:
         self._timer.cancel()
+        self.reset()
+
+    def reset(self) -> None:
+        """Go back to the shortest interval, after the one that is under way."""
         self.runs = 0
 
     def close(self) -> None:

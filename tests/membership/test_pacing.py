@@ -5,12 +5,15 @@ from itertools import pairwise
 import pytest
 
 from now.cluster.handover import AskSnapshot, Snapshot
-from now.machine.join import Join, Placement
-from now.machine.records import Purpose
+from now.cluster.mempool import Mempool
+from now.cluster.roster_store import RosterStore
+from now.machine.join import Confirm, Join, Placement
+from now.machine.records import Hop, Purpose
 from now.membership.bootstrap import SeedRequest
 from now.membership.failure_detector import Heartbeat
 from now.membership.lifecycle import Stage
 from now.membership.queues import Queue, Queued, Reports
+from now.membership.relay import Relay
 from now.membership.replica import Request
 from now.membership.round_trips import RoundTrips
 from now.runtime.clock import Clock
@@ -163,6 +166,43 @@ def test_a_mover_keeps_its_seat_when_a_slow_spell_ends_and_its_first_asks_are_lo
     assert first[0][1] > 3
     world.run(3 * world.timing.suspect)
     run.settle()
+
+
+@pytest.mark.parametrize("held", [Hop, Confirm])
+def test_a_joiner_keeps_up_with_the_busy_cluster_that_it_waits_for(network, monkeypatch, held):
+    run = network(12, size=4, seed=2)
+    world, serve, witness, pass_on = run.world, RosterStore.serve, Mempool.witness, Relay._pass_on
+    joiner = world.join(world.members()[:3])
+
+    def serve_own_epochs(store, peer, cluster, epoch):
+        """As in a large network, where a node seldom follows a cluster that it is not in."""
+        with monkeypatch.context() as patch:
+            if peer == joiner.key:
+                patch.setattr(store, "chain", lambda *_: [])
+            serve(store, peer, cluster, epoch)
+
+    def lose_its_first_walk(relay, hop):
+        walk = relay._state.walks.get(hop.walk)
+        its = walk and walk.request.joiner and walk.request.joiner.key == joiner.key
+        if not (held is Hop and its and not walk.request.failures):
+            pass_on(relay, hop)
+
+    def keep_it_in_the_queue(mempool, item):
+        if not (type(item) is held is Confirm and item.key == joiner.key and world.now < 6_500):
+            witness(mempool, item)
+
+    monkeypatch.setattr(RosterStore, "serve", serve_own_epochs)
+    monkeypatch.setattr(Relay, "_pass_on", lose_its_first_walk)
+    monkeypatch.setattr(Mempool, "witness", keep_it_in_the_queue)
+    while not any(joiner.key in members for members in run.history.members.values()):
+        assert world.now < 2 * world.timing.walk
+        if len(world.running()) < 18:
+            world.join(world.random.sample(world.members(), 3))
+        if len(world.members()) > 11:
+            world.leave(world.random.choice(world.members()))
+        world.run(100)
+    assert world.now > world.timing.walk
+    assert world.run_until(lambda: joiner.core.lifecycle.record, 2 * world.timing.grace)
 
 
 def test_a_slow_network_is_not_asked_for_a_snapshot_every_second(network):
