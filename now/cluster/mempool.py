@@ -148,6 +148,9 @@ class Mempool:
         """Whether the item is believed, and waits for a block."""
         return digest(data) in self._open
 
+    def open_items(self) -> list[object]:
+        return [entry.item for entry in self._open.values()]
+
     def ready(self) -> list[bytes]:
         """The items to propose: those that a quorum has echoed, and that apply."""
         roster = self._roster

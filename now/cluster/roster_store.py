@@ -309,6 +309,8 @@ class RosterStore:
             self._ctx.persist((kind, cluster, *epoch), None)
 
     def _on_handovers(self, sender: bytes, message: Handovers) -> None:
+        last = message.chain[-1] if len(message.chain) == _CHAIN else None
+        goes_further = last and not self.ending(*last.epoch_id)
         for certified in message.chain:
             roster = self.roster(certified.cluster, certified.epoch)
             if roster is None:
@@ -316,10 +318,8 @@ class RosterStore:
             elif not self.verify(roster, certified):
                 self._ctx.blame(sender, "sent a false handover certificate")
                 return
-        if len(message.chain) == _CHAIN:
-            last = message.chain[-1]
-            if self.ending(last.cluster, last.epoch):
-                self._ctx.reply(sender, AskHandovers(last.cluster, last.epoch + 1))
+        if last and goes_further and self.ending(*last.epoch_id):
+            self._ctx.reply(sender, AskHandovers(last.cluster, last.epoch + 1))
 
     def _announce(self, cluster: bytes) -> None:
         self._changed[cluster] = None

@@ -21,7 +21,7 @@ from now.machine.two_phase import Expire
 from now.membership.walk_ages import WalkTimer
 from now.runtime.context import Context, Timer
 from now.runtime.roster import Roster
-from now.runtime.wire import Id, items, messages
+from now.runtime.wire import Id, messages
 
 _REFERRALS = 6
 _BANS = 1024
@@ -72,7 +72,6 @@ class Relay:
         self._beats = 0
         self._gathered: list[Offer | Ack] = []
         self._gathering = Timer()
-        self._offers: dict[bytes, bytes] = {}
         self._waits: dict[Ack, _Wait] = {}
 
     @property
@@ -130,7 +129,6 @@ class Relay:
         self._beats += 1
         awaited = two_phase.awaited_acks(state)
         waits = self._waits = {ack: self._waits.get(ack) or _Wait(now, now) for ack in awaited}
-        self._offers = {id: offer for id, offer in self._offers.items() if id in state.walks}
         for walk in state.walks.values():
             self._watch(walk)
         for ack, cluster in awaited.items():
@@ -142,7 +140,8 @@ class Relay:
 
     def _answered(self) -> set[bytes]:
         """A walk with an offer never expires, or faulty proposers could sit out a bad draw."""
-        return {walk for walk, offer in self._offers.items() if self._mempool.believes(offer)}
+        pending = (*self._mempool.open_items(), *self._gathered)
+        return {item.walk for item in pending if isinstance(item, Offer)}
 
     def _watch(self, walk: Walk) -> None:
         limit = self._ctx.timing.walk << min(walk.request.failures, _BACKOFFS)
@@ -191,8 +190,6 @@ class Relay:
             self._say(trail[-1], Return(trail[:-1], back.offer))
             return
         walk = self._state.walks.get(back.offer.walk)
-        if walk:
-            self._offers[walk.id] = items.encode(back.offer)
         if walk and _is_gathered(walk) and back.offer.roster:
             self._gather(back.offer)
         else:

@@ -156,9 +156,9 @@ class Replica:
     def retire(self, next_roster: Roster | None) -> None:
         self.retired_at = self._ctx.now
         self.log.stop()
-        self.mempool.retire(next_roster)
         if next_roster:
             self.relay.hand_over(next_roster)
+        self.mempool.retire(next_roster)
         for queue in self._signed.values():
             queue.stop()
 

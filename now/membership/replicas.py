@@ -291,7 +291,7 @@ class Replicas:
         starts = [(state, state.snapshot()) for state in successors]
         named = tuple(Successor(state.roster, digest(snapshot)) for state, snapshot in starts)
         handover = replica.state.handover(named)
-        contacts = list(replica.state.contacts)
+        contacts, joiners = list(replica.state.contacts), replica.state.joiners()
         term = self._terms[roster.epoch_id]
         term.ended_at = self._ctx.now
         term.signer = HandoverSigner(
@@ -299,7 +299,7 @@ class Replicas:
             self._roster_store,
             roster,
             handover,
-            lambda certified: self._publish(roster, handover, certified, contacts),
+            lambda certified: self._publish(roster, handover, certified, contacts, joiners),
         )
         self.replay(roster)
         for state, snapshot in starts:
@@ -319,14 +319,23 @@ class Replicas:
                 self.take(state, snapshot)
 
     def _publish(
-        self, roster: Roster, handover: Handover, certified: Certified, contacts: list[bytes]
+        self,
+        roster: Roster,
+        handover: Handover,
+        certified: Certified,
+        contacts: list[bytes],
+        joiners: list[Member],
     ) -> None:
-        """A certificate proves itself, so each newcomer is sent two copies and each contact one."""
+        """A certificate proves itself, so each newcomer is sent two copies and each contact one.
+
+        Joiners are sent two as well. If they had to ask, a roster's members might all have left.
+        """
         index = roster.keys.index(self._ctx.key)
+        audiences = [list(successor.roster.peers()) for successor in handover.successors]
         peers = [
             (key, address)
-            for successor in handover.successors
-            for place, (key, address) in enumerate(successor.roster.peers())
+            for audience in (*audiences, [joiner.peer for joiner in joiners])
+            for place, (key, address) in enumerate(audience)
             if key not in roster.keys and (place - index) % roster.size < 2
         ]
         for cluster in contacts:

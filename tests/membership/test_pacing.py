@@ -6,7 +6,7 @@ import pytest
 
 from now.cluster.handover import AskSnapshot, Snapshot
 from now.cluster.mempool import Mempool
-from now.cluster.roster_store import RosterStore
+from now.cluster.roster_store import AskHandovers, Handovers, RosterStore
 from now.machine.join import Confirm, Join, Placement
 from now.machine.records import Hop, Purpose
 from now.membership.bootstrap import SeedRequest
@@ -201,8 +201,29 @@ def test_a_joiner_keeps_up_with_the_busy_cluster_that_it_waits_for(network, monk
         if len(world.members()) > 11:
             world.leave(world.random.choice(world.members()))
         world.run(100)
+        for roster in joiner.core.lifecycle.joiner.needed():
+            latest = max(epoch for id, epoch in run.history.rosters if id == roster.cluster)
+            assert latest - roster.epoch <= 4
     assert world.now > world.timing.walk
     assert world.run_until(lambda: joiner.core.lifecycle.record, 2 * world.timing.grace)
+
+
+def test_copies_of_a_long_chain_lead_to_one_request_for_the_rest(network):
+    run = network(4, size=4)
+    world, source = run.world, run.world.members()[0]
+    first, asked = source.core.lifecycle.current.roster, []
+    for _ in range(8):
+        joiner = world.join([source])
+        run.settle()
+        world.leave(joiner)
+        run.settle()
+    chain = Handovers(tuple(source.core.roster_store.chain(*first.epoch_id)))
+    follower = world.join([])
+    follower.core.roster_store.trust(first)
+    world.message_filter = lambda by, _, said: by is not follower or asked.append(said)
+    send(world, source, follower, chain, chain, chain)
+    world.run(50)
+    assert asked == [AskHandovers(first.cluster, 16)]
 
 
 def test_a_slow_network_is_not_asked_for_a_snapshot_every_second(network):
