@@ -209,7 +209,6 @@ class Core:
             self._roster, self._neighbors = current.roster, current.relay.neighbors
             if before and before.cluster != cluster:
                 self._note(Event("moved", cluster.hex(), self._ctx.key.hex(), before.cluster.hex()))
-        self._broadcast.gossip.on_change()
         self._ctx.soon(self._send_or_leave)
         self._ctx.soon(self.apps.review)
 

@@ -2,7 +2,6 @@
 
 from now.apps.broadcast.anti_entropy import Frontier
 from now.apps.broadcast.app import BroadcastApp
-from now.apps.broadcast.gossip import Have
 from now.apps.broadcast.submissions import Submit
 from now.runtime.settings import Timing
 from now.sim.world import NetworkConditions
@@ -26,25 +25,21 @@ def test_broadcasts_keep_their_order_while_their_senders_move(network):
     assert run.delivery.delivered >= 16 * 240
 
 
-def test_the_last_batch_of_a_merged_cluster_is_hinted_at_from_its_members_new_seats(network):
-    """Its own hints reach nobody new if its one neighbour is the cluster that it merges into."""
+def test_the_last_batch_of_a_merged_cluster_is_hinted_at_to_those_whom_it_unseated(network):
+    """Its one neighbour now consists of its own members, who may be about to leave."""
     run = network(size=6)
     world = run.world
-    small, *_ = world.arrange([[None] * size for size in (4, 6, 6, 6)])
+    small, _ = world.arrange([[None] * 4, [None] * 5])
     world.run(250)
 
-    def only_later_hints(sender, _, message):
-        if isinstance(message, Have):
-            return not sender.core.lifecycle.replicas.latest(message.cluster).state.closed
-        return not isinstance(message, Frontier)
+    def all_have_it():
+        logs = (host.core.apps[BroadcastApp].delivery_log for host in small[1:])
+        return all(any(position.final for position in log.frontier()) for log in logs)
 
-    def has_it(host):
-        return any(each.final for each in host.core.apps[BroadcastApp].delivery_log.frontier())
-
-    world.message_filter = only_later_hints
+    world.message_filter = lambda _, __, message: not isinstance(message, Frontier)
     world.leave(small[0])
     assert world.run_until(lambda: run.history.counts["merged"], 5_000, every=5)
-    assert world.run_until(lambda: sum(map(has_it, world.members())) >= 18, world.timing.beat)
+    assert world.run_until(all_have_it, world.timing.grace, every=5)
     run.settle()
 
 

@@ -37,6 +37,7 @@ _TRIES_UNANSWERED = 4
 _TRIES_BEFORE_GAP = 10
 _TRIES = 12
 _ROSTERS = 8
+_MERGE_EPOCHS = 3  # A cluster may end so many before the one that it has absorbed learns of that.
 
 
 @messages.tag(60)
@@ -143,7 +144,6 @@ class Gossip:
         self._fetched: dict[bytes, int] = {}  # The beat of each origin's last fetch, if recent.
         self._rumours: dict[bytes, bytes] = {}
         self._hints: dict[tuple[Roster, bytes], dict[bytes, int]] = {}
-        self._final: Batch | None = None
         ctx.on(Have, self._on_have)
         ctx.on(Want, self._on_want)
         ctx.on(Vouch, self._on_vouch)
@@ -153,19 +153,6 @@ class Gossip:
         """Take a batch that this node has committed itself, as a member of `roster`."""
         data = pack(batch)
         self._accept(batch, Held(data, digest(data)), roster, roster.cluster)
-        if batch.final:
-            self._final = batch
-
-    def on_change(self) -> None:
-        """Hint at a merged cluster's last batch again, from the seat that this node has moved to.
-
-        The first hints may all have gone to the cluster that took its members, and so to those who
-        have it already.
-        """
-        current = self._node.current
-        if self._final and current and current.roster.cluster != self._final.origin:
-            self._hint(self._final, current.roster, current.roster.cluster)
-            self._final = None
 
     def fetch(self, batch_id: BatchId, hint: Hint | None = None) -> None:
         """Fetch an origin's batches up to this one, first from the roster and member in `hint`."""
@@ -207,11 +194,8 @@ class Gossip:
             for peer in [peer for peer, want in waiting.items() if want.first <= batch.number]:
                 self._answer(peer, waiting.pop(peer))
         if speaker:
-            self._hint(batch, speaker, from_cluster)
-
-    def _hint(self, batch: Batch, speaker: Roster, from_cluster: bytes) -> None:
-        self._hints.setdefault((speaker, from_cluster), {})[batch.origin] = batch.number
-        self._ctx.soon(self._send_hints)
+            self._hints.setdefault((speaker, from_cluster), {})[batch.origin] = batch.number
+            self._ctx.soon(self._send_hints)
 
     def _send_hints(self) -> None:
         hints, self._hints = self._hints, {}
@@ -219,8 +203,8 @@ class Gossip:
             index = speaker.keys.index(self._ctx.key)
             # The next member of this cluster, in case its counterparts are faulty or have moved.
             peers = [] if from_cluster == speaker.cluster else [speaker.peer(index + 1)]
-            for cluster in self._node.neighbors(speaker.cluster):
-                if cluster != from_cluster and (roster := self._roster_store.latest(cluster)):
+            for roster in self._hinted(speaker.cluster):
+                if roster.cluster != from_cluster:
                     peers += list(roster.peers())[index :: speaker.size]
             batch_ids = [BatchId(*batch_id) for batch_id in numbers.items()]
             for start in range(0, len(batch_ids), _BATCH_IDS):
@@ -230,6 +214,19 @@ class Gossip:
                         speaker.cluster, speaker.epoch, tuple(batch_ids[start : start + _BATCH_IDS])
                     ),
                 )
+
+    def _hinted(self, cluster: bytes) -> list[Roster]:
+        """Its neighbours, and after a merge those whose seats its members have taken.
+
+        They are in no cluster now, and in a small network there may be nobody else to tell.
+        """
+        store, replica = self._roster_store, self._node.replica(cluster)
+        rosters = [*filter(None, map(store.latest, self._node.neighbors(cluster)))]
+        if replica and (into := replica.state.merged_into):
+            latest = (store.latest(into.cluster) or into).epoch
+            recent = range(latest - _MERGE_EPOCHS, latest)
+            rosters += filter(None, (store.speaker(into.cluster, epoch) for epoch in recent))
+        return rosters
 
     def _on_have(self, sender: bytes, have: Have) -> None:
         lacking = [
