@@ -25,7 +25,7 @@ def test_churn(seed):
     assert report.figures["deliveries"] > report.figures["broadcasts"] > 0
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, 10, 12])
+@pytest.mark.parametrize("seed", [1, 3, 10, 12, 580])
 def test_hostile(seed):
     exchange = EXCHANGES[seed % 2]
     print(f"replay: now sim --scenario hostile --seed {seed} --exchange {exchange}")
@@ -44,13 +44,14 @@ def test_the_soak_tries_every_behaviour_at_every_size_with_f_liars():
 
 
 def test_the_soak_counts_only_evidence():
-    tally, good = soak.Tally("hostile"), simulate("hostile", 0)
+    tally, good = soak.Tally("hostile"), simulate("hostile", 580)
     broken = dataclasses.replace(good, problem="assumption broken", in_assumption=False)
     tally.add(0, broken)
     assert (tally.passed, tally.failed) == (0, [])
-    assert {"no roster of 4 had f liars", "nobody acted as silent"} < set(tally.gaps())
+    closed = {"no roster of 4 had f liars", "nobody acted as contradict"}
+    assert closed < set(tally.gaps())
     tally.add(0, good)
-    assert not {"no roster of 4 had f liars", "nobody acted as silent"} & set(tally.gaps())
+    assert not closed & set(tally.gaps())
     assert {"1 runs broke the assumption", "no roster of 16 had f liars"} < set(tally.gaps())
     said = tally.add(7, dataclasses.replace(good, problem="a fork"))
     assert "now sim --scenario hostile --seed 7" in said
@@ -73,10 +74,10 @@ def test_polynomial_change_in_small():
 
 
 @pytest.mark.parametrize(
-    ("scenario", "nodes", "size", "liars"), [("churn", 4, 4, None), ("hostile", 4, 4, "replay")]
+    ("scenario", "seed", "liars"), [("churn", 7, None), ("hostile", 1, "replay")]
 )
-def test_a_seed_gives_one_digest_in_any_process(scenario, nodes, size, liars):
-    flags = f"--scenario {scenario} --seed 1 --nodes {nodes} --cluster-size {size}".split()
+def test_a_seed_gives_one_digest_in_any_process(scenario, seed, liars):
+    flags = f"--scenario {scenario} --seed {seed} --nodes 4 --cluster-size 4".split()
     flags += ["--faulty", liars] if liars else []
     # This process has another, unless it was started with the very same.
     hash_seed = "2" if os.environ.get("PYTHONHASHSEED") == "1" else "1"
@@ -86,7 +87,8 @@ def test_a_seed_gives_one_digest_in_any_process(scenario, nodes, size, liars):
         capture_output=True,
         check=True,
     )
-    here = simulate(scenario, 1, nodes, size, behaviour=liars)
+    here = simulate(scenario, seed, 4, 4, behaviour=liars)
+    assert here.problem is None
     assert json.loads(done.stdout)["digest"] == here.digest
 
 
