@@ -265,16 +265,10 @@ class RosterStore:
         if lineage is None or epoch in lineage.rosters:
             return
         known = max((known for known in lineage.rosters if known < epoch), default=None)
-        if known is None:
+        if known is None or not self._ask_peer(peer, cluster, known):
             return
-        recently = self._ctx.now - self._ctx.patience(self._ctx.timing.grace)
-        lineage.asked_at = {key: at for key, at in lineage.asked_at.items() if at > recently}
-        # Ask up to `f + 1` peers at once, since `f` of them may never answer.
-        if peer not in lineage.asked_at and len(lineage.asked_at) <= lineage.latest.f:
-            lineage.asked_at[peer] = self._ctx.now
-            self._ctx.reply(peer, AskHandovers(cluster, known))
-            if peer not in (roster := lineage.rosters[known]).keys:
-                self.ask(roster)  # One who came later may not have the first of them.
+        if peer not in (roster := lineage.rosters[known]).keys:
+            self.ask(roster)  # One who came later may not have the first of them.
 
     def sweep(self, needed: Mapping[bytes, int], *, keep_clusters: bool = False) -> None:
         """Forget what is unused for `linger`. `needed` has each cluster's oldest epoch in use."""
@@ -292,6 +286,17 @@ class RosterStore:
                 stale = epoch < keep and lineage.ended_before(epoch, before)
                 if stale or epoch < lineage.latest.epoch - MAX_EPOCHS:
                     self._forget(cluster, epoch)
+
+    def _ask_peer(self, peer: bytes, cluster: bytes, epoch: int) -> bool:
+        """Ask up to `f + 1` peers at once, since `f` of them may never answer."""
+        ctx, lineage = self._ctx, self._lineages[cluster]
+        recently = ctx.now - ctx.patience(ctx.timing.grace)
+        lineage.asked_at = {key: at for key, at in lineage.asked_at.items() if at > recently}
+        if peer in lineage.asked_at or len(lineage.asked_at) > lineage.latest.f:
+            return False
+        lineage.asked_at[peer] = ctx.now
+        ctx.reply(peer, AskHandovers(cluster, epoch))
+        return True
 
     def _forget(self, cluster: bytes, *epoch: int) -> None:
         """Forget one epoch of a cluster, or all of them if none is given."""
@@ -318,8 +323,12 @@ class RosterStore:
             elif not self.verify(roster, certified):
                 self._ctx.blame(sender, "sent a false handover certificate")
                 return
-        if last and goes_further and self.ending(*last.epoch_id):
-            self._ctx.reply(sender, AskHandovers(last.cluster, last.epoch + 1))
+        if not (last and self.ending(*last.epoch_id)):
+            return
+        if goes_further:
+            self._lineages[last.cluster].asked_at.clear()  # They were asked for what is now here.
+        if goes_further or not self.ending(last.cluster, last.epoch + 1):
+            self._ask_peer(sender, last.cluster, last.epoch + 1)
 
     def _announce(self, cluster: bytes) -> None:
         self._changed[cluster] = None

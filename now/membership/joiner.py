@@ -5,8 +5,8 @@ chosen. From there it does what a member that is being swapped does: it follows 
 certificates until one names it, and fetches the snapshot that the certificate describes.
 
 A member may know only the certificates of its own few epochs, and a busy cluster ends several a
-second. So a cluster sends each certificate to the joiners that it holds, and a node that is behind
-asks each further roster at once. Otherwise it would be evicted from a seat it had not heard of.
+second. So a cluster sends each certificate to the joiners that it has admitted, and a node that is
+behind asks each further roster at once, or it would be evicted from a seat it had not heard of.
 """
 
 from collections import deque

@@ -208,7 +208,7 @@ def test_a_joiner_keeps_up_with_the_busy_cluster_that_it_waits_for(network, monk
     assert world.run_until(lambda: joiner.core.lifecycle.record, 2 * world.timing.grace)
 
 
-def test_copies_of_a_long_chain_lead_to_one_request_for_the_rest(network):
+def test_of_those_who_send_a_long_chain_f_plus_one_are_asked_for_the_rest(network):
     run = network(4, size=4)
     world, source = run.world, run.world.members()[0]
     first, asked = source.core.lifecycle.current.roster, []
@@ -220,10 +220,11 @@ def test_copies_of_a_long_chain_lead_to_one_request_for_the_rest(network):
     chain = Handovers(tuple(source.core.roster_store.chain(*first.epoch_id)))
     follower = world.join([])
     follower.core.roster_store.trust(first)
-    world.message_filter = lambda by, _, said: by is not follower or asked.append(said)
-    send(world, source, follower, chain, chain, chain)
+    world.message_filter = lambda by, to, said: by is not follower or asked.append((to, said))
+    for sender in world.members():
+        send(world, sender, follower, chain, chain)
     world.run(50)
-    assert asked == [AskHandovers(first.cluster, 16)]
+    assert asked == [(to, AskHandovers(first.cluster, 16)) for to in world.members()[: first.f + 1]]
 
 
 def test_a_slow_network_is_not_asked_for_a_snapshot_every_second(network):
