@@ -315,7 +315,7 @@ class RosterStore:
 
     def _on_handovers(self, sender: bytes, message: Handovers) -> None:
         last = message.chain[-1] if len(message.chain) == _CHAIN else None
-        goes_further = last and not self.ending(*last.epoch_id)
+        is_news = last and not self.ending(*last.epoch_id)
         for certified in message.chain:
             roster = self.roster(certified.cluster, certified.epoch)
             if roster is None:
@@ -323,12 +323,10 @@ class RosterStore:
             elif not self.verify(roster, certified):
                 self._ctx.blame(sender, "sent a false handover certificate")
                 return
-        if not (last and self.ending(*last.epoch_id)):
-            return
-        if goes_further:
-            self._lineages[last.cluster].asked_at.clear()  # They were asked for what is now here.
-        if goes_further or not self.ending(last.cluster, last.epoch + 1):
-            self._ask_peer(sender, last.cluster, last.epoch + 1)
+        if last and (roster := self.roster(*last.epoch_id)):  # A full chain may go on.
+            if is_news:  # Those in `asked_at` were asked for what is now here.
+                self._lineages[last.cluster].asked_at.clear()
+            self._ask_peer(sender, last.cluster, self.reach(roster))
 
     def _announce(self, cluster: bytes) -> None:
         self._changed[cluster] = None

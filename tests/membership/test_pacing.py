@@ -6,7 +6,7 @@ import pytest
 
 from now.cluster.handover import AskSnapshot, Snapshot
 from now.cluster.mempool import Mempool
-from now.cluster.roster_store import AskHandovers, Handovers, RosterStore
+from now.cluster.roster_store import Handovers, RosterStore
 from now.machine.join import Confirm, Join, Placement
 from now.machine.records import Hop, Purpose
 from now.membership.bootstrap import SeedRequest
@@ -210,21 +210,23 @@ def test_a_joiner_keeps_up_with_the_busy_cluster_that_it_waits_for(network, monk
 
 def test_of_those_who_send_a_long_chain_f_plus_one_are_asked_for_the_rest(network):
     run = network(4, size=4)
-    world, source = run.world, run.world.members()[0]
+    world, (source, second, *others) = run.world, run.world.members()
     first, asked = source.core.lifecycle.current.roster, []
-    for _ in range(8):
+    for _ in range(9):
         joiner = world.join([source])
         run.settle()
         world.leave(joiner)
         run.settle()
-    chain = Handovers(tuple(source.core.roster_store.chain(*first.epoch_id)))
+    chain, rest = (source.core.roster_store.chain(first.cluster, epoch) for epoch in (0, 16))
+    chain, one_more = Handovers(tuple(chain)), Handovers((rest[0],))
     follower = world.join([])
     follower.core.roster_store.trust(first)
-    world.message_filter = lambda by, to, said: by is not follower or asked.append((to, said))
-    for sender in world.members():
-        send(world, sender, follower, chain, chain)
+    world.message_filter = lambda by, to, said: by is not follower or asked.append((to, said.epoch))
+    send(world, source, follower, chain, chain, one_more)
+    for sender in (second, *others):
+        send(world, sender, follower, chain)
     world.run(50)
-    assert asked == [(to, AskHandovers(first.cluster, 16)) for to in world.members()[: first.f + 1]]
+    assert asked == [(source, 16), (second, 17)]
 
 
 def test_a_slow_network_is_not_asked_for_a_snapshot_every_second(network):
