@@ -1,6 +1,7 @@
 """The request loop of a worker process. Requests come on stdin, and replies go to stdout."""
 
 import asyncio
+import gc
 import os
 import pickle
 import sys
@@ -16,6 +17,9 @@ from now.testnet.pipe import LENGTH, Reply, Request, frame
 
 def serve(host: object) -> None:
     """Answer each request with the host's coroutine of that name, until the parent is gone."""
+    # The modules last as long as the process, and nodes make many objects but few cycles.
+    gc.freeze()
+    gc.set_threshold(20_000)
     uvloop.run(_serve(host))
 
 
