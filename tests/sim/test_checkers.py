@@ -2,13 +2,16 @@
 
 import pytest
 
+from now.apps.body import Body
+from now.apps.broadcast.app import BroadcastApp
 from now.apps.broadcast.delivery_log import DeliveryLog
 from now.apps.broadcast.submissions import Submissions
 from now.cluster.acceptance import Envelope
 from now.cluster.roster_store import RosterStore
 from now.core import Output
 from now.machine import exchange, merge
-from now.machine.records import Ack, Phase
+from now.machine.batch import Announcement, AnnouncementKind, Batch, Post
+from now.machine.records import NO_ID, Ack, Incarnation, Phase
 from now.membership.failure_detector import FailureDetector
 from now.runtime import quorum
 from now.runtime.context import Context
@@ -16,6 +19,7 @@ from now.runtime.notes import Missed
 from now.runtime.wire import items
 from now.sim.checks import AssumptionBroken, Violation
 from over import Rules
+from transport.codec import pack
 
 
 def test_a_quorum_too_small_forks_the_history(network, monkeypatch):
@@ -144,6 +148,33 @@ def test_a_gap_is_excused_only_if_the_node_was_away_and_no_majority_has_it(netwo
     tell_of_a_gap(away=True, holders=4)
     with pytest.raises(Violation, match="missed 1 broadcasts"):
         tell_of_a_gap(away, holders)
+
+
+@pytest.mark.parametrize(("behaviour", "attempts"), [(None, (2, 1)), ("silent", (1, 1))])
+def test_a_late_run_is_excused_only_if_a_liar_overtook_it_once(network, behaviour, attempts):
+    def post_twice(behaviour, attempts):
+        run = network()
+        ((reader, *_, sender),) = run.world.arrange([[None] * 7 + [behaviour]])
+        run.world.run(100)
+        gossip = reader.core.apps[BroadcastApp].gossip
+        for number, attempt in enumerate(attempts, 1):
+            run.delivery.broadcast(sender, size=1)
+            post = Post(sender.key, 1, pack(Body((("sim", b"%d" % number),))))
+            posted = Announcement(
+                AnnouncementKind.POSTED, sender.key, Incarnation(attempt, NO_ID, 0)
+            )
+            batch = Batch(b"origin %d" % number, 1, 1, (), (post,), (posted,))
+            gossip.publish(reader.core.lifecycle.current.roster, batch)
+        output = reader.core.flush(run.world.now)
+        assert Missed(1) in output.notes
+        run.delivery.observe(reader, output)
+        return run, reader
+
+    run, reader = post_twice("silent", (2, 1))
+    with pytest.raises(Violation, match="missed 1 broadcasts"):
+        run.delivery.observe(reader, Output([], [], [Missed(1)], [], 0))
+    with pytest.raises(Violation, match="missed 1 broadcasts"):
+        post_twice(behaviour, attempts)
 
 
 def test_a_broadcast_that_does_not_spread(network, monkeypatch):

@@ -1,13 +1,19 @@
 """Checks broadcast: the same messages everywhere, once, in their sender's order, none forged."""
 
 from collections import defaultdict, deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from now.apps.body import Body
+from now.apps.broadcast.app import BroadcastApp
 from now.core import Output
+from now.machine.batch import AnnouncementKind, Batch
+from now.machine.records import Incarnation
 from now.runtime.notes import Broadcasts, Event, Message, Missed, Sent
 from now.sim.checks import Violation, name
 from now.sim.world import Host, World
+from transport.codec import unpack
 
 
 @dataclass(slots=True)
@@ -28,6 +34,12 @@ class _FirstDelivery(NamedTuple):
 class _Call(NamedTuple):
     number: int
     payload: bytes
+
+
+class _Post(NamedTuple):
+    sender: bytes
+    incarnation: Incarnation
+    messages: set[Message]
 
 
 class Delivery:
@@ -68,9 +80,12 @@ class Delivery:
                 for message in note:
                     self._on_message(host, reader, message)
             elif isinstance(note, Missed):
-                if not self._may_miss(host, reader):
+                if self._may_miss(host, reader):
+                    reader.since = self._world.now
+                elif late := self._overtaken(host, reader, note.broadcasts):
+                    reader.got |= late.messages
+                else:
                     raise Violation(f"{name(host.key)} missed {note.broadcasts} broadcasts")
-                reader.since = self._world.now
             elif isinstance(note, Sent):
                 calls = self._unanswered[host, host.restarts]
                 while calls and calls[0].number <= note.call:
@@ -114,6 +129,21 @@ class Delivery:
         rosters = (roster for cluster in store.clusters() for roster in store.rosters(cluster))
         return all(roster.among(holders) < roster.majority for roster in rosters)
 
+    def _overtaken(self, host: Host, reader: _Reader, count: int) -> _Post | None:
+        """A liar's run of `count` that has come after one under its next admission.
+
+        An honest sender names its last batch when it joins again, so that later runs wait for it.
+        """
+        posts = [post for post in _held_posts(host) if not self._world.hosts[post.sender].honest]
+        delivered = [post for post in posts if post.messages <= reader.got]
+        for post in posts:
+            if len(post.messages - reader.got) == count and any(
+                later.sender == post.sender and later.incarnation > post.incarnation
+                for later in delivered
+            ):
+                return post
+        return None
+
     def _on_message(self, host: Host, reader: _Reader, message: Message) -> None:
         self.delivered += 1
         if message not in self._first:
@@ -147,6 +177,17 @@ class Delivery:
         self._seen.add(message.payload)
         self._committed.discard(message.payload)
         return numbering
+
+
+def _held_posts(host: Host) -> Iterator[_Post]:
+    streams = host.core.apps[BroadcastApp].delivery_log.streams.values()
+    for batch in (unpack(Batch, held.data) for each in streams for held in each.held.values()):
+        posted = {a.key: a for a in batch.announcements if a.kind == AnnouncementKind.POSTED}
+        for sender, first, body in batch.posts:
+            if sender in posted and (incarnation := posted[sender].incarnation):
+                run = enumerate(unpack(Body, body).messages, first)
+                messages = {Message(sender.hex(), topic, seq, data) for seq, (topic, data) in run}
+                yield _Post(sender, incarnation, messages)
 
 
 def _title(message: Message) -> str:
