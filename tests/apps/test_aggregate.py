@@ -6,9 +6,13 @@ from now.apps.aggregate.app import AggregateApp
 from now.apps.aggregate.echo import Aggregations
 from now.apps.aggregate.member import Contribution
 from now.apps.aggregate.records import Explore, Input, Method, Query, Terms
+from now.apps.broadcast.app import BroadcastApp
+from now.apps.broadcast.gossip import Vouch
 from now.apps.context import AppRequest
 from now.cluster.acceptance import Envelope
+from now.runtime.settings import Timing
 from now.runtime.wire import items
+from now.sim.checks import rest
 from now.sim.checks.applications import ROLL
 from tests.apps.calls import Answers
 from tests.sim.inject import send
@@ -67,6 +71,31 @@ def test_a_call_is_not_answered_by_an_earlier_aggregation_that_leaves_out_a_memb
     run.applications.aggregate(caller, ROLL)
     run.settle()
     assert (run.applications.results[-1].count, run.applications.results[-1].complete) == (17, True)
+
+
+def test_a_call_is_not_answered_by_an_old_result_from_across_a_partition(network):
+    run = network(size=4, timing=Timing(join=4_000))
+    world = run.world
+    near, far = world.arrange([[None] * 4] * 2)
+    for host in (*near, *far):
+        run.applications.contribute(host)
+    world.cut_off = {host.key for host in far}
+    run.applications.aggregate(far[0], ROLL)
+    assert world.run_until(lambda: run.applications.results, 30_000)
+    assert world.run_until(lambda: near[0].core.lifecycle.current.state.dormant, 30_000)
+    world.cut_off = set()
+    world.message_filter = lambda _, __, message: not isinstance(message, Vouch)
+    assert world.run_until(lambda: rest.outstanding(world) is None, 30_000)
+    run.applications.aggregate(near[0], ROLL)
+    world.message_filter = lambda _, __, message: not isinstance(message, AppRequest)
+    logs = [host.core.apps[BroadcastApp].delivery_log for host in (near[0], far[0])]
+    assert logs[0].frontier() != logs[1].frontier()
+    assert world.run_until(lambda: logs[0].frontier() == logs[1].frontier(), 10_000)
+    run.settle()
+    assert [(each.count, each.complete) for each in run.applications.results] == [
+        (4, False),
+        (8, True),
+    ]
 
 
 def test_queries_do_not_keep_a_cluster_from_being_merged_away(network):

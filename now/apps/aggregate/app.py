@@ -36,6 +36,8 @@ class _Call:
     terms: Terms
     past: _Past | None = None
     patient_until: int = 0
+    reached: int | None = None
+    """The last aggregation that this node has seen reach its cluster since the call."""
     rooted: int | None = None
     """An aggregation that this node has seen its own cluster begin."""
     refused: int | None = None
@@ -81,6 +83,8 @@ class AggregateApp(App):
         for call in self._calls:
             if call.terms != result.terms or not call.past or call.past.has(result.stamp):
                 continue
+            if not aggregate.complete and result.stamp != call.reached:
+                continue  # It may have ended long ago, out of this node's reach.
             # One from elsewhere may be older than the call, and so may its newcomers be.
             later = call.refused is not None and result.stamp > call.refused
             if later or result.stamp == call.rooted or result.stamp != self._with_newcomers:
@@ -108,6 +112,7 @@ class AggregateApp(App):
             call.past = _Past(frozenset(own.running), own.finished, counted)
         running = own.on_terms(call.terms)
         if running and not call.past.has(running.stamp) and running.stamp != call.refused:
+            call.reached = running.stamp
             if running.parent is None:
                 call.rooted = running.stamp
             # The cluster may close it a little before this node has the result.
