@@ -14,6 +14,7 @@ from now.runtime.settings import Timing
 from now.runtime.wire import items
 from now.sim.checks import rest
 from now.sim.checks.applications import ROLL
+from now.sim.packets import messages_in
 from tests.apps.calls import Answers
 from tests.sim.inject import send
 
@@ -96,6 +97,25 @@ def test_a_call_is_not_answered_by_an_old_result_from_across_a_partition(network
         (4, False),
         (8, True),
     ]
+
+
+def test_an_incomplete_result_answers_a_call_though_the_next_aggregation_came_first(network):
+    run = network(size=4)
+    world = run.world
+    (busy, *_), (caller, *_, mute) = world.arrange([[None] * 4] * 2)
+    mute.core.apps[AggregateApp].member._offer_input = lambda *_: None
+    world.scheduler = lambda _, to, data: (
+        1_000 * (to is caller and Vouch in map(type, messages_in(data)))
+    )
+    answers, call = Answers(world), None
+    for second in range(30):
+        if second % 3 == 0:
+            busy.core.apps[AggregateApp].aggregate(ROLL)
+            world.wake(busy)
+        world.run(1_000)
+        call = call or caller.core.apps[AggregateApp].aggregate(ROLL)
+        world.wake(caller)
+    assert [each.complete for (host, _), each in answers.items() if host is caller] == [False]
 
 
 def test_queries_do_not_keep_a_cluster_from_being_merged_away(network):

@@ -171,8 +171,9 @@ def test_a_late_run_is_excused_only_if_a_liar_overtook_it_once(network, behaviou
         return run, reader
 
     run, reader = post_twice("silent", (2, 1))
-    with pytest.raises(Violation, match="missed 1 broadcasts"):
-        run.delivery.observe(reader, Output([], [], [Missed(1)], [], 0))
+    for count in (0, 1):
+        with pytest.raises(Violation, match=f"missed {count} broadcasts"):
+            run.delivery.observe(reader, Output([], [], [Missed(count)], [], 0))
     with pytest.raises(Violation, match="missed 1 broadcasts"):
         post_twice(behaviour, attempts)
 

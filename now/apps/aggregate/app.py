@@ -7,11 +7,12 @@ from now.apps.aggregate.echo import Aggregations
 from now.apps.aggregate.member import AggregationMember
 from now.apps.aggregate.records import Newcomers, Query, Result, Terms
 from now.apps.aggregate.result import read
-from now.apps.aggregate.stamps import Stamps, includes
+from now.apps.aggregate.stamps import Stamps, includes, including, lists
 from now.apps.context import App, AppContext
 from now.membership.replica import Replica
 
 _RESULT_BEATS = 3
+_REACHED = 64
 
 
 class _Past(NamedTuple):
@@ -36,8 +37,8 @@ class _Call:
     terms: Terms
     past: _Past | None = None
     patient_until: int = 0
-    reached: int | None = None
-    """The last aggregation that this node has seen reach its cluster since the call."""
+    reached: Stamps = ()
+    """The aggregations that this node has seen reach its cluster since the call."""
     rooted: int | None = None
     """An aggregation that this node has seen its own cluster begin."""
     refused: int | None = None
@@ -83,7 +84,7 @@ class AggregateApp(App):
         for call in self._calls:
             if call.terms != result.terms or not call.past or call.past.has(result.stamp):
                 continue
-            if not aggregate.complete and result.stamp != call.reached:
+            if not aggregate.complete and not lists(call.reached, result.stamp):
                 continue  # It may have ended long ago, out of this node's reach.
             # One from elsewhere may be older than the call, and so may its newcomers be.
             later = call.refused is not None and result.stamp > call.refused
@@ -112,7 +113,7 @@ class AggregateApp(App):
             call.past = _Past(frozenset(own.running), own.finished, counted)
         running = own.on_terms(call.terms)
         if running and not call.past.has(running.stamp) and running.stamp != call.refused:
-            call.reached = running.stamp
+            call.reached = including(call.reached, running.stamp, _REACHED)
             if running.parent is None:
                 call.rooted = running.stamp
             # The cluster may close it a little before this node has the result.

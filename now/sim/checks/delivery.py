@@ -137,7 +137,7 @@ class Delivery:
         posts = [post for post in _held_posts(host) if not self._world.hosts[post.sender].honest]
         delivered = [post for post in posts if post.messages <= reader.got]
         for post in posts:
-            if len(post.messages - reader.got) == count and any(
+            if 0 < len(post.messages - reader.got) == count and any(
                 later.sender == post.sender and later.incarnation > post.incarnation
                 for later in delivered
             ):
