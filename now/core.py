@@ -21,12 +21,13 @@ from now.machine.state import State
 from now.membership.bootstrap import SeedRequest
 from now.membership.discovery import MAX_FOUNDERS
 from now.membership.lifecycle import Lifecycle, Stage
-from now.runtime.context import Context, Fault, Packet, Verify, Write
+from now.runtime.context import Context, Fault, Packet, Verify
 from now.runtime.notes import Event, Note
 from now.runtime.recovered import Path, Recovered
 from now.runtime.roster import Roster
 from now.runtime.settings import Params, Timing
 from now.runtime.wire import messages
+from now.runtime.writes import Write
 from transport.codec import Malformed
 from transport.identity import Admission, Certificate, Identity, Revocation, verify
 
@@ -155,10 +156,10 @@ class Core:
         if self._left:
             return Output([], [], [], [], None)
         ctx.run_due()
-        writes, notes, faults = ctx.writes, self._notes, ctx.faults
-        ctx.writes, self._notes, ctx.faults = [], [], []
+        notes, self._notes, faults, ctx.faults = self._notes, [], ctx.faults, []
+        ctx.must_sync |= bool(notes)  # What the user has been told is not told again.
         deadline = None if self._left else ctx.deadline()
-        return Output(writes, ctx.take_packets(), notes, faults, deadline)
+        return Output(ctx.take_writes(), ctx.take_packets(), notes, faults, deadline)
 
     @property
     def state(self) -> NodeState:

@@ -66,6 +66,7 @@ from now.runtime.wire import (
     digest,
     messages,
 )
+from now.runtime.writes import with_payloads
 from transport.codec import pack
 
 MAX_BLOCK_BYTES = 6 * 2**20
@@ -196,6 +197,9 @@ class Host(Protocol):
 
         Termination needs every honest member to accept, within Δ, what an honest one proposes.
         """
+
+    def payloads(self, block: bytes) -> list[bytes]:
+        """The parts of a valid block that the store should keep only once."""
 
     def commit(self, decided: Decided) -> None: ...
 
@@ -344,8 +348,9 @@ class Consensus:
                 self._prevote(prevotes.winner)
             if self._step is Step.PREVOTE:  # L37
                 self._locked_value, self._locked_round = prevotes.winner, round  # L38-39
-                lock = Polka(*self._slot, block, prevotes.proof(round))
-                self._ctx.persist((*self._slot, "lock"), pack(lock))
+                lock = pack(Polka(*self._slot, block, prevotes.proof(round)))
+                lock = with_payloads(lock, self._host.payloads(block))
+                self._ctx.persist((*self._slot, "lock"), lock)
                 self._precommit(prevotes.winner)  # L40-41
         elif prevotes.winner == NIL and self._step is Step.PREVOTE:  # L44
             self._precommit(NIL)  # L45-46

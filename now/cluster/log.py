@@ -15,6 +15,7 @@ from now.runtime.backlog import Backlog
 from now.runtime.context import Context, Repeater, Timer
 from now.runtime.roster import Roster
 from now.runtime.wire import Count, Id, messages
+from now.runtime.writes import SHARED_BYTES, with_payloads
 from transport.codec import Malformed, pack, unpack
 
 MAX_ITEMS = 1024
@@ -55,6 +56,9 @@ class Machine(Protocol):
 
     def validate(self, items: tuple[bytes, ...]) -> bool | None:
         """None means that this node cannot tell yet. Call `Log.poke` when that may have changed."""
+
+    def payload(self, item: bytes) -> bytes:
+        """The part of a valid item that the machine goes on to store too, if any."""
 
     def apply(self, items: tuple[bytes, ...]) -> None: ...
 
@@ -207,9 +211,14 @@ class Log:
         except Malformed:
             return False
 
+    def payloads(self, block: bytes) -> list[bytes]:
+        items = unpack(Block, block).items if len(block) >= SHARED_BYTES else ()
+        return [self._machine.payload(item) for item in items if len(item) >= SHARED_BYTES]
+
     def commit(self, decided: Decided) -> None:
         """Store and apply a decided block, then reveal shares of a coin if it needs one."""
-        self._ctx.persist((*decided.slot, "block"), pack(decided))
+        stored = with_payloads(pack(decided), self.payloads(decided.block))
+        self._ctx.persist((*decided.slot, "block"), stored)
         if self._evidence:
             self._evidence.decided(decided)
         block = unpack(Block, decided.block)

@@ -175,7 +175,7 @@ class RosterStore:
         if roster.epoch not in lineage.rosters:
             lineage.rosters[roster.epoch] = roster
             self._ctx.named.update(roster.keys)
-            self._ctx.persist(("roster", roster.cluster, roster.epoch), pack(roster))
+            self._ctx.persist_later(("roster", roster.cluster, roster.epoch), pack(roster))
             if roster.epoch < lineage.latest.epoch:
                 lineage.passed_at[roster.epoch] = lineage.changed_at
             elif roster.epoch > lineage.latest.epoch:
@@ -209,7 +209,7 @@ class RosterStore:
         lineage = self._lineages.get(handover.cluster)
         if lineage and handover.epoch not in lineage.endings:
             lineage.endings[handover.epoch] = Ending(handover, certified, self._ctx.now)
-            self._ctx.persist(("ending", *certified.epoch_id), pack(certified))
+            self._ctx.persist_later(("ending", *certified.epoch_id), pack(certified))
             if next_roster := handover.next_roster:
                 needed_at = lineage.needed_at
                 self.trust(next_roster)
@@ -223,11 +223,11 @@ class RosterStore:
         if certified.epoch_id not in self._archive:
             self._archived += 1
             entry = self._archive[certified.epoch_id] = _Archived(self._archived, certified)
-            self._ctx.persist(("archive", *certified.epoch_id), pack(entry))
+            self._ctx.persist_later(("archive", *certified.epoch_id), pack(entry))
         if len(self._archive) > _ARCHIVED:
             oldest = next(iter(self._archive))
             del self._archive[oldest]
-            self._ctx.persist(("archive", *oldest), None)
+            self._ctx.persist_later(("archive", *oldest), None)
 
     def chain(self, cluster: bytes, epoch: int) -> list[Certified]:
         chain: list[Certified] = []
@@ -311,7 +311,7 @@ class RosterStore:
         if not epoch:
             del self._lineages[cluster]
         for kind in ("roster", "ending"):
-            self._ctx.persist((kind, cluster, *epoch), None)
+            self._ctx.persist_later((kind, cluster, *epoch), None)
 
     def _on_handovers(self, sender: bytes, message: Handovers) -> None:
         last = message.chain[-1] if len(message.chain) == _CHAIN else None

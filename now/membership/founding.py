@@ -112,6 +112,9 @@ class Founding:
             and all(founder.params == self.discovery.params for founder in founders)
         )
 
+    def payload(self, record: bytes) -> bytes:
+        return b""
+
     def apply(self, records: tuple[bytes, ...]) -> None:
         self._agreed = self._agreed or [unpack(Founder, data) for data in records]
 

@@ -21,6 +21,9 @@ class SignedItems(Protocol):
 
     def signer(self, item: Any) -> bytes: ...
 
+    def payload(self, item: Any) -> bytes:
+        """The part that is stored again after the block, such as in its batch."""
+
     def add(self, item: Any, data: bytes) -> None:
         """The signer has sent this item, encoded as `data`."""
 

@@ -263,6 +263,11 @@ class Replica:
                 return False
         return verdict
 
+    def payload(self, data: bytes) -> bytes:
+        item = items.decode(data)
+        queue = self._signed.get(type(item))
+        return queue.payload(item) if queue else b""
+
     def apply(self, block: tuple[bytes, ...]) -> None:
         self.state.epoch_bytes += sum(map(len, block))
         for data in block:

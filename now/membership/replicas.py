@@ -255,7 +255,7 @@ class Replicas:
             if term.log.stopped and expired and not term.next_roster:
                 del self._terms[name]
                 term.log.close()
-                self._ctx.persist(name, None)
+                self._ctx.persist_later(name, None)
         for replica in [each for each in self._retired if each.roster.epoch_id not in self._terms]:
             self._retired.remove(replica)
             replica.close()

@@ -8,6 +8,6 @@
 - `quorum`: `f`, a quorum and a majority, from a roster's size.
 - `backlog`: messages that came too early.
 - `allowance`: rate limits for each member.
-- `recovered`: what a node had stored when it started.
+- `writes`: what the driver is to store. `recovered`: what a node had stored when it started.
 - `notes`: what the core reports to the program that embeds it.
 """

@@ -15,6 +15,7 @@ from now.runtime.recovered import Path, Recovered
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
 from now.runtime.wire import messages
+from now.runtime.writes import Write
 from over import Dice
 from transport.codec import MAX_BUNDLE, Malformed
 from transport.identity import Admission, Identity
@@ -42,13 +43,6 @@ class Packet(NamedTuple):
     """None for a reply, which goes over the channel that the request came by."""
 
     data: bytes
-
-
-class Write(NamedTuple):
-    """Store `value` at `path`. None deletes every path that starts with `path`."""
-
-    path: Path
-    value: bytes | None
 
 
 class Fault(NamedTuple):
@@ -101,6 +95,8 @@ class Context:
         self.named: Counter[bytes] = Counter()
         """The keys in the rosters that this node holds. Strangers cannot use up their room."""
         self.writes: list[Write] = []
+        self.must_sync = False
+        """Whether anything waits for `writes`."""
         self.faults: list[Fault] = []
         self.blocks = 0
         self._handlers: dict[type, Callable[[bytes, Any], None]] = {}
@@ -111,6 +107,7 @@ class Context:
         self._lag = 0
         self._queueing = 0
         self._measured_at = 0
+        self._synced_at = 0
         self._soon: dict[Callable[[], None], None] = {}
         self._to_self: deque[object] = deque()
         self._outgoing: dict[bytes, list[bytes]] = {}
@@ -160,6 +157,9 @@ class Context:
     def beat(self) -> None:
         self._replied, self._replied_in_all = {}, 0
         self._lag = self._lag * 3 // 4
+        if not self.writes:
+            self._synced_at = self.now
+        self.must_sync |= self.now - self._synced_at > self.timing.suspect
         # A node that is between seats measures none, and goes by its last for a while.
         if self.now - self._measured_at > 2 * self.timing.suspect:
             self.round_trip //= 2
@@ -168,7 +168,20 @@ class Context:
         self._to_seeds.append(Packet(None, address, messages.bundle([messages.encode(message)])))
 
     def persist(self, path: Path, value: bytes | None) -> None:
+        """Have this durable before anything of this turn reaches a peer or the user."""
         self.writes.append(Write(path, value))
+        self.must_sync = True
+
+    def persist_later(self, path: Path, value: bytes | None) -> None:
+        """For what no packet depends on. It shares the next sync, so a crash may undo it."""
+        self.writes.append(Write(path, value))
+
+    def take_writes(self) -> list[Write]:
+        """All writes so far, in their order, if it is time for a sync."""
+        if not self.must_sync:
+            return []
+        writes, self.writes, self.must_sync, self._synced_at = self.writes, [], False, self.now
+        return writes
 
     def blame(self, peer: bytes, reason: str) -> None:
         self.faults.append(Fault(peer, reason))

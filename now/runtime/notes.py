@@ -32,6 +32,8 @@ class Broadcasts:
     topic: str
     first: int
     payloads: tuple[bytes, ...]
+    run: bytes = b""
+    """With the first of a run's notes: the whole run, packed as it is in its batch."""
 
     def __iter__(self) -> Iterator[Message]:
         seqs = count(self.first)

@@ -18,11 +18,11 @@ from now.core import Core, Output
 from now.machine.clusterization import clusterize
 from now.machine.records import FOUNDING_INCARNATION, Link, Member
 from now.machine.state import State
-from now.runtime.context import Write
 from now.runtime.recovered import Path
 from now.runtime.roster import Roster
 from now.runtime.settings import Params, Timing
 from now.runtime.wire import messages
+from now.runtime.writes import Write
 from now.sim.faulty import BEHAVIOURS, Coalition
 from now.sim.packets import messages_in
 from transport.identity import Authority, Certificate, Identity, verify

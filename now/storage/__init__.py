@@ -2,5 +2,6 @@
 
 - `store`: the async interface that the driver commits to.
 - `data_dir`: the directory's lock, and the checks that its state is whole and current.
-- `database`: the SQLite file. `pending`: the encoding of notes not yet handed to the application.
+- `database`: the SQLite file. `rows`: its entries, with each payload stored once.
+- `pending`: the encoding of notes not yet handed to the application.
 """

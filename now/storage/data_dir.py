@@ -26,9 +26,10 @@ from structlog.stdlib import BoundLogger
 from now.config import files
 from now.config.config import Config, admission_of, founders_of
 from now.errors import StorageError
-from now.runtime.context import Write
+from now.runtime.writes import Write
 from now.storage import database
-from now.storage.database import Damaged, Database, Entries, Header, Newer
+from now.storage.database import Damaged, Database, Header, Newer
+from now.storage.rows import Entries
 
 STATE = "state.db"
 MARKER = "node.ran"

@@ -2,32 +2,36 @@
 
 SQLite keeps a commit whole, but has no checksums on its pages. So each row carries a tag of its
 contents, and the header's seal is the XOR of all the tags and of one for the header itself.
+
+`sqlite3` gives up the GIL at every statement, and getting it back from a busy loop costs more than
+the statement. So a commit is one `INSERT` into a view, whose trigger does the rest.
 """
 
 import contextlib
-import hashlib
 import os
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import msgpack
+from now.runtime.writes import Write
+from now.storage import rows
+from now.storage.rows import Entries, Row, Rows
 
-from now.runtime import context, recovered
-
-VERSION = 2
+VERSION = 3
 """The version of the tables, and of the paths and values that the core stores in them."""
 
-Entries = dict[recovered.Path, bytes]
-
+_NOTES = ("notes",)
+_ROWS_AT_ONCE = 16  # Each number of rows is a statement of its own, which SQLite keeps compiled.
+_HOLES = "holes BLOB NOT NULL DEFAULT x''"
 _SCHEMA = f"""
 PRAGMA journal_mode = OFF;
 PRAGMA synchronous = OFF;
 PRAGMA auto_vacuum = FULL;
 PRAGMA user_version = {VERSION};
 CREATE TABLE header (version, key, network, lineage, founder, port, commits, boot, news, seal);
-CREATE TABLE entries (path BLOB NOT NULL UNIQUE, tag INTEGER NOT NULL, value BLOB NOT NULL);
+CREATE TABLE entries
+    (path BLOB NOT NULL UNIQUE, tag INTEGER NOT NULL, value BLOB NOT NULL, {_HOLES});
 """
 _SETTINGS = """
 PRAGMA locking_mode = EXCLUSIVE;
@@ -37,11 +41,25 @@ PRAGMA journal_size_limit = 2097152;
 PRAGMA cache_size = -512;
 PRAGMA secure_delete = FAST;
 PRAGMA fullfsync = ON;
+PRAGMA temp_store = MEMORY;
+"""
+# A change with no path ends a commit, and has the new seal as its tag.
+_CHANGES = """
+CREATE TEMP VIEW changes AS SELECT path, tag, value, holes FROM entries;
+CREATE TEMP TRIGGER put INSTEAD OF INSERT ON changes WHEN NEW.value NOT NULL BEGIN
+    INSERT INTO entries VALUES (NEW.path, NEW.tag, NEW.value, NEW.holes) ON CONFLICT (path)
+    DO UPDATE SET tag = NEW.tag, value = NEW.value, holes = NEW.holes;
+END;
+CREATE TEMP TRIGGER remove INSTEAD OF INSERT ON changes WHEN NEW.value IS NULL BEGIN
+    DELETE FROM entries WHERE path = NEW.path;
+    UPDATE header SET commits = commits + 1, seal = NEW.tag WHERE NEW.path IS NULL;
+END;
 """
 _UPGRADE = f"""
 BEGIN;
 PRAGMA user_version = {VERSION};
 UPDATE header SET version = {VERSION};
+ALTER TABLE entries ADD COLUMN {_HOLES};
 COMMIT;
 """
 # These are about the machine. Any other error in reading a file is about the file.
@@ -80,7 +98,10 @@ class Header(NamedTuple):
     boot: bytes = b""
     """Names the machine's boot in which the last commit was made, if the system can tell."""
     notes: bytes = b""
-    """The notes that the last commit counts as delivered. Their column is called `news`."""
+    """The notes that the last commit counts as delivered.
+
+    They are stored as an entry, to share its payloads. Earlier versions had them in `news`.
+    """
 
 
 def create(path: Path, header: Header) -> None:
@@ -88,7 +109,7 @@ def create(path: Path, header: Header) -> None:
     os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
     with contextlib.closing(sqlite3.connect(path, isolation_level=None)) as sql:
         sql.executescript(_SCHEMA)
-        row = VERSION, *header, _tag(*header)
+        row = VERSION, *header, rows.tag(*header)
         sql.execute("INSERT INTO header VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
 
 
@@ -124,54 +145,43 @@ class Database:
         try:
             self._sql.execute(f"PRAGMA synchronous = {'FULL' if sync else 'OFF'}")
             self._sql.executescript(_SETTINGS)
-            version, seal = self._sql.execute("SELECT version, seal FROM header").fetchone()
-            if version < VERSION:  # All that version 1 holds is good in 2, but not the reverse.
+            (version,) = self._sql.execute("SELECT version FROM header").fetchone()
+            if version < VERSION:  # All that earlier versions hold is good in this one.
                 self._sql.executescript(_UPGRADE)
+            self._sql.executescript(_CHANGES)
+            self._rows = Rows(self._sql.execute("SELECT path, tag, holes FROM entries"))
         except sqlite3.Error:
             self._sql.close()
             raise
-        self._tags: int = seal ^ _tag(*header)
+        self._stored: Header | None = None
 
-    def commit(self, writes: Iterable[context.Write]) -> None:
+    def commit(self, writes: Iterable[Write]) -> None:
         """Apply the writes in their order, and store `header` as it now is: all or nothing."""
-        sql = self._sql
-        sql.execute("BEGIN")
-        for path, value in writes:
-            name = _encode(path)
-            if value is None:
-                self._remove(name, name + b"0")
-            else:
-                self._put(name, value)
-        header = self.header = self.header._replace(commits=self.header.commits + 1)
-        seal = self._tags ^ _tag(*header)
-        sql.execute(
-            "UPDATE header SET founder = ?, port = ?, commits = ?, boot = ?, news = ?, seal = ?",
-            (header.founder, header.port, header.commits, header.boot, header.notes, seal),
+        changes = self._rows.changes([*writes, Write(_NOTES, self.header.notes or None)])
+        row = self.header._replace(notes=b"")
+        only_counts = row == self._stored
+        row = self._stored = row._replace(commits=row.commits + 1)
+        self.header = self.header._replace(commits=row.commits)
+        values = [*changes, (None, self._rows.seal ^ rows.tag(*row), None, None)]
+        if only_counts and len(values) <= _ROWS_AT_ONCE:
+            self._insert(values)
+            return
+        self._sql.execute("BEGIN")
+        self._sql.execute(
+            "UPDATE header SET founder = ?, port = ?, boot = ?, news = x''",
+            (row.founder, row.port, row.boot),
         )
-        sql.execute("COMMIT")
+        for start in range(0, len(values), _ROWS_AT_ONCE):
+            self._insert(values[start : start + _ROWS_AT_ONCE])
+        self._sql.execute("COMMIT")
 
     def close(self) -> None:
         self._sql.close()
 
-    def _put(self, name: bytes, value: bytes) -> None:
-        tag = _tag(name, value)
-        row = name, tag, value
-        # Most paths are new, and then one statement is enough.
-        if not self._sql.execute("INSERT OR IGNORE INTO entries VALUES (?, ?, ?)", row).rowcount:
-            self._untag(name, name)
-            self._sql.execute(
-                "UPDATE entries SET tag = ?, value = ? WHERE path = ?", (tag, value, name)
-            )
-        self._tags ^= tag
-
-    def _remove(self, first: bytes, last: bytes) -> None:
-        self._untag(first, last)
-        self._sql.execute("DELETE FROM entries WHERE path BETWEEN ? AND ?", (first, last))
-
-    def _untag(self, first: bytes, last: bytes) -> None:
-        query = "SELECT tag FROM entries WHERE path BETWEEN ? AND ?"
-        for (tag,) in self._sql.execute(query, (first, last)):
-            self._tags ^= tag
+    def _insert(self, changes: Sequence[tuple[object, ...]]) -> None:
+        places = ", ".join(["(?, ?, ?, ?)"] * len(changes))
+        fields = [field for change in changes for field in change]
+        self._sql.execute(f"INSERT INTO changes VALUES {places}", fields)
 
 
 def _verified(sql: sqlite3.Connection) -> tuple[Header, Entries]:
@@ -188,32 +198,12 @@ def _verified(sql: sqlite3.Connection) -> tuple[Header, Entries]:
     ).fetchone()
     header = Header(*fields)
     header = header._replace(founder=bool(header.founder))
-    entries = {}
-    for name, tag, value in sql.execute("SELECT path, tag, value FROM entries"):
-        if tag != _tag(name, value):
+    stored = [Row(*row) for row in sql.execute("SELECT * FROM entries")]
+    for row in stored:
+        if not row.intact:
             raise Damaged("has a row that fails its checksum")
-        entries[tuple(_decode(name))] = value
-        seal ^= tag
-    if seal != _tag(*header):
+        seal ^= row.tag
+    if seal != rows.tag(*header):
         raise Damaged("has lost or gained rows")
-    return header, entries
-
-
-def _tag(*fields: object) -> int:
-    digest = hashlib.blake2b(msgpack.packb(fields), digest_size=8).digest()
-    return int.from_bytes(digest, "big", signed=True)
-
-
-def _encode(path: recovered.Path) -> bytes:
-    """Encode a path so that it and all paths under it form one range of names.
-
-    Those under it continue its name with "/", so they sort before its name followed by "0".
-    """
-    return b"".join(b"/" + msgpack.packb(part) for part in path)
-
-
-def _decode(name: bytes) -> Iterator[bytes | int | str]:
-    unpacker = msgpack.Unpacker()
-    unpacker.feed(name)
-    while unpacker.read_bytes(1):
-        yield unpacker.unpack()
+    entries = rows.entries(stored)
+    return header._replace(notes=entries.pop(_NOTES, header.notes)), entries

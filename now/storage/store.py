@@ -8,11 +8,11 @@ from typing import NamedTuple, TypeVar
 from structlog.stdlib import BoundLogger
 
 from now.config.config import Config, founders_of
-from now.runtime.context import Write
 from now.runtime.notes import Note
+from now.runtime.writes import Write
 from now.storage import pending
 from now.storage.data_dir import DataDir
-from now.storage.database import Entries
+from now.storage.rows import Entries
 
 _T = TypeVar("_T")
 

@@ -50,6 +50,9 @@ class Member:
     def validate(self, block):
         return block != b"invalid"
 
+    def payloads(self, block):
+        return []
+
     def commit(self, decided):
         self.decided = decided.block
 

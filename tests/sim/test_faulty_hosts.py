@@ -2,8 +2,8 @@
 
 import pytest
 
-from now.runtime.context import Write
 from now.runtime.settings import Params
+from now.runtime.writes import Write
 from now.sim.world import World
 
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import now
 from now.node.log import log
-from now.runtime.context import Write
+from now.runtime.writes import Write, with_payloads
 from now.storage.data_dir import MARKER, STATE, DataDir
 from transport import Identity
 
@@ -73,7 +73,9 @@ def test_the_released_format_loads(killed):
 
 PARTS = st.sampled_from([0, 1, -1, 47, 48, 256, "", "a", "ab", b"", b"a", b"/", b"\xff"])
 PATHS = st.lists(PARTS, max_size=3).map(tuple)
-WRITES = st.builds(Write, PATHS, st.none() | st.binary(max_size=3))
+PAYLOADS = st.lists(st.sampled_from([bytes(2000), bytes(3000), b"ab" * 600, b"small"]), max_size=3)
+SHARING = PAYLOADS.map(lambda payloads: with_payloads(b"|".join([b"", *payloads]), payloads))
+WRITES = st.builds(Write, PATHS, st.none() | st.binary(max_size=3) | SHARING)
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)
@@ -90,6 +92,23 @@ def test_it_holds_what_a_dictionary_would(turns):
                 else:
                     model[path] = value
             assert recovered(directory) == (True, model)
+
+
+def test_a_payload_is_stored_once_and_goes_with_the_last_value_that_holds_it(tmp_path):
+    payload = random.Random(1).randbytes(100_000)
+
+    def stored_after(*writes, notes=b""):
+        with opened(tmp_path) as (data_dir, _, _):
+            data_dir.commit(writes, 0, notes)
+        with contextlib.closing(sqlite3.connect(tmp_path / STATE)) as db:
+            return db.execute("SELECT total(length(value)) FROM entries").fetchone()[0] // 100_000
+
+    lock, block, batch = (with_payloads(b"%d%s." % (n, payload), [payload]) for n in range(3))
+    assert stored_after(Write(("log", "lock"), lock)) == 1
+    assert stored_after(Write(("log", "block"), block), Write(("batch",), batch), notes=lock) == 1
+    assert stored_after(Write(("log",), None)) == 1
+    assert recovered(tmp_path) == (True, {("batch",): batch})
+    assert stored_after(Write(("batch",), b"another")) == 0
 
 
 def test_the_disk_stays_flat_as_epochs_are_deleted(tmp_path):
@@ -137,7 +156,7 @@ def remove(*names):
         (sql("DELETE FROM entries"), {}, "has lost or gained rows"),
         (sql("UPDATE entries SET value = x'00' WHERE value = x''"), {}, "fails its checksum"),
         (sql("DELETE FROM header"), {}, "has a damaged header"),
-        (sql("PRAGMA user_version = 3"), {}, "has a damaged header"),
+        (sql("PRAGMA user_version = 4"), {}, "has a damaged header"),
         (sql("DROP TABLE entries"), {}, "no such table"),
         (remove(), {"identity": Identity(bytes(32))}, "belongs to another node"),
         (remove(), {"open_network": "other"}, "belongs to another network"),
@@ -190,9 +209,9 @@ def test_a_flipped_bit_is_noticed_or_changes_nothing(killed, name, tmp_path):
 
 
 def test_a_newer_format_is_refused_and_left_alone(stopped):
-    sql("PRAGMA user_version = 3", "UPDATE header SET version = 3", "DROP TABLE entries")(stopped)
+    sql("PRAGMA user_version = 4", "UPDATE header SET version = 4", "DROP TABLE entries")(stopped)
     before = contents(stopped)
-    with pytest.raises(now.StorageError, match="reads version 2, not 3; upgrade"):
+    with pytest.raises(now.StorageError, match="reads version 3, not 4; upgrade"):
         recovered(stopped)
     assert contents(stopped).items() >= before.items()
 

@@ -70,11 +70,11 @@ class BroadcastApp(App):
                 note(Missed(len(messages)))
                 self._node.report_incarnation(post.sender, incarnation)
                 continue
-            sender, seq = post.sender.hex(), post.first
+            sender, seq, body = post.sender.hex(), post.first, post.body
             for topic, run in groupby(messages, _topic):
                 payloads = tuple(map(_payload, run))
-                note(Broadcasts(sender, topic, seq, payloads))
-                seq += len(payloads)
+                note(Broadcasts(sender, topic, seq, payloads, body))
+                seq, body = seq + len(payloads), b""
         for announcement in batch.announcements:
             self._node.deliver(batch.origin, announcement)
 

@@ -11,6 +11,7 @@ from now.machine.batch import Batch
 from now.machine.records import BatchId
 from now.runtime.context import Context
 from now.runtime.wire import Count, Id, digest
+from now.runtime.writes import with_payloads
 from transport.codec import pack, unpack
 
 _RETAINED_BYTES = 64 * 2**20
@@ -146,7 +147,8 @@ class DeliveryLog:
 
     def accept(self, batch: Batch, held: Held) -> None:
         if batch.number not in self._stream(batch.origin).held:
-            self._ctx.persist(("batch", batch.origin, batch.number), held.data)
+            data = with_payloads(held.data, (post.body for post in batch.posts))
+            self._ctx.persist_later(("batch", batch.origin, batch.number), data)
             self._hold(batch, held)
             self._deliver()
 
@@ -166,7 +168,7 @@ class DeliveryLog:
 
     def _save(self, stream: Stream) -> None:
         if self.streams.get(origin := stream.delivered.origin) is stream:
-            self._ctx.persist(("stream", origin), pack((stream.floor, stream.delivered)))
+            self._ctx.persist_later(("stream", origin), pack((stream.floor, stream.delivered)))
 
     def _stream(self, origin: bytes) -> Stream:
         if origin not in self.streams:
@@ -252,7 +254,7 @@ class DeliveryLog:
         if not stream.retained:
             del self._retaining[stream]
         stream.floor = max(stream.floor, position)
-        self._ctx.persist(("batch", position.origin, position.number), None)
+        self._ctx.persist_later(("batch", position.origin, position.number), None)
         self._save(stream)
 
     def _prune(self) -> None:
@@ -263,4 +265,4 @@ class DeliveryLog:
         while len(self._finished) > _FINISHED_STREAMS:
             origin = self._finished.popleft()
             self.streams.pop(origin, None)
-            self._ctx.persist(("stream", origin), None)
+            self._ctx.persist_later(("stream", origin), None)

@@ -50,8 +50,8 @@ class Fences:
     def _put(self, sender: bytes, fence: _Fence) -> None:
         self._fences.pop(sender, None)
         self._fences[sender] = fence
-        self._ctx.persist(("fence", sender), pack(fence))
+        self._ctx.persist_later(("fence", sender), pack(fence))
         if len(self._fences) > _SENDERS:
             oldest = next(iter(self._fences))
             del self._fences[oldest]
-            self._ctx.persist(("fence", oldest), None)
+            self._ctx.persist_later(("fence", oldest), None)

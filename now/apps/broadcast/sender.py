@@ -14,6 +14,7 @@ from now.machine.records import BatchId, Member
 from now.runtime.context import Repeater
 from now.runtime.notes import Sent
 from now.runtime.roster import Roster
+from now.runtime.writes import with_payloads
 from transport.codec import pack, unpack
 
 
@@ -94,7 +95,7 @@ class Sender:
         body = pack(Body(tuple(run)))
         submit = Submit(record.key, record.incarnation, record.seq + 1, self.last_seq, body)
         submit = submit._replace(signature=self._ctx.sign(b"broadcast", submit.signed))
-        self._ctx.persist(("submit",), pack(submit))
+        self._ctx.persist(("submit",), with_payloads(pack(submit), [body]))
         return submit
 
     def _offer(self) -> None:

@@ -101,6 +101,9 @@ class Submissions:
     def signer(self, submit: Submit) -> bytes:
         return submit.sender
 
+    def payload(self, submit: Submit) -> bytes:
+        return submit.body
+
     def add(self, submit: Submit, data: bytes) -> None:
         if self._replica.retired_at is not None or submit.sender not in self._replica.roster.keys:
             return

@@ -11,10 +11,11 @@ from now.cluster.consensus import Vote
 from now.cluster.evidence import Conflict
 from now.core import Core, Output
 from now.membership.replica import Replica
-from now.runtime.context import Packet, Verify, Write
+from now.runtime.context import Packet, Verify
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
 from now.runtime.wire import digest, messages
+from now.runtime.writes import Write
 from now.sim.faulty.coalition import Coalition
 from now.sim.packets import messages_in
 from transport.identity import Admission, Identity, verify

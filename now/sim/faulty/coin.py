@@ -6,8 +6,8 @@ from now.cluster.consensus import Slot
 from now.cluster.rand_num import SECRETS, Deal, Reveal
 from now.core import Core, Output
 from now.crypto import shamir
-from now.runtime.context import Write
 from now.runtime.wire import digest, messages
+from now.runtime.writes import Write
 from now.sim.faulty.base import Faulty
 from now.sim.faulty.coalition import trim
 

@@ -15,8 +15,8 @@ from now.core import Output
 from now.machine.batch import MAX_PAYLOAD
 from now.machine.join import Join
 from now.membership.replica import Replica, Request
-from now.runtime.context import Write
 from now.runtime.wire import digest, items
+from now.runtime.writes import Write
 from now.sim.faulty.base import Faulty
 from now.sim.packets import slot_of
 from transport.codec import pack

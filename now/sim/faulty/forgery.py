@@ -18,9 +18,9 @@ from now.machine.two_phase import Expire
 from now.membership.bootstrap import SeedRefusal, SeedReply
 from now.membership.discovery import FOUNDER, Founder, Founders
 from now.membership.replica import Replica
-from now.runtime.context import Write
 from now.runtime.roster import Certified, Handover, Roster, Successor
 from now.runtime.wire import digest, items
+from now.runtime.writes import Write
 from now.sim.faulty.base import Faulty
 from transport.codec import pack, unpack
 from transport.identity import Authority, Identity

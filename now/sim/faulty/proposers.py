@@ -18,9 +18,9 @@ from now.machine.records import NO_ID, BanCause
 from now.membership.bans import Revoke
 from now.membership.failure_detector import Suspect
 from now.membership.replica import Replica
-from now.runtime.context import Write
 from now.runtime.roster import Roster
 from now.runtime.wire import digest, items
+from now.runtime.writes import Write
 from now.sim.faulty.base import Faulty
 from now.sim.faulty.coalition import trim
 from now.sim.faulty.forgery import false_certificate
