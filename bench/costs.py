@@ -10,21 +10,23 @@ from collections import Counter
 from statistics import mean
 
 from now.apps.broadcast.anti_entropy import Compare, Frontier
-from now.apps.broadcast.gossip import Have, Pruned, Vouch, Want
+from now.apps.broadcast.push import AskBatch, BatchBytes, Collected, Push
+from now.apps.broadcast.repair import Have, Pruned, Vouch, Want
 from now.core import Output
 from now.membership.cluster_monitor import Probe
-from now.membership.failure_detector import Heartbeat
+from now.membership.pings import Heartbeat
 from now.runtime.settings import EXCHANGES, Params
 from now.runtime.wire import messages
 from now.sim.run import Run
 from now.sim.world import Host
 
 PARTS = {Have: "spread", Want: "spread", Vouch: "spread", Pruned: "spread", Frontier: "spread"}
+PARTS |= dict.fromkeys((Collected, Push, AskBatch, BatchBytes), "spread")
 PARTS |= {Heartbeat: "idle", Probe: "idle", Compare: "idle"}
 
 
 class Meter:
-    """Counts messages and bytes: `spread` for gossip, `idle` for upkeep, and `work` otherwise."""
+    """Counts messages and bytes: `spread` for batches, `idle` for upkeep, and `work` otherwise."""
 
     def __init__(self) -> None:
         self.counts: Counter[tuple[str, str]] = Counter()

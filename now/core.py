@@ -196,7 +196,7 @@ class Core:
     # The lifecycle's `Listener`.
 
     def on_batch(self, roster: Roster, batch: Batch) -> None:
-        self._broadcast.gossip.publish(roster, batch)
+        self._broadcast.pusher.publish(roster, batch)
 
     def on_record(self, record: Member) -> None:
         self._broadcast.sender.on_record(record)
@@ -254,7 +254,7 @@ class Core:
             self._beaten_at = max(on_time, ctx.now - ctx.timing.beat // 2)
             ctx.beat()
         for replica in self.lifecycle.replicas.live:
-            replica.detector.send_heartbeat(replica.log.height)
+            replica.detector.pings.send()
         ctx.set_pace()  # Only here, or it would stretch the wait for the next heartbeat.
         ctx.after(ctx.unslowed(ctx.timing.beat), self._beat)
         if due:

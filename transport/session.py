@@ -25,7 +25,7 @@ from transport.noise import (
     NoiseError,
 )
 
-WIRE_VERSION = 4
+WIRE_VERSION = 5
 MAX_PLAINTEXT = MAX_MESSAGE - TAG_SIZE
 
 _MAX_HANDSHAKE_RECORD = 1024

@@ -14,6 +14,6 @@ To add one (the counter in `tests/apps/test_new_app.py` is an example):
 2. Name the `App` in `registry.APPS`.
 
 Its records take `@items.tag(n)` or `@messages.tag(n)`, with any number that is not yet in
-`tests/runtime/wire-4.txt`. That file is then written again, and once it has been released a new tag
+`tests/runtime/wire-5.txt`. That file is then written again, and once it has been released a new tag
 needs a new wire version. Users reach the application through a method in `now.node.calls`.
 """

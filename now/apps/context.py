@@ -13,7 +13,7 @@ from now.machine.records import Incarnation, Member
 from now.membership.events import event_of
 from now.membership.hooks import SignedItems
 from now.membership.lifecycle import Lifecycle
-from now.membership.replica import OwnItem, Replica
+from now.membership.replica import OwnItem, Replica, send_request
 from now.runtime.context import Context
 from now.runtime.notes import Answer, Note
 from now.runtime.wire import Id, items, messages
@@ -77,6 +77,7 @@ class AppContext:
     ) -> None:
         self.ctx = ctx
         self.roster_store = roster_store
+        self.attestations = lifecycle.attestations
         self.note = note
         """Tells the program that embeds the node something that no call has asked for."""
         self.open: set[int] = set()
@@ -148,17 +149,25 @@ class AppContext:
             request = AppRequest(current.roster.cluster, items.encode(item), proof)
             self.ctx.multicast(current.roster.peers(), request)
 
-    def request_signed(self, item: object) -> None:
-        """The same for an item that the node has signed."""
-        self._lifecycle.request(item)
+    def request_signed(
+        self, item: object, peers: Iterable[tuple[bytes, str]] | None = None
+    ) -> None:
+        """The same for an item that the node has signed. It may go to just some members."""
+        if current := self.current:
+            send_request(self.ctx, current.roster, item, peers)
 
-    def say(self, replica: Replica, target: bytes, message: object) -> None:
-        """Send to another cluster, which believes it if most members of this one do too."""
-        self._lifecycle.acceptance.say(replica.relay.speaker, target, message)
+    def say(
+        self, replica: Replica, target: bytes, message: object, *, direct: bool = False
+    ) -> None:
+        """Send to another cluster, which believes it if most members of this one do too.
+
+        If its members are then to `tell` a node, ask for `direct`, which needs no collector.
+        """
+        self._lifecycle.sender.say(replica.relay.speaker, target, message, direct=direct)
 
     def tell(self, replica: Replica, peers: Iterable[tuple[bytes, str]], message: object) -> None:
         """The same for a message to single nodes."""
-        self._lifecycle.acceptance.tell(replica.relay.speaker, peers, message)
+        self._lifecycle.sender.tell(replica.relay.speaker, peers, message)
 
     def charge(self, member: bytes, cost: int) -> bool:
         """Whether a member may cause this much work. Each has its own `ALLOWANCE`."""

@@ -1,54 +1,41 @@
 """The paper's majority rule for messages between clusters. It keeps a minority from forging one.
 
 A node accepts a cluster's message if and only if more than half of that cluster's members have
-sent it (Section 3.2, "NOW: Initialization Phase"). So every member sends the same cluster message
-to every member of the target. Members change, so the majority must be of one verified roster.
+sent it (Section 3.2, "NOW: Initialization Phase"). Members change, so the majority must be of one
+verified roster. It shows either by their signatures, which a collector passes on, or by their own
+copies, each over its sender's channel. `sending` says when which is sent.
 
-Of a long message, each receiver gets the bytes from `f + 1` members, and its digest from the rest.
-
-Nothing is signed, since the channels show who sent what. Nothing is resent here: each operation has
-its own way to recover.
+A node that has heard of a message, and has no majority for it, asks the source three times. Beyond
+that nothing is resent here: each operation has its own way to recover.
 """
 
-from collections.abc import Callable, Iterable
-from typing import Annotated, NamedTuple
+from collections import Counter
+from collections.abc import Callable
 
-from pydantic import Field
-
+from now.cluster.attestation import Attestations
 from now.cluster.roster_store import RosterStore
-from now.runtime.context import Context
-from now.runtime.roster import Roster
-from now.runtime.wire import Count, Digest, Id, digest, items, messages
+from now.cluster.sending import (
+    GENERATION_BEATS,
+    MAX_MESSAGES,
+    NODE,
+    Accepted,
+    Attested,
+    Envelope,
+    Missing,
+    Reminder,
+    turn_of,
+)
+from now.runtime.backlog import Backlog
+from now.runtime.context import Context, Timer
+from now.runtime.roster import EpochId
+from now.runtime.wire import digest
 
-NODE = bytes(8)
-"""The target of a cluster message that is meant for one node, whichever cluster it is in."""
-
-MAX_CLUSTER_MESSAGE_BYTES = 2**18
-
-_MESSAGES = 16
-_SHORT = 128  # Bytes. Every member sends a message up to this length in full.
 _SENDER_BYTES = 8 * 2**20
 _TOTAL_BYTES = 128 * 2**20
 _OVERHEAD = 512
-_GENERATION_BEATS = 5
-
-ClusterMessage = Annotated[bytes, Field(max_length=MAX_CLUSTER_MESSAGE_BYTES)]
-
-
-@messages.tag(30)
-class Envelope(NamedTuple):
-    """One member's copy of some cluster messages."""
-
-    source: Id
-    epoch: Count
-    """Of the source's roster that the sender is a member of."""
-    target: Id
-    known: Count
-    """The target's latest epoch that the sender knows of."""
-    messages: Annotated[tuple[ClusterMessage, ...], Field(max_length=_MESSAGES)]
-    digests: Annotated[tuple[Digest, ...], Field(max_length=_MESSAGES)] = ()
-    """Of further messages, whose bytes other members send."""
-
+_ASKS = 3
+_RUMOURS = 16  # Messages asked for in vain on one peer's word, in one generation.
+_ATTESTED = 16_384  # Remembered, so that their collectors cannot replay them.
 
 _Subject = tuple[bytes, bytes, bytes]  # Source, target and the digest of a cluster message.
 
@@ -56,93 +43,99 @@ _Subject = tuple[bytes, bytes, bytes]  # Source, target and the digest of a clus
 class _Tally:
     """Who has sent a message, and in which epoch, and its bytes once they have come."""
 
-    __slots__ = ("message", "senders")
+    __slots__ = ("asks", "due", "informant", "message", "senders")
 
-    def __init__(self) -> None:
+    def __init__(self, informant: bytes) -> None:
         self.senders: dict[bytes, int] = {}
         self.message: bytes | None = None
+        self.informant = informant
+        """The peer that first told of it."""
+        self.asks = 0
+        self.due = 0
 
 
 class Acceptance:
-    """Sends this node's copy of its cluster's messages, and counts the copies that others send.
+    """Checks collectors' signatures, and counts the copies that other clusters' members send.
 
-    `on_accept` gets the target and the message when a majority has sent it. Copies from a roster
-    that is not verified yet are counted again when it is. Each sender has a bounded amount of room.
+    What comes from a roster that is not verified yet is looked at again when it is. Each sender has
+    a bounded amount of room.
     """
 
     def __init__(
-        self, ctx: Context, roster_store: RosterStore, on_accept: Callable[[bytes, bytes], None]
+        self,
+        ctx: Context,
+        roster_store: RosterStore,
+        attestations: Attestations,
+        on_accept: Callable[[Accepted], None],
     ) -> None:
         self._ctx = ctx
         self._roster_store = roster_store
+        self._attestations = attestations
         self._on_accept = on_accept
         # Two generations, so that old tallies go all at once.
         self._young: dict[_Subject, _Tally] = {}
         self._old: dict[_Subject, _Tally] = {}
-        # Hashes, so as not to keep the messages. A collision would lose one, as the network may.
-        self._accepted: set[int] = set()
-        self._old_accepted: set[int] = set()
+        self._accepted: set[_Subject] = set()
+        self._old_accepted: set[_Subject] = set()
         self._unverified: dict[bytes, dict[_Subject, _Tally]] = {}
+        self._early: Backlog[EpochId] = Backlog(ctx.named)
+        # Hashes, the oldest first. A collision would only make a message take the other way.
+        self._attested: dict[int, None] = {}
+        self._missing: dict[_Subject, _Tally] = {}
+        self._asking = Timer()
+        self._rumours: Counter[bytes] = Counter()
         self._spent: dict[bytes, int] = {}
         self._spent_in_all = 0
         self._beats = 0
-        self._outgoing: dict[tuple[Roster, bytes], list[bytes]] = {}
         ctx.on(Envelope, self._on_envelope)
+        ctx.on(Attested, self._on_attested)
+        ctx.on(Reminder, self._on_reminder)
         roster_store.watchers.append(self._recount)
-
-    def say(self, speaker: Roster, target: bytes, message: object) -> None:
-        """Send this node's copy, as a member of `speaker`, of a message to the cluster `target`."""
-        self._outgoing.setdefault((speaker, target), []).append(items.encode(message))
-        self._ctx.soon(self._send)
-
-    def tell(self, speaker: Roster, peers: Iterable[tuple[bytes, str]], message: object) -> None:
-        """Like `say`, but to single nodes, which may be in no cluster."""
-        self._ctx.multicast(
-            peers, Envelope(speaker.cluster, speaker.epoch, NODE, 0, (items.encode(message),))
-        )
-
-    def answer(self, speaker: Roster, peer: bytes, target: bytes, message: object) -> None:
-        """Like `say`, but only to the member of `target` that has asked."""
-        known = self._roster_store.audience(target).epoch
-        self._ctx.reply(
-            peer, Envelope(speaker.cluster, speaker.epoch, target, known, (items.encode(message),))
-        )
 
     def beat(self) -> None:
         self._beats += 1
-        if self._beats % _GENERATION_BEATS == 0:
+        if self._beats % GENERATION_BEATS == 0:
             self._young, self._old = {}, self._young
             self._accepted, self._old_accepted = set(), self._accepted
             self._spent, self._spent_in_all = {}, 0
+            self._rumours.clear()
+            self._early.expire(self._ctx.now - GENERATION_BEATS * self._ctx.timing.beat)
             self._unverified = {
                 source: kept
                 for source, tallies in self._unverified.items()
                 if (kept := {s: tally for s, tally in tallies.items() if self._old.get(s) is tally})
             }
 
-    def _send(self) -> None:
-        outgoing, self._outgoing = self._outgoing, {}
-        for (speaker, target), queue in outgoing.items():
-            known, peers = self._roster_store.audience(target)
-            served = self._served(speaker, peers)
-            others = [peer for peer in peers.items() if peer[0] not in served]
-            for start in range(0, len(queue), _MESSAGES):
-                some = tuple(queue[start : start + _MESSAGES])
-                whole = Envelope(*speaker.epoch_id, target, known, some)
-                self._ctx.multicast(served.items(), whole)
-                if others:
-                    self._ctx.multicast(others, _abridged(whole))
+    # By signatures.
 
-    def _served(self, speaker: Roster, peers: dict[bytes, str]) -> dict[bytes, str]:
-        """The peers that get long messages in full from this node. Their keys share them out."""
-        if not self._roster_store.is_settled(speaker):  # Members may differ on their places in it.
-            return peers
-        index, size = speaker.keys.index(self._ctx.key), speaker.size
-        return {
-            key: address
-            for key, address in peers.items()
-            if (index + int.from_bytes(key[:4], "big")) % size <= speaker.f
-        }
+    def _on_attested(self, sender: bytes, attested: Attested) -> None:
+        ctx, store = self._ctx, self._roster_store
+        source, epoch, target, known, message, signatures = attested
+        name = digest(message)
+        subject, once = (source, target, name), hash((source, epoch, target, name))
+        if self._is_accepted(subject) or once in self._attested:
+            return
+        if store.roster(source, epoch) is None:
+            store.compare(sender, source, epoch)
+            if store.latest(source):
+                self._early.hold((source, epoch), sender, attested, ctx.now)
+            return
+        # Newcomers cannot know what is a replay, so only a roster that has just served counts.
+        roster = store.speaker(source, epoch, within=GENERATION_BEATS * ctx.timing.beat)
+        if roster is None or not self._charge(sender, 0):
+            return
+        collector, _ = roster.peer(turn_of(name))
+        if sender != collector or not self._attestations.proves(
+            sender, roster, (target, name), signatures
+        ):
+            ctx.blame(sender, "passed on a cluster message that it had not collected")
+            return
+        self._attested[once] = None
+        if len(self._attested) > _ATTESTED:
+            del self._attested[next(iter(self._attested))]
+        self._accept(subject, message, known)
+
+    # By channels.
 
     def _on_envelope(self, sender: bytes, envelope: Envelope) -> None:
         source, epoch, target = envelope.source, envelope.epoch, envelope.target
@@ -159,16 +152,12 @@ class Acceptance:
         copies += [(digest(message), message) for message in envelope.messages]
         for name, message in copies:
             subject = (source, target, name)
-            if (hashed := hash(subject)) in self._accepted or hashed in self._old_accepted:
+            if (tally := self._tally(sender, subject)) is None:
                 continue
-            tally = self._young.get(subject) or self._old.get(subject)
-            if tally and tally.message is not None:
+            if tally.message is not None:
                 message = None
-            grows = tally is None or roster is None or message is not None
-            if grows and not self._charge(sender, len(message or b"")):
+            if (roster is None or message) and not self._charge(sender, len(message or b"")):
                 continue
-            if tally is None:
-                tally = self._young[subject] = _Tally()
             tally.senders[sender] = epoch
             if message is not None:
                 tally.message = message
@@ -176,6 +165,21 @@ class Acceptance:
                 self._unverified.setdefault(source, {})[subject] = tally
             if roster is None or len(tally.senders) >= roster.majority:
                 self._accept_if_majority(subject, tally)
+
+    def _on_reminder(self, sender: bytes, reminder: Reminder) -> None:
+        if sender in self._ctx.named:
+            self._tally(sender, (reminder.source, reminder.target, reminder.digest))
+
+    def _tally(self, sender: bytes, subject: _Subject) -> _Tally | None:
+        """None if the message is accepted, or it is news and the sender has no room for that."""
+        if self._is_accepted(subject):
+            return None
+        tally = self._young.get(subject) or self._old.get(subject)
+        if tally is None and self._charge(sender, 0):
+            tally = self._young[subject] = _Tally(sender)
+            if subject[1] != NODE and sender in self._ctx.named:
+                self._await(subject, tally)
+        return tally
 
     def _charge(self, sender: bytes, size: int) -> bool:
         """Take `size` from the sender's room in this generation, if there is enough."""
@@ -189,26 +193,62 @@ class Acceptance:
 
     def _accept_if_majority(self, subject: _Subject, tally: _Tally) -> None:
         """The majority rule: accept a message that more than half of one roster has sent."""
-        (source, target, _), message = subject, tally.message
+        (source, _, _), message = subject, tally.message
         if message is None:
             return
         for epoch in set(tally.senders.values()):
             roster = self._roster_store.speaker(source, epoch)
             if roster and roster.among(tally.senders) >= roster.majority:
-                self._accepted.add(hash(subject))
-                for tallies in (self._young, self._old, self._unverified.get(source, {})):
-                    tallies.pop(subject, None)
-                self._on_accept(target, message)
+                self._accept(subject, message)
                 return
 
     def _recount(self, cluster: bytes) -> None:
+        self._roster_store.replay(cluster, self._early)
         for subject, tally in list(self._unverified.get(cluster, {}).items()):
             self._accept_if_majority(subject, tally)
 
+    # Either way.
 
-def _abridged(envelope: Envelope) -> Envelope:
-    """With its long messages replaced by their digests."""
-    return envelope._replace(
-        messages=tuple(each for each in envelope.messages if len(each) <= _SHORT),
-        digests=tuple(digest(each) for each in envelope.messages if len(each) > _SHORT),
-    )
+    def _is_accepted(self, subject: _Subject) -> bool:
+        return subject in self._accepted or subject in self._old_accepted
+
+    def _accept(self, subject: _Subject, message: bytes, epoch: int | None = None) -> None:
+        source, target, _ = subject
+        self._accepted.add(subject)
+        if (tally := self._young.get(subject) or self._old.get(subject)) and tally.asks:
+            self._rumours[tally.informant] -= 1
+        for tallies in (self._young, self._old, self._missing, self._unverified.get(source, {})):
+            tallies.pop(subject, None)
+        if not self._missing:
+            self._asking.cancel()
+        self._on_accept(Accepted(source, target, epoch, message))
+
+    # Asking for what has no majority.
+
+    def _await(self, subject: _Subject, tally: _Tally) -> None:
+        delay = self._ctx.patience(self._ctx.timing.resend // 2, 2)
+        self._missing[subject], tally.due = tally, self._ctx.now + delay
+        if not self._asking.pending:
+            self._asking = self._ctx.after(delay, self._ask)
+
+    def _ask(self) -> None:
+        ctx, asks = self._ctx, dict[tuple[bytes, bytes, bool], list[bytes]]()
+        for subject, tally in list(self._missing.items()):
+            if tally.due > ctx.now:
+                continue
+            if not tally.asks:
+                self._rumours[tally.informant] += 1
+            source, target, name = subject
+            if tally.asks or self._rumours[tally.informant] <= _RUMOURS:
+                asks.setdefault((source, target, tally.asks > 0), []).append(name)
+            tally.asks, tally.due = tally.asks + 1, ctx.now + ctx.patience(ctx.timing.resend)
+            if tally.asks == _ASKS or self._rumours[tally.informant] > _RUMOURS:
+                del self._missing[subject]
+        for (source, target, again), names in asks.items():
+            peers = self._roster_store.recent_members(source)
+            for start in range(0, len(names), MAX_MESSAGES):
+                some = tuple(names[start : start + MAX_MESSAGES])
+                ctx.multicast(peers.items(), Missing(source, target, some, again))
+        if self._missing:
+            due = min(tally.due for tally in self._missing.values())
+            self._asking = ctx.after(due - ctx.now, self._ask)

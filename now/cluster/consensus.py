@@ -10,7 +10,10 @@ Where it departs from Algorithm 1:
 - L10: no timer runs until some member has work. L52-54 are in `Log`, which makes a new `Consensus`
   for each height.
 - L14-19: after round 0, the proposer may wait for the others' polkas (2 below). L21: it runs the
-  propose timeout too.
+  propose timeout too. Nobody waits for a proposer that has stopped answering its pings.
+- L24, L40: in round 0, votes for a block go to its proposer alone, which passes a quorum's on as
+  `Votes`. That is the collector of SBFT (Gueta and others, arXiv 1804.01626), and makes a height
+  take 5m packets. A member that is undecided after `resend` falls back: it sends its votes to all.
 - L23: valid(v) may be unknown for a while, and the prevote waits for it. L23, L29, L36, L50: a
   block with a quorum's votes is not validated again, since honest members are among them.
 - L28: the proposal carries its polka (3 below). A bad one gets a nil prevote at once.
@@ -26,10 +29,10 @@ Where it departs from Algorithm 1:
 Why it makes progress without gossip:
 
 Tendermint's proof of termination assumes gossip: what one honest member has received, all have
-within the delay Δ. Here votes go straight to each member, and a faulty one may show its own to only
-a few. So each fact that the proof takes from gossip is passed on when a round fails. Let T(r) be
-timeoutPrevote(r), which is also timeoutPrecommit(r). It grows with r, so once messages are timely
-it comes to exceed 2Δ.
+within the delay Δ. Here votes go straight to each member (those of round 0 perhaps `resend` late),
+and a faulty one may show its own to only a few. So each fact that the proof takes from gossip is
+passed on when a round fails. Let T(r) be timeoutPrevote(r), which is also timeoutPrecommit(r). It
+grows with r, so once messages are timely it comes to exceed 2Δ.
 
 1. Honest members enter a round together. The first to enter round r has a quorum's precommits of
    the round before, and shows them to all in a `NewRound`. That starts their own precommit
@@ -38,7 +41,8 @@ it comes to exceed 2Δ.
    latest polka to the proposer as it enters the next. By 1, all have come within 2T(r), and the
    proposer waits that long, unless it already knows how the prevotes of each earlier round ended.
 3. Members can check the polka behind a repeated block, since the proposal carries it.
-4. A decision reaches everyone: a member that is stuck asks for it, and the log offers it.
+4. A decision reaches everyone: a member that is stuck asks for it, and the log offers it. One that
+   has decided without showing its votes to all answers those who fall back with the precommits.
 
 So an honest proposer's proposal reaches all within 4T(r) of the round's start, before any times
 out, and no lock stands in its way. The prevote and precommit timeouts start only once more than `f`
@@ -48,34 +52,31 @@ are repeated, and a member that is stuck passes on what it holds to a few of the
 """
 
 from collections.abc import Callable
-from enum import Enum, IntEnum
-from typing import Annotated, NamedTuple, Protocol
+from enum import Enum
+from typing import NamedTuple, Protocol
 
-from pydantic import Field
-
-from now.runtime.context import Context, Repeater, Timer
-from now.runtime.roster import Roster
-from now.runtime.wire import (
-    MAX_MEMBERS,
-    Count,
-    Digest,
-    Id,
-    Index,
-    Signature,
-    Signatures,
-    digest,
-    messages,
+from now.cluster.votes import (
+    NIL,
+    PRECOMMIT,
+    PREVOTE,
+    Decided,
+    NewRound,
+    Polka,
+    Proof,
+    Proposal,
+    Slot,
+    Vote,
+    VoteKind,
+    Votes,
 )
+from now.runtime.context import BLOCK_ANSWERS, Context, Repeater, Timer
+from now.runtime.roster import Roster
+from now.runtime.wire import digest
 from now.runtime.writes import with_payloads
 from transport.codec import pack
 
-MAX_BLOCK_BYTES = 6 * 2**20
-NIL = b""
-
 ROUNDS_AHEAD = 2
 _PASSED_ON = 64  # Copies of the votes of one round and kind that a member passes on at a time.
-
-BlockBytes = Annotated[bytes, Field(max_length=MAX_BLOCK_BYTES)]
 
 
 class Step(Enum):
@@ -84,104 +85,6 @@ class Step(Enum):
     PROPOSE = 0
     PREVOTE = 1
     PRECOMMIT = 2
-
-
-class VoteKind(IntEnum):
-    PREVOTE = 0
-    PRECOMMIT = 1
-
-
-PREVOTE, PRECOMMIT = VoteKind.PREVOTE, VoteKind.PRECOMMIT
-
-
-class Slot(NamedTuple):
-    """One height of one roster's log. Every message of a log starts with these fields."""
-
-    cluster: bytes
-    epoch: int
-    height: int
-
-
-class Proof(NamedTuple):
-    """A quorum's votes for one block. Of prevotes it is a polka, of precommits a decision."""
-
-    round: Count
-    signatures: Signatures
-
-
-@messages.tag(1)
-class Proposal(NamedTuple):
-    """PROPOSAL. It is unsigned: the channel shows who sent it, and nobody passes it on."""
-
-    cluster: Id
-    epoch: Count
-    height: Count
-    round: Count
-    block: BlockBytes
-    polka: Proof | None
-    """For a block that is proposed again. Its round is validRound."""
-
-
-@messages.tag(2)
-class Vote(NamedTuple):
-    """PREVOTE or PRECOMMIT."""
-
-    cluster: Id
-    epoch: Count
-    height: Count
-    round: Count
-    kind: VoteKind
-    block: Digest
-    """id(v), or `NIL`."""
-    voter: Index
-    signature: Signature
-
-    @property
-    def signed(self) -> bytes:
-        return pack((self.cluster, self.epoch, self.height, self.round, self.kind, self.block))
-
-
-@messages.tag(3)
-class Polka(NamedTuple):
-    """A block with a quorum's prevotes for it."""
-
-    cluster: Id
-    epoch: Count
-    height: Count
-    block: BlockBytes
-    proof: Proof
-
-
-@messages.tag(4)
-class Decided(NamedTuple):
-    """A block with a quorum's precommits for it."""
-
-    cluster: Id
-    epoch: Count
-    height: Count
-    block: BlockBytes
-    proof: Proof
-
-    @property
-    def slot(self) -> Slot:
-        return Slot(self.cluster, self.epoch, self.height)
-
-
-@messages.tag(7)
-class NewRound(NamedTuple):
-    """A quorum's precommits in the round before `round`, each with its voter and its block."""
-
-    cluster: Id
-    epoch: Count
-    height: Count
-    round: Annotated[Count, Field(ge=1)]
-    precommits: Annotated[
-        tuple[tuple[Index, Digest, Signature], ...], Field(max_length=MAX_MEMBERS)
-    ]
-
-    def votes(self) -> list[Vote]:
-        head = self.cluster, self.epoch, self.height, self.round - 1, PRECOMMIT
-        return [Vote(*head, block, voter, signature) for voter, block, signature in self.precommits]
 
 
 class Host(Protocol):
@@ -198,10 +101,14 @@ class Host(Protocol):
         Termination needs every honest member to accept, within Δ, what an honest one proposes.
         """
 
+    def is_silent(self, key: bytes) -> bool:
+        """Termination needs this to be false of every honest member, once messages are timely."""
+
     def payloads(self, block: bytes) -> list[bytes]:
         """The parts of a valid block that the store should keep only once."""
 
-    def commit(self, decided: Decided) -> None: ...
+    def commit(self, decided: Decided, *, linear: bool) -> None:
+        """`linear` means that the other members may not have this one's votes."""
 
     def catch_up(self, ahead: list[bytes]) -> None:
         """Ask for the decision, from one of `ahead` if any are named."""
@@ -261,11 +168,16 @@ class Consensus:
         self._new_round: NewRound | None = None
         self._must_propose = False
         self._timers: list[Timer] = []
-        self._resender = Repeater(ctx, self._resend)
+        self._resender = Repeater(ctx, self._resend, BLOCK_ANSWERS)
 
     @property
     def round(self) -> int:
         return self._round
+
+    @property
+    def linear(self) -> bool:
+        """Whether this member still leaves it to the first proposer to pass its votes on."""
+        return not (self._round or self._resender.runs)
 
     @property
     def _valid_round(self) -> int:
@@ -288,8 +200,9 @@ class Consensus:
         self._vote_sets = {
             (r, kind): votes for (r, kind), votes in self._vote_sets.items() if self._in_window(r)
         }
-        self._schedule(self._timeout_propose(), self._on_timeout_propose)  # L21
         proposer, address = self._proposer(round)
+        timeout = 0 if self._host.is_silent(proposer) else self._timeout_propose()
+        self._schedule(timeout, self._on_timeout_propose)  # L21
         self._must_propose = proposer == self._ctx.key and step is Step.PROPOSE  # L14
         if self._must_propose and round:  # `advance` proposes sooner if no polka can be missing.
             self._schedule(2 * self._timeout_vote(), self._propose)
@@ -379,8 +292,9 @@ class Consensus:
     def _decide(self, decided: Decided) -> None:
         """L51. The log does L52-54."""
         if not self._stopped:
+            linear = self.linear and not decided.proof.round
             self.stop()
-            self._host.commit(decided)
+            self._host.commit(decided, linear=linear)
 
     def _upon_later_round(self, sender: bytes, round: int) -> None:
         """L55-56: skip to a round that more than `f` members, and so an honest one, are in."""
@@ -446,9 +360,20 @@ class Consensus:
             vote_set.winner = vote.block
             if vote.kind == PREVOTE and vote.block == NIL:
                 self._nil_rounds.add(vote.round)
+            elif vote.block and not vote.round and self._is_proposer(self._ctx.key, 0):
+                signatures = vote_set.proof(0).signatures
+                self._ctx.multicast(
+                    self._others(), Votes(*self._slot, vote.kind, vote.block, signatures)
+                )
         self._wake(at_once=len(vote_set.votes) > roster.f)
         if len(vote_set.votes) >= roster.quorum:
             self.advance()
+
+    def on_votes(self, sender: bytes, message: Votes) -> None:
+        if len(message.signatures) == self._host.roster.quorum:
+            for vote in message.votes():
+                if not self._stopped:
+                    self.on_vote(sender, vote)
 
     def on_new_round(self, sender: bytes, message: NewRound) -> None:
         """L47-48, with precommits that another member passes on.
@@ -502,18 +427,21 @@ class Consensus:
     # Outgoing messages
 
     def _prevote(self, block_id: bytes) -> None:
-        self._broadcast_vote(PREVOTE, block_id)
+        self._cast(PREVOTE, block_id)
         self._step = Step.PREVOTE
 
     def _precommit(self, block_id: bytes) -> None:
-        self._broadcast_vote(PRECOMMIT, block_id)
+        self._cast(PRECOMMIT, block_id)
         self._step = Step.PRECOMMIT
 
-    def _broadcast_vote(self, kind: VoteKind, block_id: bytes) -> None:
+    def _cast(self, kind: VoteKind, block_id: bytes) -> None:
         unsigned = (*self._slot, self._round, kind, block_id)
         vote = Vote(*unsigned, self._index, self._ctx.sign(b"vote", pack(unsigned)))
         self._ctx.persist((*self._slot, "vote", vote.round, kind.value), pack(vote))
-        self._ctx.multicast(self._host.roster.peers(), vote)
+        peers = dict(self._host.roster.peers())
+        if block_id and self.linear:
+            peers = dict([self._proposer(0), self._host.roster.peer(self._index)])
+        self._ctx.multicast(peers.items(), vote)
 
     def _next_round(self, precommits: _VoteSet) -> NewRound:
         votes = list(precommits.votes.values())[: self._host.roster.quorum]
@@ -584,7 +512,9 @@ class Consensus:
 
     def _timeout_propose(self) -> int:
         """timeoutPropose(round). After round 0 it is at least the progress argument's 4T(r)."""
-        timeout = self._ctx.patience(self._ctx.timing.propose * (2 + self._round) // 2)
+        timeout = self._ctx.patience(
+            self._ctx.timing.propose * (2 + self._round) // 2, BLOCK_ANSWERS
+        )
         return max(timeout, 4 * self._timeout_vote()) if self._round else timeout
 
     def _timeout_vote(self) -> int:

@@ -9,7 +9,8 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
-from now.cluster.consensus import ROUNDS_AHEAD, Decided, Vote, VoteKind
+from now.cluster.consensus import ROUNDS_AHEAD
+from now.cluster.votes import Decided, Vote, VoteKind
 from now.runtime.context import Context
 from now.runtime.roster import Roster
 from now.runtime.wire import Key, Signature, digest, messages

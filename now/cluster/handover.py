@@ -7,7 +7,7 @@ that state with the snapshot messages here.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from now.cluster.roster_store import RosterStore
+from now.cluster.roster_store import Handovers, RosterStore
 from now.runtime.context import Context, Repeater
 from now.runtime.roster import Certified, Handover, Roster
 from now.runtime.wire import Count, Id, Signature, messages
@@ -41,7 +41,11 @@ class Snapshot(NamedTuple):
 
 
 class HandoverSigner:
-    """Collects a quorum's signatures on a handover that this node has computed too."""
+    """Gets a quorum's signatures on a handover that this node has computed too.
+
+    Members send theirs to a collector, which sends them the certificate. After `resend` they send
+    them to all, and those who have the certificate answer with it.
+    """
 
     def __init__(
         self,
@@ -49,6 +53,7 @@ class HandoverSigner:
         roster_store: RosterStore,
         roster: Roster,
         handover: Handover,
+        collector: tuple[bytes, str],
         on_certified: Callable[[Certified], None],
     ) -> None:
         self.certified_at: int | None = None
@@ -62,11 +67,24 @@ class HandoverSigner:
         self._own = Endorse(roster.cluster, roster.epoch, ctx.sign(b"handover", self._signed))
         self._resender = Repeater(ctx, self._resend)
         self._resender.start()
-        ctx.multicast(roster.peers(), self._own)
+        self._collects = collector[0] == ctx.key
+        self._linear = not self._collects
+        ctx.send(*collector, self._own)
+        ctx.soon(self.check)
+
+    def check(self) -> None:
+        """Finish if another member has brought the certificate."""
+        ending = self._roster_store.ending(*self._roster.epoch_id)
+        if ending and self.certified_at is None:
+            self._finish(ending.certified)
 
     def on_endorse(self, sender: bytes, endorse: Endorse) -> None:
         roster = self._roster
-        if self.certified_at is not None or sender not in roster.keys:
+        if sender not in roster.keys:
+            return
+        if self.certified_at is not None:
+            if self._linear:
+                self._roster_store.serve(sender, *roster.epoch_id)
             return
         index = roster.keys.index(sender)
         if index in self._signatures:
@@ -82,6 +100,8 @@ class HandoverSigner:
                 roster.cluster, roster.epoch, self._signed, tuple(self._signatures.items())
             )
             self._roster_store.record(self._handover, certified)
+            if self._collects:
+                self._ctx.multicast(roster.peers(), Handovers((certified,)))
             self._finish(certified)
 
     def _finish(self, certified: Certified) -> None:
@@ -91,8 +111,6 @@ class HandoverSigner:
         self._on_certified(certified)
 
     def _resend(self) -> None:
-        if ending := self._roster_store.ending(self._roster.cluster, self._roster.epoch):
-            self._finish(ending.certified)
-        else:
-            self._ctx.multicast(self._roster.peers(), self._own)
-            self._roster_store.ask(self._roster)
+        self._linear = False
+        self._ctx.multicast(self._roster.peers(), self._own)
+        self._roster_store.ask(self._roster)

@@ -2,19 +2,25 @@
 
 Each height runs `Consensus` on a block, applies it, and opens a coin (randNum) if the state machine
 needs one. When the epoch has ended, the log still serves its blocks to members that lag.
+
+While all is well, a height's first proposer is its *collector*: members send it their votes and
+their shares of the coin, and it passes on as many as are needed. A member that waits for longer
+than `resend` sends its own to all, and those who have finished answer it. So a faulty collector
+delays only its own heights.
 """
 
 from typing import Annotated, NamedTuple, Protocol
 
 from pydantic import Field
 
-from now.cluster.consensus import Consensus, Decided, NewRound, Polka, Proposal, Vote
+from now.cluster.consensus import Consensus
 from now.cluster.evidence import EvidencePool
 from now.cluster.rand_num import Deal, Dealings, Dealt, Opening, Reveal, Supply, Toss
+from now.cluster.votes import PRECOMMIT, Decided, NewRound, Polka, Proposal, Vote, Votes
 from now.runtime.backlog import Backlog
-from now.runtime.context import Context, Repeater, Timer
+from now.runtime.context import BLOCK_ANSWERS, Context, Repeater, Timer
 from now.runtime.roster import Roster
-from now.runtime.wire import Count, Id, messages
+from now.runtime.wire import Count, Id, digest, messages
 from now.runtime.writes import SHARED_BYTES, with_payloads
 from transport.codec import Malformed, pack, unpack
 
@@ -24,8 +30,7 @@ MAX_ITEM_BYTES = 3 * 2**20
 
 _CATCH_UP_BLOCKS = 8
 _CATCH_UP_BYTES = 4 * 2**20
-_OFFERED_BYTES = 2**16  # Every member offers blocks up to this size to one that lags.
-_OFFERS = 2  # How many members offer larger ones, on average.
+_OFFERED_BYTES = 2**16  # Blocks up to this size are offered to a member that lags.
 
 
 class Block(NamedTuple):
@@ -44,7 +49,7 @@ class Behind(NamedTuple):
     height: Count
 
 
-LogMessage = Proposal | Vote | NewRound | Polka | Decided | Behind | Deal | Dealt | Reveal
+LogMessage = Proposal | Vote | Votes | NewRound | Polka | Decided | Behind | Deal | Dealt | Reveal
 
 
 class Machine(Protocol):
@@ -56,6 +61,8 @@ class Machine(Protocol):
 
     def validate(self, items: tuple[bytes, ...]) -> bool | None:
         """None means that this node cannot tell yet. Call `Log.poke` when that may have changed."""
+
+    def is_silent(self, key: bytes) -> bool: ...
 
     def payload(self, item: bytes) -> bytes:
         """The part of a valid item that the machine goes on to store too, if any."""
@@ -74,6 +81,8 @@ class _Entry(NamedTuple):
     decided: Decided
     toss: Toss | None
     committed_at: int
+    answered: set[tuple[bytes, type]] | None
+    """Those who have fallen back on votes or shares. None if this node has sent its own to all."""
 
 
 class Log:
@@ -96,15 +105,22 @@ class Log:
         # The founders' log, whose cluster id is all zeros, collects no evidence.
         self._evidence = EvidencePool(ctx, roster) if any(roster.cluster) else None
         self._past = ctx.recovered.take(roster.cluster, roster.epoch)
-        self._supply = Supply(ctx, roster, height, self._on_receipt, self._past)
         self._opening: Opening | None = None
-        self._coin_resender = Repeater(ctx, self._resend_coin)
+        self._supply = self._new_supply()
+        self.collector = roster.peer(height)
+        """A member that has lately worked: the proposer of the last block."""
+        self._coin_resender = Repeater(ctx, self._resend_coin, BLOCK_ANSWERS)
         self._lagging = Timer()
         self._quiet_until = 0
 
     @property
     def busy(self) -> bool:
         return not self.stopped and (self._consensus.active or self._opening is not None)
+
+    def proposers(self) -> list[tuple[bytes, str]]:
+        """Whom to tell of new work: the next two, since the first may already have proposed."""
+        first = self.height + (self._opening is not None)
+        return list(dict(map(self.roster.peer, (first, first + 1))).items())
 
     def poke(self) -> None:
         """The machine may have work, or may now be able to validate a proposal."""
@@ -127,7 +143,7 @@ class Log:
         """Apply the blocks that were stored before a restart, and resume the undecided height."""
         past = self._past
         while not (self.stopped or self._opening) and (block := past.get((self.height, "block"))):
-            self.commit(unpack(Decided, block))
+            self.commit(unpack(Decided, block), linear=False)
             if self._opening and (shares := past.get((self.height, "shares"))):
                 self._on_reveal(self._ctx.key, self._opening.toss, unpack(Reveal, shares))
         if not (self.stopped or self._opening):
@@ -149,6 +165,8 @@ class Log:
         if self._evidence and isinstance(message, Vote | NewRound):
             for vote in [message] if isinstance(message, Vote) else message.votes():
                 self._evidence.see(sender, vote, self.height, self._consensus.round)
+        if isinstance(message, Vote | Reveal) and (entry := self._entries.get(message.height)):
+            self._answer(sender, message, entry)
         if isinstance(message, Behind):
             self.serve(sender, message.height)
         elif self.stopped:
@@ -164,6 +182,8 @@ class Log:
                 self._on_reveal(sender, self._opening.toss, message)
         elif isinstance(message, Vote):
             self._consensus.on_vote(sender, message)
+        elif isinstance(message, Votes):
+            self._consensus.on_votes(sender, message)
         elif isinstance(message, Proposal):
             self._consensus.on_proposal(sender, message)
         elif isinstance(message, Decided):
@@ -182,16 +202,18 @@ class Log:
             if entry.toss:
                 self._ctx.reply(peer, Reveal(*entry.decided.slot, entry.toss.shares()))
 
-    def offer(self, peer: bytes, height: int) -> None:
-        """Serve a member that has not asked, if it should have had that block by now.
+    def compare(self, peer: bytes, height: int) -> None:
+        """A member lacks the blocks from `height` on. Small ones that it should have are offered.
 
-        Every member sees that it lags. So that they do not swamp it, only some send large blocks.
+        Large ones it has to ask for, or all who see that it lags would swamp it.
         """
         ctx, entries = self._ctx, self._since(height)
-        if entries and ctx.now - entries[0].committed_at >= ctx.patience(ctx.timing.resend):
-            small = sum(len(entry.decided.block) for entry in entries) <= _OFFERED_BYTES
-            if small or ctx.dice.below(self.roster.size) < _OFFERS:
-                self.serve(peer, height)
+        overdue = entries and ctx.now - entries[0].committed_at >= ctx.patience(ctx.timing.resend)
+        if overdue and sum(len(entry.decided.block) for entry in entries) <= _OFFERED_BYTES:
+            self.serve(peer, height)
+        elif height > self.height and not (self.stopped or self._lagging.pending):
+            delay = ctx.patience(ctx.timing.resend)
+            self._lagging = ctx.after(delay, lambda: self.catch_up([peer]))
 
     def propose(self) -> bytes:
         items, room = [], MAX_ITEM_BYTES
@@ -211,11 +233,14 @@ class Log:
         except Malformed:
             return False
 
+    def is_silent(self, key: bytes) -> bool:
+        return self._machine.is_silent(key)
+
     def payloads(self, block: bytes) -> list[bytes]:
         items = unpack(Block, block).items if len(block) >= SHARED_BYTES else ()
         return [self._machine.payload(item) for item in items if len(item) >= SHARED_BYTES]
 
-    def commit(self, decided: Decided) -> None:
+    def commit(self, decided: Decided, *, linear: bool) -> None:
         """Store and apply a decided block, then reveal shares of a coin if it needs one."""
         stored = with_payloads(pack(decided), self.payloads(decided.block))
         self._ctx.persist((*decided.slot, "block"), stored)
@@ -226,16 +251,19 @@ class Log:
             self._supply.fix(block.dealings)
         self._machine.apply(block.items)
         self._ctx.blocks += 1
+        self.collector = self.roster.peer(self.height + decided.proof.round)
+        answered = set[tuple[bytes, type]]() if linear else None
         if not (self._supply.left and self._machine.wants_coin()):
-            self._entries[self.height] = _Entry(decided, None, self._ctx.now)
+            self._entries[self.height] = _Entry(decided, None, self._ctx.now, answered)
             # One faulty member's vote can start a height, so allow it one empty block a beat.
             if not (block.items or block.dealings):
                 self._quiet_until = self._ctx.now + self._ctx.timing.beat
             self._next_height()
             return
         toss, reveal = self._opening = self._supply.toss(self.height)
-        self._entries[self.height] = _Entry(decided, toss, self._ctx.now)
-        self._ctx.multicast(self.roster.peers(), reveal)
+        self._entries[self.height] = _Entry(decided, toss, self._ctx.now, answered)
+        few = dict([self.collector, (self._ctx.key, "")])
+        self._ctx.multicast(few.items() if linear else self.roster.peers(), reveal)
         self._coin_resender.stop()
         self._coin_resender.start()
         self._ctx.soon(self._replay)
@@ -249,6 +277,27 @@ class Log:
         if peers:
             behind = Behind(self.roster.cluster, self.roster.epoch, self.height)
             self._ctx.send(*self._ctx.dice.choice(peers), behind)
+
+    def on_receipts(self) -> None:
+        if not self._consensus.active:
+            self.poke()
+
+    def _answer(self, sender: bytes, message: Vote | Reveal, entry: _Entry) -> None:
+        """Tell a member that has fallen back, once, what the collector has told this one."""
+        decided, asker = entry.decided, (sender, type(message))
+        if entry.answered is None or asker in entry.answered or sender == self._ctx.key:
+            return
+        if self.roster.peer(decided.height)[0] in (sender, self._ctx.key):
+            return
+        entry.answered.add(asker)
+        if isinstance(message, Vote):
+            block_id, signatures = digest(decided.block), decided.proof.signatures
+            self._ctx.reply(sender, Votes(*decided.slot, PRECOMMIT, block_id, signatures))
+        elif entry.toss:
+            self._ctx.reply(sender, Reveal(*decided.slot, entry.toss.shares()))
+
+    def _new_supply(self) -> Supply:
+        return Supply(self._ctx, self.roster, self.height, self, self._past)
 
     def _since(self, height: int) -> list[_Entry]:
         entries, room = [], _CATCH_UP_BYTES
@@ -281,16 +330,14 @@ class Log:
         else:
             self._supply.on_receipt(member, message.receipt)
 
-    def _on_receipt(self) -> None:
-        if not self._consensus.active:
-            self.poke()
-
     def _on_reveal(self, sender: bytes, toss: Toss, reveal: Reveal) -> None:
         if not all(toss.add(dealer, member, share) for dealer, member, share in reveal.shares):
             self._ctx.blame(sender, "revealed a false share")
         if coin := toss.outcome():
-            self._opening = None
-            self._ctx.persist((*reveal.slot, "shares"), pack(reveal._replace(shares=toss.shares())))
+            self._opening, opened = None, reveal._replace(shares=toss.shares())
+            if self.collector[0] == self._ctx.key:
+                self._ctx.multicast(self.roster.peers(), opened)
+            self._ctx.persist((*reveal.slot, "shares"), pack(opened))
             self._ctx.persist((*reveal.slot, "coin"), coin)
             self._machine.draw(coin)
             self._next_height(used_up=not self._supply.left)
@@ -305,7 +352,8 @@ class Log:
         if self.stopped:
             return
         if used_up:
-            self._supply = Supply(self._ctx, self.roster, self.height, self._on_receipt, self._past)
+            self._supply = self._new_supply()
+        self._supply.send_receipt()
         self._consensus = Consensus(self._ctx, self, self.height, self._quiet_until)
         self._early.release(self.height - 1)
         self._ctx.soon(self._replay)

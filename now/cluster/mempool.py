@@ -6,6 +6,9 @@ as in Bracha's broadcast. More than `f` echoes include an honest one, so they ar
 proposer takes an item only after a quorum's echoes, when every honest member is sure to believe it.
 So nobody can get a false item into a block, or spoil one by showing an item to the proposer alone.
 
+A member first echoes to the next proposers alone, since nearly always all have witnessed the item.
+If it applies and is not logged within `resend`, the member falls back, and echoes to all.
+
 An item that is not believed is kept as bytes, and its echoes are charged to their senders. A sender
 that has no room left loses its own oldest echo.
 """
@@ -15,15 +18,17 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.cluster.acceptance import ClusterMessage
+from now.cluster.log import Log
 from now.cluster.roster_store import RosterStore
-from now.runtime.context import Context
+from now.cluster.sending import ClusterMessage
+from now.runtime.context import BLOCK_ANSWERS, Context, Timer
 from now.runtime.roster import Roster
 from now.runtime.wire import Count, Digest, Id, digest, items, messages
 
 _ECHOES = 256
 _SENDER_BYTES = 4 * 2**20
 _OVERHEAD = 768
+_ANSWERS = 2 * BLOCK_ANSWERS  # An item may just miss a block.
 _REPEAT_BEATS = 2
 _KEEP_BEATS = 30
 _PROPOSE_BEATS = _KEEP_BEATS - 3  # No item is proposed that others may be about to forget.
@@ -59,7 +64,10 @@ class _Entry:
         "item",
         "logged",
         "logged_in",
+        "renewed",
         "silent",
+        "since",
+        "told",
         "voters",
         "witnessed",
     )
@@ -69,11 +77,14 @@ class _Entry:
         self.item: object = None
         self.voters: set[bytes] = set()
         self.witnessed = False
+        self.renewed = False
         self.believed = False
         self.logged = False
         self.logged_in = 0
         self.beats = 0
         self.silent = 0  # Beats since this node last echoed it.
+        self.told: set[bytes] = set()  # The proposers that it has echoed it to.
+        self.since: int | None = None  # When it first did so.
 
 
 class _Unbelieved:
@@ -101,6 +112,7 @@ class Mempool:
         is_repeat: Callable[[object], bool],
         on_belief: Callable[[object], None],
         on_change: Callable[[], None],
+        log: Callable[[], Log],
     ) -> None:
         """`is_repeat` knows of items that were logged before this node had its seat."""
         self._ctx = ctx
@@ -110,19 +122,25 @@ class Mempool:
         self._is_repeat = is_repeat
         self._on_belief = on_belief
         self._on_change = on_change
+        self._log = log
         self._entries: dict[bytes, _Entry] = {}
         self._open: dict[bytes, _Entry] = {}  # Believed, at hand, and not logged.
         self._unbelieved: dict[bytes, _Unbelieved] = {}
-        self._echoes: list[bytes] = []
+        self._echoing: dict[bytes, _Entry] = {}  # Believed, and not yet echoed to all.
+        self._fallback = Timer()
         self._next_roster: Roster | None = None
         self._retired = False
 
-    def witness(self, item: object) -> None:
-        """Believe and echo an item, for a reason of this node's own."""
+    def witness(self, item: object, *, renewed: bool = False) -> None:
+        """Believe and echo an item, for a reason of this node's own.
+
+        If it is `renewed`, every later roster gets that reason too, and need not be shown the item.
+        """
         data = items.encode(item)
         item_id = digest(data)
         entry = self._entries.setdefault(item_id, _Entry())
         entry.data, entry.item, entry.witnessed = data, item, True
+        entry.renewed = renewed
         self._believe(item_id, entry)
 
     def on_echo(self, sender: bytes, echo: Echo) -> None:
@@ -170,19 +188,49 @@ class Mempool:
         entry.data, entry.item, entry.beats = None, None, 0
         entry.logged_in, entry.voters = self._roster.epoch, set()
         self._open.pop(item_id, None)
+        self._echoing.pop(item_id, None)
+
+    def send_echoes(self) -> None:
+        """Echo what applies to the proposers that lack it, or to all if it is overdue."""
+        if not self._echoing:
+            return
+        ctx, log = self._ctx, self._log()
+        echoes = {peer: list[bytes]() for peer in log.proposers()}
+        overdue, dues = [], []
+        for item_id, entry in list(self._echoing.items()):
+            if entry.item is not None and not self._applicable(entry.item):
+                continue
+            if entry.since is None:
+                entry.since, entry.beats, entry.silent = ctx.now, 0, 0
+            # Blocks that are under way may hold it up, or hold it already.
+            held_up = log.busy or entry.told - {key for key, _ in echoes}
+            due = entry.since + ctx.patience(ctx.timing.resend, _ANSWERS if held_up else 1)
+            if due <= ctx.now:
+                overdue.append(item_id)
+                del self._echoing[item_id]
+                continue
+            dues.append(due)
+            for (key, _), item_ids in echoes.items():
+                if key not in entry.told:
+                    entry.told.add(key)
+                    item_ids.append(item_id)
+        for peer, item_ids in echoes.items():
+            self._echo([peer], item_ids)
+        self._echo(list(self._roster.peers()), overdue)
+        self._fallback.cancel()
+        if dues:
+            self._fallback = ctx.after(min(dues) - ctx.now, self.send_echoes)
 
     def hand_over(self, next_roster: Roster) -> None:
         """Go on in the next roster, and show its newcomers what is not logged yet."""
-        newcomers = [
-            (key, address) for key, address in next_roster.peers() if key not in self._roster.keys
-        ]
         for entry in self._unlogged().values():
-            self._echo_item(next_roster, newcomers, entry)
+            self._echo_item(next_roster, next_roster.newcomers(self._roster), entry)
         self._roster = next_roster
 
     def retire(self, next_roster: Roster | None) -> None:
         """This node is not in the next roster. Pass on what is not logged, now and from now on."""
-        self._send_echoes()
+        self._echoing.clear()
+        self._fallback.cancel()
         self._retired, self._next_roster = True, next_roster
         for item_id, entry in self._unlogged().items():
             self._believe(item_id, entry)
@@ -190,11 +238,11 @@ class Mempool:
     def close(self) -> None:
         """Let go of the owner, so that both are freed without the cycle collector."""
         self._open.clear()
-        del self._applicable, self._on_belief, self._on_change
+        del self._applicable, self._on_belief, self._on_change, self._log
 
     def beat(self) -> None:
         """Repeat what is waiting, and forget what is old: its source asks again if it must."""
-        every = self._ctx.beats(_REPEAT_BEATS * self._ctx.timing.beat)
+        every = self._ctx.beats(_REPEAT_BEATS * self._ctx.timing.beat, _ANSWERS)
         for item_id, entry in list(self._entries.items()):
             entry.beats += 1
             entry.silent += 1
@@ -202,6 +250,7 @@ class Mempool:
                 self._refund_voters(item_id, entry)
                 del self._entries[item_id]
                 self._open.pop(item_id, None)
+                self._echoing.pop(item_id, None)
             elif item_id in self._open and entry.silent >= every and self._applicable(entry.item):
                 entry.silent = 0
                 self._echo_item(self._roster, self._roster.peers(), entry)
@@ -215,7 +264,7 @@ class Mempool:
         return {
             item_id: entry
             for item_id, entry in self._open.items()
-            if entry.witnessed or self._applicable(entry.item)
+            if not entry.renewed and (entry.witnessed or self._applicable(entry.item))
         }
 
     def _reopen_if_echoed(self, sender: bytes, item_id: bytes, epoch: int) -> None:
@@ -293,12 +342,12 @@ class Mempool:
             self._refund_voters(item_id, entry)
             entry.believed, entry.beats, entry.silent = True, 0, 0
             if not self._retired:
-                self._echoes.append(item_id)
-                self._ctx.soon(self._send_echoes)
+                self._echoing[item_id] = entry
+                self._ctx.soon(self.send_echoes)
         if self._retired:
             if entry.data:
-                if self._next_roster:
-                    self._echo_item(self._next_roster, self._next_roster.peers(), entry)
+                if (roster := self._next_roster) and not entry.renewed:
+                    self._echo_item(roster, roster.peers(), entry)
                 self.logged(entry.data)
             return
         if entry.data and item_id not in self._open:
@@ -312,10 +361,7 @@ class Mempool:
                 peers, ItemEcho(roster.cluster, roster.epoch, self._roster.epoch, entry.data)
             )
 
-    def _send_echoes(self) -> None:
-        echoes, self._echoes = self._echoes, []
-        for start in range(0, len(echoes), _ECHOES):
-            echo = Echo(
-                self._roster.cluster, self._roster.epoch, tuple(echoes[start : start + _ECHOES])
-            )
-            self._ctx.multicast(self._roster.peers(), echo)
+    def _echo(self, peers: list[tuple[bytes, str]], item_ids: list[bytes]) -> None:
+        for start in range(0, len(item_ids), _ECHOES):
+            some = tuple(item_ids[start : start + _ECHOES])
+            self._ctx.multicast(peers, Echo(*self._roster.epoch_id, some))

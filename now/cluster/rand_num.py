@@ -3,13 +3,16 @@
 This is the paper's Algorithm 7, "Distributed random number generation: randNum". Every random
 choice that a cluster makes comes from it.
 
-1. Deal. Each member deals Shamir shares of `SECRETS` secrets, with a commitment to each share.
+1. Deal. A member deals Shamir shares of `SECRETS` secrets, with a commitment to each share.
 2. Sign. Each member signs a receipt for the dealings whose shares it holds.
 3. Fix. A block fixes `f + 1` dealings that a quorum has signed for. One of them is honest, so the
    coins are unknown when they are fixed.
 4. Reveal. Once a block that needs a coin is committed, and no sooner, members reveal their shares.
 5. Open. `f + 1` honest members hold shares of each fixed dealing, so its secret is recovered
    whoever goes silent. The coin is the hash of the `f + 1` secrets.
+
+At first only `f + 1` members deal, and receipts go to the next proposers alone. If a coin is wanted
+and none is fixed within `resend`, every member deals, and sends its receipt to all.
 
 Where it departs from Algorithm 7:
 
@@ -22,12 +25,12 @@ Where it departs from Algorithm 7:
   each integer is drawn. Steps 1 to 3 run ahead of need, for `SECRETS` coins at a time.
 """
 
-from collections.abc import Callable, Container
-from typing import Annotated, NamedTuple
+from collections.abc import Container
+from typing import Annotated, NamedTuple, Protocol
 
 from pydantic import Field
 
-from now.cluster.consensus import Slot
+from now.cluster.votes import Slot
 from now.crypto import shamir
 from now.runtime.context import Context, Timer
 from now.runtime.recovered import Records
@@ -99,6 +102,15 @@ class Reveal(NamedTuple):
         return Slot(self.cluster, self.epoch, self.height)
 
 
+class Host(Protocol):
+    """The log that a `Supply` works for."""
+
+    def proposers(self) -> list[tuple[bytes, str]]: ...
+
+    def on_receipts(self) -> None:
+        """A quorum has sent receipts, so `Supply.proposal` may have dealings."""
+
+
 class Supply:
     """Steps 1 to 4, at one member, for the next `SECRETS` coins of a roster."""
 
@@ -107,7 +119,7 @@ class Supply:
         ctx: Context,
         roster: Roster,
         height: int,
-        on_receipt: Callable[[], None],
+        host: Host,
         past: Records,
     ) -> None:
         """`past` is what the log had stored before a restart. No supply is dealt twice."""
@@ -116,7 +128,7 @@ class Supply:
         self.left = 0
         """Coins that are fixed and not used yet."""
         self._ctx = ctx
-        self._on_receipt = on_receipt
+        self._host = host
         self._index = roster.keys.index(ctx.key)
         self._held: dict[int, Deal] = {}
         self._digests = [b""] * roster.size
@@ -125,46 +137,62 @@ class Supply:
         self._fixed: dict[int, bytes] = {}
         self._proposal: Dealings | None = None
         self._grace = Timer()
-        stored = past.get((height, "coin", "dealt"))
-        self._dealt = unpack(tuple[bytes, ...], stored) if stored else self._deal()
-        self._commitments = b"".join(
-            shamir.commit(_piece(shares, secret))
-            for secret in range(SECRETS)
-            for shares in self._dealt
-        )
+        self._told: set[bytes] = set()  # Those who have been sent this node's latest receipt.
+        self._receipt: Receipt | None = None
+        self._to_all = False
+        self._deals: list[Deal] = []
         for dealer in range(roster.size):
             if deal := past.get((height, "coin", dealer)):
                 self.on_deal(dealer, unpack(Deal, deal))
-        self.resend()
+        stored = past.get((height, "coin", "dealt"))
+        if stored or self._index in self._first_dealers():
+            self._deal(unpack(tuple[bytes, ...], stored) if stored else self._draw())
 
     # 1. Deal
 
-    def _deal(self) -> tuple[bytes, ...]:
+    def _first_dealers(self) -> list[int]:
+        return [(self.height - turn) % self.roster.size for turn in range(self.roster.f + 1)]
+
+    def _draw(self) -> tuple[bytes, ...]:
         """Choose this node's secrets, and return each member's shares of them."""
         roster = self.roster
         secrets = [shamir.deal(self._ctx.dice, roster.size, roster.f) for _ in range(SECRETS)]
         dealt = tuple(b"".join(shares) for shares in zip(*secrets, strict=True))
-        self._persist("dealt", pack(dealt))
+        self._ctx.persist((*self._slot, "coin", "dealt"), pack(dealt))
         return dealt
 
-    def resend(self) -> None:
-        """Deal to whoever has not signed for this node's dealing, and repeat its own receipt."""
-        if self._fixed:
-            return
-        for index, peer in enumerate(self.roster.peers()):
+    def _deal(self, dealt: tuple[bytes, ...]) -> None:
+        commitments = b"".join(
+            shamir.commit(_piece(shares, secret)) for secret in range(SECRETS) for shares in dealt
+        )
+        self._deals = [Deal(*self._slot, commitments, shares) for shares in dealt]
+        self._send_deals()
+
+    def _send_deals(self) -> None:
+        """To whoever has not signed for this node's dealing."""
+        for index, deal in enumerate(self._deals):
             receipt = self._receipts.get(index)
             if receipt is None or not receipt.dealings[self._index]:
-                self._ctx.send(*peer, Deal(*self._slot, self._commitments, self._dealt[index]))
-        if receipt := self._receipts.get(self._index):
-            self._ctx.multicast(self.roster.peers(), Dealt(*self._slot, receipt))
+                self._ctx.send(*self.roster.peer(index), deal)
+
+    def resend(self) -> None:
+        """Deal, whether or not this node is among the first, and send its receipt to all."""
+        if self._fixed:
+            return
+        if self._deals:
+            self._send_deals()
+        else:
+            self._deal(self._draw())
+        self._to_all, self._told = True, set()
+        self.send_receipt()
 
     # 2. Sign
 
     def on_deal(self, dealer: int, deal: Deal) -> None:
-        """Keep a good dealing. Sign once all have dealt, or a grace period after `f + 1` have."""
+        """Keep a good dealing. Sign once all that are due are here, or a grace after `f + 1`."""
         if dealer in self._held or (self._fixed and dealer not in self._fixed):
             return
-        if len(deal.commitments) != len(self._commitments) or any(
+        if len(deal.commitments) != SECRETS * self.roster.size * _SIZE or any(
             shamir.commit(_piece(deal.shares, secret))
             != _piece(deal.commitments, secret * self.roster.size + self._index)
             for secret in range(SECRETS)
@@ -173,8 +201,8 @@ class Supply:
             return
         self._held[dealer] = deal
         self._digests[dealer] = digest(deal.commitments)
-        self._persist(dealer, pack(deal))
-        if len(self._held) == self.roster.size:
+        self._ctx.persist_later((*self._slot, "coin", dealer), pack(deal))
+        if len(self._held) == self.roster.size or self._held.keys() == {*self._first_dealers()}:
             self._grace.cancel()
             self._sign_receipt()
         elif len(self._held) > self.roster.f and not self._grace.pending:
@@ -185,9 +213,18 @@ class Supply:
         if not self._fixed:
             dealings = tuple(self._digests)
             signature = self._ctx.sign(b"receipt", pack((self._slot, dealings)))
-            receipt = Receipt(self._index, dealings, signature)
-            self._verified.add(receipt)
-            self._ctx.multicast(self.roster.peers(), Dealt(*self._slot, receipt))
+            self._receipt, self._told = Receipt(self._index, dealings, signature), set()
+            self._verified.add(self._receipt)
+            self._ctx.must_sync = True  # It promises that the shares are kept.
+            self.send_receipt()
+
+    def send_receipt(self) -> None:
+        """To those who may propose the dealings, and do not have it yet."""
+        if self._receipt and not self._fixed:
+            peers = self.roster.peers() if self._to_all else self._host.proposers()
+            untold = [(key, address) for key, address in peers if key not in self._told]
+            self._told.update(key for key, _ in untold)
+            self._ctx.multicast(untold, Dealt(*self._slot, self._receipt))
 
     def on_receipt(self, member: int, receipt: Receipt) -> None:
         if receipt.member != member or len(receipt.dealings) != self.roster.size:
@@ -199,7 +236,7 @@ class Supply:
         if known is None or known.dealings.count(b"") > receipt.dealings.count(b""):
             self._receipts[member] = receipt
             if len(self._receipts) >= self.roster.quorum:
-                self._on_receipt()
+                self._host.on_receipts()
 
     # 3. Fix
 
@@ -276,14 +313,11 @@ class Supply:
         """Dealings and receipts take the square of the roster's size, and past epochs are kept."""
         self._grace.cancel()
         self._held = {dealer: deal for dealer, deal in self._held.items() if dealer in dealers}
-        self._receipts, self._verified, self._proposal = {}, set(), None
+        self._receipts, self._verified, self._proposal, self._deals = {}, set(), None, []
 
     @property
     def _slot(self) -> Slot:
         return Slot(self.roster.cluster, self.roster.epoch, self.height)
-
-    def _persist(self, part: int | str, value: bytes) -> None:
-        self._ctx.persist((*self._slot, "coin", part), value)
 
     def _genuine(self, receipt: Receipt) -> bool:
         if receipt in self._verified:

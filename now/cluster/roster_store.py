@@ -12,6 +12,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
+from now.runtime.backlog import Backlog
 from now.runtime.context import Context
 from now.runtime.roster import Certified, EpochId, Handover, Roster
 from now.runtime.wire import Count, Id, messages
@@ -114,17 +115,36 @@ class RosterStore:
         lineage = self._lineages.get(cluster)
         return lineage.rosters.get(epoch) if lineage else None
 
-    def speaker(self, cluster: bytes, epoch: int) -> Roster | None:
-        """A roster that may still speak for its cluster. Older ones only verify their handovers."""
-        lineage = self._lineages.get(cluster)
-        if lineage is None or lineage.ended_before(epoch, self._ctx.now - self._ctx.timing.linger):
+    def speaker(self, cluster: bytes, epoch: int, within: int | None = None) -> Roster | None:
+        """A roster that may still speak for its cluster. Older ones only verify their handovers.
+
+        It may for `linger` after its end, or for the time given.
+        """
+        lineage, since = self._lineages.get(cluster), within or self._ctx.timing.linger
+        if lineage is None or lineage.ended_before(epoch, self._ctx.now - since):
             return None
         return lineage.rosters.get(epoch)
+
+    def recent_members(self, cluster: bytes) -> dict[bytes, str]:
+        """The addresses, by key, of a cluster's members now and in about the last beat."""
+        members: dict[bytes, str] = {}
+        lately = self._ctx.patience(self._ctx.timing.beat)
+        epoch = latest.epoch if (latest := self.latest(cluster)) else 0
+        while roster := self.speaker(cluster, epoch, within=lately):
+            members, epoch = dict(roster.peers()) | members, epoch - 1
+        return members
 
     def rosters(self, cluster: bytes) -> list[Roster]:
         """The rosters that may still speak for a cluster."""
         speakers = (self.speaker(cluster, epoch) for epoch in self._lineages[cluster].rosters)
         return [roster for roster in speakers if roster]
+
+    def replay(self, cluster: bytes, early: Backlog[EpochId]) -> None:
+        """Hand on the messages that have waited for a roster of this cluster that is now known."""
+        lineage = self._lineages.get(cluster)
+        for epoch in list(lineage.rosters) if early and lineage else ():
+            for sender, message in early.release((cluster, epoch)):
+                self._ctx.handle(sender, message)
 
     def names(self, key: bytes) -> bool:
         """Whether any roster that this node holds has this member."""
@@ -141,13 +161,6 @@ class RosterStore:
     def dissolved(self, cluster: bytes) -> bool:
         lineage = self._lineages.get(cluster)
         return lineage is not None and lineage.latest.epoch in lineage.endings
-
-    def is_settled(self, roster: Roster) -> bool:
-        """Whether this is its cluster's latest roster, and all members have had time to know."""
-        lineage, ctx = self._lineages.get(roster.cluster), self._ctx
-        if lineage is None or lineage.latest.epoch != roster.epoch:
-            return False
-        return ctx.now - lineage.changed_at >= ctx.patience(ctx.timing.grace)
 
     def audience(self, cluster: bytes) -> Audience:
         """Whom to send a cluster message to.

@@ -13,8 +13,9 @@ Holding a seat:
     replica, replicas       this node's copy of a cluster's state, and what it proposes for the log
     relay                   passing on walks, offers and decisions
     queues                  pacing joins, and telling joiners why they wait
-    failure_detector        heartbeats and suspicion within the cluster
-    round_trips             how slow the network is, from those heartbeats
+    exchange_queue          having several joins and leaves share an exchange
+    pings, failure_detector who is silent within the cluster, and signed suspicion of them
+    round_trips             how slow the network is, from those pings
     cluster_monitor         probing other clusters
 
 Keeping order:

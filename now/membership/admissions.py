@@ -54,7 +54,8 @@ class Admissions:
         state = replica.state
         # To drop members that have come back before those that have not could cost the quorum.
         recovering = state.is_arbiter and state.links and not replica.detector.steady
-        for item in (*self.objections(state), *self.confirmations(state)):
+        replica.exchange_queue.confirm(self.confirmations(state))
+        for item in self.objections(state):
             if not (recovering and isinstance(item, Drop) and item.key in state.members):
                 replica.mempool.witness(item)
 

@@ -1,6 +1,6 @@
 """Watching other clusters: whether they still work, and whether dormant ones work again.
 
-Each beat a member sends a probe to one member of one contact. Without a healthy answer, it asks all
+Every few beats a member probes one member of one contact. Without a healthy answer, it asks all
 members of that contact until a majority says that the cluster works. A probe also names both
 epochs, so neighbours with nothing to say notice a handover that they have missed. And it shows who
 is banned, for a cluster that was away when that was announced.
@@ -20,6 +20,7 @@ from now.runtime.roster import Roster
 from now.runtime.wire import Count, Digest, Id, digest, messages
 
 _PROBE_BEATS = 2
+_SAMPLE_BEATS = 4
 
 
 @messages.tag(43)
@@ -103,9 +104,10 @@ class ClusterMonitor:
                 if overdue:
                     self._mempool.witness(Suspend(cluster, state.wakes))
         awake = [cluster for cluster in state.contacts if cluster not in state.dormant]
-        for clusters in (awake, list(state.dormant)):
-            if clusters:
-                self.sample(clusters[self._beats % len(clusters)])
+        if awake and self._beats % _SAMPLE_BEATS == 0:
+            self.sample(awake[self._beats // _SAMPLE_BEATS % len(awake)])
+        if dormant_ones := list(state.dormant):
+            self.sample(dormant_ones[self._beats % len(dormant_ones)])
 
     def sample(self, cluster: bytes) -> None:
         """Probe one random member of a cluster."""

@@ -1,29 +1,18 @@
 """Failure detection within a cluster.
 
-Silence is counted in this node's own beats, not in time. A node whose loop is starved misses its
-beats too, and so accuses nobody. Eviction takes a quorum's signed suspicion in one epoch.
+A member suspects one that has missed its own `pings` for long enough. Eviction takes a quorum's
+signed suspicion in one epoch.
 """
 
-from typing import Annotated, NamedTuple
-
-from pydantic import Field
+from collections.abc import Callable
+from typing import NamedTuple
 
 from now.machine.leave import Evict
-from now.membership.round_trips import STAMP_SIZE, RoundTrips
+from now.membership.pings import Pings
 from now.runtime.context import Context
 from now.runtime.roster import Roster
-from now.runtime.wire import MAX_MEMBERS, Count, Id, Key, Signature, messages
+from now.runtime.wire import Count, Id, Key, Signature, messages
 from transport.codec import pack
-
-
-@messages.tag(40)
-class Heartbeat(NamedTuple):
-    cluster: Id
-    epoch: Count
-    height: Count
-    """The height of the first block that the sender lacks."""
-    stamps: Annotated[bytes, Field(max_length=STAMP_SIZE * MAX_MEMBERS)] = b""
-    """See `RoundTrips`."""
 
 
 @messages.tag(41)
@@ -42,10 +31,8 @@ class _Suspicion(NamedTuple):
 class FailureDetector:
     """Finds the silent members of a roster, and whether the roster as a whole has stalled."""
 
-    def __init__(self, ctx: Context, roster: Roster) -> None:
-        self.heard = {ctx.key}
-        """The members that have sent this replica a heartbeat, which they send only to members."""
-        self.round_trips = RoundTrips(ctx)
+    def __init__(self, ctx: Context, roster: Roster, height: Callable[[], int]) -> None:
+        self.pings = Pings(ctx, roster, height, lambda: ctx.soon(self._accuse))
         self._no_quorum_since: int | None = None
         self._no_progress_since: int | None = None
         self._disturbed_at: int | None = None
@@ -55,7 +42,7 @@ class FailureDetector:
         self._busy_beats = 0
         self._ctx = ctx
         self._roster = roster
-        self._missed = dict.fromkeys(roster.keys, 0)
+        self._accused_at: dict[bytes, int] = {}
         self._suspicions: dict[bytes, dict[int, _Suspicion]] = {}
 
     @property
@@ -81,26 +68,14 @@ class FailureDetector:
 
     def enter(self, roster: Roster) -> None:
         self._roster = roster
-        self._missed = {key: self._missed.get(key, 0) for key in roster.keys}
-        self.heard.intersection_update(roster.keys)
+        self.pings.enter(roster)
         self._suspicions.clear()
+        self._accused_at.clear()
         self._accuse()
 
     def silent(self) -> list[bytes]:
-        limit = self._ctx.timing.suspect // self._ctx.timing.beat
-        return [key for key, missed in self._missed.items() if missed > limit]
-
-    def hear(self, key: bytes) -> None:
-        if key in self._missed:
-            self._missed[key] = 0
-            self.heard.add(key)
-
-    def send_heartbeat(self, height: int) -> None:
-        ctx, roster = self._ctx, self._roster
-        if (round_trip := self.round_trips.median(roster)) is not None:
-            ctx.note_round_trip(round_trip)
-        heartbeat = Heartbeat(*roster.epoch_id, height, self.round_trips.stamps(roster))
-        ctx.multicast(roster.peers(), heartbeat)
+        limit = self._limit(self._ctx.timing.suspect)
+        return [key for key, missed in self.pings.missed().items() if missed >= limit]
 
     def beat(self, height: int, *, busy: bool) -> None:
         ctx = self._ctx
@@ -108,8 +83,6 @@ class FailureDetector:
             self.disturb()
         self._beaten_at = ctx.now
         self._watch_progress(height, busy=busy)
-        for key in self._missed:
-            self._missed[key] += 1
         before = ctx.now - ctx.patience(2 * ctx.timing.beat)
         self._suspicions = {
             key: fresh
@@ -120,7 +93,7 @@ class FailureDetector:
 
     def on_suspect(self, sender: bytes, suspect: Suspect) -> None:
         roster = self._roster
-        if suspect.epoch != roster.epoch or not {sender, suspect.key} <= self._missed.keys():
+        if suspect.epoch != roster.epoch or not {sender, suspect.key} <= {*roster.keys}:
             return
         if self._ctx.verify(
             sender, b"suspect", _accusation(roster, suspect.key), suspect.signature
@@ -165,21 +138,28 @@ class FailureDetector:
         if overdue and self._no_progress_since is None:
             self._no_progress_since = self._ctx.now
 
+    def _limit(self, silence: int) -> int:
+        """In missed pings. The first is sent up to a beat after the silence has begun."""
+        return max(1, silence // self._ctx.timing.beat - 1)
+
     def _accuse(self) -> None:
-        roster, silent = self._roster, self.silent()
-        if roster.size - len(silent) < roster.quorum:
+        ctx, roster = self._ctx, self._roster
+        if roster.size - len(self.silent()) < roster.quorum:
             # It may be this node that is cut off, and no eviction could be decided anyway.
             if self._no_quorum_since is None:
-                self._no_quorum_since = self._ctx.now
+                self._no_quorum_since = ctx.now
             return
         if self._no_quorum_since is not None:  # The rest may be about to come back as well.
             self._no_quorum_since = None
-            self._missed = dict.fromkeys(roster.keys, 0)
-            return
-        limit = self._ctx.beats(self._ctx.timing.suspect)
-        for key in (key for key in silent if self._missed[key] > limit):
-            signature = self._ctx.sign(b"suspect", _accusation(roster, key))
-            self._ctx.multicast(roster.peers(), Suspect(*roster.epoch_id, key, signature))
+            self.pings.start_afresh()
+        missed, limit = self.pings.missed(), self._limit(ctx.patience(ctx.timing.suspect))
+        lately = ctx.now - ctx.timing.beat
+        self._accused_at = {key: at for key, at in self._accused_at.items() if at > lately}
+        for key in missed if roster.size - len(missed) >= roster.quorum else ():
+            if missed[key] >= limit and key not in self._accused_at:
+                self._accused_at[key] = ctx.now
+                signature = ctx.sign(b"suspect", _accusation(roster, key))
+                ctx.multicast(roster.peers(), Suspect(*roster.epoch_id, key, signature))
 
 
 def _accusation(roster: Roster, key: bytes) -> bytes:

@@ -112,6 +112,9 @@ class Founding:
             and all(founder.params == self.discovery.params for founder in founders)
         )
 
+    def is_silent(self, key: bytes) -> bool:
+        return False
+
     def payload(self, record: bytes) -> bytes:
         return b""
 

@@ -21,8 +21,10 @@ REJOINING. A split, or a change of other members, needs no MOVING.
 from enum import Enum, auto
 from functools import partial
 
-from now.cluster.acceptance import NODE, Acceptance
+from now.cluster.acceptance import Acceptance
+from now.cluster.attestation import Attestations
 from now.cluster.roster_store import RosterStore
+from now.cluster.sending import NODE, Accepted, ClusterSender
 from now.machine.batch import Announcement, AnnouncementKind
 from now.machine.clusterization import clusterize
 from now.machine.effects import Effects
@@ -98,12 +100,14 @@ class Lifecycle:
         self._roster_store = roster_store
         self._seeds = seeds
         self._listener = listener
-        self.acceptance = Acceptance(ctx, roster_store, self._on_cluster_message)
+        self.attestations = Attestations(ctx)
+        self.acceptance = Acceptance(ctx, roster_store, self.attestations, self._on_cluster_message)
+        self.sender = ClusterSender(ctx, roster_store, self.attestations)
         self.limits = AdmissionLimits(ctx)
         self.hooks.beliefs[Join] = self.limits.on_belief
         self.replicas = Replicas(
             Services(
-                ctx, roster_store, self.acceptance, self.limits, self.hooks, listener.has_delivered
+                ctx, roster_store, self.sender, self.limits, self.hooks, listener.has_delivered
             ),
             self._on_block,
             self._mine,
@@ -228,15 +232,12 @@ class Lifecycle:
             return self._founding.waiting_for()
         return self.joiner.waiting_for()
 
-    def request(self, item: object) -> None:
-        """Ask this node's cluster to log a `Leave`, or an item that the node has signed."""
-        if self.current:
-            send_request(self._ctx, self.current.roster, item)
-
     # What drives it.
 
     def beat(self) -> None:
+        self.attestations.beat()
         self.acceptance.beat()
+        self.sender.beat()
         self.replicas.beat()
         self.limits.beat()
         self.admissions.beat(replica.state for replica in self.replicas.live)
@@ -300,11 +301,11 @@ class Lifecycle:
             self._listener.on_seated(predecessor)
         self._review()
 
-    def _on_cluster_message(self, target: bytes, data: bytes) -> None:
-        if target != NODE:
-            self.replicas.on_cluster_message(target, data)
+    def _on_cluster_message(self, accepted: Accepted) -> None:
+        if accepted.target != NODE:
+            self.replicas.on_cluster_message(accepted)
             return
-        message = items.decode(data)
+        message = items.decode(accepted.data)
         if isinstance(message, Referral) and self._mine(message.member):
             self.joiner.follow(message.member, message.roster)
         elif handler := self.hooks.node_messages.get(type(message)):
@@ -398,7 +399,8 @@ class Lifecycle:
     def _ask_to_leave(self) -> None:
         if self.current and self.record and not self.banned:
             self._leave_asked = self.current.roster
-            self.request(Leave(self.record.key, self.record.incarnation))
+            leave = Leave(self.record.key, self.record.incarnation)
+            send_request(self._ctx, self.current.roster, leave)
             self._leave_resender.start()
         else:
             self._leave_resender.stop()

@@ -19,13 +19,14 @@ from now.machine.join import Join, Placement
 from now.machine.records import Member, Purpose
 from now.machine.state import State
 from now.membership.admission_limits import AdmissionLimits
+from now.membership.pings import Pings
 from now.runtime.context import Context
 from now.runtime.roster import Roster
 from now.runtime.wire import Count, Id, items, messages
 
 _HELD = 1024
 _REPORT_BEATS = 4
-_EXCHANGE_ANSWERS = 10  # Seating a joiner, and its exchange, take about as long as so many answers.
+_EXCHANGE_ANSWERS = 2  # A joiner's share of an exchange takes about as long as so many answers.
 
 
 class Queue(IntEnum):
@@ -70,12 +71,13 @@ class JoinQueue:
     """
 
     def __init__(
-        self, ctx: Context, limits: AdmissionLimits, mempool: Mempool, state: State
+        self, ctx: Context, limits: AdmissionLimits, mempool: Mempool, state: State, pings: Pings
     ) -> None:
         self._ctx = ctx
         self._limits = limits
         self._mempool = mempool
         self._state = state
+        self._pings = pings
         self._requests: dict[bytes, _Request] = {}  # By key.
         self._busy_at: int | None = None  # When the cluster last had a join under way.
         self._beats = 0
@@ -149,6 +151,8 @@ class JoinQueue:
             for each in self._requests.values()
             if each.witnessed_at is not None and each.witnessed_at > lately
         )
+        if len(self._pings.missed()) > self._state.roster.f:  # It is slower than it knows yet.
+            return False
         if not ctx.overloaded:
             return under_way < Placement.at_once
         rested = self._busy_at is None or now - self._busy_at >= ctx.patience(0, _EXCHANGE_ANSWERS)

@@ -7,9 +7,9 @@ links. A former member goes on passing them, so a walk survives a handover on it
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from now.cluster.acceptance import Acceptance
 from now.cluster.mempool import Mempool
 from now.cluster.roster_store import RosterStore
+from now.cluster.sending import ClusterSender
 from now.machine import rand_cl, transition, two_phase
 from now.machine.bans import Ban, BanList
 from now.machine.dormancy import LinkWoken
@@ -27,6 +27,7 @@ _REFERRALS = 6
 _BANS = 1024
 _REFERRAL_BEATS = 4
 _WALK_ANSWERS = 16  # A walk, and the blocks at its end, take about as long as so many answers.
+_POLL_ANSWERS = 8  # A message each way, and a block or two at the other end.
 _GATHER_ANSWERS = 4
 _BACKOFFS = 2
 
@@ -56,7 +57,7 @@ class Relay:
         self,
         ctx: Context,
         roster_store: RosterStore,
-        acceptance: Acceptance,
+        sender: ClusterSender,
         mempool: Mempool,
         state: State,
     ) -> None:
@@ -66,7 +67,7 @@ class Relay:
         self.walk_timer = WalkTimer(ctx, roster_store, state.roster, state.walks)
         self._ctx = ctx
         self._roster_store = roster_store
-        self._acceptance = acceptance
+        self._sender = sender
         self._mempool = mempool
         self._state = state
         self._beats = 0
@@ -96,13 +97,13 @@ class Relay:
 
     def on_poll(self, sender: bytes, poll: Poll) -> None:
         if transition.may_ack(self._state, poll.ack):
-            self._acceptance.answer(self.speaker, sender, poll.requester, poll.ack)
+            self._sender.answer(self.speaker, sender, poll.requester, poll.ack)
 
     def tell_bans(self, peer: bytes, cluster: bytes) -> None:
         banned = sorted(self._state.banned.items()) if cluster in self.neighbors else []
         for start in range(0, len(banned), _BANS):
             bans = BanList(tuple(banned[start : start + _BANS]))
-            self._acceptance.answer(self.speaker, peer, cluster, bans)
+            self._sender.answer(self.speaker, peer, cluster, bans)
 
     def dispatch(self, effects: Effects) -> None:
         """Send what a block has given rise to."""
@@ -151,7 +152,8 @@ class Relay:
 
     def _poll(self, cluster: bytes, ack: Ack, wait: _Wait) -> None:
         ctx = self._ctx
-        if ctx.now - wait.polled_at < ctx.patience(ctx.timing.resend << min(wait.polls, 3), 2):
+        delay = ctx.patience(2 * ctx.timing.resend << min(wait.polls, 2), _POLL_ANSWERS)
+        if ctx.now - wait.polled_at < delay:
             return
         wait.polled_at, wait.polls = ctx.now, wait.polls + 1
         if entry := self._state.outbox.get(ack.outbox_key):
@@ -171,10 +173,10 @@ class Relay:
             if target := state.contacts.get(entry.target):
                 referrals += [Referral(member, target) for member in entry.decision.members]
         for referral in referrals:
-            self._acceptance.tell(self.speaker, [referral.member.peer], referral)
+            self._sender.tell(self.speaker, [referral.member.peer], referral)
 
     def _say(self, target: bytes, message: object) -> None:
-        self._acceptance.say(self.speaker, target, message)
+        self._sender.say(self.speaker, target, message)
 
     def _pass_on(self, hop: Hop) -> None:
         target, hop = rand_cl.forward(self._state, self.routes, hop)
@@ -228,7 +230,7 @@ class Relay:
 
     def _refer(self, speaker: Roster, referral: Referral, sent: int) -> None:
         """Send a referral a few times, which is cheaper than keeping track of who has heard."""
-        self._acceptance.tell(speaker, [referral.member.peer], referral)
+        self._sender.tell(speaker, [referral.member.peer], referral)
         if sent + 1 < _REFERRALS:
             delay = self._ctx.patience(self._ctx.timing.resend << sent)
             self._ctx.after(delay, lambda: self._refer(speaker, referral, sent + 1))

@@ -1,14 +1,14 @@
 """A node's replica of one cluster: the state, the log that drives it, and what to propose."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Annotated, NamedTuple, Protocol
 
 from pydantic import Field
 
-from now.cluster.acceptance import Acceptance
 from now.cluster.log import Log
 from now.cluster.mempool import Mempool
 from now.cluster.roster_store import MAX_EPOCHS, RosterStore
+from now.cluster.sending import ClusterSender
 from now.machine import exchange, transition
 from now.machine.batch import MAX_POST_BYTES
 from now.machine.contacts import RosterUpdate
@@ -21,6 +21,7 @@ from now.machine.state import State
 from now.machine.transition import Outcome, Upgrade
 from now.membership.admission_limits import AdmissionLimits
 from now.membership.cluster_monitor import ClusterMonitor
+from now.membership.exchange_queue import ExchangeQueue
 from now.membership.failure_detector import FailureDetector
 from now.membership.hooks import Hooks
 from now.membership.queues import JoinQueue
@@ -33,6 +34,7 @@ from now.runtime.wire import Count, Id, items, messages
 # one has waited for half of `linger`. The rosters that they end are held until then.
 _UNLOGGED_HANDOVERS = 8
 _OPEN_REQUESTS = 4
+_MISSED_PINGS = 2  # After so many, a member loses its turns to propose.
 _ASKERS = 1024  # Nodes whose requests are heard in one beat.
 _UPGRADE = items.encode(Upgrade(VERSION))
 
@@ -46,8 +48,12 @@ class Request(NamedTuple):
     item: Annotated[bytes, Field(max_length=MAX_POST_BYTES + 512)]
 
 
-def send_request(ctx: Context, roster: Roster, item: object) -> None:
-    ctx.multicast(roster.peers(), Request(roster.cluster, roster.epoch, items.encode(item)))
+def send_request(
+    ctx: Context, roster: Roster, item: object, peers: Iterable[tuple[bytes, str]] | None = None
+) -> None:
+    """To the whole roster, unless `peers` are given."""
+    request = Request(roster.cluster, roster.epoch, items.encode(item))
+    ctx.multicast(roster.peers() if peers is None else peers, request)
 
 
 class OwnItem(Protocol):
@@ -62,7 +68,7 @@ class Services(NamedTuple):
 
     ctx: Context
     roster_store: RosterStore
-    acceptance: Acceptance
+    sender: ClusterSender
     limits: AdmissionLimits
     hooks: Hooks
     has_delivered: Callable[[BatchId], bool]
@@ -100,9 +106,10 @@ class Replica:
             state.is_recent,
             services.hooks.on_belief,
             self.poke,
+            lambda: self.log,
         )
-        self.relay = Relay(ctx, roster_store, services.acceptance, self.mempool, state)
-        self.detector = FailureDetector(ctx, state.roster)
+        self.relay = Relay(ctx, roster_store, services.sender, self.mempool, state)
+        self.detector = FailureDetector(ctx, state.roster, lambda: self.log.height)
         self.monitor = ClusterMonitor(ctx, roster_store, self.mempool, state)
         self.log = Log(ctx, state.roster, state.height + 1, self)
         self._ctx = ctx
@@ -111,7 +118,8 @@ class Replica:
         self._on_block = on_block
         self._effects = Effects()
         self._signed = {kind: make(self) for kind, make in services.hooks.signed_items.items()}
-        self._joins = JoinQueue(ctx, services.limits, self.mempool, state)
+        self._joins = JoinQueue(ctx, services.limits, self.mempool, state, self.detector.pings)
+        self.exchange_queue = ExchangeQueue(ctx, self.mempool, state)
         self._asked: set[bytes] = set()
         self._granted: dict[tuple[type, bytes], list[bytes]] = {}
         self._trust_contacts()
@@ -145,6 +153,7 @@ class Replica:
     def enter_next_epoch(self) -> None:
         """Go on into the epoch that the state has reached."""
         self.relay.hand_over(self.state.roster)
+        self.detector.pings.hand_over(self.state.roster)
         roster = self.relay.speaker = self.state.roster
         self.log = Log(self._ctx, roster, self.state.height + 1, self)
         self.mempool.hand_over(roster)
@@ -158,6 +167,8 @@ class Replica:
         self.log.stop()
         if next_roster:
             self.relay.hand_over(next_roster)
+            self.detector.pings.hand_over(next_roster)
+        self.detector.pings.stop()
         self.mempool.retire(next_roster)
         for queue in self._signed.values():
             queue.stop()
@@ -165,6 +176,7 @@ class Replica:
     def close(self) -> None:
         """Break the reference cycles of a retired replica whose logs are closed."""
         self.mempool.close()
+        self.detector.pings.close()
         self._signed.clear()
 
     def beat(self) -> None:
@@ -178,6 +190,7 @@ class Replica:
                 self.poke()
             self._update_contacts()
             self._joins.beat(working=self.working)
+            self.exchange_queue.release()
             self.relay.beat(working=self.working)
             self.monitor.beat(healthy=self.healthy)
 
@@ -197,7 +210,7 @@ class Replica:
         elif sender not in self._asked and len(self._asked) < _ASKERS:
             self._asked.add(sender)
             if isinstance(item, Leave):
-                self.mempool.witness(item)
+                self.exchange_queue.add(item)
             elif self.retired_at is None:  # Or else the joiner asks the next roster.
                 self._joins.add(item, working=self.working)
 
@@ -263,6 +276,9 @@ class Replica:
                 return False
         return verdict
 
+    def is_silent(self, key: bytes) -> bool:
+        return self.detector.pings.missed().get(key, 0) >= _MISSED_PINGS
+
     def payload(self, data: bytes) -> bytes:
         item = items.decode(data)
         queue = self._signed.get(type(item))
@@ -303,6 +319,7 @@ class Replica:
         self._on_block(self, effects, outcome)
         if self.retired_at is None:
             self._joins.release()
+            self._ctx.soon(self.mempool.send_echoes)
 
     def applicable(self, item: object) -> bool:
         return transition.applicable(self.state, item)

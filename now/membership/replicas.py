@@ -15,12 +15,14 @@ from now.cluster.handover import AskSnapshot, Endorse, HandoverSigner, Snapshot
 from now.cluster.log import Log, LogMessage
 from now.cluster.mempool import Echo, ItemEcho
 from now.cluster.roster_store import Handovers
+from now.cluster.sending import Accepted
 from now.machine.effects import Effects
 from now.machine.records import Member
 from now.machine.state import State
 from now.machine.transition import Outcome
 from now.membership.cluster_monitor import Probe
-from now.membership.failure_detector import Heartbeat, Suspect
+from now.membership.failure_detector import Suspect
+from now.membership.pings import Alarm, Heartbeat, Silences
 from now.membership.relay import Poll
 from now.membership.replica import Replica, Request, Services
 from now.membership.walk_ages import WalkAges
@@ -31,7 +33,7 @@ from now.runtime.wire import digest, items
 _EARLY_BEATS = 10
 _EARLY_MESSAGES = 1024
 
-_ReplicaMessage = Echo | ItemEcho | Request | WalkAges | Suspect
+_ReplicaMessage = Echo | ItemEcho | Request | WalkAges | Suspect | Alarm | Silences
 
 
 @dataclass(slots=True)
@@ -60,8 +62,7 @@ class _Start(NamedTuple):
 class _EarlyMessage(NamedTuple):
     """A cluster message for a cluster that this node may be about to enter."""
 
-    target: bytes
-    data: bytes
+    accepted: Accepted
     at: int
 
 
@@ -120,6 +121,8 @@ class Replicas:
             term.replica.replaying = False
             term.replica.detector.disturb()
         self._stored = None
+        for replica in self.live:  # It may have been evicted meanwhile.
+            replica.detector.pings.ping_all()
 
     def latest(self, cluster: bytes) -> Replica | None:
         """The replica of a cluster that this node is in, or has lately left."""
@@ -180,14 +183,17 @@ class Replicas:
 
         self._ctx.soon(run)
 
-    def on_cluster_message(self, target: bytes, data: bytes) -> None:
-        if replica := self._latest.get(target):
-            message = items.decode(data)
-            replica.relay.on_cluster_message(message)
-            if handler := self._services.hooks.cluster_messages.get(type(message)):
-                handler(replica, message)
+    def on_cluster_message(self, accepted: Accepted) -> None:
+        if replica := self._latest.get(accepted.target):
+            if replica.retired_at is not None and (accepted.epoch or 0) > replica.roster.epoch:
+                return  # Its successors have it too.
+            message = items.decode(accepted.data)
+            with self._services.sender.because_of(accepted):
+                replica.relay.on_cluster_message(message)
+                if handler := self._services.hooks.cluster_messages.get(type(message)):
+                    handler(replica, message)
         elif len(self._early_messages) < _EARLY_MESSAGES:
-            self._early_messages.append(_EarlyMessage(target, data, self._ctx.now))
+            self._early_messages.append(_EarlyMessage(accepted, self._ctx.now))
 
     def handed_over_at(self) -> int | None:
         """When the last of this node's epochs was certified, if it is in none any more."""
@@ -299,6 +305,7 @@ class Replicas:
             self._roster_store,
             roster,
             handover,
+            term.log.collector,
             lambda certified: self._publish(roster, handover, certified, contacts, joiners),
         )
         self.replay(roster)
@@ -346,8 +353,8 @@ class Replicas:
     def _replay_messages(self) -> None:
         held, self._early_messages = self._early_messages, []
         for early in held:
-            if early.target in self._latest:
-                self.on_cluster_message(early.target, early.data)
+            if early.accepted.target in self._latest:
+                self.on_cluster_message(early.accepted)
             else:
                 self._early_messages.append(early)
 
@@ -374,6 +381,13 @@ class Replicas:
             replica.on_request(sender, message)
         elif isinstance(message, WalkAges):
             replica.relay.walk_timer.hear(sender, message)
+        elif replica.retired_at is not None:
+            return
+        elif isinstance(message, Alarm):
+            replica.detector.pings.on_alarm(sender, message)
+        elif isinstance(message, Silences):
+            if before := self._roster_store.roster(message.cluster, message.epoch - 1):
+                replica.detector.pings.on_silences(sender, before, message)
         else:
             replica.detector.on_suspect(sender, message)
             replica.poke()
@@ -401,13 +415,11 @@ class Replicas:
         cluster, epoch = heartbeat.cluster, heartbeat.epoch
         term, roster = self._terms.get((cluster, epoch)), self._roster_store.roster(cluster, epoch)
         if term and sender in term.log.roster.keys:
-            term.log.offer(sender, heartbeat.height)
+            term.log.compare(sender, heartbeat.height)
         for replica in self.live:
             # A member that is further behind than anyone remembers will never catch up.
             if replica.roster.cluster == cluster and (epoch >= replica.roster.epoch or roster):
-                replica.detector.hear(sender)
-                if roster:
-                    replica.detector.round_trips.hear(sender, roster, heartbeat.stamps)
+                replica.detector.pings.on_heartbeat(sender, heartbeat)
                 if epoch > replica.roster.epoch:
                     self._roster_store.compare(sender, cluster, epoch)
 
@@ -426,6 +438,9 @@ class Replicas:
                     replica.relay.tell_bans(sender, probe.cluster)
 
     def _on_rosters_of(self, cluster: bytes) -> None:
+        for term in self._terms.values():
+            if term.signer and term.signer.certified_at is None:
+                term.signer.check()
         for replica in self.live:
             if cluster in replica.state.contacts:
                 replica.poke()

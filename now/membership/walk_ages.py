@@ -53,7 +53,7 @@ class WalkTimer:
         """Most walks end within `grace`, and are not worth a message."""
         ages = [(walk, self.age(walk)) for walk in self._began if walk not in answered]
         if ages := [each for each in ages if each[1] >= self._ctx.timing.grace][:_WALKS]:
-            newcomers = [peer for peer in next_roster.peers() if peer[0] not in roster.keys]
+            newcomers = next_roster.newcomers(roster)
             self._ctx.multicast(newcomers, WalkAges(*next_roster.epoch_id, tuple(ages)))
 
     def hear(self, sender: bytes, message: WalkAges) -> None:

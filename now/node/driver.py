@@ -1,14 +1,16 @@
-"""The driver: one task and one timer that connect a core to a transport, a store and a clock.
+"""The driver connects a core to a transport, a store and a clock.
 
 The core does no I/O, so all of it happens here, in turns. A turn feeds the core the packets that
 have come, flushes it, makes its writes durable, and only then delivers its notes and sends its
-packets.
+packets. Most turns take one small packet, so they are plain callbacks: waking a task costs more.
 """
 
 import asyncio
 import contextlib
 import time
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 from now.core import Core, Output
 from now.errors import Error
@@ -27,6 +29,13 @@ def clock() -> int:
     return time.monotonic_ns() // 1_000_000
 
 
+class _Running(NamedTuple):
+    core: Core
+    before_flush: Callable[[], None]
+    after_flush: Callable[[Output], None]
+    ended: asyncio.Future[None]
+
+
 class Driver:
     """Runs one core's turns, whenever a packet, a call or the core's deadline asks for one."""
 
@@ -35,7 +44,9 @@ class Driver:
         self._use(transport)
         self._store = store
         self._halted = False
-        self._due = asyncio.Event()
+        self._running: _Running | None = None
+        self._due = False
+        self._busy = True  # No turn may be scheduled: one is, or is under way, or `run` is not.
         self._timer: asyncio.TimerHandle | None = None
         self._timer_deadline = 0
 
@@ -57,48 +68,80 @@ class Driver:
 
     def on_packet(self, peer: bytes, packet: bytes) -> None:
         self._inbox.put(peer, packet)
-        self._due.set()
+        self.wake()
 
     def wake(self) -> None:
         """Ask for a turn. All that comes before it starts shares its one flush."""
-        self._due.set()
+        self._due = True
+        if not self._busy:
+            self._busy = True
+            self._loop.call_soon(self._step, self._begin_turn)
 
     def halt(self) -> None:
         """End `run` after the turn under way, whose deliveries the store may already count."""
         self._halted = True
-        self._due.set()
+        self.wake()
 
     async def run(
         self, core: Core, before_flush: Callable[[], None], after_flush: Callable[[Output], None]
     ) -> None:
         """Drive the core until it has left, or `halt`. What it raises is a broken invariant."""
+        self._loop = asyncio.get_running_loop()
+        self._running = _Running(core, before_flush, after_flush, self._loop.create_future())
+        self._busy = False
+        self.wake()
         try:
-            while not self._halted:
-                self._due.clear()
-                self._inbox.serve(lambda *packet: core.receive(clock(), *packet), _TURN_SECONDS)
-                before_flush()
-                output = core.flush(clock())
-                if self._store.pending:
-                    output = output._replace(notes=[*self._store.pending, *output.notes])
-                # Nobody may hear of what depends on these writes until they are durable. Packets
-                # and calls that come meanwhile share the next turn, and so its one sync.
-                await self._store.commit(output.writes, output.notes)
-                after_flush(output)
-                for packet in output.packets:
-                    self.transport.send(packet.peer, packet.address, packet.data)
-                if output.deadline is None:
-                    return
-                self._wake_by(output.deadline)
-                if delay := self._inbox.delay():
-                    self._wake_by(clock() + 1 + int(1000 * delay))
-                if delay == 0 or self._due.is_set():
-                    await asyncio.sleep(0)
-                else:
-                    await self._due.wait()
+            await self._running.ended
         finally:
+            self._running, self._busy = None, True
             self._inbox.clear()
             if self._timer:
                 self._timer.cancel()
+
+    def _step(self, step: Callable[[_Running], None]) -> None:
+        if (running := self._running) and not running.ended.done():
+            try:
+                step(running)
+            except Exception as error:  # noqa: BLE001 - `run` raises it
+                running.ended.set_exception(error)
+
+    def _begin_turn(self, running: _Running) -> None:
+        if self._halted:
+            running.ended.set_result(None)
+            return
+        core, store, self._due = running.core, self._store, False
+        self._inbox.serve(lambda peer, data: core.receive(clock(), peer, data), _TURN_SECONDS)
+        running.before_flush()
+        output = core.flush(clock())
+        if store.pending:
+            output = output._replace(notes=[*store.pending, *output.notes])
+        elif not output.writes:
+            self._end_turn(output, running)
+            return
+        # Nobody may hear of what depends on these writes until they are durable. Packets and calls
+        # that come meanwhile share the next turn, and so its one sync.
+        store.commit(output.writes, output.notes, partial(self._on_commit, output))
+
+    def _on_commit(self, output: Output, confirm: Callable[[], None]) -> None:
+        def step(running: _Running) -> None:
+            confirm()
+            self._end_turn(output, running)
+
+        self._step(step)
+
+    def _end_turn(self, output: Output, running: _Running) -> None:
+        running.after_flush(output)
+        for peer, address, data in output.packets:
+            self.transport.send(peer, address, data)
+        if (deadline := output.deadline) is None:
+            running.ended.set_result(None)
+            return
+        if delay := self._inbox.delay():
+            deadline = min(deadline, clock() + 1 + int(1000 * delay))
+        self._wake_at(deadline)
+        self._busy = False
+        if self._due or delay == 0:
+            self.wake()
 
     def _use(self, transport: Transport) -> None:
         self.transport = transport
@@ -117,17 +160,16 @@ class Driver:
         self._store.port = Address.parse(transport.address).port
         return transport.address
 
-    def _wake_by(self, deadline: int) -> None:
-        # The timer is only ever moved earlier: an idle turn now and then is cheaper than moving
-        # it on every turn. A timer that the loop fires early costs no more than that.
+    def _wake_at(self, deadline: int) -> None:
         if self._timer:
-            if self._timer_deadline <= deadline:
+            if self._timer_deadline == deadline:
                 return
             self._timer.cancel()
-        delay = max(0, deadline - clock()) / 1000
-        self._timer = asyncio.get_running_loop().call_later(delay, self._on_timer)
+        # The loop rounds to milliseconds, and a turn that came early would do nothing.
+        delay = max(0, deadline + 1 - clock()) / 1000
+        self._timer = self._loop.call_later(delay, self._on_timer)
         self._timer_deadline = deadline
 
     def _on_timer(self) -> None:
         self._timer = None
-        self._due.set()
+        self.wake()

@@ -14,7 +14,7 @@ from now.runtime.clock import MAX_SLOWDOWN, Clock
 from now.runtime.recovered import Path, Recovered
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
-from now.runtime.wire import messages
+from now.runtime.wire import Signatures, messages
 from now.runtime.writes import Write
 from over import Dice
 from transport.codec import MAX_BUNDLE, Malformed
@@ -33,6 +33,9 @@ _REPLY_BYTES = 256 * 2**20
 _LAG_TURNS = 8
 _MAX_LAG = 500
 _ROUND_TRIPS = 2
+
+BLOCK_ANSWERS = 3
+"""A block takes five steps through its collector, or about as long as so many answers."""
 
 
 class Packet(NamedTuple):
@@ -154,6 +157,11 @@ class Context:
             self._replied_in_all += len(data)
             self._outgoing.setdefault(key, []).append(data)
 
+    @property
+    def recipients(self) -> list[bytes]:
+        """The peers that get a packet in this turn anyway."""
+        return list(self._outgoing)
+
     def beat(self) -> None:
         self._replied, self._replied_in_all = {}, 0
         self._lag = self._lag * 3 // 4
@@ -193,14 +201,17 @@ class Context:
         return self._verify(key, self.admission.network, purpose, data, signature)
 
     def verify_quorum(
-        self,
-        roster: Roster,
-        purpose: bytes,
-        data: bytes,
-        signatures: tuple[tuple[int, bytes], ...],
+        self, roster: Roster, purpose: bytes, data: bytes, signatures: Signatures
     ) -> bool:
         """Whether exactly a quorum of distinct members signed `data`."""
-        return len(signatures) == len(dict(signatures)) == roster.quorum and all(
+        enough = len(signatures) == roster.quorum
+        return enough and self.verify_members(roster, purpose, data, signatures)
+
+    def verify_members(
+        self, roster: Roster, purpose: bytes, data: bytes, signatures: Signatures
+    ) -> bool:
+        """Whether these are distinct members' signatures of `data`."""
+        return len(signatures) == len(dict(signatures)) and all(
             index < roster.size and self.verify(roster.keys[index], purpose, data, signature)
             for index, signature in signatures
         )
@@ -228,9 +239,9 @@ class Context:
         """A delay that takes this long in the driver's time, at the clock's present pace."""
         return math.ceil(delay / self.clock.slowdown)
 
-    def beats(self, delay: int) -> int:
+    def beats(self, delay: int, answers: int = 1) -> int:
         """The `patience` of a time-out that is counted in beats."""
-        return self.patience(delay) // self.timing.beat
+        return self.patience(delay, answers) // self.timing.beat
 
     def note_round_trip(self, milliseconds: int) -> None:
         self.round_trip, self._measured_at = milliseconds, self.now
@@ -289,15 +300,17 @@ class Context:
 class Repeater:
     """Runs an action at growing intervals, from `start` until `stop`."""
 
-    def __init__(self, ctx: Context, action: Callable[[], None]) -> None:
+    def __init__(self, ctx: Context, action: Callable[[], None], answers: int = 1) -> None:
+        """What it waits for takes so many `answers` in a row."""
         self.runs = 0
+        self._answers = answers
         self._ctx = ctx
         self._action = action
         self._timer = Timer()
 
     def start(self) -> None:
         if not self._timer.pending:
-            delay = self._ctx.patience(self._ctx.timing.resend << min(self.runs, 3))
+            delay = self._ctx.patience(self._ctx.timing.resend << min(self.runs, 3), self._answers)
             self._timer = self._ctx.after(delay, self._run)
 
     def stop(self) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count, repeat
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 EventKind = Literal["joined", "left", "failed", "moved", "split", "merged", "misbehaved"]
 
@@ -18,6 +18,17 @@ class Message:
     """Counts the sender's broadcasts over all topics, from 1. It is 0 in a direct message."""
     payload: bytes
     direct: bool = False
+
+
+class _Draft:
+    """Becomes a broadcast's `Message`, whose own constructor takes three times as long."""
+
+    __slots__ = Message.__slots__
+
+    def __init__(self, sender: str, topic: str, seq: int, payload: bytes) -> None:
+        self.sender, self.topic, self.seq = sender, topic, seq
+        self.payload, self.direct = payload, False
+        self.__class__ = Message  # type: ignore[assignment]
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,7 +48,8 @@ class Broadcasts:
 
     def __iter__(self) -> Iterator[Message]:
         seqs = count(self.first)
-        return map(Message, repeat(self.sender), repeat(self.topic), seqs, self.payloads)
+        drafts = map(_Draft, repeat(self.sender), repeat(self.topic), seqs, self.payloads)
+        return cast(Iterator[Message], drafts)
 
 
 @dataclass(frozen=True, slots=True)

@@ -59,6 +59,15 @@ class Roster(NamedTuple):
         index = number % len(self.keys)
         return self.keys[index], self.addresses[index]
 
+    def newcomers(self, before: "Roster") -> list[tuple[bytes, str]]:
+        return [(key, address) for key, address in self.peers() if key not in before.keys]
+
+    def counterparts(self, key: bytes, other: "Roster") -> list[tuple[bytes, str]]:
+        """The members of `other` whose places overlap this member's, with both laid on one line."""
+        index = self.keys.index(key)
+        first, end = index * other.size // self.size, -(-(index + 1) * other.size // self.size)
+        return [other.peer(place) for place in range(first, end)]
+
     def among(self, voters: Container[bytes]) -> int:
         """How many members are among `voters`."""
         return sum(map(voters.__contains__, self.keys))

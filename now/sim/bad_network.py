@@ -2,17 +2,18 @@
 
 import random
 
-from now.cluster.acceptance import Envelope
-from now.cluster.consensus import PRECOMMIT, Decided, NewRound, Polka, Proposal, Vote
+from now.apps.broadcast.push import Push
 from now.cluster.handover import Endorse
 from now.cluster.mempool import Echo
 from now.cluster.rand_num import Deal, Reveal
 from now.cluster.roster_store import Handovers
+from now.cluster.sending import Attested, Envelope
+from now.cluster.votes import PRECOMMIT, Decided, NewRound, Polka, Proposal, Vote, Votes
 from now.sim.packets import messages_in
 from now.sim.world import Host, NetworkConditions, World
 
-_CONSENSUS = (Proposal, Vote, NewRound, Polka, Decided)
-_CHOICES = (*_CONSENSUS, Deal, Reveal, Endorse, Handovers, Envelope, Echo)
+_CONSENSUS = (Proposal, Vote, Votes, NewRound, Polka, Decided)
+_CHOICES = (*_CONSENSUS, Deal, Reveal, Endorse, Handovers, Envelope, Attested, Echo, Push)
 
 
 def bad_conditions(dice: random.Random) -> NetworkConditions:
@@ -34,7 +35,7 @@ class AdversarialScheduler:
         coalition, dice = world.coalition, world.random
         rosters = coalition.clusters()
         self._half = {key for r in rosters for key in r.keys if coalition.deceives(r, key)}
-        self._kind = dice.choice([None, Vote, dice.choice(_CHOICES)])
+        self._kind = dice.choice([None, Vote, Votes, dice.choice(_CHOICES)])
         self._delay = dice.randrange(world.timing.propose // 2, world.timing.suspect // 3)
 
     def __call__(self, sender: Host, receiver: Host, packet: bytes) -> int:

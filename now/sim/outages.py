@@ -8,17 +8,19 @@ import random
 from collections.abc import Callable
 
 from now.apps.agree.records import Subject
-from now.apps.broadcast.gossip import Have, Vouch
-from now.cluster.acceptance import Envelope
-from now.cluster.consensus import Decided, Vote
+from now.apps.broadcast.push import Collected, Push
+from now.apps.broadcast.repair import Have, Vouch
+from now.cluster.attestation import Attestation
 from now.cluster.handover import Endorse, Snapshot
 from now.cluster.mempool import Echo
 from now.cluster.roster_store import Handovers
+from now.cluster.sending import Attested, Envelope
+from now.cluster.votes import Decided, Vote, Votes
 from now.core import Output
 from now.runtime import quorum
 from now.runtime.settings import Params, Timing
 from now.sim.checks.applications import ROLL
-from now.sim.packets import messages_in
+from now.sim.packets import batch_origin, messages_in
 from now.sim.run import Run
 from now.sim.world import Host
 
@@ -42,7 +44,10 @@ KINDS = ("quorum", "cluster", "partition", "twin", "batches", "messages")
 """Consecutive seeds go through them."""
 
 _STEP = 1_000
-_DELAYED = (Vote, Decided, Echo, Envelope, Endorse, Handovers, Snapshot, Have, Vouch)
+_DELAYED = (
+    *(Vote, Votes, Decided, Echo, Endorse, Handovers, Snapshot),
+    *(Envelope, Attestation, Attested, Collected, Push, Have, Vouch),
+)
 
 
 class Outages:
@@ -144,7 +149,7 @@ class Outages:
 
         def is_held(message: object) -> bool:
             if self.kind == "batches":
-                return isinstance(message, Vouch) and message.origin == origin
+                return batch_origin(message) == origin
             return type(message) is kind
 
         def scheduler(sender: Host, receiver: Host, packet: bytes) -> int:

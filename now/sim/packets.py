@@ -2,7 +2,10 @@
 
 from functools import lru_cache
 
-from now.cluster.consensus import Decided, NewRound, Polka, Proposal, Slot, Vote, VoteKind
+from now.apps.broadcast.push import Push
+from now.apps.broadcast.repair import Vouch
+from now.cluster.sending import Attested, Envelope
+from now.cluster.votes import Decided, NewRound, Polka, Proposal, Slot, Vote, VoteKind, Votes
 from now.runtime.wire import messages
 from transport.codec import Malformed
 
@@ -16,7 +19,21 @@ def messages_in(packet: bytes) -> tuple[object, ...]:
         return ()
 
 
-def slot_of(message: Proposal | Vote | NewRound | Polka | Decided) -> Slot:
+def cluster_messages_in(message: object) -> tuple[bytes, ...]:
+    """Those that a message carries in full."""
+    if isinstance(message, Attested):
+        return (message.message,)
+    return message.messages if isinstance(message, Envelope) else ()
+
+
+def batch_origin(message: object) -> bytes | None:
+    """Whose batches a node may accept on getting this message, if anyone's."""
+    if isinstance(message, Push):
+        return message.batch_id.origin
+    return message.origin if isinstance(message, Vouch) else None
+
+
+def slot_of(message: Proposal | Vote | Votes | NewRound | Polka | Decided) -> Slot:
     return Slot(message.cluster, message.epoch, message.height)
 
 

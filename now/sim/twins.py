@@ -9,7 +9,8 @@ import random
 from collections.abc import Callable
 from typing import NamedTuple
 
-from now.cluster.consensus import PREVOTE, Decided, NewRound, Polka, Proposal, Slot, Step, Vote
+from now.cluster.consensus import Step
+from now.cluster.votes import PREVOTE, Decided, NewRound, Polka, Proposal, Slot, Vote, Votes
 from now.membership.replica import Request
 from now.runtime import quorum
 from now.runtime.settings import Params, Timing
@@ -126,6 +127,8 @@ class Twins:
             case Vote():
                 round = message.round
                 step = Step.PREVOTE if message.kind == PREVOTE else Step.PRECOMMIT
+            case Votes():
+                round, step = 0, Step.PREVOTE if message.kind == PREVOTE else Step.PRECOMMIT
             case NewRound():
                 round, step = message.round - 1, Step.PRECOMMIT
             case Polka():

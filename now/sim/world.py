@@ -131,7 +131,7 @@ class World:
         self._alarms: defaultdict[int, list[Host]] = defaultdict(list)
         self._broken: dict[tuple[bytes, bytes], int] = {}
         self._queue_ends = 0.0  # When the packets that wait for `throughput` will all have gone.
-        self._verify = lru_cache(maxsize=2**15)(verify)
+        self.verify = lru_cache(maxsize=2**15)(verify)
         self._trace = hashlib.blake2b(digest_size=16)
 
     @property
@@ -314,7 +314,7 @@ class World:
             seeds=seeds,
             timing=self.timing,
             entropy=self.random.randbytes(32),
-            verify=self._verify,
+            verify=self.verify,
         )
         for listener in self.on_core:
             listener(core)

@@ -28,7 +28,7 @@ from now.config.config import Config, admission_of, founders_of
 from now.errors import StorageError
 from now.runtime.writes import Write
 from now.storage import database
-from now.storage.database import Damaged, Database, Header, Newer
+from now.storage.database import Damaged, Database, Header, Newer, Statement
 from now.storage.rows import Entries
 
 STATE = "state.db"
@@ -52,7 +52,7 @@ class _Marker(NamedTuple):
 
 
 class DataDir:
-    """The open data directory of one node. Every call blocks, so `Store` runs it in a thread."""
+    """The open data directory of one node. `Store` runs the calls that block in a thread."""
 
     def __init__(self, config: Config, log: BoundLogger, *, sync: bool) -> None:
         assert config.directory is not None
@@ -90,14 +90,22 @@ class DataDir:
         return header if pending else header._replace(notes=b""), entries
 
     def commit(self, writes: Iterable[Write], port: int, notes: bytes = b"") -> None:
-        """Commit the writes. If there are `notes`, call `confirm` just before delivering them."""
-        with self._reporting():
-            self._database.header = self._database.header._replace(
-                port=port, boot=self._boot, notes=notes
-            )
-            self._database.commit(writes)
-        if not notes:
-            self.confirm()
+        """The three steps below, at once."""
+        self.write(self.prepare(writes, port, notes))
+        self.confirm()
+
+    def prepare(self, writes: Iterable[Write], port: int, notes: bytes) -> list[Statement]:
+        """The part of a commit that does not block."""
+        header = self._database.header
+        self._database.header = header._replace(port=port, boot=self._boot, notes=notes)
+        return self._database.prepare(writes)
+
+    def write(self, statements: list[Statement]) -> None:
+        """Make a prepared commit. Call `confirm` just before delivering its notes."""
+        try:
+            self._database.commit(statements)
+        except (OSError, sqlite3.Error) as error:
+            raise StorageError(self._explain(error)) from error
 
     def confirm(self) -> None:
         """Record the last commit in the marker, which may lag the database but is never ahead.

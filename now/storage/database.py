@@ -21,6 +21,8 @@ from now.storage.rows import Entries, Row, Rows
 VERSION = 3
 """The version of the tables, and of the paths and values that the core stores in them."""
 
+Statement = tuple[str, Sequence[object]]
+
 _NOTES = ("notes",)
 _ROWS_AT_ONCE = 16  # Each number of rows is a statement of its own, which SQLite keeps compiled.
 _HOLES = "holes BLOB NOT NULL DEFAULT x''"
@@ -155,33 +157,40 @@ class Database:
             raise
         self._stored: Header | None = None
 
-    def commit(self, writes: Iterable[Write]) -> None:
-        """Apply the writes in their order, and store `header` as it now is: all or nothing."""
+    def prepare(self, writes: Iterable[Write]) -> list[Statement]:
+        """What applies the writes in their order, and stores `header` as it now is: all or nothing.
+
+        This touches no file. It must be followed by `commit`.
+        """
         changes = self._rows.changes([*writes, Write(_NOTES, self.header.notes or None)])
         row = self.header._replace(notes=b"")
         only_counts = row == self._stored
         row = self._stored = row._replace(commits=row.commits + 1)
         self.header = self.header._replace(commits=row.commits)
         values = [*changes, (None, self._rows.seal ^ rows.tag(*row), None, None)]
-        if only_counts and len(values) <= _ROWS_AT_ONCE:
-            self._insert(values)
-            return
-        self._sql.execute("BEGIN")
-        self._sql.execute(
-            "UPDATE header SET founder = ?, port = ?, boot = ?, news = x''",
-            (row.founder, row.port, row.boot),
-        )
-        for start in range(0, len(values), _ROWS_AT_ONCE):
-            self._insert(values[start : start + _ROWS_AT_ONCE])
-        self._sql.execute("COMMIT")
+        starts = range(0, len(values), _ROWS_AT_ONCE)
+        inserts = [_insert(values[start : start + _ROWS_AT_ONCE]) for start in starts]
+        if only_counts and len(inserts) == 1:
+            return inserts
+        update = "UPDATE header SET founder = ?, port = ?, boot = ?, news = x''"
+        return [
+            ("BEGIN", ()),
+            (update, (row.founder, row.port, row.boot)),
+            *inserts,
+            ("COMMIT", ()),
+        ]
+
+    def commit(self, statements: list[Statement]) -> None:
+        for statement in statements:
+            self._sql.execute(*statement)
 
     def close(self) -> None:
         self._sql.close()
 
-    def _insert(self, changes: Sequence[tuple[object, ...]]) -> None:
-        places = ", ".join(["(?, ?, ?, ?)"] * len(changes))
-        fields = [field for change in changes for field in change]
-        self._sql.execute(f"INSERT INTO changes VALUES {places}", fields)
+
+def _insert(changes: Sequence[tuple[object, ...]]) -> Statement:
+    places = ", ".join(["(?, ?, ?, ?)"] * len(changes))
+    return f"INSERT INTO changes VALUES {places}", [field for each in changes for field in each]
 
 
 def _verified(sql: sqlite3.Connection) -> tuple[Header, Entries]:

@@ -60,7 +60,7 @@ class Rows:
 
     def changes(self, writes: Iterable[Write]) -> list[Row]:
         """What these writes do, in their order. The index then takes it as done."""
-        payloads: dict[bytes, Row] = {}
+        payloads: dict[int, Row] = {}  # By `id`, since most come twice and hashing is slow.
         unused: list[bytes] = []
         for path, value in writes:
             name = _encode(path)
@@ -130,7 +130,7 @@ def tag(*fields: object) -> int:
     return int.from_bytes(digest, "big", signed=True)
 
 
-def _entry_row(name: bytes, value: bytes, payloads: dict[bytes, Row]) -> Row:
+def _entry_row(name: bytes, value: bytes, payloads: dict[int, Row]) -> Row:
     """Adds the rows of the value's payloads to `payloads`."""
     if not isinstance(value, WithPayloads):
         return Row.of(name, value)
@@ -139,11 +139,11 @@ def _entry_row(name: bytes, value: bytes, payloads: dict[bytes, Row]) -> Row:
         # A search for all of it would take as long again to prepare.
         at = value.find(payload[:SHARED_BYTES], start)
         if at >= 0 and value.startswith(payload, at):
-            if payload not in payloads:
-                payloads[payload] = _payload_row(payload)
+            if id(payload) not in payloads:
+                payloads[id(payload)] = _payload_row(payload)
             parts.append(value[start:at])
             kept += at - start
-            holes.append((kept, payloads[payload].name))
+            holes.append((kept, payloads[id(payload)].name))
             start = at + len(payload)
     return Row.of(name, b"".join([*parts, value[start:]]), msgpack.packb(holes))
 

@@ -2,8 +2,8 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import NamedTuple, TypeVar, cast
 
 from structlog.stdlib import BoundLogger
 
@@ -13,6 +13,7 @@ from now.runtime.writes import Write
 from now.storage import pending
 from now.storage.data_dir import DataDir
 from now.storage.rows import Entries
+from now.storage.thread import Done, StoreThread
 
 _T = TypeVar("_T")
 
@@ -41,8 +42,8 @@ class Store:
         """Notes that a crash has kept from the application. They belong with the next commit."""
         self._founder = founders_of(config) > 0
         self._data_dir = DataDir(config, log, sync=sync) if config.directory else None
-        self._thread = ThreadPoolExecutor(1, "now-store") if self._data_dir and sync else None
-        self._closing: Future[None] | None = None
+        self._thread = StoreThread() if self._data_dir and sync else None
+        self._closing: asyncio.Future[None] | None = None
 
     async def open(self) -> Stored:
         if self._data_dir is None:
@@ -51,17 +52,29 @@ class Store:
         self.port, self.pending = header.port, pending.decode(header.notes)
         return Stored(entries, header.founder and self._founder)
 
-    async def commit(self, writes: Sequence[Write], notes: Sequence[Note]) -> None:
-        """Return once the writes are durable. The notes then count as handed over.
+    def commit(
+        self,
+        writes: Sequence[Write],
+        notes: Sequence[Note],
+        on_done: Callable[[Callable[[], None]], None],
+    ) -> None:
+        """Make the writes durable. `on_done` then gets a function, to call just before it delivers.
 
-        After a `StorageError`, only `close` may follow.
+        That raises a `StorageError` if the commit has failed, after which only `close` may follow.
+        Otherwise the notes count as handed over, so a kill between it and the reader loses them.
         """
-        if (writes or self.pending) and (data_dir := self._data_dir):
-            encoded, self.pending = pending.encode(notes), []
-            await self._run(lambda: data_dir.commit(writes, self.port, encoded))
-            if encoded:
-                # On the loop: a kill between here and the reader loses the notes.
-                data_dir.confirm()
+        if (data_dir := self._data_dir) is None:
+            on_done(lambda: None)
+            return
+
+        def confirm(error: Exception | None) -> None:
+            if error:
+                raise error
+            data_dir.confirm()
+
+        statements, self.pending = data_dir.prepare(writes, self.port, pending.encode(notes)), []
+        write = partial(data_dir.write, statements)
+        self._submit(write, lambda _, error: on_done(partial(confirm, error)))
 
     async def clear(self) -> None:
         if self._data_dir:
@@ -71,14 +84,27 @@ class Store:
         """Release the directory, after any call under way. Cancelling this does not prevent it."""
         if self._data_dir and self._thread:
             if self._closing is None:
-                self._closing = self._thread.submit(self._data_dir.close)
-                self._thread.shutdown(wait=False)
-            await asyncio.shield(asyncio.wrap_future(self._closing))
-            self._thread.shutdown()
+                self._closing = self._run(self._data_dir.close)
+                self._thread.stop()
+            await asyncio.shield(self._closing)
+            self._thread.join()
         elif self._data_dir:
             self._data_dir.close()
 
-    async def _run(self, call: Callable[[], _T]) -> _T:
-        if self._thread is None:
-            return call()
-        return await asyncio.get_running_loop().run_in_executor(self._thread, call)
+    def _run(self, call: Callable[[], _T]) -> asyncio.Future[_T]:
+        future: asyncio.Future[_T] = asyncio.get_running_loop().create_future()
+
+        def done(result: object, error: Exception | None) -> None:
+            if error and not future.done():
+                future.set_exception(error)
+            elif not future.done():
+                future.set_result(cast(_T, result))
+
+        self._submit(call, done)
+        return future
+
+    def _submit(self, call: Callable[[], object], done: Done) -> None:
+        if self._thread:
+            self._thread.submit(call, done)
+        else:
+            done(call(), None)

@@ -7,14 +7,12 @@ from now.apps.aggregate.echo import Aggregations
 from now.apps.aggregate.member import Contribution
 from now.apps.aggregate.records import Explore, Input, Method, Query, Terms
 from now.apps.broadcast.app import BroadcastApp
-from now.apps.broadcast.gossip import Vouch
 from now.apps.context import AppRequest
-from now.cluster.acceptance import Envelope
 from now.runtime.settings import Timing
 from now.runtime.wire import items
 from now.sim.checks import rest
 from now.sim.checks.applications import ROLL
-from now.sim.packets import messages_in
+from now.sim.packets import batch_origin, cluster_messages_in, messages_in
 from tests.apps.calls import Answers
 from tests.sim.inject import send
 
@@ -24,8 +22,7 @@ def begun(network):
     """Two clusters. The first has begun an aggregation, whose explorers do not get through."""
 
     def is_explore(message):
-        messages = message.messages if isinstance(message, Envelope) else ()
-        return any(isinstance(items.decode(each), Explore) for each in messages)
+        return any(isinstance(items.decode(each), Explore) for each in cluster_messages_in(message))
 
     def make(seed):
         run = network(seed=seed)
@@ -85,7 +82,7 @@ def test_a_call_is_not_answered_by_an_old_result_from_across_a_partition(network
     assert world.run_until(lambda: run.applications.results, 30_000)
     assert world.run_until(lambda: near[0].core.lifecycle.current.state.dormant, 30_000)
     world.cut_off = set()
-    world.message_filter = lambda _, __, message: not isinstance(message, Vouch)
+    world.message_filter = lambda _, __, message: not batch_origin(message)
     assert world.run_until(lambda: rest.outstanding(world) is None, 30_000)
     run.applications.aggregate(near[0], ROLL)
     world.message_filter = lambda _, __, message: not isinstance(message, AppRequest)
@@ -105,7 +102,7 @@ def test_an_incomplete_result_answers_a_call_though_the_next_aggregation_came_fi
     (busy, *_), (caller, *_, mute) = world.arrange([[None] * 4] * 2)
     mute.core.apps[AggregateApp].member._offer_input = lambda *_: None
     world.scheduler = lambda _, to, data: (
-        1_000 * (to is caller and Vouch in map(type, messages_in(data)))
+        1_000 * (to is caller and any(map(batch_origin, messages_in(data))))
     )
     answers, call = Answers(world), None
     for second in range(30):

@@ -1,16 +1,15 @@
 """Messages that come later than every time-out give a gap or nothing, and never a wrong answer."""
 
 from now.apps.broadcast import delivery_log
-from now.apps.broadcast.gossip import Vouch
 from now.apps.direct.app import DirectMessage
-from now.cluster.acceptance import Envelope
+from now.cluster.sending import Envelope
 from now.machine.dormancy import LinkWoken
 from now.machine.records import BatchId
 from now.runtime.notes import Broadcasts, Missed
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
 from now.runtime.wire import items
-from now.sim.packets import messages_in
+from now.sim.packets import batch_origin, messages_in
 from tests.sim.inject import send
 
 SHORT = Timing(join=8_000, linger=10_000, retention=10_000)
@@ -37,7 +36,7 @@ def hold_up(world, reader, origin, delay):
     until = world.now + delay
 
     def scheduler(_, receiver, data):
-        late = any(isinstance(m, Vouch) and m.origin == origin for m in messages_in(data))
+        late = origin in map(batch_origin, messages_in(data))
         return max(0, until - world.now) if receiver is reader and late else 0
 
     world.scheduler = scheduler
@@ -95,7 +94,7 @@ def test_a_broadcast_does_not_follow_later_ones_after_a_skip(network, monkeypatc
     (leaver, *senders), _, (reader, *_) = world.arrange([[None] * 6] * 3)
     world.run(250)
     origin, got = leaver.core.status().cluster, Reader(run, reader)
-    world.message_filter = lambda _, to, message: not (to is reader and isinstance(message, Vouch))
+    world.message_filter = lambda _, to, message: not (to is reader and batch_origin(message))
     for host in senders:
         run.delivery.broadcast(host)
     world.run(500)
@@ -132,7 +131,7 @@ def test_a_node_that_has_fallen_behind_steady_traffic_catches_up(network):
     got = Reader(run, next(host for host in world.members() if host.key not in origin.keys))
     world.scheduler = lambda _, receiver, data: (
         None
-        if receiver is got.host and world.now < 8_000 and Vouch in map(type, messages_in(data))
+        if receiver is got.host and world.now < 8_000 and any(map(batch_origin, messages_in(data)))
         else 0
     )
     for _ in range(120):

@@ -2,13 +2,14 @@
 
 import pytest
 
-from now.cluster.acceptance import Acceptance, Envelope
+from now.cluster.acceptance import Acceptance
+from now.cluster.attestation import Attestations, subject_of
 from now.cluster.roster_store import AskHandovers, Handovers, RosterStore
-from now.machine.records import Offer
+from now.cluster.sending import Attested, Envelope, Missing, turn_of
 from now.runtime.context import Context
 from now.runtime.roster import Certified, Handover, Roster, Successor
 from now.runtime.settings import Timing
-from now.runtime.wire import digest, items, messages
+from now.runtime.wire import digest, messages
 from transport.codec import pack
 from transport.identity import Admission, Identity, verify
 
@@ -37,7 +38,10 @@ class Listener:
         self.roster_store.trust(OLD)
         self.accepted = []
         self.acceptance = Acceptance(
-            self.ctx, self.roster_store, lambda _, message: self.accepted.append(message)
+            self.ctx,
+            self.roster_store,
+            Attestations(self.ctx),
+            lambda accepted: self.accepted.append(accepted.data),
         )
 
     def hears(self, senders, message):
@@ -72,22 +76,66 @@ def test_digests_count_but_the_bytes_must_come_too(node):
     assert node.accepted == [b"x"]
 
 
-@pytest.mark.parametrize("settled", [True, False])
-def test_each_receiver_gets_a_long_message_in_full_from_an_honest_member(settled):
-    speaker, target = roster(0, range(16)), roster(0, range(16, 17))._replace(cluster=TARGET)
-    long, copies = Offer(bytes(8), speaker), []
-    for identity in NODES[:16]:
-        ctx = Context(identity, ADMISSION, "me", Timing(), b"seed", verify)
-        roster_store = RosterStore(ctx)
-        roster_store.trust(target)
-        roster_store.trust(speaker)
-        ctx.advance(Timing().grace * settled)
-        Acceptance(ctx, roster_store, print).say(speaker, TARGET, long)
-        ctx.run_due()
-        copies += [m for p in ctx.take_packets() for m in messages.decode_bundle(p.data)]
-    data, full = items.encode(long), speaker.f + 1 if settled else 16
-    assert sum(copy.messages == (data,) for copy in copies) == full
-    assert sum(copy.digests == (digest(data),) for copy in copies) == 16 - full
+COLLECTOR = turn_of(digest(b"x")) % 8
+OTHERS = [index for index in range(8) if index != COLLECTOR]
+
+
+def attested(signers, signed=b"x", by=OLD, target=TARGET):
+    subject, first = subject_of(by, (target, digest(signed))), 8 * by.epoch
+    signatures = tuple(
+        (i, NODES[first + i].sign(ADMISSION.network, b"attest", subject)) for i in signers
+    )
+    return Attested(SOURCE, by.epoch, TARGET, 0, b"x", signatures)
+
+
+def test_a_collector_and_the_signatures_that_it_brings_make_a_majority(node):
+    node.hears([COLLECTOR], attested(OTHERS[:4]))
+    assert node.accepted == [b"x"]
+
+
+@pytest.mark.parametrize(
+    ("sender", "false"),
+    [
+        (COLLECTOR, attested(OTHERS[:3])),
+        (COLLECTOR, attested([*OTHERS[:3], COLLECTOR])),
+        (COLLECTOR, attested([*OTHERS[:3], OTHERS[0]])),
+        (COLLECTOR, attested([*OTHERS[:3], 8])),
+        (COLLECTOR, attested(OTHERS[:4], signed=b"y")),
+        (COLLECTOR, attested(OTHERS[:4], target=b"another.")),
+        (OTHERS[-1], attested(OTHERS[:5])),
+    ],
+    ids=["short", "itself", "repeated", "outsider", "other message", "other target", "out of turn"],
+)
+def test_false_attestations_are_refused(node, sender, false):
+    node.hears([sender], false)
+    assert (node.accepted, [fault.peer for fault in node.ctx.faults]) == ([], [NODES[sender].key])
+
+
+def test_a_collector_cannot_replay_a_message(node):
+    for _ in range(30):
+        node.hears([COLLECTOR], attested(OTHERS[:4]))
+        node.acceptance.beat()
+    assert node.accepted == [b"x"]
+
+
+def test_attestations_count_once_their_roster_is_certified_and_not_long_after_its_end(node):
+    node.hears([8 + COLLECTOR], attested(OTHERS[:4], by=NEW))
+    assert node.accepted == []
+    node.hears([8], certificate(range(6)))
+    for _ in range(10):
+        node.ctx.now += Timing().beat
+        node.acceptance.beat()
+    node.hears([COLLECTOR], attested(OTHERS[:4]))
+    assert node.accepted == [b"x"]
+
+
+def test_one_member_can_start_only_so_many_searches_for_messages_that_nobody_has(node):
+    for number in range(200):
+        node.hears([0], Envelope(SOURCE, 0, TARGET, 0, (), (digest(b"%d" % number),)))
+    node.ctx.now += Timing().resend
+    node.ctx.run_due()
+    asks = messages.decode_bundle(node.ctx.take_packets()[0].data)
+    assert sum(len(ask.digests) for ask in asks if isinstance(ask, Missing)) == 16
 
 
 def test_minorities_of_two_rosters_do_not_add_up(node):

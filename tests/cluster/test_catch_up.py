@@ -1,6 +1,6 @@
 """Members and clusters that were cut off catch up on blocks and handovers."""
 
-from now.cluster.consensus import Decided
+from now.cluster.votes import Decided
 from now.runtime.settings import Timing
 from now.runtime.wire import messages
 from tests.sim.clusters import members_of, rosters

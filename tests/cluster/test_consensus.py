@@ -5,11 +5,11 @@
 
 import pytest
 
-from now.cluster.consensus import (
+from now.cluster.consensus import Consensus
+from now.cluster.votes import (
     NIL,
     PRECOMMIT,
     PREVOTE,
-    Consensus,
     Decided,
     NewRound,
     Polka,
@@ -43,6 +43,7 @@ class Member:
         self.ctx.on(Proposal, self.consensus.on_proposal)
         self.decided = None
         self.asked = False
+        self.silent = set()
 
     def propose(self):
         return b"fresh"
@@ -50,10 +51,13 @@ class Member:
     def validate(self, block):
         return block != b"invalid"
 
+    def is_silent(self, key):
+        return key in self.silent
+
     def payloads(self, block):
         return []
 
-    def commit(self, decided):
+    def commit(self, decided, linear):
         self.decided = decided.block
 
     def catch_up(self, ahead):
@@ -132,6 +136,19 @@ def test_an_invalid_block_or_a_silent_proposer_gets_nil(member):
     assert member.hears([1, 2], 0, PREVOTE, None) == [(0, PRECOMMIT, None)]
     assert member.hears([1, 2], 0, PRECOMMIT, None) == []
     assert (1, PREVOTE, None) in member.says(after=1_500)
+
+
+def test_a_proposer_that_answers_no_ping_is_not_waited_for(member):
+    member.silent.add(member.roster.keys[0])
+    member.consensus.activate()
+    assert member.says() == [(0, PREVOTE, None)]
+
+
+def test_a_vote_for_a_block_goes_to_the_proposer_alone_until_it_is_overdue(member):
+    member.is_offered(0, A)
+    assert [len(member.told(other, Vote)) for other in range(3)] == [1, 0, 0]
+    member.says(after=Timing().resend)
+    assert [len(member.told(other, Vote)) for other in range(3)] == [1, 1, 1]
 
 
 def test_a_locked_member_prevotes_nil_for_another_block(locked):

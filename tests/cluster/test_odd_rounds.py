@@ -1,8 +1,8 @@
 """Valid votes and proposals for unexpected rounds cause only a bounded amount of work."""
 
-from now.cluster.consensus import NIL, PRECOMMIT, PREVOTE, Decided, Proof, Proposal, Vote
 from now.cluster.evidence import EvidencePool
 from now.cluster.log import Block
+from now.cluster.votes import NIL, PRECOMMIT, PREVOTE, Decided, Proof, Proposal, Vote
 from tests.sim.inject import send
 from transport.codec import pack
 

@@ -14,10 +14,10 @@ from functools import cache
 
 from now.apps.broadcast.anti_entropy import Frontier
 from now.apps.broadcast.delivery_log import Position
-from now.apps.broadcast.gossip import Want
+from now.apps.broadcast.repair import Want
 from now.cluster.rand_num import Reveal
 from now.membership.bootstrap import SeedReply, SeedRequest
-from now.membership.failure_detector import Heartbeat
+from now.membership.pings import Heartbeat
 from now.runtime.wire import messages
 from transport import WIRE_VERSION, Admission, Identity
 from transport.address import Address

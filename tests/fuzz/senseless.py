@@ -108,7 +108,7 @@ def play(seed, rate=0.25):
     """Founding, joins, a revocation, a leave and broadcasts under attack, and then rest."""
     run = Run(seed, Params(8), traffic=False)
     world, liars = run.world, set()
-    world._verify = trusting(world._verify, liars)
+    world.verify = trusting(world.verify, liars)
     liar = world.found(FOUNDERS)[-1]
     stranger = world.join([])
     world.crash(stranger)

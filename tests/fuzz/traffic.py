@@ -4,8 +4,8 @@ from collections import defaultdict
 from functools import cache
 from unittest.mock import patch
 
-from now.cluster.consensus import PREVOTE
 from now.cluster.evidence import Conflict
+from now.cluster.votes import PREVOTE
 from now.core import Core
 from now.runtime.settings import Params
 from now.runtime.wire import messages

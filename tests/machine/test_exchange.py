@@ -3,7 +3,7 @@
 import pytest
 
 import over
-from now.cluster.acceptance import Envelope
+from now.cluster.sending import Attested, Envelope
 from now.machine import exchange, rand_cl, two_phase
 from now.machine.effects import Effects
 from now.machine.records import Decision, Hop, Purpose
@@ -53,7 +53,7 @@ def test_lost_walks_do_not_draw_the_groups_again(network):
     world, groups = run.world, set()
     leaver, *_ = world.members()
     cluster = leaver.core.lifecycle.current.roster.cluster
-    world.message_filter = lambda _, __, message: not isinstance(message, Envelope)
+    world.message_filter = lambda _, __, message: not isinstance(message, Envelope | Attested)
     world.leave(leaver)
     while run.history.counts["expired"] < 4:
         assert world.now < 60_000

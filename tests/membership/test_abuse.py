@@ -1,6 +1,6 @@
 """Well-formed messages by which one node could try to get more than it is allowed."""
 
-from now.apps.broadcast.gossip import Have, Vouch, Want
+from now.apps.broadcast.repair import Have, Vouch, Want
 from now.machine import transition
 from now.machine.effects import Effects
 from now.machine.join import Join

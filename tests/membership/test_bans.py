@@ -4,8 +4,8 @@ import pytest
 
 from now.apps.body import Body
 from now.apps.broadcast.submissions import Submit
-from now.cluster.consensus import PREVOTE, Vote
 from now.cluster.evidence import Conflict
+from now.cluster.votes import PREVOTE, Vote
 from now.membership.bans import Revoke
 from now.membership.replica import Request
 from now.runtime.notes import Event

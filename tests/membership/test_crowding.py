@@ -2,14 +2,14 @@
 
 import pytest
 
-from now.cluster.acceptance import NODE, Envelope
 from now.cluster.handover import Snapshot
 from now.cluster.roster_store import Handovers
+from now.cluster.sending import NODE, Envelope
 from now.core import Core
 from now.machine.records import Incarnation, Member, Referral
 from now.machine.state import State
 from now.membership.bootstrap import SeedReply, SeedRequest
-from now.membership.failure_detector import Heartbeat
+from now.membership.pings import Heartbeat
 from now.runtime.backlog import Backlog
 from now.runtime.roster import Certified, Handover, Roster, Successor
 from now.runtime.settings import Params, Timing

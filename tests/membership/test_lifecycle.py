@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import pytest
 
-from now.cluster.acceptance import NODE, Envelope
+from now.cluster.sending import NODE, Attested, Envelope
 from now.membership.lifecycle import Stage
 from now.runtime.wire import messages
 
@@ -67,7 +67,7 @@ def test_a_joiner_waits_for_as_long_as_its_cluster_is_looking_for_a_seat(network
     world = run.world
 
     def lose_hops(sender, receiver, data):
-        envelopes = [m for m in messages.decode_bundle(data) if isinstance(m, Envelope)]
+        envelopes = [m for m in messages.decode_bundle(data) if isinstance(m, Envelope | Attested)]
         return None if any(envelope.target != NODE for envelope in envelopes) else 0
 
     world.scheduler = lose_hops

@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from now.cluster.consensus import Proposal, Vote
 from now.cluster.handover import Snapshot
+from now.cluster.votes import Proposal, Vote
 from now.membership.failure_detector import Suspect
 from now.runtime.settings import Timing
 from now.runtime.wire import messages

@@ -3,7 +3,6 @@
 import pytest
 
 from now.apps.broadcast.app import BroadcastApp
-from now.apps.broadcast.gossip import Vouch
 from now.machine import dormancy, exchange
 from now.machine.effects import Effects
 from now.machine.join import Join
@@ -15,7 +14,7 @@ from now.membership.replica import Request
 from now.runtime.settings import EXCHANGES, Timing
 from now.runtime.wire import items
 from now.sim.checks import rest
-from now.sim.packets import messages_in
+from now.sim.packets import batch_origin, messages_in
 from tests.sim.clusters import rosters
 from tests.sim.inject import send
 
@@ -55,9 +54,7 @@ def test_no_other_cluster_seats_an_incarnation_while_its_announcement_is_held_up
     liar = world.join([])
     liar.honest = False
     world.crash(liar)
-    world.scheduler = lambda _, __, data: (
-        2_000 * any(isinstance(m, Vouch) for m in messages_in(data))
-    )
+    world.scheduler = lambda _, __, data: 2_000 * any(map(batch_origin, messages_in(data)))
     for group in groups:
         ask(world, liar, group[0].core.lifecycle.current.roster, 1)
     world.run(1_900)
@@ -71,7 +68,7 @@ def test_a_joiner_whose_announcement_never_comes_is_sent_away(network):
     run = network(size=4, seed=2, timing=Timing(join=6_000))
     world = run.world
     groups = world.arrange([[None] * 4] * 4)
-    world.scheduler = lambda _, __, data: None if Vouch in map(type, messages_in(data)) else 0
+    world.scheduler = lambda _, __, data: None if any(map(batch_origin, messages_in(data))) else 0
     joiner = world.join(groups[0][:1])
 
     def waiting():

@@ -2,8 +2,8 @@
 
 import pytest
 
-from now.cluster.consensus import Vote
-from now.membership.failure_detector import Heartbeat
+from now.cluster.votes import Vote
+from now.membership.pings import Heartbeat
 from now.runtime.settings import Timing
 from now.runtime.wire import messages
 from now.sim.checks import rest

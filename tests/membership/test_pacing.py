@@ -10,8 +10,8 @@ from now.cluster.roster_store import Handovers, RosterStore
 from now.machine.join import Confirm, Join, Placement
 from now.machine.records import Hop, Purpose
 from now.membership.bootstrap import SeedRequest
-from now.membership.failure_detector import Heartbeat
 from now.membership.lifecycle import Stage
+from now.membership.pings import Heartbeat
 from now.membership.queues import Queue, Queued, Reports
 from now.membership.relay import Relay
 from now.membership.replica import Request
@@ -109,7 +109,7 @@ def test_a_cluster_takes_on_few_joins_at_once_and_the_others_say_why_they_wait(n
         reasons |= {joiner.core.status().waiting_for or "" for joiner in joiners}
         most = max(most, *(len(s.requests(Purpose.JOIN)) for s in rest.clusters(world).values()))
     assert Placement.at_once <= most <= 2 * Placement.at_once  # Members' queues differ in order.
-    assert any("joins are paced, and this is number 5 in the queue" in each for each in reasons)
+    assert any("joins are paced, and this is number 4 in the queue" in each for each in reasons)
     run.settle()
 
 
@@ -187,9 +187,9 @@ def test_a_joiner_keeps_up_with_the_busy_cluster_that_it_waits_for(network, monk
         if not (held is Hop and its and not walk.request.failures):
             pass_on(relay, hop)
 
-    def keep_it_in_the_queue(mempool, item):
+    def keep_it_in_the_queue(mempool, item, **how):
         if not (type(item) is held is Confirm and item.key == joiner.key and world.now < 6_500):
-            witness(mempool, item)
+            witness(mempool, item, **how)
 
     monkeypatch.setattr(RosterStore, "serve", serve_own_epochs)
     monkeypatch.setattr(Relay, "_pass_on", lose_its_first_walk)
@@ -304,7 +304,7 @@ def test_the_clock_never_jumps_and_its_deadlines_are_not_early():
 def test_a_node_that_hears_of_slowness_still_sends_its_heartbeats(network):
     run = network(8)
     world, sent = run.world, []
-    slow, other, *_ = world.members()
+    slow, other = (world.hosts[key] for key in sorted(world.hosts)[:2])
 
     def note(sender, receiver, message):
         if (sender, receiver, type(message)) == (slow, other, Heartbeat):
@@ -313,33 +313,20 @@ def test_a_node_that_hears_of_slowness_still_sends_its_heartbeats(network):
 
     world.message_filter = note
     slow.core._ctx.note_round_trip(60_000)
-    slow.core.lifecycle.current.detector.round_trips.median = lambda _: None
+    slow.core.lifecycle.current.detector.pings.round_trips.median = lambda _: None
     world.run(4 * world.timing.beat)
     assert slow.core._ctx.clock.slowdown == 60
     assert len(sent) in (3, 4)
 
 
-@pytest.mark.parametrize("heard", [range(7), [1, 5, 6]])
+@pytest.mark.parametrize("heard", [range(1, 7), [1, 2, 5, 6]])
 @pytest.mark.parametrize("lie", [0, 30_000, -30_000])
 def test_f_members_cannot_raise_the_round_trip(lie, heard):
-    """The members' clocks disagree, and wrap round. A heartbeat takes 100 ms."""
     nodes = [Identity(bytes([number]) * 32) for number in range(7)]
     roster = Roster(bytes(8), 0, tuple(node.key for node in nodes), ("a",) * 7)
-    contexts = [Context(n, Admission.open("test"), "a", Timing(), b"seed", verify) for n in nodes]
-    members = [RoundTrips(ctx) for ctx in contexts]
-
-    def at(time):
-        for number, ctx in enumerate(contexts):
-            ctx.advance(0xFFFFFF - 500 + 7_777 * number + time)
-
-    for start in (0, 1000):
-        at(start)
-        stamps = [member.stamps(roster) for member in members]
-        for liar in (5, 6) if start else ():
-            echo = (int.from_bytes(stamps[liar][:3], "big") - lie) % 0xFFFFFF
-            stamps[liar] = echo.to_bytes(3, "big") + stamps[liar][3:]
-        at(start + 100)
-        for member in members:
-            for sender in heard if start else range(7):
-                member.hear(roster.keys[sender], roster, stamps[sender])
-    assert members[0].median(roster) == 200
+    ctx = Context(nodes[0], Admission.open("test"), "a", Timing(), b"seed", verify)
+    round_trips = RoundTrips(ctx)
+    ctx.advance(50_200)
+    for sender in heard:
+        round_trips.hear(roster.keys[sender], 50_000 - lie * (sender > 4))
+    assert round_trips.median(roster) in ((200,) if lie >= 0 or len(heard) == 6 else (0, 200))

@@ -2,7 +2,7 @@
 
 import pytest
 
-from now.cluster.consensus import PRECOMMIT, Vote
+from now.cluster.votes import PRECOMMIT, Vote
 from now.machine.batch import AnnouncementKind, Batch
 from now.runtime.wire import messages
 from now.sim.world import TICK, NetworkConditions

@@ -120,7 +120,7 @@ async def test_nothing_leaves_before_it_is_stored_and_the_loop_runs_meanwhile(co
     commit, send, sent = Database.commit, TcpTransport.send, []
 
     def hang(database, writes):
-        if database.header.key.hex() == a.id and any(w.path[0] == "stream" for w in writes):
+        if database.header.key.hex() == a.id and database.header.notes:
             sent.clear()
             loop.call_soon_threadsafe(reached.set)
             released.wait()

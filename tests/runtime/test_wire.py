@@ -1,4 +1,4 @@
-"""The layout of wire version 4. Once that is released, a change here needs a new version.
+"""The layout of wire version 5. Once that is released, a change here needs a new version.
 
 The golden file has a line for each tag and each packed record: its fields in order, with their
 types, limits and defaults. It names no class, since none is sent. To write it again, run this file.
@@ -20,7 +20,7 @@ from now.runtime.roster import Handover
 from now.runtime.wire import items, messages
 from transport.codec import pack
 
-GOLDEN = Path(__file__).with_name("wire-4.txt")
+GOLDEN = Path(__file__).with_name("wire-5.txt")
 PACKED = {
     "block": Block,
     "handover": Handover,
@@ -87,7 +87,7 @@ def unnamed(lines):
     return [re.sub(r"\w+: ", "", line) for line in lines]
 
 
-def test_tags_types_limits_and_defaults_are_those_of_version_4():
+def test_tags_types_limits_and_defaults_are_those_of_version_5():
     assert unnamed(describe()) == unnamed(GOLDEN.read_text().splitlines())
 
 

@@ -6,13 +6,13 @@ from now.apps.body import Body
 from now.apps.broadcast.app import BroadcastApp
 from now.apps.broadcast.delivery_log import DeliveryLog
 from now.apps.broadcast.submissions import Submissions
-from now.cluster.acceptance import Envelope
 from now.cluster.roster_store import RosterStore
+from now.cluster.sending import Envelope
 from now.core import Output
 from now.machine import exchange, merge
 from now.machine.batch import Announcement, AnnouncementKind, Batch, Post
 from now.machine.records import NO_ID, Ack, Incarnation, Phase
-from now.membership.failure_detector import FailureDetector
+from now.membership.pings import Pings
 from now.runtime import quorum
 from now.runtime.context import Context
 from now.runtime.notes import Missed
@@ -36,7 +36,7 @@ def test_a_quorum_too_small_forks_the_history(network, monkeypatch):
 def test_believing_a_minority(network, monkeypatch):
     monkeypatch.setattr(quorum, "majority", lambda size: 1)
     run = network()
-    run.world.found(16, ["equivocate"])
+    run.world.found(16, ["forge"])
     with pytest.raises(Violation, match=r"no cluster's majority|forged|different messages"):
         run.settle()
         for _ in range(20):
@@ -100,8 +100,10 @@ def test_no_merge(network, monkeypatch):
 
 def test_a_detector_that_suspects_the_living(network, monkeypatch):
     run = network(8)
-    victim, hear = run.world.members()[0].key, FailureDetector.hear
-    monkeypatch.setattr(FailureDetector, "hear", lambda self, key: key == victim or hear(self, key))
+    victim, hear = run.world.members()[0].key, Pings.on_heartbeat
+    monkeypatch.setattr(
+        Pings, "on_heartbeat", lambda self, key, beat: key == victim or hear(self, key, beat)
+    )
     assert run.world.run_until(lambda: run.history.counts["failed"], 20_000)
     monkeypatch.undo()
     with pytest.raises(Violation, match="was evicted"):
@@ -156,7 +158,7 @@ def test_a_late_run_is_excused_only_if_a_liar_overtook_it_once(network, behaviou
         run = network()
         ((reader, *_, sender),) = run.world.arrange([[None] * 7 + [behaviour]])
         run.world.run(100)
-        gossip = reader.core.apps[BroadcastApp].gossip
+        pusher = reader.core.apps[BroadcastApp].pusher
         for number, attempt in enumerate(attempts, 1):
             run.delivery.broadcast(sender, size=1)
             post = Post(sender.key, 1, pack(Body((("sim", b"%d" % number),))))
@@ -164,7 +166,7 @@ def test_a_late_run_is_excused_only_if_a_liar_overtook_it_once(network, behaviou
                 AnnouncementKind.POSTED, sender.key, Incarnation(attempt, NO_ID, 0)
             )
             batch = Batch(b"origin %d" % number, 1, 1, (), (post,), (posted,))
-            gossip.publish(reader.core.lifecycle.current.roster, batch)
+            pusher.publish(reader.core.lifecycle.current.roster, batch)
         output = reader.core.flush(run.world.now)
         assert Missed(1) in output.notes
         run.delivery.observe(reader, output)
@@ -179,7 +181,8 @@ def test_a_late_run_is_excused_only_if_a_liar_overtook_it_once(network, behaviou
 
 
 def test_a_broadcast_that_does_not_spread(network, monkeypatch):
-    monkeypatch.setattr("now.apps.broadcast.gossip.Gossip._ask_all", lambda self: None)
+    monkeypatch.setattr("now.apps.broadcast.repair.Repair._ask_all", lambda self: None)
+    monkeypatch.setattr("now.apps.broadcast.push.Pusher._take", lambda *_: True)
     run = network(8, size=4)
     run.delivery.broadcast(run.world.members()[0])
     with pytest.raises(Violation, match="has not delivered"):

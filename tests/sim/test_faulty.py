@@ -2,8 +2,8 @@
 
 import pytest
 
-from now.cluster.consensus import Proposal, Slot, Vote
 from now.cluster.rand_num import Deal, Reveal
+from now.cluster.votes import Proposal, Slot, Vote
 from now.runtime.settings import Params
 from now.sim.faulty import AGAINST_CLUSTERS
 from now.sim.faulty.coin import likes

@@ -5,10 +5,13 @@ from functools import partial
 import pytest
 
 from now.apps.broadcast.submissions import Submissions
-from now.cluster.consensus import PRECOMMIT, Consensus, Decided, Polka, Proposal, Vote
+from now.cluster.acceptance import Acceptance
+from now.cluster.attestation import Attestations
+from now.cluster.consensus import Consensus
 from now.cluster.log import Log
 from now.cluster.mempool import Mempool
 from now.cluster.rand_num import Toss
+from now.cluster.votes import PRECOMMIT, Decided, Polka, Proposal, Vote, Votes
 from now.machine import exchange
 from now.machine.leave import Evict
 from now.membership.admissions import Admissions
@@ -67,7 +70,8 @@ def test_no_lock(caught, network):
         (hosts,) = world.arrange([[None, None, None, "mirror"]])
         roster = hosts[0].core.lifecycle.current.roster
         # Proposers take turns. Go on to a block whose second round the blinded member proposes.
-        for height in range(1, 6):
+        for _ in range(5):
+            height = hosts[0].core.lifecycle.current.log.height
             first, second = (world.hosts[roster.peer(height + round)[0]] for round in (0, 1))
             if first.honest and second.honest:
                 break
@@ -77,7 +81,7 @@ def test_no_lock(caught, network):
 
         def scheduler(sender, receiver, packet):
             def tells(message):
-                precommit = isinstance(message, Vote) and message.kind == PRECOMMIT
+                precommit = isinstance(message, Vote | Votes) and message.kind == PRECOMMIT
                 return isinstance(message, Polka | Decided) or (precommit and sender is first)
 
             hidden = {sender, receiver} == {first, second} or any(map(tells, messages_in(packet)))
@@ -125,6 +129,23 @@ def test_votes_are_forgotten_in_a_crash(caught, network):
 def test_a_minority_is_believed(caught, attack):
     bug = (quorum, "majority", quorum.tolerated)
     caught(attack("forge", [4, 4], blocks=2), "no cluster's majority", bug)
+
+
+def test_attestations_are_not_checked(caught, attack):
+    bug = (Attestations, "proves", lambda *_: True)
+    caught(attack("miscollect", [4, 4], blocks=2), "forged|delivered|no cluster's majority", bug)
+
+
+def test_nobody_asks_for_what_a_collector_has_withheld(caught, network):
+    def play(seed):
+        run = network(size=6, seed=seed)
+        first, *_ = run.world.arrange([[None] * 5 + ["hoard"] * 2, [None] * 7, [None] * 7])
+        for host in first[:3]:
+            run.applications.sample(host, 8)
+            run.world.run(100)
+        run.settle(limit=run.world.timing.walk)
+
+    caught(play, "no rest", (Acceptance, "_ask", lambda _: None))
 
 
 def test_a_signer_is_counted_twice(caught, attack):
@@ -216,4 +237,4 @@ def test_early_messages_are_kept_for_ever(caught, network):
         run.world.arrange([[None, None, None, "flood"]])
         assert check_growth(run.world) > 100
 
-    caught(play, "ever more flooded epochs", (Backlog, "expire", lambda *_: None))
+    caught(play, "ever more flooded", (Backlog, "expire", lambda *_: None))

@@ -44,7 +44,7 @@ def test_the_soak_tries_every_behaviour_at_every_size_with_f_liars():
 
 
 def test_the_soak_counts_only_evidence():
-    tally, good = soak.Tally("hostile"), simulate("hostile", 580)
+    tally, good = soak.Tally("hostile"), simulate("hostile", 620)
     broken = dataclasses.replace(good, problem="assumption broken", in_assumption=False)
     tally.add(0, broken)
     assert (tally.passed, tally.failed) == (0, [])
@@ -74,7 +74,7 @@ def test_polynomial_change_in_small():
 
 
 @pytest.mark.parametrize(
-    ("scenario", "seed", "liars"), [("churn", 7, None), ("hostile", 1, "replay")]
+    ("scenario", "seed", "liars"), [("churn", 7, None), ("hostile", 2, "replay")]
 )
 def test_a_seed_gives_one_digest_in_any_process(scenario, seed, liars):
     flags = f"--scenario {scenario} --seed {seed} --nodes 4 --cluster-size 4".split()

@@ -11,9 +11,10 @@ from now.apps.agree.records import Subject
 from now.apps.broadcast import submissions
 from now.apps.sample.app import SampleApp
 from now.cluster import mempool
-from now.cluster.consensus import Consensus, Polka, Vote
+from now.cluster.consensus import Consensus
 from now.cluster.evidence import EvidencePool
 from now.cluster.log import Log
+from now.cluster.votes import Polka, Vote
 from now.membership.admission_limits import AdmissionLimits
 from now.runtime import allowance, quorum
 from now.runtime.context import Context

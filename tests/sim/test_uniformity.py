@@ -3,6 +3,7 @@
 import numpy
 import pytest
 
+from now.cluster.consensus import Consensus
 from now.cluster.log import Log
 from now.runtime.settings import EXCHANGES
 from now.runtime.wire import digest
@@ -41,6 +42,7 @@ def test_a_coin_that_the_last_to_reveal_can_veto_is_caught(monkeypatch):
             on_reveal(log, sender, toss, reveal)
 
     monkeypatch.setattr(Log, "_on_reveal", wait_for_all)
+    monkeypatch.setattr(Consensus, "linear", False)  # So that all see who has revealed.
     monkeypatch.setattr(uniformity, "_COIN_LIARS", ("withhold",))  # The one that uses a veto.
     print(f"seed {SEED}")
     with pytest.raises(Violation, match="the coin is biased"):

@@ -1,18 +1,25 @@
 """Anti-entropy: nodes compare how far they have delivered.
 
-That finds the batches whose hints were lost, and tells a joiner where its deliveries start.
+That finds the batches whose pushes were lost, tells a joiner where its deliveries start, and shows
+the `pacer` who lags.
 """
 
+from collections.abc import Callable
 from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
 from now.apps.broadcast.delivery_log import Position
-from now.apps.broadcast.gossip import Gossip, Hint
+from now.apps.broadcast.pacer import Pacer
+from now.apps.broadcast.repair import Hint, Repair
 from now.apps.context import AppContext
 from now.runtime.context import Repeater
 from now.runtime.roster import Roster
 from now.runtime.wire import Digest, messages
+
+_ANSWER_BEATS = 5
+_PEERS = 3  # In a beat.
+_SAMPLE_BYTES = 2 * 2**20  # After so many, a neighbour is asked without waiting for the beat.
 
 
 @messages.tag(64)
@@ -30,15 +37,20 @@ class Frontier(NamedTuple):
 
 
 class AntiEntropy:
-    """Each beat, compares this node's frontier with that of one random member of a near cluster."""
+    """Each beat, compares this node's frontier with those of the nodes that it pings or probes."""
 
-    def __init__(self, node: AppContext, gossip: Gossip) -> None:
+    def __init__(self, node: AppContext, repair: Repair, on_release: Callable[[], None]) -> None:
         ctx = self._ctx = node.ctx
         self._node = node
         self._roster_store = node.roster_store
-        self._gossip = gossip
-        self._delivery_log = gossip.delivery_log
+        self._repair = repair
+        self._delivery_log = repair.delivery_log
+        self.pacer = Pacer(ctx, self._ask, on_release)
         self._asked: dict[bytes, Roster] = {}
+        self._old_asked: dict[bytes, Roster] = {}
+        self._beats = 0
+        self._sampled_at = 0  # In bytes delivered.
+        self._moved = False
         self._sources: list[Roster] = []  # Those whom a joiner asks for its first frontier.
         self._answers: dict[bytes, Frontier] = {}
         self._resender = Repeater(ctx, self._ask_sources)
@@ -51,25 +63,48 @@ class AntiEntropy:
 
     def on_seated(self, predecessor: Roster | None) -> None:
         if self._delivery_log.started:
-            self._ctx.soon(self._compare)  # Hints went to other nodes while this one moved.
+            self._moved = True  # Batches may have been pushed to others meanwhile.
+            self._ctx.soon(self._compare)
         elif predecessor is None:
             self._delivery_log.start([])
         else:
             self._sources = [*self._sources[-3:], predecessor]
             self._ask_sources()
 
+    def on_delivery(self) -> None:
+        if self._delivery_log.delivered_bytes - self._sampled_at >= _SAMPLE_BYTES:
+            self._sampled_at = self._delivery_log.delivered_bytes
+            self._ctx.soon(self._compare)
+
     def beat(self) -> None:
-        if self._delivery_log.started:
-            self._asked.clear()
-            self._compare()
+        """Runs after membership's beat, so that each request shares a packet."""
+        self._beats += 1
+        if self._beats % _ANSWER_BEATS == 0:
+            self._asked, self._old_asked = {}, self._asked
+        self.pacer.beat()
+        if not self._delivery_log.started:
+            return
+        rosters, ctx = self._rosters(), self._ctx
+        for key in ctx.dice.shuffled(ctx.recipients)[:_PEERS]:
+            if roster := next((roster for roster in rosters if key in roster.keys), None):
+                self._ask(roster, [key], self._delivery_log.summary())
+
+    def _rosters(self) -> list[Roster]:
+        """The node's own comes first."""
+        if (current := self._node.current) is None:
+            return []
+        neighbors = map(self._roster_store.latest, current.relay.neighbors)
+        return [current.roster, *filter(None, neighbors)]
 
     def _compare(self) -> None:
-        if current := self._node.current:
-            cluster = self._ctx.dice.choice([current.state.cluster, *current.state.neighbors])
-            roster = self._roster_store.latest(cluster) or current.roster
-            key, address = roster.peer(self._ctx.dice.below(roster.size))
-            self._asked[key] = roster
-            self._ctx.send(key, address, Compare(self._delivery_log.summary()))
+        """With a neighbour's member if there is one: a cluster never lacks its own batches."""
+        if rosters := self._rosters():
+            roster = self._ctx.dice.choice(rosters[1:] or rosters)
+            self._ask(roster, [self._ctx.dice.choice(roster.keys)], self._delivery_log.summary())
+
+    def _ask(self, roster: Roster, keys: list[bytes], summary: bytes = b"") -> None:
+        self._asked |= dict.fromkeys(keys, roster)
+        self._ctx.multicast((peer for peer in roster.peers() if peer[0] in keys), Compare(summary))
 
     def _ask_sources(self) -> None:
         if self._resender.runs and (current := self._node.current):
@@ -86,9 +121,11 @@ class AntiEntropy:
             self._ctx.reply(sender, Frontier(self._delivery_log.frontier()))
 
     def _on_frontier(self, sender: bytes, frontier: Frontier) -> None:
-        if roster := self._asked.pop(sender, None):
+        if roster := self._asked.pop(sender, None) or self._old_asked.pop(sender, None):
+            at_once, self._moved = self._moved, False
             for position in filter(self._delivery_log.lacks, frontier.positions):
-                self._gossip.fetch(position.batch_id, Hint(roster, sender))
+                self._repair.fetch(position.batch_id, Hint(roster, sender), at_once=at_once)
+            self.pacer.report(roster, sender, lags=self._delivery_log.lags(frontier.positions))
         for roster in self._sources:
             if sender in roster.keys:
                 self._answers[sender] = frontier

@@ -8,7 +8,8 @@ from now.apps.body import MAX_TOPIC, Body
 from now.apps.broadcast import submissions
 from now.apps.broadcast.anti_entropy import AntiEntropy, Compare
 from now.apps.broadcast.fences import Fences
-from now.apps.broadcast.gossip import Gossip, Want
+from now.apps.broadcast.push import AskBatch, Pusher
+from now.apps.broadcast.repair import Repair, Want
 from now.apps.broadcast.sender import Sender
 from now.apps.broadcast.submissions import BroadcastState, Submissions, Submit
 from now.apps.context import App, AppContext
@@ -24,17 +25,19 @@ class BroadcastApp(App):
     """Sends this node's broadcasts, and delivers everyone's, with the clusters' announcements."""
 
     replicated = BroadcastState
-    members_only = (Want, Compare)
+    members_only = (Want, Compare, AskBatch)
 
     def __init__(self, node: AppContext) -> None:
         super().__init__(node)
-        self.sender = Sender(node)
-        self.gossip = Gossip(node, self._deliver, self._miss)
-        self.delivery_log = self.gossip.delivery_log
-        self.anti_entropy = AntiEntropy(node, self.gossip)
+        self.repair = Repair(node, self._deliver, self._miss)
+        self.delivery_log = self.repair.delivery_log
+        self.pusher = Pusher(node, self.repair)
+        self.anti_entropy = AntiEntropy(node, self.repair, self._on_release)
+        self.sender = Sender(node, self.anti_entropy.pacer)
         self._fences = Fences(self._ctx)
         self._allowance = Allowance(self._ctx, submissions.BROADCAST, self._ctx.timing.beat)
-        node.on_signed(Submit, partial(Submissions, self._ctx, self._allowance))
+        pacer = self.anti_entropy.pacer
+        node.on_signed(Submit, partial(Submissions, self._ctx, self._allowance, pacer))
 
     def broadcast(self, topic: str, payload: bytes) -> int:
         """Queue a broadcast. Returns the number of this call, which a `Sent` note answers."""
@@ -56,13 +59,20 @@ class BroadcastApp(App):
 
     def beat(self) -> None:
         self._allowance.sweep()
-        self.gossip.beat()
+        self.repair.beat()
+        self.pusher.beat()
         self.anti_entropy.beat()
 
     def waiting_for(self) -> str | None:
         return None if self.delivery_log.started else "its first broadcast frontier"
 
+    def _on_release(self) -> None:
+        self.send_queued()
+        for replica in self._node.replicas:
+            replica.poke()
+
     def _deliver(self, batch: Batch) -> None:
+        self.anti_entropy.on_delivery()
         late, note = self._fences.late(batch), self._node.note
         for post in batch.posts:
             messages = unpack(Body, post.body).messages

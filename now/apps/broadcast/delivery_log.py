@@ -4,7 +4,7 @@ A node keeps one counter for each origin. That is all it takes to refuse a batch
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from now.machine.batch import Batch
@@ -14,7 +14,12 @@ from now.runtime.wire import Count, Id, digest
 from now.runtime.writes import with_payloads
 from transport.codec import pack, unpack
 
+WINDOW = 32
+"""How many of an origin's batches a node takes beyond one that it lacks."""
+
 _RETAINED_BYTES = 64 * 2**20
+_LAG_BYTES = _RETAINED_BYTES // 8
+_LAG_PARTS = 16  # Of `retention`.
 _OVERHEAD = 512  # Of a retained batch, in memory.
 _FINISHED_STREAMS = 4096
 
@@ -76,6 +81,7 @@ class DeliveryLog:
         on_lack: Callable[[BatchId], None],
     ) -> None:
         self.started = False
+        self.delivered_bytes = 0
         self.streams: dict[bytes, Stream] = {}
         self._ctx = ctx
         self._on_batch = on_batch
@@ -112,6 +118,35 @@ class DeliveryLog:
     def delivered(self, origin: bytes) -> int:
         stream = self.streams.get(origin)
         return stream.delivered.number if stream else 0
+
+    def held(self, batch_id: BatchId) -> Held | None:
+        stream = self.streams.get(batch_id.origin)
+        return stream.held.get(batch_id.number) if stream else None
+
+    def awaits(self, batch_id: BatchId) -> bool:
+        """Whether this batch would be news."""
+        later = self.started and batch_id.number > self.accepted(batch_id.origin)
+        return later and self.held(batch_id) is None
+
+    def horizon(self, origin: bytes) -> int:
+        """The last batch that there is room for."""
+        return min(self.accepted(origin) + WINDOW, self.delivered(origin) + 2 * WINDOW)
+
+    def lags(self, frontier: Iterable[Position]) -> bool:
+        """Whether a node that has delivered so far is well behind this one.
+
+        Old batches do not count, since there may be no majority left that could vouch for them.
+        """
+        numbers, lacked = {position.origin: position.number for position in frontier}, 0
+        now, retention = self._ctx.now, self._ctx.timing.retention
+        for stream in self._retaining:
+            for position, at in reversed(stream.retained):
+                if position.number <= numbers.get(position.origin, 0) or now - at > retention // 2:
+                    break
+                lacked += len(stream.held[position.number].data)
+                if now - at > retention // _LAG_PARTS or lacked > _LAG_BYTES:
+                    return True
+        return False
 
     def lacks(self, position: Position) -> bool:
         """Whether to fetch up to here. A finished stream may have been had, and forgotten."""
@@ -242,6 +277,7 @@ class DeliveryLog:
         )
         stream.retained_bytes += size
         self._retained_bytes += size
+        self.delivered_bytes += size
         self._retaining[stream] = None
         while self._retained_bytes > _RETAINED_BYTES:  # A busy origin pushes out only its own.
             self._release(max(self._retaining, key=lambda each: each.retained_bytes))

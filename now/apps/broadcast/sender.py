@@ -3,17 +3,23 @@
 One signed run of broadcasts is in flight at a time, and calls made meanwhile form the next. The
 node's record holds the number of the last that was committed. A node that has moved can therefore
 offer the same run to its new cluster: it is committed there only if it was not before.
+
+A run goes to each proposer in turn, and to every member only if no block comes within `resend`.
+
+A block costs the same whatever it holds. So on a slow network, a busy sender lets its next run grow
+for as long as an answer takes.
 """
 
 from collections import deque
 
 from now.apps.body import BODY_ROOM, MAX_POST_MESSAGES, Body, room_for
+from now.apps.broadcast.pacer import Pacer
 from now.apps.broadcast.submissions import Submit
 from now.apps.context import AppContext
+from now.cluster.votes import Slot
 from now.machine.records import BatchId, Member
-from now.runtime.context import Repeater
+from now.runtime.context import BLOCK_ANSWERS, Repeater, Timer
 from now.runtime.notes import Sent
-from now.runtime.roster import Roster
 from now.runtime.writes import with_payloads
 from transport.codec import pack, unpack
 
@@ -21,19 +27,22 @@ from transport.codec import pack, unpack
 class Sender:
     """Numbers and signs this node's broadcasts, and offers them until they are committed."""
 
-    def __init__(self, node: AppContext) -> None:
+    def __init__(self, node: AppContext, pacer: Pacer) -> None:
         self.last_seq = 0
         """The greatest number that this node has signed for."""
         self.last_batch: BatchId | None = None
         self.committed = 0
         self._ctx = node.ctx
         self._node = node
+        self._pacer = pacer
         self._queue: deque[tuple[str, bytes]] = deque()
         self._calls = 0
         self._unsure = False
         self._in_flight: Submit | None = None
-        self._offered_to: Roster | None = None
-        self._resender = Repeater(self._ctx, self._offer)
+        self._offered_at: Slot | None = None
+        self._told: list[tuple[bytes, str]] = []
+        self._rest = Timer()
+        self._resender = Repeater(self._ctx, self._offer_to_all, BLOCK_ANSWERS)
 
     @property
     def idle(self) -> bool:
@@ -73,14 +82,15 @@ class Sender:
         if current is None or record is None:
             return
         # A restarted node may have been evicted meanwhile. What it signed for that seat would fail.
-        if self._unsure and len(current.detector.heard) >= current.roster.quorum:
+        if self._unsure and len(current.detector.pings.heard) >= current.roster.quorum:
             self._unsure = False
         # The new incarnation counts on from `last_seq`, so the old one must not use those numbers.
-        if self._in_flight is None and self._queue and not (self._unsure or self._node.superseded):
+        may_sign = self._in_flight is None and not (self._unsure or self._node.superseded)
+        resting = self._rest.pending and len(self._queue) < MAX_POST_MESSAGES // 4
+        if self._queue and may_sign and not resting and self._pacer.allows():
             self._in_flight = self._sign(record)
-        if self._in_flight and self._offered_to is not current.roster:
-            self._resender.stop()
-            self._offer()
+        if self._in_flight:
+            self._ctx.soon(self._offer)
 
     def _sign(self, record: Member) -> Submit:
         run: list[tuple[str, bytes]] = []
@@ -99,13 +109,24 @@ class Sender:
         return submit
 
     def _offer(self) -> None:
-        if self._in_flight and self._node.current:
-            self._offered_to = self._node.current.roster
-            self._node.request_signed(self._in_flight)
+        if self._in_flight is None or (current := self._node.current) is None:
+            return
+        slot, before = Slot(*current.roster.epoch_id, current.log.height), self._offered_at
+        if slot != before:
+            told = self._told if before and before.cluster == slot.cluster else []
+            self._offered_at, self._told = slot, current.log.proposers()
+            self._node.request_signed(self._in_flight, [p for p in self._told if p not in told])
+            self._resender.stop()
             self._resender.start()
 
+    def _offer_to_all(self) -> None:
+        self._node.request_signed(self._in_flight)
+
     def _settle(self, *, committed: bool) -> None:
-        self._in_flight = self._offered_to = None
+        if self._in_flight and self._in_flight.busy and len(self._in_flight.body) < BODY_ROOM // 2:
+            self._rest.cancel()
+            self._rest = self._ctx.after(self._ctx.patience(0), self.send_queued)
+        self._in_flight = self._offered_at = None
         self._resender.stop()
         if call := self._calls - len(self._queue):  # A run from before a restart has no caller.
             self._node.note(Sent(call, committed))

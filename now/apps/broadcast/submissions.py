@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from now.apps.body import Body
+from now.apps.broadcast.pacer import Pacer
 from now.cluster.evidence import Conflict
 from now.machine.app_state import AppState, Rule, rule
 from now.machine.batch import MAX_POST_BYTES, AnnouncementKind, Post
@@ -23,6 +24,7 @@ BROADCAST = Rate(32 * 2**20, 16 * 2**20)
 MESSAGE_BYTES = 64
 RUN_BYTES = 16 * 2**10
 """What a message and a run count for besides their bytes: objects at each node, and a block."""
+_BUSY = 8  # Messages in a run.
 
 
 @items.tag(30)
@@ -48,6 +50,11 @@ class Submit(NamedTuple):
     @property
     def size(self) -> int:
         return self.last - self.first + 1
+
+    @property
+    def busy(self) -> bool:
+        """Whether its sender is likely to have more at once."""
+        return self.size >= _BUSY
 
     @property
     def cost(self) -> int:
@@ -88,15 +95,22 @@ class _Held(NamedTuple):
 class Submissions:
     """One replica's `SignedItems` for broadcast: the latest run of each member.
 
-    A sender's allowance decides only when this node proposes a run, and never whether it is valid.
+    The pacer and a sender's allowance decide only when this node proposes a run, and never whether
+    it is valid.
+
+    The proposer waits a moment for the next runs of `busy` senders, or every other block would go
+    without them.
     """
 
-    def __init__(self, ctx: Context, allowance: Allowance, replica: Replica) -> None:
+    def __init__(self, ctx: Context, allowance: Allowance, pacer: Pacer, replica: Replica) -> None:
         self._ctx = ctx
         self._allowance = allowance
+        self._pacer = pacer
         self._replica = replica
         self._held: dict[bytes, _Held] = {}  # The one that has waited longest comes first.
         self._throttle = Timer()
+        self._busy: set[bytes] = set()
+        self._gathering = Timer()
 
     def signer(self, submit: Submit) -> bytes:
         return submit.sender
@@ -116,9 +130,12 @@ class Submissions:
         elif later:
             self._held.pop(submit.sender, None)
             self._held[submit.sender] = _Held(submit, data)
+            self._busy.discard(submit.sender)
             self._replica.poke()
 
     def ready(self) -> list[bytes]:
+        if self._busy and self._gathering.pending:
+            return []
         return [held.data for held in self._held.values() if self._is_due(held.submit)]
 
     def is_genuine(self, submit: Submit, data: bytes) -> bool:
@@ -126,8 +143,15 @@ class Submissions:
         return (held is not None and held.data == data) or self._verify(submit)
 
     def on_commit(self, submit: Submit) -> None:
-        if not self._replica.replaying:
-            self._allowance.charge(submit.sender, submit.cost)
+        ctx, held = self._ctx, self._held.get(submit.sender)
+        if self._replica.replaying:
+            return
+        self._allowance.charge(submit.sender, submit.cost)
+        if submit.busy and not (held and held.submit.start > submit.start):
+            if not self._gathering.pending:
+                self._busy.clear()
+                self._gathering = ctx.after(ctx.patience(ctx.timing.grace, 2), self._replica.poke)
+            self._busy.add(submit.sender)
 
     def enter(self, roster: Roster) -> None:
         self._held = {key: held for key, held in self._held.items() if key in roster.keys}
@@ -135,9 +159,10 @@ class Submissions:
     def stop(self) -> None:
         self._held.clear()
         self._throttle.cancel()
+        self._gathering.cancel()
 
     def _is_due(self, submit: Submit) -> bool:
-        if not is_next(self._replica.state, submit):
+        if not (is_next(self._replica.state, submit) and self._pacer.allows()):
             return False
         wait = self._allowance.wait(submit.sender, submit.cost)
         if wait and not self._throttle.pending:

@@ -210,7 +210,9 @@ class SampleApp(App):
 
     def _pass_back(self, replica: Replica, result: SampleResult) -> None:
         if trail := replica.relay.shorten(result.trail):
-            self._node.say(replica, trail[-1], result._replace(trail=trail[:-1]))
+            self._node.say(
+                replica, trail[-1], result._replace(trail=trail[:-1]), direct=len(trail) == 1
+            )
         else:
             peer = result.requester.key, result.requester.address
             self._node.tell(replica, [peer], result._replace(trail=()))

@@ -3,8 +3,8 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable
 
-from now.cluster.consensus import Decided
 from now.cluster.log import Block
+from now.cluster.votes import Decided
 from now.core import Output
 from now.machine import exchange
 from now.machine.incarnations import Drop

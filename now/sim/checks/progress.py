@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from now.cluster.consensus import PRECOMMIT, Vote
+from now.cluster.votes import PRECOMMIT, Vote
 from now.core import Output
 from now.runtime.roster import Roster
 from now.sim.checks import Violation, name

@@ -11,9 +11,9 @@ from now.apps.agree.records import NameLookup
 from now.apps.broadcast.submissions import BROADCAST, MESSAGE_BYTES, RUN_BYTES, Submit
 from now.apps.sample.app import WALKERS
 from now.apps.sample.walks import SampleRequest
-from now.cluster.consensus import Decided
 from now.cluster.log import Block
 from now.cluster.roster_store import RosterStore
+from now.cluster.votes import Decided
 from now.core import Output
 from now.machine.join import Join
 from now.membership.admission_limits import ADMISSIONS

@@ -6,16 +6,17 @@ It decodes every packet and keeps every cluster message, so the largest runs go 
 from collections import defaultdict
 from weakref import WeakKeyDictionary
 
-from now.cluster.acceptance import Envelope
-from now.cluster.consensus import Vote
+from now.cluster.attestation import subject_of
 from now.cluster.rand_num import Reveal
+from now.cluster.sending import Attested, Envelope
+from now.cluster.votes import Vote
 from now.core import Core, Output
 from now.machine.records import Ack, Decision, Hop, Offer, Return
 from now.runtime.recovered import Path
 from now.runtime.wire import digest, items
 from now.sim.checks import Violation, name
 from now.sim.checks.history import History
-from now.sim.packets import messages_in, slot_of
+from now.sim.packets import cluster_messages_in, messages_in, slot_of
 from now.sim.world import Host, World
 from transport.codec import Malformed, pack
 
@@ -25,13 +26,14 @@ class Traffic:
 
     def __init__(self, world: World, history: History) -> None:
         self._history = history
+        self._world = world
         # Kept through restarts and lost disks. Every vote that is sent must be the one in here.
         self._durable: defaultdict[Host, dict[Path, bytes]] = defaultdict(dict)
         # For each target and digest: by source cluster, who said it and in which epoch.
         self._said: defaultdict[tuple[bytes, bytes], dict[bytes, set[tuple[bytes, int]]]]
         self._said = defaultdict(dict)
         self._digests: defaultdict[object, set[bytes]] = defaultdict(set)  # By statement.
-        self._told_itself: WeakKeyDictionary[Core, list[Envelope]] = WeakKeyDictionary()
+        self._told_itself: WeakKeyDictionary[Core, list[Envelope | Attested]] = WeakKeyDictionary()
         world.on_core.append(self._tap)
         history.on_item.append(self._on_item)
 
@@ -44,11 +46,11 @@ class Traffic:
                 durable[path] = b""
         told_itself = self._told_itself[host.core]
         while told_itself:
-            self._on_envelope(host, told_itself.pop())
+            self._on_said(host, told_itself.pop())
         packets = dict.fromkeys(packet.data for packet in output.packets)
         for message in (each for data in packets for each in messages_in(data)):
-            if isinstance(message, Envelope):
-                self._on_envelope(host, message)
+            if isinstance(message, Envelope | Attested):
+                self._on_said(host, message)
             elif not host.honest:
                 continue
             elif isinstance(message, Vote):
@@ -58,15 +60,16 @@ class Traffic:
 
     def _tap(self, core: Core) -> None:
         """A node that was in the source, and is in the target, tells itself with no packet."""
-        key, receive = core._ctx.key, core._ctx._handlers[Envelope]
+        key, handlers = core._ctx.key, dict(core._ctx._handlers)
         told_itself = self._told_itself[core] = []
 
-        def tapped(sender: bytes, envelope: Envelope) -> None:
+        def tapped(sender: bytes, message: Envelope | Attested) -> None:
             if sender == key:
-                told_itself.append(envelope)
-            receive(sender, envelope)
+                told_itself.append(message)
+            handlers[type(message)](sender, message)
 
         core._ctx.on(Envelope, tapped)
+        core._ctx.on(Attested, tapped)
 
     def _on_vote(self, host: Host, vote: Vote) -> None:
         if roster := self._history.rosters.get((vote.cluster, vote.epoch)):
@@ -77,8 +80,9 @@ class Traffic:
         if own and self._durable[host].get(path) != pack(vote):
             raise Violation(f"{name(host.key)} sent a vote that it had not persisted")
 
-    def _on_envelope(self, host: Host, envelope: Envelope) -> None:
-        for data in envelope.messages:
+    def _on_said(self, host: Host, said: Envelope | Attested) -> None:
+        whole = cluster_messages_in(said)
+        for data in whole:
             try:
                 message = items.decode(data)
             except Malformed:
@@ -86,9 +90,23 @@ class Traffic:
                     raise Violation(f"{name(host.key)} relayed a malformed message") from None
                 continue
             self._digests[_statement(message)].add(digest(data))
-        for said in (*map(digest, envelope.messages), *envelope.digests):
-            speakers = self._said[envelope.target, said]
-            speakers.setdefault(envelope.source, set()).add((host.key, envelope.epoch))
+        names = [*map(digest, whole), *(said.digests if isinstance(said, Envelope) else ())]
+        keys = [host.key, *(self._signers(said) if isinstance(said, Attested) else ())]
+        for each in names:
+            speakers = self._said[said.target, each].setdefault(said.source, set())
+            speakers.update((key, said.epoch) for key in keys)
+
+    def _signers(self, attested: Attested) -> list[bytes]:
+        if (roster := self._history.rosters.get((attested.source, attested.epoch))) is None:
+            return []
+        subject = subject_of(roster, (attested.target, digest(attested.message)))
+        network = self._world.authority.admission.network
+        return [
+            roster.keys[index]
+            for index, signature in attested.signatures
+            if index < roster.size
+            and self._world.verify(roster.keys[index], network, b"attest", subject, signature)
+        ]
 
     def _on_item(self, cluster: bytes, item: object) -> None:
         if not isinstance(item, Hop | Offer | Decision | Ack):

@@ -6,6 +6,7 @@
     proposers      invalid or biased blocks, replays and false accusations
     timing         votes timed to prevent termination
     forgery        made-up messages, certificates, snapshots and founders
+    collectors     withheld and false signatures of others
     coin           withheld and false shares
     walks          steered and dropped walks
     seating        refusing to move, extra seats, and the join-leave attack
@@ -18,6 +19,7 @@ docs/reference/faults.md gives each behaviour's name and the defence against it.
 from now.sim.faulty import (
     applications,
     coin,
+    collectors,
     costs,
     equivocation,
     flood,
@@ -62,6 +64,8 @@ AGAINST_CLUSTERS: dict[str, type[Faulty]] = {
     "prod": costs.Prodder,
     "repeat": proposers.Repeater,
     "bloat": costs.Bloater,
+    "hoard": collectors.Hoarder,
+    "miscollect": collectors.FalseCollector,
 }
 AGAINST_APPLICATIONS: dict[str, type[Faulty]] = {
     "sway": applications.Swayer,

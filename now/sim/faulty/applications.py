@@ -25,8 +25,8 @@ from now.apps.body import Body
 from now.apps.context import ALLOWANCE, AppRequest
 from now.apps.direct.app import DirectMessage
 from now.apps.sample.walks import Pick, Requester, SampleRequest, SampleResult, SampleWalk
-from now.cluster.acceptance import NODE, Envelope
 from now.cluster.mempool import ItemEcho
+from now.cluster.sending import NODE, Envelope
 from now.crypto import curve, elgamal
 from now.membership.replica import Replica
 from now.runtime.wire import items
@@ -38,6 +38,7 @@ from transport.codec import pack
 class Swayer(Faulty):
     """Proposes a value that no honest node proposed, also to the arbiter, and calls it decided."""
 
+    to_all = True
     listens = True
 
     def overhear(self, peer: bytes, message: object) -> None:
@@ -69,6 +70,7 @@ class Swayer(Faulty):
 class Inflater(Faulty):
     """Gives inputs out of bounds or for others, and false subtotals, cut-offs, keys and shares."""
 
+    to_all = True
     every = 250
 
     def tamper(self, peer: bytes, message: object) -> object | None:
@@ -135,6 +137,7 @@ class Inflater(Faulty):
 class Lurer(Faulty):
     """Tries to be sampled: ends walks early, names itself as every pick, and answers first."""
 
+    to_all = True
     listens = True
 
     def overhear(self, peer: bytes, message: object) -> None:

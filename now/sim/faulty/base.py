@@ -5,16 +5,19 @@ So the protocol needs no code for misbehaving, and an attack states only how it 
 
 import random
 from collections.abc import Iterable, Sequence
+from functools import partial
 
-from now.cluster.acceptance import Envelope
-from now.cluster.consensus import Vote
 from now.cluster.evidence import Conflict
+from now.cluster.handover import Endorse
+from now.cluster.rand_num import Reveal
+from now.cluster.sending import ClusterSender
+from now.cluster.votes import Vote
 from now.core import Core, Output
-from now.membership.replica import Replica
+from now.membership.replica import Replica, Request
 from now.runtime.context import Packet, Verify
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
-from now.runtime.wire import digest, messages
+from now.runtime.wire import messages
 from now.runtime.writes import Write
 from now.sim.faulty.coalition import Coalition
 from now.sim.packets import messages_in
@@ -33,6 +36,8 @@ class Faulty(Core):
     """Milliseconds between calls of `act`, or 0 for none."""
     listens = False
     """Whether it needs `overhear` to be called, and the coalition to keep what is heard."""
+    to_all = False
+    """Whether it sends to every member what an honest node sends to a collector or a proposer."""
 
     def __init__(
         self,
@@ -62,6 +67,9 @@ class Faulty(Core):
         self.coalition.listening |= self.listens
         self._made_up: dict[tuple[bytes, str | None], list[bytes]] = {}
         self._next_act = 0
+        if self.to_all:
+            sender = self.lifecycle.sender
+            sender.say = partial(_say_directly, sender)  # type: ignore[method-assign]
         self.prepare()
 
     def prepare(self) -> None:
@@ -92,8 +100,8 @@ class Faulty(Core):
         self.now = now
         output = super().flush(now)
         self.review(output.writes)
-        said = _cluster_messages(output.packets)
-        packets = [kept for packet in output.packets if (kept := self._tampered(packet, said))]
+        honest = output.packets + self._copies(output.packets) if self.to_all else output.packets
+        packets = [kept for packet in honest if (kept := self._tampered(packet))]
         deadline = output.deadline
         if self.every and deadline is not None:
             if now >= self._next_act:
@@ -157,13 +165,28 @@ class Faulty(Core):
         keys = tuple(sorted(self.coalition.identities))[:16]
         return Roster(cluster, epoch, keys, tuple(self.coalition.addresses[key] for key in keys))
 
-    def _tampered(self, packet: Packet, said: dict[bytes, bytes]) -> Packet | None:
+    def _copies(self, packets: list[Packet]) -> list[Packet]:
+        """For the members that these packets leave out."""
+        told: dict[Vote | Request | Reveal | Endorse, set[bytes | None]] = {}
+        for peer, _, data in packets:
+            for message in messages_in(data):
+                if isinstance(message, Vote | Request | Reveal | Endorse):
+                    told.setdefault(message, {self.key}).add(peer)
+        return [
+            Packet(key, address, messages.bundle([messages.encode(message)]))
+            for message, peers in told.items()
+            if (roster := self.roster(message.cluster, message.epoch))
+            for key, address in roster.peers()
+            if address and key not in peers
+        ]
+
+    def _tampered(self, packet: Packet) -> Packet | None:
         honest = messages_in(packet.data)
         sent = [
             # The core would report a liar that it has caught, even itself.
             None
             if isinstance(message, Conflict) and message.key in self.coalition
-            else self._tampered_in_full(packet.peer or b"", message, said)
+            else self.tamper(packet.peer or b"", message)
             for message in honest
         ]
         changed = sum(new is not old for new, old in zip(sent, honest, strict=True))
@@ -173,24 +196,11 @@ class Faulty(Core):
         kept = [messages.encode(message) for message in sent if message is not None]
         return packet._replace(data=messages.bundle(kept)) if kept else None
 
-    def _tampered_in_full(
-        self, peer: bytes, message: object, said: dict[bytes, bytes]
-    ) -> object | None:
-        """A behaviour gets to change the cluster messages of which this peer gets only a digest."""
-        whole = message
-        if isinstance(message, Envelope) and message.digests and said.keys() >= {*message.digests}:
-            full = (*message.messages, *(said[each] for each in message.digests))
-            whole = message._replace(messages=full, digests=())
-        sent = self.tamper(peer, whole)
-        return message if sent is whole else sent
 
-
-def _cluster_messages(packets: list[Packet]) -> dict[bytes, bytes]:
-    """Those that any of these packets holds in full, by digest."""
-    sent = (each for data in {packet.data for packet in packets} for each in messages_in(data))
-    return {
-        digest(data): data for each in sent if isinstance(each, Envelope) for data in each.messages
-    }
+def _say_directly(
+    sender: ClusterSender, speaker: Roster, target: bytes, message: object, *, direct: bool = False
+) -> None:
+    ClusterSender.say(sender, speaker, target, message, direct=True)
 
 
 class Silent(Faulty):

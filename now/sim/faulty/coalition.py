@@ -7,9 +7,9 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from now.cluster.consensus import Slot
 from now.cluster.rand_num import Deal, Reveal
 from now.cluster.roster_store import RosterStore
+from now.cluster.votes import Slot
 from now.runtime.roster import Roster
 from now.sim.packets import messages_in
 from transport.identity import Identity

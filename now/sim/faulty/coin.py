@@ -2,8 +2,8 @@
 
 import random
 
-from now.cluster.consensus import Slot
 from now.cluster.rand_num import SECRETS, Deal, Reveal
+from now.cluster.votes import Slot
 from now.core import Core, Output
 from now.crypto import shamir
 from now.runtime.wire import digest, messages
@@ -25,6 +25,7 @@ class Withholder(Faulty):
     Partners pool their shares with all that they hear, so one honest reveal is enough for that.
     """
 
+    to_all = True
     listens = True
 
     def prepare(self) -> None:

@@ -9,8 +9,8 @@ from now.apps.body import Body
 from now.apps.broadcast.submissions import Submit
 from now.apps.context import AppRequest
 from now.apps.sample.walks import Requester, SampleRequest, SampleWalk
-from now.cluster.consensus import NIL, PREVOTE, Slot, Vote
 from now.cluster.mempool import Echo, ItemEcho
+from now.cluster.votes import NIL, PREVOTE, Slot, Vote
 from now.core import Output
 from now.machine.batch import MAX_PAYLOAD
 from now.machine.join import Join

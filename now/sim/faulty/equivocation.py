@@ -1,10 +1,10 @@
 """Equivocation: sending different peers different messages, with and without leaving proof."""
 
-from now.apps.broadcast.gossip import Vouch
+from now.apps.broadcast.repair import Vouch
 from now.apps.broadcast.submissions import Submit
-from now.cluster.acceptance import Envelope
-from now.cluster.consensus import NIL, PREVOTE, Decided, NewRound, Polka, Proposal, Vote
 from now.cluster.log import Block
+from now.cluster.sending import Envelope
+from now.cluster.votes import NIL, PREVOTE, Decided, NewRound, Polka, Proposal, Vote, Votes
 from now.membership.replica import Request
 from now.runtime.wire import digest, items
 from now.sim.faulty.base import Faulty
@@ -17,6 +17,8 @@ _PADDING = 20
 
 class Equivocator(Faulty):
     """Sends half of its peers other proposals, votes, broadcasts, hops and batches."""
+
+    to_all = True
 
     def tamper(self, peer: bytes, message: object) -> object | None:
         return message if not peer or peer[0] % 2 else self.other_version(message)
@@ -54,6 +56,7 @@ class Padder(Faulty):
     Its `padding` is votes of far rounds, signed or not, or an unsigned vote of the same step.
     """
 
+    to_all = True
     PADDINGS = ("unsigned", "signed", "same step")
 
     def prepare(self) -> None:
@@ -89,7 +92,7 @@ class Mirror(Faulty):
             return message
         if isinstance(message, Proposal) and self.deceives(peer, message.cluster, message.epoch):
             return _other_proposal(message)
-        return None if isinstance(message, Vote | NewRound | Polka | Decided) else message
+        return None if isinstance(message, Vote | Votes | NewRound | Polka | Decided) else message
 
     def overhear(self, peer: bytes, message: object) -> None:
         if isinstance(message, Vote) and (roster := self.roster(message.cluster, message.epoch)):
@@ -105,13 +108,15 @@ class Doubletalker(Faulty):
     One half gets another proposal, and none of its votes or broadcasts.
     """
 
+    to_all = True
+
     def tamper(self, peer: bytes, message: object) -> object | None:
-        if isinstance(message, Proposal | Vote | Request) and self.deceives(
+        if isinstance(message, Proposal | Vote | Votes | Request) and self.deceives(
             peer, message.cluster, message.epoch
         ):
             if isinstance(message, Proposal):
                 return _other_proposal(message)
-            if isinstance(message, Vote) or isinstance(items.decode(message.item), Submit):
+            if not isinstance(message, Request) or isinstance(items.decode(message.item), Submit):
                 return None
         return message
 

@@ -2,12 +2,14 @@
 
 import random
 
-from now.apps.broadcast.gossip import Have, Want
-from now.cluster.acceptance import Envelope
-from now.cluster.consensus import PREVOTE, Proposal, Vote
+from now.apps.broadcast.push import Push
+from now.apps.broadcast.repair import Have, Want
+from now.cluster.attestation import Attestation
 from now.cluster.handover import AskSnapshot, Endorse
 from now.cluster.mempool import Echo, ItemEcho
 from now.cluster.roster_store import AskHandovers
+from now.cluster.sending import Attested, Envelope, Missing, Reminder
+from now.cluster.votes import PREVOTE, Proposal, Vote
 from now.core import Output
 from now.machine.records import Ack, BatchId, Phase
 from now.machine.two_phase import Expire
@@ -62,6 +64,11 @@ class Flooder(Faulty):
             Endorse(junk("epochs"), far, junk("epochs", 64)),
             Envelope(*epoch_id, *epoch_id, (junk("messages", 200),), (junk("messages", 32),)),
             Envelope(junk("messages"), far, junk("messages"), far, (junk("messages"),)),
+            Attestation(junk("messages", 32), junk("messages", 64)),
+            Attested(cluster, epoch + far, *epoch_id, junk("messages", 200), ()),
+            Reminder(cluster, cluster, junk("messages", 32)),
+            Missing(cluster, cluster, (junk("questions", 32),), True),
+            Push(cluster, epoch + far, BatchId(junk("rumours"), 1), b"", (), (), junk("rumours")),
             Echo(*epoch_id, (junk("items", 32), junk("items", 32))),
             ItemEcho(*epoch_id, epoch, items.encode(Expire(junk("items")))),
             Want(junk("wants"), 1, 32, True),

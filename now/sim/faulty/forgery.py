@@ -5,12 +5,13 @@ import random
 from now.apps.body import Body
 from now.apps.broadcast.anti_entropy import Frontier
 from now.apps.broadcast.delivery_log import Position
-from now.apps.broadcast.gossip import Have, Pruned, Vouch, Want
-from now.cluster.acceptance import NODE, Envelope
-from now.cluster.consensus import PRECOMMIT, PREVOTE, Decided, Polka, Proof, Slot, Vote
+from now.apps.broadcast.push import BatchBytes, Push
+from now.apps.broadcast.repair import Have, Pruned, Vouch, Want
 from now.cluster.handover import Endorse, Snapshot
 from now.cluster.log import Block
 from now.cluster.roster_store import Handovers
+from now.cluster.sending import NODE, Envelope
+from now.cluster.votes import PRECOMMIT, PREVOTE, Decided, Polka, Proof, Slot, Vote
 from now.machine.batch import MAX_PAYLOAD, Batch, Post
 from now.machine.records import BatchId, Decision, Hop, Phase, Purpose, Referral
 from now.machine.state import State
@@ -24,6 +25,8 @@ from now.runtime.writes import Write
 from now.sim.faulty.base import Faulty
 from transport.codec import pack, unpack
 from transport.identity import Authority, Identity
+
+FORGED_RUN = pack(Body((("sim", b"forged"),)))
 
 
 class Forger(Faulty):
@@ -93,6 +96,8 @@ class Forger(Faulty):
 class Counterfeiter(Faulty):
     """Serves false snapshots, asked or not, and endorses other handovers than the true ones."""
 
+    to_all = True
+
     def prepare(self) -> None:
         self._offer: tuple[list[tuple[bytes, str]], Snapshot] | None = None
         self._offer_ends = 0
@@ -131,6 +136,8 @@ class Rumourmonger(Faulty):
     def tamper(self, peer: bytes, message: object) -> object | None:
         if peer not in self.coalition and isinstance(message, Vouch):
             return false_vouch(message)
+        if peer not in self.coalition and isinstance(message, Push | BatchBytes) and message.data:
+            return message._replace(data=_false_batch(message.data))
         if peer not in self.coalition and isinstance(message, Frontier):
             ahead = (
                 Position(p.origin, p.number + 50, p.total + 50, True) for p in message.positions
@@ -140,7 +147,7 @@ class Rumourmonger(Faulty):
 
     def overhear(self, peer: bytes, message: object) -> None:
         if isinstance(message, Want):
-            post = Post(peer, 1, pack(Body((("sim", b"forged"),))))
+            post = Post(peer, 1, FORGED_RUN)
             body = pack(Batch(message.origin, message.first, 1, (), (post,), ()))
             vouch = Vouch(message.origin, message.first, (digest(body),), (body,))
             self.lie([(peer, None)], vouch, Pruned(Position(message.origin, message.last, 99)))

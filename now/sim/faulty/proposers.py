@@ -4,12 +4,11 @@ import random
 from collections.abc import Mapping
 from typing import Any
 
-from now.apps.body import Body
 from now.apps.broadcast.submissions import Submit
-from now.cluster.consensus import Decided, NewRound, Proposal, Slot, Vote, VoteKind
 from now.cluster.evidence import Conflict
 from now.cluster.log import MAX_ITEM_BYTES, MAX_ITEMS, Block
 from now.cluster.mempool import Echo, ItemEcho
+from now.cluster.votes import Decided, NewRound, Proposal, Slot, Vote, VoteKind
 from now.machine.bans import Ban
 from now.machine.dormancy import Suspend
 from now.machine.incarnations import Drop
@@ -17,13 +16,14 @@ from now.machine.leave import Evict, Leave
 from now.machine.records import NO_ID, BanCause
 from now.membership.bans import Revoke
 from now.membership.failure_detector import Suspect
+from now.membership.pings import Alarm, Silences
 from now.membership.replica import Replica
 from now.runtime.roster import Roster
 from now.runtime.wire import digest, items
 from now.runtime.writes import Write
 from now.sim.faulty.base import Faulty
 from now.sim.faulty.coalition import trim
-from now.sim.faulty.forgery import false_certificate
+from now.sim.faulty.forgery import FORGED_RUN, false_certificate
 from now.sim.packets import slot_of, step_of
 from transport.codec import pack, unpack
 from transport.identity import Authority
@@ -96,8 +96,7 @@ class Smuggler(_Proposer):
         victim = replica.state.members.get(self.coalition.victim(replica.roster) or b"")
         if victim is None:
             return block
-        body = pack(Body((("sim", b"forged"),)))
-        submit = Submit(victim.key, victim.incarnation, victim.seq + 1, victim.seq + 1, body)
+        submit = Submit(victim.key, victim.incarnation, victim.seq + 1, victim.seq + 1, FORGED_RUN)
         forged: list[object] = [
             submit._replace(signature=self.sign(b"broadcast", submit.signed)),
             Leave(victim.key, victim.incarnation),
@@ -183,6 +182,8 @@ class Accuser(_Proposer):
         charges = [(roster.cluster, roster.epoch, key) for key in accused]
         made_up: list[object] = [Suspect(*c, self.sign(b"suspect", pack(c))) for c in charges]
         if victim := replica.state.members.get(min(accused, default=b"")):
+            silences = tuple((key, 1_000) for key in accused)
+            made_up += Alarm(*roster.epoch_id, victim.key), Silences(*roster.epoch_id, silences)
             claims: list[object] = [kind(victim.key, victim.incarnation) for kind in (Leave, Drop)]
             claims.append(Ban(victim.key, BanCause.MISBEHAVED, announce=True))
             claims += [

@@ -4,11 +4,11 @@ import random
 
 from now.apps.body import Body
 from now.apps.broadcast.submissions import Submit
-from now.cluster.consensus import NIL, PREVOTE, Vote
+from now.cluster.votes import NIL, PREVOTE, Vote
 from now.machine.join import Join
 from now.machine.leave import Leave
 from now.machine.records import Member
-from now.membership.failure_detector import Heartbeat
+from now.membership.pings import Heartbeat
 from now.membership.replica import Replica, Request
 from now.runtime.roster import Roster
 from now.runtime.wire import items

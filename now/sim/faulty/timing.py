@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from now.cluster.consensus import (
+from now.cluster.log import Block
+from now.cluster.votes import (
     NIL,
     PRECOMMIT,
     PREVOTE,
@@ -13,8 +14,8 @@ from now.cluster.consensus import (
     Proposal,
     Slot,
     Vote,
+    Votes,
 )
-from now.cluster.log import Block
 from now.runtime.roster import Roster
 from now.runtime.wire import digest
 from now.sim.faulty.base import Faulty
@@ -65,7 +66,7 @@ class LateVoter(Faulty):
         self._heights: dict[Slot, _Height] = {}
 
     def tamper(self, peer: bytes, message: object) -> object | None:
-        if not isinstance(message, Proposal | Vote | NewRound | Polka | Decided):
+        if not isinstance(message, Proposal | Vote | Votes | NewRound | Polka | Decided):
             return message
         height = self._height(slot_of(message))
         if height and isinstance(message, Proposal):

@@ -1,7 +1,7 @@
 """Attacks on walks, by members of the clusters on their way."""
 
-from now.cluster.acceptance import Envelope
 from now.cluster.mempool import Echo, ItemEcho
+from now.cluster.sending import Envelope
 from now.machine.records import Hop, Referral, Return
 from now.membership.cluster_monitor import Probe
 from now.runtime.wire import items
@@ -10,6 +10,8 @@ from now.sim.faulty.base import Faulty
 
 class Steerer(Faulty):
     """Ends every walk at the coalition's target, and names the coalition as where it ended."""
+
+    to_all = True
 
     def prepare(self) -> None:
         self._diverted: Envelope | None = None
@@ -42,6 +44,8 @@ class Steerer(Faulty):
 
 class Swallower(Faulty):
     """Relays no hop, offer or decision, and witnesses none. Calls its cluster dead."""
+
+    to_all = True
 
     def tamper(self, peer: bytes, message: object) -> object | None:
         if isinstance(message, Probe) and message.healthy:

@@ -1,14 +1,9 @@
-"""The spreading half of NOW-Broadcast.
+"""Repair: a node fetches the batches that were not pushed to it.
 
-A node that accepts a batch *hints* at it. The members of a cluster share out the hints, so that
-every member of each neighbouring cluster gets one. A node that lacks the batch asks the hinting
-cluster, accepts the digest for which a majority vouches, and takes the bytes from one member. Every
-link carries hints, so a dead cluster cuts nobody off, yet a node receives the bytes once. Nodes
-fetch for themselves, so moving between clusters loses them nothing.
-
-A node that fetches from one origin time and again *follows* it: it asks the majority that answered
-first for the next batches in advance. Those then come a round trip sooner, in a quarter of the
-messages. If a hint shows that they are late, it asks the hinting cluster as before.
+It learns of one from a later batch, from `anti_entropy`, or from a *hint*, which a member sends to
+its counterparts when it cannot push. It then asks a whole roster, accepts the digest for which a
+majority vouches, and takes the bytes from one member. It hints at the batch in turn, on every link,
+so a dead cluster cuts nobody off. Nodes fetch for themselves, so moving loses them nothing.
 """
 
 from collections import Counter
@@ -17,16 +12,15 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.apps.broadcast.delivery_log import DeliveryLog, Held, Position
+from now.apps.broadcast.delivery_log import WINDOW, DeliveryLog, Held, Position
 from now.apps.context import AppContext
 from now.machine.batch import Batch
 from now.machine.records import BatchId
-from now.runtime.context import Timer
+from now.runtime.context import BLOCK_ANSWERS, Timer
 from now.runtime.roster import Roster
 from now.runtime.wire import Count, Digest, Id, digest, messages
-from transport.codec import pack, unpack
+from transport.codec import unpack
 
-_WINDOW = 32
 _BATCH_IDS = 1024
 _BODY_BYTES = 4 * 2**20
 _WANT_BEATS = 10  # A want is kept for at least this long after it was last answered.
@@ -37,7 +31,6 @@ _TRIES_UNANSWERED = 4
 _TRIES_BEFORE_GAP = 10
 _TRIES = 12
 _ROSTERS = 8
-_MERGE_EPOCHS = 3  # A cluster may end so many before the one that it has absorbed learns of that.
 
 
 @messages.tag(60)
@@ -65,8 +58,8 @@ class Vouch(NamedTuple):
 
     origin: Id
     first: Count
-    digests: Annotated[tuple[Digest, ...], Field(max_length=_WINDOW)]
-    bodies: Annotated[tuple[bytes, ...], Field(max_length=_WINDOW)]
+    digests: Annotated[tuple[Digest, ...], Field(max_length=WINDOW)]
+    bodies: Annotated[tuple[bytes, ...], Field(max_length=WINDOW)]
 
 
 @messages.tag(63)
@@ -89,8 +82,8 @@ class _Need:
     __slots__ = (
         "asked",
         "bodies",
+        "due",
         "floors",
-        "followed",
         "hint",
         "last",
         "skipped",
@@ -104,6 +97,8 @@ class _Need:
     def __init__(self) -> None:
         self.target = 0
         """The highest batch that is known to exist."""
+        self.due = 0
+        """The highest that a push should have brought by now."""
         self.last = 0
         """The highest batch that has been asked for."""
         self.hint: Hint | None = None
@@ -119,12 +114,10 @@ class _Need:
         """How far each member says that it has pruned."""
         self.skipped = False
         """Pruned batches have been skipped, and none has come since."""
-        self.followed: dict[bytes, str] = {}
-        """The members of the last asked roster that hold a want for batches still to come."""
 
 
-class Gossip:
-    """Hints at the batches that this node accepts, fetches those that it lacks, and serves both."""
+class Repair:
+    """Fetches the batches that this node lacks, hints at them, and serves those that it holds."""
 
     def __init__(
         self,
@@ -141,7 +134,6 @@ class Gossip:
         self._old_wants: dict[bytes, dict[bytes, Want]] = {}
         self._spent: Counter[bytes] = Counter()
         self._beats = 0
-        self._fetched: dict[bytes, int] = {}  # The beat of each origin's last fetch, if recent.
         self._rumours: dict[bytes, bytes] = {}
         self._hints: dict[tuple[Roster, bytes], dict[bytes, int]] = {}
         ctx.on(Have, self._on_have)
@@ -149,84 +141,74 @@ class Gossip:
         ctx.on(Vouch, self._on_vouch)
         ctx.on(Pruned, self._on_pruned)
 
-    def publish(self, roster: Roster, batch: Batch) -> None:
-        """Take a batch that this node has committed itself, as a member of `roster`."""
-        data = pack(batch)
-        self._accept(batch, Held(data, digest(data)), roster, roster.cluster)
+    def accept(self, batch: Batch, held: Held) -> None:
+        """Take a batch that is known to be genuine."""
+        self.delivery_log.accept(batch, held)
+        for wants in (self._wants, self._old_wants):
+            waiting = wants.get(batch.origin, {})
+            for peer in [peer for peer, want in waiting.items() if want.first <= batch.number]:
+                self._answer(peer, waiting.pop(peer))
 
-    def fetch(self, batch_id: BatchId, hint: Hint | None = None) -> None:
-        """Fetch an origin's batches up to this one, first from the roster and member in `hint`."""
-        if not self.delivery_log.started or batch_id.number <= self.delivery_log.accepted(
-            batch_id.origin
-        ):
+    def hint(self, speaker: Roster, batch_id: BatchId, but: bytes = b"") -> None:
+        """Tell this node's counterparts of a batch, in every cluster of the audience `but` one."""
+        self._hints.setdefault((speaker, but), {})[batch_id.origin] = batch_id.number
+        self._ctx.soon(self._send_hints)
+
+    def audience(self, cluster: bytes) -> list[bytes]:
+        """Its neighbours, and after a merge the cluster whose members it has unseated.
+
+        They are in no cluster now, and in a small network there may be nobody else to tell.
+        """
+        replica = self._node.replica(cluster)
+        into = replica.state.merged_into if replica else None
+        return self._node.neighbors(cluster) + ([into.cluster] if into else [])
+
+    def fetch(self, batch_id: BatchId, hint: Hint | None = None, *, at_once: bool = False) -> None:
+        """Fetch an origin's batches up to this one, first from the roster and member in `hint`.
+
+        Unless `at_once`, they may be on their way, and get a moment to come.
+        """
+        origin, number = batch_id
+        if not self.delivery_log.started or number <= self.delivery_log.accepted(origin):
             return
-        need = self._needs.get(batch_id.origin)
+        need = self._needs.get(origin)
         if need is None:
-            if hint and batch_id.origin not in self.delivery_log.streams:
+            if hint and origin not in self.delivery_log.streams:
                 if list(self._rumours.values()).count(hint.member) >= _RUMOURS:
                     return
-                self._rumours[batch_id.origin] = hint.member
-            need = self._needs[batch_id.origin] = _Need()
-            self._ctx.soon(self._ask_all)
-        need.target = max(need.target, batch_id.number)
+                self._rumours[origin] = hint.member
+            need = self._needs[origin] = _Need()
+        need.target = max(need.target, number)
         need.hint = need.hint or hint
-        if need.followed and not need.timer.pending:
-            self._await(batch_id.origin, need)
+        if at_once:
+            if not need.tries:
+                need.timer.cancel()
+                need.hint = hint
+            need.due = max(need.due, number)
+        if not need.timer.pending:
+            self._ctx.soon(self._ask_all)
 
     def beat(self) -> None:
         self._beats += 1
         if self._beats % _WANT_BEATS == 0:
             self._wants, self._old_wants = {}, self._wants
             self._spent.clear()
-        before = self._beats - _WANT_BEATS
-        self._fetched = {origin: at for origin, at in self._fetched.items() if at > before}
-        for origin, need in list(self._needs.items()):
-            if need.followed and not need.timer.pending and origin not in self._fetched:
-                del self._needs[origin]
         self.delivery_log.beat()
-
-    def _accept(
-        self, batch: Batch, held: Held, speaker: Roster | None, from_cluster: bytes
-    ) -> None:
-        self.delivery_log.accept(batch, held)
-        for wants in (self._wants, self._old_wants):
-            waiting = wants.get(batch.origin, {})
-            for peer in [peer for peer, want in waiting.items() if want.first <= batch.number]:
-                self._answer(peer, waiting.pop(peer))
-        if speaker:
-            self._hints.setdefault((speaker, from_cluster), {})[batch.origin] = batch.number
-            self._ctx.soon(self._send_hints)
 
     def _send_hints(self) -> None:
         hints, self._hints = self._hints, {}
-        for (speaker, from_cluster), numbers in hints.items():
-            index = speaker.keys.index(self._ctx.key)
+        store, own = self._roster_store, self._ctx.key
+        for (speaker, but), numbers in hints.items():
+            index = speaker.keys.index(own)
             # The next member of this cluster, in case its counterparts are faulty or have moved.
-            peers = [] if from_cluster == speaker.cluster else [speaker.peer(index + 1)]
-            for roster in self._hinted(speaker.cluster):
-                if roster.cluster != from_cluster:
-                    peers += list(roster.peers())[index :: speaker.size]
+            peers = [speaker.peer(index + 1)]
+            for cluster in self.audience(speaker.cluster):
+                if cluster != but:
+                    peers += list(store.recent_members(cluster).items())[index :: speaker.size]
             batch_ids = [BatchId(*batch_id) for batch_id in numbers.items()]
             for start in range(0, len(batch_ids), _BATCH_IDS):
-                self._ctx.multicast(
-                    peers,
-                    Have(
-                        speaker.cluster, speaker.epoch, tuple(batch_ids[start : start + _BATCH_IDS])
-                    ),
-                )
-
-    def _hinted(self, cluster: bytes) -> list[Roster]:
-        """Its neighbours, and after a merge those whose seats its members have taken.
-
-        They are in no cluster now, and in a small network there may be nobody else to tell.
-        """
-        store, replica = self._roster_store, self._node.replica(cluster)
-        rosters = [*filter(None, map(store.latest, self._node.neighbors(cluster)))]
-        if replica and (into := replica.state.merged_into):
-            latest = (store.latest(into.cluster) or into).epoch
-            recent = range(latest - _MERGE_EPOCHS, latest)
-            rosters += filter(None, (store.speaker(into.cluster, epoch) for epoch in recent))
-        return rosters
+                some = tuple(batch_ids[start : start + _BATCH_IDS])
+                self._ctx.multicast(peers, Have(*speaker.epoch_id, some))
 
     def _on_have(self, sender: bytes, have: Have) -> None:
         lacking = [
@@ -238,10 +220,10 @@ class Gossip:
             self._roster_store.compare(sender, have.cluster, have.epoch)
             roster = self._roster_store.speaker(have.cluster, have.epoch) or latest
             for batch_id in lacking if sender in roster.keys else ():
-                self.fetch(batch_id, Hint(roster, sender))
+                self.fetch(batch_id, Hint(roster, sender), at_once=True)
 
     def _on_want(self, sender: bytes, want: Want) -> None:
-        if want.first <= want.last < want.first + _WINDOW:
+        if want.first <= want.last < want.first + WINDOW:
             for wants in (self._wants, self._old_wants):
                 wants.get(want.origin, {}).pop(sender, None)
             self._answer(sender, want)
@@ -277,7 +259,7 @@ class Gossip:
 
     def _ask_all(self) -> None:
         for origin, need in list(self._needs.items()):
-            if not (need.timer.pending or need.followed):
+            if not need.timer.pending:
                 self._ask(origin, need)
 
     def _ask(self, origin: bytes, need: _Need) -> None:
@@ -290,11 +272,13 @@ class Gossip:
             del self._needs[origin]  # `anti_entropy` brings it back if it is real.
             self._rumours.pop(origin, None)
             return
+        if first > need.due:
+            self._await(origin, need)
+            return
         delay = ctx.patience(ctx.timing.resend // 2 << min(need.tries // 2, 3))
         need.timer = ctx.after(delay, lambda: self._ask(origin, need))
         need.tries += 1
-        need.last = min(need.target, self._horizon(origin))
-        peers, need.followed = need.followed, {}  # The new want replaces theirs.
+        need.last = min(need.due, delivery_log.horizon(origin))
         if first > need.last:
             return
         if need.hint and need.tries == 1:
@@ -312,14 +296,21 @@ class Gossip:
         need.hint = None
         need.bodies = {first: need.bodies[first]} if first in need.bodies else {}
         need.asked = [*(r for r in need.asked if r not in rosters), *rosters][-8 * _ROSTERS :]
-        peers |= {key: address for roster in rosters for key, address in roster.peers()}
+        peers = {key: address for roster in rosters for key, address in roster.peers()}
         self._request(origin, need, peers)
 
-    def _horizon(self, origin: bytes) -> int:
-        delivery_log = self.delivery_log
-        return min(
-            delivery_log.accepted(origin) + _WINDOW, delivery_log.delivered(origin) + 2 * _WINDOW
-        )
+    def _await(self, origin: bytes, need: _Need) -> None:
+        """Give pushes a moment to bring what is known to exist."""
+        ctx, target = self._ctx, need.target
+
+        def overdue() -> None:
+            need.due = max(need.due, target)
+            self._ask(origin, need)
+
+        need.tries = 0
+        need.vouches.clear()
+        need.bodies.clear()
+        need.timer = ctx.after(ctx.patience(ctx.timing.resend // 2, BLOCK_ANSWERS), overdue)
 
     def _request(self, origin: bytes, need: _Need, peers: dict[bytes, str]) -> None:
         ctx = self._ctx
@@ -360,49 +351,15 @@ class Gossip:
                 return
             del need.bodies[number], need.vouches[number]
             need.tries, need.skipped = 0, False
-            speaker = current.roster if current else None
-            self._accept(unpack(Batch, held.data), held, speaker, roster.cluster)
-            if need.followed and number < need.last:
-                self._fetched[origin] = self._beats
-                self._await(origin, need)
-            elif number + 1 not in need.bodies and number >= min(need.last, need.target):
-                self._go_on(origin, need, roster, voters)
+            self.accept(unpack(Batch, held.data), held)
+            if current:
+                self.hint(current.roster, BatchId(origin, number), but=roster.cluster)
+            if self.delivery_log.accepted(origin) >= need.last:
+                need.timer.cancel()
+                need.vouches.clear()
+                need.asked, need.hint = [roster], need.hint or Hint(roster, need.source)
+                self._ask(origin, need)
                 return
-
-    def _go_on(self, origin: bytes, need: _Need, roster: Roster, voters: list[bytes]) -> None:
-        """All that was asked for has come, on the word of these voters."""
-        need.timer.cancel()
-        need.asked = [roster]
-        need.vouches.clear()
-        again, self._fetched[origin] = origin in self._fetched, self._beats
-        caught_up = need.target <= self.delivery_log.accepted(origin) < self._horizon(origin)
-        if not (again and caught_up and need.source in voters and self._leads(roster, origin)):
-            need.hint = need.hint or Hint(roster, need.source)
-            self._ask(origin, need)
-            return
-        members = dict(roster.peers())
-        quickest = [key for key in dict.fromkeys([need.source, *voters]) if key in members]
-        need.followed = {key: members[key] for key in quickest[: roster.majority]}
-        need.hint, need.last = None, self._horizon(origin)
-        self._request(origin, need, dict(need.followed))
-
-    def _leads(self, roster: Roster, origin: bytes) -> bool:
-        """Whether a roster is current, and can be expected to have the origin's batches early."""
-        current, latest = self._node.current, self._roster_store.latest(roster.cluster)
-        if current is None or latest is None or latest.keys != roster.keys:
-            return False
-        neighbors = self._node.neighbors(current.roster.cluster)
-        return roster.cluster in neighbors and (roster.cluster == origin or origin not in neighbors)
-
-    def _await(self, origin: bytes, need: _Need) -> None:
-        """Give the followed members a moment for what has been hinted at."""
-        ctx = self._ctx
-        need.timer.cancel()
-        if need.target <= self.delivery_log.accepted(origin):
-            need.hint = None
-        else:
-            delay = ctx.patience(ctx.timing.grace) if self._leads(need.asked[0], origin) else 1
-            need.timer = ctx.after(delay, lambda: self._ask(origin, need))
 
     def _on_pruned(self, sender: bytes, pruned: Pruned) -> None:
         need = self._needs.get(pruned.floor.origin)

@@ -1,0 +1,113 @@
+"""Attestation: a majority of a roster signs a statement, and one member collects the signatures.
+
+Whoever knows the roster can then check the paper's majority rule on one packet, where it would
+otherwise need one from each member. A collector may be faulty, so every use has its own fallback.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from now.runtime.context import Context
+from now.runtime.roster import Roster
+from now.runtime.wire import Digest, Signature, Signatures, digest, messages
+from transport.codec import pack
+
+_EARLY = 1024  # Signatures of one member, in one generation, on what this node has not attested.
+_GENERATION_BEATS = 5
+
+
+@messages.tag(34)
+class Attestation(NamedTuple):
+    """One member's signature, for the collector."""
+
+    subject: Digest
+    signature: Signature
+
+
+class _Collection(NamedTuple):
+    roster: Roster
+    signatures: dict[int, bytes]
+    on_majority: Callable[[Signatures], None]
+
+
+class _Generation:
+    """Two of these are kept, so that what is old goes all at once."""
+
+    def __init__(self) -> None:
+        self.collections: dict[bytes, _Collection] = {}
+        self.early: dict[bytes, dict[bytes, bytes]] = {}  # By sender, and then by subject.
+
+
+class Attestations:
+    """Signs this node's statements, and collects the others' signatures when that is its turn."""
+
+    def __init__(self, ctx: Context) -> None:
+        self._ctx = ctx
+        self._generations = [_Generation(), _Generation()]  # The young one comes first.
+        self._beats = 0
+        ctx.on(Attestation, self._on_attestation)
+
+    def attest(
+        self,
+        roster: Roster,
+        turn: int,
+        statement: tuple[object, ...],
+        on_majority: Callable[[Signatures], None],
+    ) -> None:
+        """Sign as a member of `roster`. `on_majority` is called only at member number `turn`."""
+        ctx, subject = self._ctx, subject_of(roster, statement)
+        collector, address = roster.peer(turn)
+        signature = ctx.sign(b"attest", subject)
+        if collector != ctx.key:
+            ctx.send(collector, address, Attestation(subject, signature))
+            return
+        self._generations[0].collections[subject] = _Collection(roster, {}, on_majority)
+        self._on_attestation(ctx.key, Attestation(subject, signature))
+        for generation in self._generations:
+            for key in roster.keys:
+                if early := generation.early.get(key, {}).pop(subject, None):
+                    self._on_attestation(key, Attestation(subject, early))
+
+    def proves(
+        self, sender: bytes, roster: Roster, statement: tuple[object, ...], signatures: Signatures
+    ) -> bool:
+        """Whether a majority of distinct members has said this.
+
+        The member that has sent it says so over its own channel, and needs no signature.
+        """
+        index = roster.keys.index(sender)
+        others = tuple(each for each in signatures if each[0] != index)[: roster.majority - 1]
+        return len(others) == roster.majority - 1 and self._ctx.verify_members(
+            roster, b"attest", subject_of(roster, statement), others
+        )
+
+    def beat(self) -> None:
+        self._beats += 1
+        if self._beats % _GENERATION_BEATS == 0:
+            self._generations = [_Generation(), self._generations[0]]
+
+    def _on_attestation(self, sender: bytes, attestation: Attestation) -> None:
+        ctx, (subject, signature), (young, old) = self._ctx, attestation, self._generations
+        collection = young.collections.get(subject) or old.collections.get(subject)
+        if collection is None:
+            if sender in ctx.named and len(early := young.early.setdefault(sender, {})) < _EARLY:
+                early[subject] = signature
+            return
+        roster, signatures = collection.roster, collection.signatures
+        if len(signatures) == roster.majority or sender not in roster.keys:
+            return
+        if (index := roster.keys.index(sender)) in signatures:
+            return
+        if sender != ctx.key and not ctx.verify(sender, b"attest", subject, signature):
+            ctx.blame(sender, "sent a badly signed attestation")
+            return
+        signatures[index] = signature
+        if len(signatures) == roster.majority:
+            done = collection._replace(on_majority=lambda _: None)  # Let go of what it holds.
+            (young if subject in young.collections else old).collections[subject] = done
+            collection.on_majority(tuple(signatures.items()))
+
+
+def subject_of(roster: Roster, statement: tuple[object, ...]) -> bytes:
+    """What is signed."""
+    return digest(pack((roster.cluster, roster.epoch, statement)))
