@@ -1,4 +1,4 @@
-"""Starts a NOW network for the benchmark, and measures its joins, evictions and churn."""
+"""Starts a NOW network for the benchmark, and measures its joins, evictions, churn and growth."""
 
 import asyncio
 import contextlib
@@ -6,13 +6,14 @@ import random
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import AsyncIterator, Callable, Sequence
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
 from bench.peers.rivals import PROCESSES
-from bench.peers.worker_pool import Worker, WorkerPool
+from bench.peers.worker_pool import Load, Worker, WorkerPool, python_worker
 from now.config.config import Config
 from now.machine.clusterization import clusterize
 from now.machine.records import FOUNDING_INCARNATION, Member
@@ -27,6 +28,7 @@ CLUSTER_SIZE = 16
 _CONNECTIONS = 2**14  # In one process, so as to stay under common limits on open files.
 _POLL_SECONDS = 0.05
 _CHURN_BROADCASTS = 2  # A second.
+_AT_ONCE = 4  # While the network is resized, one node in so many is joining or leaving.
 
 
 class Minute(NamedTuple):
@@ -43,8 +45,9 @@ class Minute(NamedTuple):
 class Network(WorkerPool):
     """NOW's nodes in worker processes, each named by its index and with a directory of its own."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, *, directories: bool) -> None:
         super().__init__()
+        self._directories = directories
         self._folder = folder
         self._registrar = Registrar(Params(CLUSTER_SIZE), Timing())
         self._addresses: dict[int, str] = {}
@@ -88,7 +91,7 @@ class Network(WorkerPool):
 
     async def join_and_kill(self) -> tuple[float, float]:
         """The seconds until a new process has its seat, and from its SIGKILL until it has none."""
-        async with self.spawn(sys.executable, "now_worker") as worker:
+        async with self.spawn(python_worker("now_worker")) as worker:
             index, key = self._enrol()
             await worker.call("views")
             began = time.monotonic()
@@ -112,7 +115,7 @@ class Network(WorkerPool):
         history, dice, began = [], random.Random(1), time.monotonic()
         joins: list[asyncio.Task[None]] = []
         leaves: list[asyncio.Task[None]] = []
-        broadcasting = asyncio.create_task(self._keep_broadcasting(size))
+        broadcasting = asyncio.create_task(self._keep_broadcasting(size, _CHURN_BROADCASTS))
         for minute in range(minutes):
             self.latencies = []
             for step in range(2 * each):
@@ -133,10 +136,42 @@ class Network(WorkerPool):
         await asyncio.gather(*done)
         return history, len(pending)
 
-    async def _keep_broadcasting(self, size: int) -> None:
+    async def resize(self, nodes: int, size: int, rate: float) -> None:
+        """Join or leave until there are so many nodes, amid `rate` broadcasts a second."""
+        dice, under_way = random.Random(1), set[asyncio.Task[None]]()
+        left, growing = abs(nodes - len(self.senders)), nodes > len(self.senders)
+        broadcasting = asyncio.create_task(self._keep_broadcasting(size, rate))
+        while left or under_way:
+            while left and len(under_way) < len(self.senders) // _AT_ONCE:
+                left -= 1
+                under_way.add(asyncio.create_task(self._join() if growing else self._thin(dice)))
+            done, under_way = await asyncio.wait(under_way, return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.gather(*done)
+        broadcasting.cancel()
+
+    async def flood(self, size: int, calls: int, seconds: float) -> Load:
+        """Each node makes so many calls at a time, and more as soon as they have returned."""
+
+        async def send(index: int) -> None:
+            while time.monotonic() < began + seconds:
+                numbers = range(self.issued, self.issued + calls)
+                self.issued += calls
+                self.in_flight |= dict.fromkeys(numbers, time.monotonic())
+                await self.worker_of(index).call("publish", size, [(index, n) for n in numbers])
+
+        self.latencies, began, cpu = [], time.monotonic(), self.cpu_seconds()
+        await asyncio.gather(*map(send, self.senders))
+        return await self.finish_load(began, cpu, drain=240)
+
+    async def _keep_broadcasting(self, size: int, rate: float) -> None:
         while True:
             self.publish(1, size)
-            await asyncio.sleep(1 / _CHURN_BROADCASTS)
+            await asyncio.sleep(1 / rate)
+
+    async def _thin(self, dice: random.Random) -> None:
+        """A node of the fullest process leaves, so that each keeps some to report deliveries."""
+        fullest, _ = Counter(map(self.worker_of, self.senders)).most_common(1)[0]
+        await self._leave(dice.choice([i for i in self.senders if self.worker_of(i) is fullest]))
 
     def _enrol(self, founders: int = 0) -> tuple[int, str]:
         """Certify a node and write its directory. Returns its index and its id."""
@@ -149,7 +184,8 @@ class Network(WorkerPool):
         return index
 
     async def _launch(self, worker: Worker, index: int, behaviour: str | None = None) -> str:
-        address: str = await worker.call("launch", index, str(self._folder / str(index)), behaviour)
+        directory = str(self._folder / str(index))
+        address: str = await worker.call("launch", index, directory, behaviour, self._directories)
         return address
 
     async def _admit(self, index: int) -> None:
@@ -182,17 +218,23 @@ class Network(WorkerPool):
 
 @contextlib.asynccontextmanager
 async def now_network(
-    nodes: int, faulty: Sequence[str] = (), *, settled: bool = True
+    nodes: int,
+    faulty: Sequence[str] = (),
+    *,
+    settled: bool = True,
+    directories: bool = True,
+    peak: int = 0,
 ) -> AsyncIterator[Network]:
-    processes = max(PROCESSES, nodes**2 // _CONNECTIONS)
-    founded = nodes <= MAX_FOUNDERS
-    descriptors.reserve(nodes // processes + (CLUSTER_SIZE if founded else 0), nodes)
+    """`peak` is how many nodes it is going to grow to, if it is."""
+    peak, founded = max(peak, nodes), nodes <= MAX_FOUNDERS
+    processes = max(PROCESSES, peak**2 // _CONNECTIONS)
+    descriptors.reserve(peak // processes + (CLUSTER_SIZE if peak <= MAX_FOUNDERS else 0), peak)
     async with contextlib.AsyncExitStack() as stack:
         # Not in the temporary directory, which may be in memory and so make syncs free.
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=".bench-", dir=Path.cwd()))
-        network = Network(Path(folder))
+        network = Network(Path(folder), directories=directories)
         for _ in range(processes):
-            worker = await stack.enter_async_context(network.spawn(sys.executable, "now_worker"))
+            worker = await stack.enter_async_context(network.spawn(python_worker("now_worker")))
             network.workers.append(worker)
             network.pids.append(worker.process.pid)
         await (network.found(nodes, faulty) if founded else network.generate(nodes))

@@ -1,6 +1,7 @@
 """A worker that hosts NOW nodes as users get them: TCP, synced directories, default timing."""
 
 import asyncio
+import dataclasses
 from pathlib import Path
 
 import uvloop
@@ -44,8 +45,9 @@ class Host:
         self._cores = CoreFactory()
         self._readers: list[asyncio.Task[None]] = []
 
-    async def launch(self, index: int, directory: str, behaviour: str | None) -> str:
+    async def launch(self, index: int, directory: str, behaviour: str | None, stores: bool) -> str:
         config = now.Config.load(Path(directory))
+        config = config if stores else dataclasses.replace(config, directory=None)
         return await self._host(index, HostedNode(config, self._cores.core(behaviour)))
 
     async def prepare(self, index: int, directory: str) -> tuple[str, str]:
@@ -86,9 +88,7 @@ class Host:
     async def _read(self, index: int, inbox: now.Subscription[now.Message]) -> None:
         audience = self._audience
         async for message in inbox:
-            idle = not audience.finished
-            audience.hear(index, message.payload)
-            if idle and audience.finished:
+            if audience.hear(index, message.payload):
                 asyncio.get_running_loop().call_soon(audience.flush)
 
 

@@ -1,7 +1,5 @@
 """How a worker reports deliveries to the benchmark.
 
-GossipSub's worker runs in another environment, so only the standard library is used here.
-
 Each line on stdin is `[id, method, *arguments]` in JSON, and each on stdout is `[id, result]`. The
 id of a list of finished broadcasts is null.
 """
@@ -29,32 +27,39 @@ class Audience:
     def __init__(self) -> None:
         self.finished: list[tuple[int, float]] = []
         self._since: dict[int, int] = {}
-        self._waiting: dict[int, set[int]] = {}
+        self._latest = 0  # The greatest of those numbers.
+        self._everyone = 0  # This and the next are sets of nodes, a bit for each.
+        self._waiting: dict[int, int] = {}
 
     def add(self, node: int, since: int = 0) -> None:
         """Expect a node to get the broadcasts from this number on."""
-        self._since[node] = since
+        self._since[node], self._latest = since, max(self._latest, since)
+        self._everyone |= 1 << node
 
     def remove(self, node: int) -> None:
-        del self._since[node]
         for number in list(self._waiting):
-            self._strike(number, node)
+            self.hear(node, number.to_bytes(_NUMBER, "big"))
+        del self._since[node]
+        self._everyone &= ~(1 << node)
 
-    def hear(self, node: int, data: bytes) -> None:
+    def hear(self, node: int, data: bytes) -> bool:
+        """Whether that was the last to have it, and nothing else waits for `flush`."""
         number = int.from_bytes(data[:_NUMBER], "big")
-        if self._since.get(node, number + 1) <= number:
-            if number not in self._waiting:
-                self._waiting[number] = {n for n, since in self._since.items() if since <= number}
-            self._strike(number, node)
+        if number < self._since.get(node, number + 1):
+            return False
+        if waiting := (self._waiting.get(number) or self._expected(number)) & ~(1 << node):
+            self._waiting[number] = waiting
+            return False
+        self._waiting.pop(number, None)
+        self.finished.append((number, time.monotonic()))
+        return len(self.finished) == 1
 
     def flush(self) -> None:
         if self.finished:
             say(None, self.finished)
             self.finished = []
 
-    def _strike(self, number: int, node: int) -> None:
-        waiting = self._waiting[number]
-        waiting.discard(node)
-        if not waiting:
-            del self._waiting[number]
-            self.finished.append((number, time.monotonic()))
+    def _expected(self, number: int) -> int:
+        if number >= self._latest:
+            return self._everyone
+        return sum(1 << node for node, since in self._since.items() if since <= number)

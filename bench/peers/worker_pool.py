@@ -6,14 +6,19 @@ import itertools
 import json
 import os
 import signal
+import sys
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
 _LOST_SECONDS = 30
+
+
+def python_worker(module: str) -> list[str]:
+    return [sys.executable, "-m", f"bench.peers.{module}"]
 
 
 class Load(NamedTuple):
@@ -78,9 +83,9 @@ class WorkerPool:
         self._progress = asyncio.Event()
 
     @contextlib.asynccontextmanager
-    async def spawn(self, python: str, module: str) -> AsyncIterator[Worker]:
+    async def spawn(self, command: Sequence[str]) -> AsyncIterator[Worker]:
         process = await asyncio.create_subprocess_exec(
-            *(python, "-m", f"bench.peers.{module}"),
+            *command,
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             limit=2**24,
@@ -105,7 +110,10 @@ class WorkerPool:
             self.in_flight[number] = time.monotonic()
         self.issued += count
         for worker, broadcasts in shares.items():
-            worker.tell(None, "publish", size, broadcasts)
+            self._tell_to_publish(worker, size, broadcasts)
+
+    def _tell_to_publish(self, worker: Worker, size: int, shares: list[tuple[int, int]]) -> None:
+        worker.tell(None, "publish", size, shares)
 
     def on_finished(self, finished: list[tuple[int, float]]) -> None:
         for number, at in finished:
@@ -147,6 +155,10 @@ class WorkerPool:
         while (left := began + seconds - time.monotonic()) > 0:
             self.publish(window - len(self.in_flight), size)
             await self.until(lambda: len(self.in_flight) < window, left)
+        return await self.finish_load(began, cpu, drain)
+
+    async def finish_load(self, began: float, cpu: float, drain: float) -> Load:
+        """Wait for a load that began at this time, and with so much CPU time spent."""
         lost, arrived = await self.drain(drain), len(self.latencies)
         cost = 1000 * (self.cpu_seconds() - cpu) / max(1, arrived)
         return Load(arrived / abs(self._last_finish - began), lost, cost)

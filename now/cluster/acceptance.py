@@ -5,53 +5,44 @@ sent it (Section 3.2, "NOW: Initialization Phase"). Members change, so the major
 verified roster. It shows either by their signatures, which a collector passes on, or by their own
 copies, each over its sender's channel. `sending` says when which is sent.
 
-A node that has heard of a message, and has no majority for it, asks the source three times. Beyond
-that nothing is resent here: each operation has its own way to recover.
+A node that has heard of a message, and has no majority for it, makes `inquiries`. Beyond that
+nothing is resent here: each operation has its own way to recover.
 """
 
-from collections import Counter
 from collections.abc import Callable
 
 from now.cluster.attestation import Attestations
+from now.cluster.inquiries import Inquiries, Subject
 from now.cluster.roster_store import RosterStore
 from now.cluster.sending import (
     GENERATION_BEATS,
-    MAX_MESSAGES,
     NODE,
     Accepted,
     Attested,
     Envelope,
-    Missing,
     Reminder,
+    era_of,
     turn_of,
 )
 from now.runtime.backlog import Backlog
-from now.runtime.context import Context, Timer
+from now.runtime.context import Context
 from now.runtime.roster import EpochId
 from now.runtime.wire import digest
 
 _SENDER_BYTES = 8 * 2**20
 _TOTAL_BYTES = 128 * 2**20
 _OVERHEAD = 512
-_ASKS = 3
-_RUMOURS = 16  # Messages asked for in vain on one peer's word, in one generation.
 _ATTESTED = 16_384  # Remembered, so that their collectors cannot replay them.
-
-_Subject = tuple[bytes, bytes, bytes]  # Source, target and the digest of a cluster message.
 
 
 class _Tally:
     """Who has sent a message, and in which epoch, and its bytes once they have come."""
 
-    __slots__ = ("asks", "due", "informant", "message", "senders")
+    __slots__ = ("message", "senders")
 
-    def __init__(self, informant: bytes) -> None:
+    def __init__(self) -> None:
         self.senders: dict[bytes, int] = {}
         self.message: bytes | None = None
-        self.informant = informant
-        """The peer that first told of it."""
-        self.asks = 0
-        self.due = 0
 
 
 class Acceptance:
@@ -73,17 +64,15 @@ class Acceptance:
         self._attestations = attestations
         self._on_accept = on_accept
         # Two generations, so that old tallies go all at once.
-        self._young: dict[_Subject, _Tally] = {}
-        self._old: dict[_Subject, _Tally] = {}
-        self._accepted: set[_Subject] = set()
-        self._old_accepted: set[_Subject] = set()
-        self._unverified: dict[bytes, dict[_Subject, _Tally]] = {}
+        self._young: dict[Subject, _Tally] = {}
+        self._old: dict[Subject, _Tally] = {}
+        self._accepted: set[Subject] = set()
+        self._old_accepted: set[Subject] = set()
+        self._unverified: dict[bytes, dict[Subject, _Tally]] = {}
         self._early: Backlog[EpochId] = Backlog(ctx.named)
         # Hashes, the oldest first. A collision would only make a message take the other way.
         self._attested: dict[int, None] = {}
-        self._missing: dict[_Subject, _Tally] = {}
-        self._asking = Timer()
-        self._rumours: Counter[bytes] = Counter()
+        self._inquiries = Inquiries(ctx, roster_store)
         self._spent: dict[bytes, int] = {}
         self._spent_in_all = 0
         self._beats = 0
@@ -98,7 +87,7 @@ class Acceptance:
             self._young, self._old = {}, self._young
             self._accepted, self._old_accepted = set(), self._accepted
             self._spent, self._spent_in_all = {}, 0
-            self._rumours.clear()
+            self._inquiries.beat()
             self._early.expire(self._ctx.now - GENERATION_BEATS * self._ctx.timing.beat)
             self._unverified = {
                 source: kept
@@ -112,28 +101,34 @@ class Acceptance:
         ctx, store = self._ctx, self._roster_store
         source, epoch, target, known, message, signatures = attested
         name = digest(message)
-        subject, once = (source, target, name), hash((source, epoch, target, name))
-        if self._is_accepted(subject) or once in self._attested:
+        subject, latest = (source, target, name), store.latest(target)
+        if self._is_accepted(subject) or hash((subject, epoch)) in self._attested:
+            return
+        # Newcomers cannot know what is a replay, so both rosters must be recent.
+        if latest and era_of(latest.epoch) > era_of(known) + 1:
             return
         if store.roster(source, epoch) is None:
             store.compare(sender, source, epoch)
             if store.latest(source):
                 self._early.hold((source, epoch), sender, attested, ctx.now)
             return
-        # Newcomers cannot know what is a replay, so only a roster that has just served counts.
         roster = store.speaker(source, epoch, within=GENERATION_BEATS * ctx.timing.beat)
         if roster is None or not self._charge(sender, 0):
             return
         collector, _ = roster.peer(turn_of(name))
+        statement = target, era_of(known), name
         if sender != collector or not self._attestations.proves(
-            sender, roster, (target, name), signatures
+            sender, roster, statement, signatures
         ):
             ctx.blame(sender, "passed on a cluster message that it had not collected")
             return
-        self._attested[once] = None
+        self._remember(subject, epoch)
+        self._accept(subject, message, known)
+
+    def _remember(self, subject: Subject, epoch: int) -> None:
+        self._attested[hash((subject, epoch))] = None
         if len(self._attested) > _ATTESTED:
             del self._attested[next(iter(self._attested))]
-        self._accept(subject, message, known)
 
     # By channels.
 
@@ -154,6 +149,8 @@ class Acceptance:
             subject = (source, target, name)
             if (tally := self._tally(sender, subject)) is None:
                 continue
+            if target != NODE:
+                self._inquiries.on_copy(sender, subject, envelope)
             if tally.message is not None:
                 message = None
             if (roster is None or message) and not self._charge(sender, len(message or b"")):
@@ -167,18 +164,17 @@ class Acceptance:
                 self._accept_if_majority(subject, tally)
 
     def _on_reminder(self, sender: bytes, reminder: Reminder) -> None:
-        if sender in self._ctx.named:
-            self._tally(sender, (reminder.source, reminder.target, reminder.digest))
+        subject = reminder.source, reminder.target, reminder.digest
+        if not self._is_accepted(subject):
+            self._inquiries.on_reminder(sender, subject)
 
-    def _tally(self, sender: bytes, subject: _Subject) -> _Tally | None:
+    def _tally(self, sender: bytes, subject: Subject) -> _Tally | None:
         """None if the message is accepted, or it is news and the sender has no room for that."""
         if self._is_accepted(subject):
             return None
         tally = self._young.get(subject) or self._old.get(subject)
         if tally is None and self._charge(sender, 0):
-            tally = self._young[subject] = _Tally(sender)
-            if subject[1] != NODE and sender in self._ctx.named:
-                self._await(subject, tally)
+            tally = self._young[subject] = _Tally()
         return tally
 
     def _charge(self, sender: bytes, size: int) -> bool:
@@ -191,7 +187,7 @@ class Acceptance:
         self._spent_in_all += size + _OVERHEAD
         return True
 
-    def _accept_if_majority(self, subject: _Subject, tally: _Tally) -> None:
+    def _accept_if_majority(self, subject: Subject, tally: _Tally) -> None:
         """The majority rule: accept a message that more than half of one roster has sent."""
         (source, _, _), message = subject, tally.message
         if message is None:
@@ -199,6 +195,8 @@ class Acceptance:
         for epoch in set(tally.senders.values()):
             roster = self._roster_store.speaker(source, epoch)
             if roster and roster.among(tally.senders) >= roster.majority:
+                for said_in in set(tally.senders.values()):  # A collector may be holding it back.
+                    self._remember(subject, said_in)
                 self._accept(subject, message)
                 return
 
@@ -209,46 +207,13 @@ class Acceptance:
 
     # Either way.
 
-    def _is_accepted(self, subject: _Subject) -> bool:
+    def _is_accepted(self, subject: Subject) -> bool:
         return subject in self._accepted or subject in self._old_accepted
 
-    def _accept(self, subject: _Subject, message: bytes, epoch: int | None = None) -> None:
+    def _accept(self, subject: Subject, message: bytes, epoch: int | None = None) -> None:
         source, target, _ = subject
         self._accepted.add(subject)
-        if (tally := self._young.get(subject) or self._old.get(subject)) and tally.asks:
-            self._rumours[tally.informant] -= 1
-        for tallies in (self._young, self._old, self._missing, self._unverified.get(source, {})):
+        for tallies in (self._young, self._old, self._unverified.get(source, {})):
             tallies.pop(subject, None)
-        if not self._missing:
-            self._asking.cancel()
+        self._inquiries.on_accepted(subject)
         self._on_accept(Accepted(source, target, epoch, message))
-
-    # Asking for what has no majority.
-
-    def _await(self, subject: _Subject, tally: _Tally) -> None:
-        delay = self._ctx.patience(self._ctx.timing.resend // 2, 2)
-        self._missing[subject], tally.due = tally, self._ctx.now + delay
-        if not self._asking.pending:
-            self._asking = self._ctx.after(delay, self._ask)
-
-    def _ask(self) -> None:
-        ctx, asks = self._ctx, dict[tuple[bytes, bytes, bool], list[bytes]]()
-        for subject, tally in list(self._missing.items()):
-            if tally.due > ctx.now:
-                continue
-            if not tally.asks:
-                self._rumours[tally.informant] += 1
-            source, target, name = subject
-            if tally.asks or self._rumours[tally.informant] <= _RUMOURS:
-                asks.setdefault((source, target, tally.asks > 0), []).append(name)
-            tally.asks, tally.due = tally.asks + 1, ctx.now + ctx.patience(ctx.timing.resend)
-            if tally.asks == _ASKS or self._rumours[tally.informant] > _RUMOURS:
-                del self._missing[subject]
-        for (source, target, again), names in asks.items():
-            peers = self._roster_store.recent_members(source)
-            for start in range(0, len(names), MAX_MESSAGES):
-                some = tuple(names[start : start + MAX_MESSAGES])
-                ctx.multicast(peers.items(), Missing(source, target, some, again))
-        if self._missing:
-            due = min(tally.due for tally in self._missing.values())
-            self._asking = ctx.after(due - ctx.now, self._ask)

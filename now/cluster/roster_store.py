@@ -236,7 +236,8 @@ class RosterStore:
         if certified.epoch_id not in self._archive:
             self._archived += 1
             entry = self._archive[certified.epoch_id] = _Archived(self._archived, certified)
-            self._ctx.persist_later(("archive", *certified.epoch_id), pack(entry))
+            # Its signers may be about to leave, and then nobody could make it again.
+            self._ctx.persist(("archive", *certified.epoch_id), pack(entry))
         if len(self._archive) > _ARCHIVED:
             oldest = next(iter(self._archive))
             del self._archive[oldest]

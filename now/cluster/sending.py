@@ -37,6 +37,8 @@ MAX_CLUSTER_MESSAGE_BYTES = 2**18
 MAX_MESSAGES = 16
 GENERATION_BEATS = 5
 
+_ERA_EPOCHS = 8
+
 ClusterMessage = Annotated[bytes, Field(max_length=MAX_CLUSTER_MESSAGE_BYTES)]
 Digests = Annotated[tuple[Digest, ...], Field(max_length=MAX_MESSAGES)]
 
@@ -112,6 +114,11 @@ def turn_of(name: bytes) -> int:
     return int.from_bytes(name[:4], "big")
 
 
+def era_of(epoch: int) -> int:
+    """What is signed of the target's epoch. Members often differ by one, and must sign the same."""
+    return epoch // _ERA_EPOCHS
+
+
 class ClusterSender:
     """Sends this node's share of its cluster's messages, and keeps them for those who ask."""
 
@@ -154,8 +161,8 @@ class ClusterSender:
         counterparts = speaker.counterparts(ctx.key, roster)
         said = self._young[subject] = _Said(speaker, data, [key for key, _ in counterparts])
         said.reminder = Reminder(cause.source, cause.target, digest(cause.data)) if cause else None
-        pass_on = partial(self._pass_on, speaker, target, data)
-        self._attestations.attest(speaker, turn_of(name), (target, name), pass_on)
+        pass_on = partial(self._pass_on, speaker, target, known, data)
+        self._attestations.attest(speaker, turn_of(name), (target, era_of(known), name), pass_on)
         ctx.multicast(counterparts, Envelope(*speaker.epoch_id, target, known, (), (name,)))
 
     def tell(self, speaker: Roster, peers: Iterable[tuple[bytes, str]], message: object) -> None:
@@ -171,12 +178,11 @@ class ClusterSender:
         if self._beats % GENERATION_BEATS == 0:
             self._young, self._old = {}, self._young
 
-    def _pass_on(self, speaker: Roster, target: bytes, data: bytes, signatures: Signatures) -> None:
-        store = self._roster_store
-        attested = Attested(
-            *speaker.epoch_id, target, store.audience(target).epoch, data, signatures
-        )
-        self._ctx.multicast(store.recent_members(target).items(), attested)
+    def _pass_on(
+        self, speaker: Roster, target: bytes, known: int, data: bytes, signatures: Signatures
+    ) -> None:
+        attested = Attested(*speaker.epoch_id, target, known, data, signatures)
+        self._ctx.multicast(self._roster_store.recent_members(target).items(), attested)
 
     def _reply(self, speaker: Roster, peer: bytes, target: bytes, data: bytes) -> None:
         roster = self._roster_store.latest(target)

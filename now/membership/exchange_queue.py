@@ -42,7 +42,7 @@ class ExchangeQueue:
     def release(self) -> None:
         ctx = self._ctx
         held = self._held = {item: at for item, at in self._held.items() if self._concerns(item)}
-        wait = min(ctx.patience(0, _ANSWERS), ctx.timing.join // 2)
+        wait = min(ctx.leisure(_ANSWERS), ctx.timing.join // 2)
         overdue = any(ctx.now - at >= wait for at in held.values())
         if overdue or len(held) >= exchange.max_backlog(self._state) or not self._state.neighbors:
             self._held = {}

@@ -74,7 +74,8 @@ class FailureDetector:
         self._accuse()
 
     def silent(self) -> list[bytes]:
-        limit = self._limit(self._ctx.timing.suspect)
+        # The first ping is sent up to a beat after the silence has begun.
+        limit = max(1, self._ctx.timing.suspect // self._ctx.timing.beat - 1)
         return [key for key, missed in self.pings.missed().items() if missed >= limit]
 
     def beat(self, height: int, *, busy: bool) -> None:
@@ -138,10 +139,6 @@ class FailureDetector:
         if overdue and self._no_progress_since is None:
             self._no_progress_since = self._ctx.now
 
-    def _limit(self, silence: int) -> int:
-        """In missed pings. The first is sent up to a beat after the silence has begun."""
-        return max(1, silence // self._ctx.timing.beat - 1)
-
     def _accuse(self) -> None:
         ctx, roster = self._ctx, self._roster
         if roster.size - len(self.silent()) < roster.quorum:
@@ -152,11 +149,11 @@ class FailureDetector:
         if self._no_quorum_since is not None:  # The rest may be about to come back as well.
             self._no_quorum_since = None
             self.pings.start_afresh()
-        missed, limit = self.pings.missed(), self._limit(ctx.patience(ctx.timing.suspect))
+        missed, silent = self.pings.missed(), self.silent()
         lately = ctx.now - ctx.timing.beat
         self._accused_at = {key: at for key, at in self._accused_at.items() if at > lately}
-        for key in missed if roster.size - len(missed) >= roster.quorum else ():
-            if missed[key] >= limit and key not in self._accused_at:
+        for key in silent if roster.size - len(missed) >= roster.quorum else ():
+            if key not in self._accused_at:
                 self._accused_at[key] = ctx.now
                 signature = ctx.sign(b"suspect", _accusation(roster, key))
                 ctx.multicast(roster.peers(), Suspect(*roster.epoch_id, key, signature))

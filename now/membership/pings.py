@@ -23,6 +23,7 @@ from now.runtime.roster import Roster
 from now.runtime.wire import MAX_MEMBERS, Count, Id, Key, messages
 
 _TURN_BEATS = 4
+_ANSWERS = 2  # A false alarm adds to the load, and round trips under load vary widely.
 _WIDENING = 4  # So many more are pinged for each that does not answer: this node may be cut off.
 
 
@@ -63,9 +64,9 @@ class _Check:
 
     timer: Timer
     missed: int = 0
-    """Pings that it has had a beat to answer."""
-    told: dict[bytes, int] = field(default_factory=dict)
-    """What members of the roster before say that it has missed."""
+    """Pings that it has had a beat to answer, and the first of them more if things are slow."""
+    told: dict[int, dict[bytes, int]] = field(default_factory=dict)
+    """By epoch: what the members of an earlier roster say that it has missed."""
     inherited: int = 0
 
 
@@ -104,7 +105,7 @@ class Pings:
             ctx.note_round_trip(round_trip)
         self._beats += 1
         more = (self._beats % _TURN_BEATS == 0) + _WIDENING * len(self.missed())
-        self._watched = self._next_in_turn(roster.size if round_trips.wants_all() else more)
+        self._watched = self._next_in_turn(roster.size if round_trips.wants_all(roster) else more)
         following, height = roster.peer(roster.keys.index(ctx.key) + 1), self._height()
         if height != self._sent_height or ctx.round_trip > ctx.timing.grace:
             self._watched.append(following[0])  # Round trips change when there is work.
@@ -114,7 +115,9 @@ class Pings:
         if following[0] not in (ctx.key, *self._watched):
             ctx.send(*following, Heartbeat(*roster.epoch_id, height))
         if self._watched and not self._alarming.pending:
-            self._alarming = ctx.after(ctx.patience(ctx.timing.beat // 3), self._on_no_answer)
+            self._alarming = ctx.after(
+                ctx.patience(ctx.timing.beat // 3, _ANSWERS), self._on_no_answer
+            )
 
     def ping_all(self) -> None:
         for key in self._roster.keys:
@@ -183,9 +186,10 @@ class Pings:
             if key not in self._checks and key not in self.heard and key in self._roster.keys:
                 self._ping(key)
             if check := self._checks.get(key):
-                check.told.setdefault(sender, missed)
-                if len(check.told) > before.f:
-                    check.inherited = sorted(check.told.values(), reverse=True)[before.f]
+                told = check.told.setdefault(before.epoch, {})
+                told.setdefault(sender, missed)
+                if len(told) > before.f:
+                    check.inherited = sorted(told.values(), reverse=True)[before.f]
 
     def _next_in_turn(self, count: int) -> list[bytes]:
         keys = self._roster.keys
@@ -204,7 +208,9 @@ class Pings:
         ping = Heartbeat(*roster.epoch_id, self._height(), True, ctx.clock.real)
         ctx.send(*roster.peer(roster.keys.index(key)), ping)
         if key not in self._checks:
-            self._checks[key] = _Check(ctx.after(ctx.timing.beat, partial(self._miss, key)))
+            self._checks[key] = _Check(
+                ctx.after(ctx.patience(ctx.timing.beat), partial(self._miss, key))
+            )
 
     def _miss(self, key: bytes) -> None:
         check = self._checks[key]
@@ -218,7 +224,7 @@ class Pings:
         self._expecting.cancel()
         if self._previous != ctx.key:
             self._expecting = ctx.after(
-                ctx.patience(beats * beat + beat // 3), self._on_no_heartbeat
+                ctx.patience(beats * beat + beat // 3, _ANSWERS), self._on_no_heartbeat
             )
 
     def _on_no_heartbeat(self) -> None:

@@ -26,7 +26,7 @@ from now.runtime.wire import Id, messages
 _REFERRALS = 6
 _BANS = 1024
 _REFERRAL_BEATS = 4
-_WALK_ANSWERS = 16  # A walk, and the blocks at its end, take about as long as so many answers.
+_WALK_ANSWERS = 24  # A walk, and the blocks at its end, take about as long as so many answers.
 _POLL_ANSWERS = 8  # A message each way, and a block or two at the other end.
 _GATHER_ANSWERS = 4
 _BACKOFFS = 2
@@ -146,7 +146,7 @@ class Relay:
 
     def _watch(self, walk: Walk) -> None:
         limit = self._ctx.timing.walk << min(walk.request.failures, _BACKOFFS)
-        overdue = self.walk_timer.age(walk.id) >= self._ctx.patience(limit, _WALK_ANSWERS)
+        overdue = self.walk_timer.age(walk.id) >= limit + _WALK_ANSWERS * self._ctx.slowest_answer
         if overdue and walk.id not in self._answered():
             self._mempool.witness(Expire(walk.id))
 

@@ -185,7 +185,8 @@ class Replicas:
 
     def on_cluster_message(self, accepted: Accepted) -> None:
         if replica := self._latest.get(accepted.target):
-            if replica.retired_at is not None and (accepted.epoch or 0) > replica.roster.epoch:
+            named = self._roster_store.roster(accepted.target, accepted.epoch or 0)
+            if replica.retired_at is not None and named and named.epoch > replica.roster.epoch:
                 return  # Its successors have it too.
             message = items.decode(accepted.data)
             with self._services.sender.because_of(accepted):

@@ -1,13 +1,15 @@
 """Round-trip times within a roster. They stretch a node's time-outs while packets queue.
 
 The median over the members counts, so `f` of them can neither raise it nor lower it at will. A node
-pings only one or two in a beat. When an answer is far from the median, it asks them all.
+pings only one or two in a beat. When an answer is far from the median, it asks them all. If the
+median then stays, it does not ask again on that member's account for a while.
 """
 
 from now.runtime.context import Context
 from now.runtime.roster import Roster
 
 _REST_BEATS = 3
+_FORGIVEN_BEATS = 60
 
 
 class RoundTrips:
@@ -15,7 +17,10 @@ class RoundTrips:
 
     def __init__(self, ctx: Context) -> None:
         self._in_doubt = False
-        self._beats = _REST_BEATS  # Since all were last pinged.
+        self._beats = 0
+        self._asked_at = -_REST_BEATS  # The beat in which all were last pinged.
+        self._usual = 0  # The median when `_odd` was last cleared.
+        self._odd: set[bytes] = set()  # Those whose answers have since been far from it.
         self._ctx = ctx
         self._times = {ctx.key: 0}
 
@@ -23,16 +28,23 @@ class RoundTrips:
         """An answer has come to the ping of that time."""
         ctx = self._ctx
         time = self._times[sender] = max(0, ctx.clock.real - sent_at)
-        shorter, longer = sorted((time, ctx.round_trip))
-        self._in_doubt |= longer > 2 * shorter + ctx.timing.beat // 2
+        if sender not in self._odd and self._differ(time, ctx.round_trip):
+            self._odd.add(sender)
+            self._in_doubt = True
 
-    def wants_all(self) -> bool:
+    def wants_all(self, roster: Roster) -> bool:
         """Asked once in a beat: whether the median may be out of date."""
         self._beats += 1
-        if wanted := self._in_doubt and self._beats > _REST_BEATS:
-            self._beats = 0
-        self._in_doubt = False
+        median = self._ctx.round_trip
+        if self._beats % _FORGIVEN_BEATS == 0 or self._differ(median, self._usual):
+            self._odd, self._usual = set(), median
+        self._in_doubt |= median > self._ctx.timing.grace and 2 * len(self._times) <= roster.size
+        if wanted := self._in_doubt and self._beats - self._asked_at > _REST_BEATS:
+            self._in_doubt, self._asked_at = False, self._beats
         return wanted
+
+    def _differ(self, one: int, other: int) -> bool:
+        return max(one, other) > 2 * min(one, other) + self._ctx.timing.beat // 2
 
     def median(self, roster: Roster) -> int | None:
         """What a majority's round trips stay within, once so many are known.

@@ -94,6 +94,8 @@ class Context:
         self.clock = Clock()
         self.round_trip = 0
         """How long one to most of this node's cluster takes, in the driver's milliseconds."""
+        self.slowest_answer = 0
+        """The most that `patience` has lately allowed for one. It is for waits of many beats."""
         self.recovered = Recovered({})
         self.named: Counter[bytes] = Counter()
         """The keys in the rosters that this node holds. Strangers cannot use up their room."""
@@ -164,6 +166,7 @@ class Context:
 
     def beat(self) -> None:
         self._replied, self._replied_in_all = {}, 0
+        self.slowest_answer = max(self.patience(0), self.slowest_answer * 15 // 16)
         self._lag = self._lag * 3 // 4
         if not self.writes:
             self._synced_at = self.now
@@ -229,6 +232,10 @@ class Context:
         have taken. A node would otherwise take delay for loss, and ask again, adding to the load.
         """
         return delay + answers * max(_LAG_TURNS * self._lag, _ROUND_TRIPS * self._queueing)
+
+    def leisure(self, answers: int) -> int:
+        """How long work may wait to be batched: as long as so many answers, if things are slow."""
+        return self.patience(0, answers) if self.patience(0) > 2 * self.timing.grace else 0
 
     @property
     def overloaded(self) -> bool:

@@ -3,6 +3,7 @@
 from now.apps.broadcast import delivery_log
 from now.apps.direct.app import DirectMessage
 from now.cluster.sending import Envelope
+from now.machine.batch import Batch
 from now.machine.dormancy import LinkWoken
 from now.machine.records import BatchId
 from now.runtime.notes import Broadcasts, Missed
@@ -11,6 +12,7 @@ from now.runtime.settings import Timing
 from now.runtime.wire import items
 from now.sim.packets import batch_origin, messages_in
 from tests.sim.inject import send
+from transport.codec import pack
 
 SHORT = Timing(join=8_000, linger=10_000, retention=10_000)
 
@@ -57,6 +59,19 @@ def test_a_broadcast_that_is_waited_for_too_long_is_a_gap(network):
     world.run(3 * SHORT.retention)
     assert got[0] is None
     assert [seq for seq in got if seq] == [2]  # The other senders' may be a further gap.
+
+
+def test_batches_that_are_given_up_together_leave_no_hole_in_their_stream(network):
+    run = network(4, size=4, timing=SHORT)
+    world, host = run.world, run.world.members()[0]
+    log, lost = Reader(run, host).host.core._broadcast.delivery_log, b"faraway!"
+    for batch in (
+        Batch(b"waiting!", 1, 0, (BatchId(lost, 2), BatchId(lost, 1)), (), ()),
+        Batch(lost, 3, 0, (), (), ()),
+    ):
+        log.accept(batch, delivery_log.Held(pack(batch), b""))
+    world.run(2 * SHORT.retention)
+    assert (log.delivered(b"waiting!"), log.delivered(lost)) == (1, 3)
 
 
 def test_a_broadcast_under_an_old_incarnation_does_not_follow_one_under_the_new(network):

@@ -9,6 +9,7 @@ from now.apps.broadcast.repair import Have, Vouch, Want
 from now.runtime.settings import Timing
 from now.sim.checks import Violation
 from over import Rules
+from tests.sim import inject
 from tests.sim.tally import Tally
 
 NO_BEATS = Timing(beat=10_000, suspect=50_000, linger=600_000)
@@ -49,18 +50,45 @@ def test_a_node_far_from_the_origin_gets_the_bytes_of_a_large_batch_once(network
     assert {tally.bytes_to[h.key] // 50_000 for h in run.world.members() if h.key not in own} == {1}
 
 
-@pytest.mark.parametrize("fault", ["withheld", "false"])
+@pytest.mark.parametrize("fault", ["withheld", "false", "outsiders"])
 def test_a_faulty_collector_only_delays_a_batch(pair, fault, monkeypatch):
     run, origin, _, tally = pair
     if fault == "withheld":
         run.world.message_filter = lambda _, __, message: not isinstance(message, Collected)
     else:
-        spoilt = tuple((index, bytes(64)) for index in range(4))
+        spoilt = tuple((index + 100 * (fault == "outsiders"), bytes(64)) for index in range(4))
         monkeypatch.setattr(
             "now.apps.broadcast.push.Collected", lambda at, _: Collected(at, spoilt)
         )
     send(run, origin[0], limit=NO_BEATS.resend)
     assert tally.of(Vouch)
+
+
+def test_a_liar_that_pushes_first_cannot_stop_the_pushing(network):
+    run = network(size=4, timing=NO_BEATS, overlay=Rules(links=1, floor=3, cap=4))
+    world = run.world
+    sender, *_ = world.generate(48)
+    world.run(250)
+    origin, tally = sender.core.lifecycle.current.roster, Tally(world)
+    everywhere = tuple({host.core.lifecycle.current.roster.cluster for host in world.members()})
+
+    def overtake(by, to, message):
+        if isinstance(message, Push) and by.key in origin.keys:
+            inject.send(world, by, to, message._replace(covered=everywhere))
+        return True
+
+    world.message_filter = overtake
+    send(run, sender, limit=NO_BEATS.resend)
+    assert tally.of(Want) == 0
+
+
+def test_a_busy_sender_holds_up_nobody_on_a_quick_network(pair):
+    run, (busy, other, *_), _, _ = pair
+    for _ in range(8):
+        run.delivery.broadcast(busy)
+    assert run.world.run_until(lambda: busy.core._broadcast.sender.idle, 1_000, every=5)
+    run.delivery.broadcast(other)
+    assert run.world.run_until(lambda: other.core._broadcast.sender.idle, NO_BEATS.grace, every=5)
 
 
 def test_a_node_that_was_left_out_asks_once_it_sees_the_next_batch(pair):

@@ -5,7 +5,7 @@ import pytest
 from now.cluster.acceptance import Acceptance
 from now.cluster.attestation import Attestations, subject_of
 from now.cluster.roster_store import AskHandovers, Handovers, RosterStore
-from now.cluster.sending import Attested, Envelope, Missing, turn_of
+from now.cluster.sending import Attested, Envelope, turn_of
 from now.runtime.context import Context
 from now.runtime.roster import Certified, Handover, Roster, Successor
 from now.runtime.settings import Timing
@@ -81,7 +81,7 @@ OTHERS = [index for index in range(8) if index != COLLECTOR]
 
 
 def attested(signers, signed=b"x", by=OLD, target=TARGET):
-    subject, first = subject_of(by, (target, digest(signed))), 8 * by.epoch
+    subject, first = subject_of(by, (target, 0, digest(signed))), 8 * by.epoch
     signatures = tuple(
         (i, NODES[first + i].sign(ADMISSION.network, b"attest", subject)) for i in signers
     )
@@ -129,13 +129,19 @@ def test_attestations_count_once_their_roster_is_certified_and_not_long_after_it
     assert node.accepted == [b"x"]
 
 
-def test_one_member_can_start_only_so_many_searches_for_messages_that_nobody_has(node):
-    for number in range(200):
-        node.hears([0], Envelope(SOURCE, 0, TARGET, 0, (), (digest(b"%d" % number),)))
-    node.ctx.now += Timing().resend
-    node.ctx.run_due()
-    asks = messages.decode_bundle(node.ctx.take_packets()[0].data)
-    assert sum(len(ask.digests) for ask in asks if isinstance(ask, Missing)) == 16
+def test_a_collector_cannot_bring_what_has_long_been_accepted_without_it(node):
+    node.hears(range(5), saying(b"x"))
+    for _ in range(30):
+        node.acceptance.beat()
+    node.hears([COLLECTOR], attested(OTHERS[:4]))
+    assert node.accepted == [b"x"]
+
+
+@pytest.mark.parametrize("claimed", [0, 16])
+def test_a_collector_cannot_replay_a_message_to_much_later_members(node, claimed):
+    node.roster_store.trust(roster(16, [16])._replace(cluster=TARGET))
+    node.hears([COLLECTOR], attested(OTHERS[:4])._replace(known=claimed))
+    assert node.accepted == []
 
 
 def test_minorities_of_two_rosters_do_not_add_up(node):

@@ -12,7 +12,8 @@ from now.machine.records import Ack, Offer, Phase, Return
 from now.membership.pings import Heartbeat
 from now.membership.relay import Relay
 from now.runtime.settings import Timing
-from now.runtime.wire import items
+from now.runtime.wire import digest, items
+from tests.sim.inject import send
 from tests.sim.tally import Tally
 
 NO_BEATS = Timing(beat=100_000, suspect=500_000, linger=6_000_000)
@@ -111,6 +112,54 @@ def test_a_cluster_message_gets_through_with_no_collector(three):
     say(first)
     world.run(2 * NO_BEATS.resend)
     assert got == set(last)
+
+
+@pytest.mark.parametrize("early", [0, 2_000])
+def test_a_liar_that_tells_of_a_message_first_cannot_use_up_the_asking(three, early):
+    world, (first, second, last), say, got = three
+    source, target, end = (h[0].core.lifecycle.current.roster for h in (first, second, last))
+    name = digest(items.encode(Return((end.cluster,), Offer(bytes(8), None))))
+    junk = [tuple(digest(b"%d %d" % (i, j)) for i in range(16)) for j in range(20)]
+    hints = [Envelope(*source.epoch_id, *target.epoch_id, (), each) for each in [(name,), *junk]]
+    for host in second:
+        send(world, first[0], host, *hints)
+    world.run(early)
+    world.message_filter = lambda _, __, message: not isinstance(message, Attested)
+    say(first[1:])
+    world.run(3 * NO_BEATS.resend)
+    assert len(got) >= 6
+
+
+def test_a_burst_of_messages_gets_through_with_no_collector(three):
+    world, (first, second, _), say, _ = three
+    world.message_filter = lambda _, __, message: not isinstance(message, Attested)
+    acks = [Ack(Phase.OFFER, bytes(8), number, bytes(8)) for number in range(100)]
+    for ack in acks:
+        say(first, ack)
+    world.run(NO_BEATS.resend)
+    mempools = [host.core.lifecycle.current.mempool for host in second]
+    assert all(mempool.believes(items.encode(ack)) for mempool in mempools for ack in acks)
+
+
+@pytest.mark.parametrize("lie", ["hint", "reminder", "answer"])
+def test_one_liar_cannot_keep_all_members_asking_all(network, lie):
+    run = network(size=16)
+    world, (near, far) = run.world, run.world.arrange([[None] * 16] * 2)
+    own, other = (hosts[0].core.lifecycle.current.roster for hosts in (near, far))
+    liar, tally = near[0], Tally(world)
+    for step in range(200):
+        name = digest(b"%d" % step)
+        told, message = {
+            "hint": (far, Envelope(*own.epoch_id, *other.epoch_id, (), (name,))),
+            "reminder": (near[1:], Reminder(other.cluster, own.cluster, name)),
+            "answer": (near[1:], Heartbeat(*own.epoch_id, 0, False, 0)),
+        }[lie]
+        for host in told:
+            send(world, liar, host, message)
+        world.run(100)
+        if step == 50:
+            tally = Tally(world)
+    assert tally.packets / 15 < 2.2 * 32 + 5 * 16
 
 
 def test_faulty_members_of_three_clusters_cannot_starve_a_message(three):

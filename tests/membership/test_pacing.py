@@ -330,3 +330,19 @@ def test_f_members_cannot_raise_the_round_trip(lie, heard):
     for sender in heard:
         round_trips.hear(roster.keys[sender], 50_000 - lie * (sender > 4))
     assert round_trips.median(roster) in ((200,) if lie >= 0 or len(heard) == 6 else (0, 200))
+
+
+@pytest.mark.parametrize(("delay", "exchanges"), [(0, 3), (200, 1)])
+def test_leaves_share_an_exchange_only_on_a_slow_network(network, delay, exchanges):
+    run = network(size=12)
+    world, (leavers, _) = run.world, run.world.arrange([[None] * 14] * 2)
+    world.scheduler = lambda *_: delay
+    world.run(20_000)
+    began, before = set(), run.history.counts["left"]
+    run.history.on_item.append(lambda _, item: type(item) is Hop and began.add(item.walk))
+    for host in leavers[:3]:
+        world.leave(host)
+        world.run(2_500)
+    run.settle()
+    assert run.history.counts["left"] == before + 3
+    assert len(began) // 2 == exchanges

@@ -4,6 +4,8 @@ import pytest
 
 from now.cluster.votes import PRECOMMIT, Vote
 from now.machine.batch import AnnouncementKind, Batch
+from now.runtime.roster import Roster
+from now.runtime.settings import Timing
 from now.runtime.wire import messages
 from now.sim.world import TICK, NetworkConditions
 from transport.codec import unpack
@@ -175,3 +177,31 @@ def test_what_is_stored_is_pruned(network):
         AnnouncementKind.ROLL_CALL,
         AnnouncementKind.SEATED,
     }
+
+
+def test_a_certificate_outlasts_a_power_cut_just_after_its_signers_have_left(network):
+    run = network(7, size=7)
+    world, hosts = run.world, run.world.members()
+    first = hosts[0].core.lifecycle.current.roster
+    for host in hosts[3:]:
+        world.leave(host)
+    assert world.run_until(lambda: not any(host.running for host in hosts[3:]), 5_000, every=10)
+    for host in hosts[:3]:
+        world.restart(host)
+    world.run(10)
+    for host in hosts[:3]:
+        store = host.core.roster_store
+        assert store.reach(first) == store.latest(first.cluster).epoch > first.epoch
+
+
+def test_a_node_syncs_nothing_that_no_packet_or_message_waits_for(network):
+    """It has a neighbour's certificate, and has delivered nothing since."""
+    run = network(8, size=4, timing=Timing(linger=600_000))
+    world, host = run.world, run.world.members()[0]
+    world.run(2 * world.timing.suspect)
+    path, roster = ("roster", b"faraway!", 1), Roster(b"faraway!", 1, (bytes(32),), ("a:1",))
+    host.core.roster_store.trust(roster)
+    world.run(world.timing.suspect - world.timing.beat)
+    assert path not in host.disk
+    world.run(3 * world.timing.beat)
+    assert path in host.disk

@@ -5,9 +5,9 @@ from functools import partial
 import pytest
 
 from now.apps.broadcast.submissions import Submissions
-from now.cluster.acceptance import Acceptance
 from now.cluster.attestation import Attestations
 from now.cluster.consensus import Consensus
+from now.cluster.inquiries import Inquiries
 from now.cluster.log import Log
 from now.cluster.mempool import Mempool
 from now.cluster.rand_num import Toss
@@ -145,7 +145,7 @@ def test_nobody_asks_for_what_a_collector_has_withheld(caught, network):
             run.world.run(100)
         run.settle(limit=run.world.timing.walk)
 
-    caught(play, "no rest", (Acceptance, "_ask", lambda _: None))
+    caught(play, "no rest", (Inquiries, "_ask", lambda _: None))
 
 
 def test_a_signer_is_counted_twice(caught, attack):

@@ -84,17 +84,17 @@ class AntiEntropy:
         self.pacer.beat()
         if not self._delivery_log.started:
             return
-        rosters, ctx = self._rosters(), self._ctx
+        rosters, ctx = self._rosters(dormant=True), self._ctx
         for key in ctx.dice.shuffled(ctx.recipients)[:_PEERS]:
             if roster := next((roster for roster in rosters if key in roster.keys), None):
                 self._ask(roster, [key], self._delivery_log.summary())
 
-    def _rosters(self) -> list[Roster]:
-        """The node's own comes first."""
+    def _rosters(self, *, dormant: bool = False) -> list[Roster]:
+        """The node's own comes first. A `dormant` one may have news before its link wakes."""
         if (current := self._node.current) is None:
             return []
-        neighbors = map(self._roster_store.latest, current.relay.neighbors)
-        return [current.roster, *filter(None, neighbors)]
+        clusters = [*current.relay.neighbors, *(current.state.dormant if dormant else ())]
+        return [current.roster, *filter(None, map(self._roster_store.latest, clusters))]
 
     def _compare(self) -> None:
         """With a neighbour's member if there is one: a cluster never lacks its own batches."""

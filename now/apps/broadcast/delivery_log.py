@@ -259,7 +259,7 @@ class DeliveryLog:
             for batch_id in lacking:
                 self._on_lack(batch_id)
             # Nobody keeps them any longer. They are a gap, and are not delivered if they do come.
-            for batch_id in lost:
+            for batch_id in sorted(lost):
                 total = self._stream(batch_id.origin).delivered.total
                 self._on_missed(1)
                 self._jump(Position(*batch_id, total))

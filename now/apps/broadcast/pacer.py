@@ -5,8 +5,8 @@ batches are kept would miss some. So when `anti_entropy` meets a node that lags,
 node's whole roster. While more than `f` of it say that they lag, this node signs and proposes no
 run. A roster is a random sample of the network, so its pace stands for that of the rest.
 
-Liars cannot hold anyone back, since they are at most `f`. Nor can the dead, since silence does not
-count.
+Liars are at most `f`, so they can hold senders to the pace of an honest member that really lags,
+and no further. The dead cannot even do that, since silence does not count.
 """
 
 from collections.abc import Callable

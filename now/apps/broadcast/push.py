@@ -55,7 +55,7 @@ class Push(NamedTuple):
     digest: Digest
     signatures: Signatures
     covered: Covered
-    """Clusters that have had it pushed, or are about to. A lie here only leaves them to repair."""
+    """Clusters that have had it pushed, or are about to. This is only the sender's word."""
     data: bytes
     """Empty if the receiver is to ask for it."""
 
@@ -90,6 +90,8 @@ class Pusher:
         self._delivery_log = repair.delivery_log
         self._attested: dict[bytes, _Attested] = {}  # By digest, as is the next.
         self._named: dict[bytes, Push] = {}  # Verified, and their bytes asked for.
+        self._taken: dict[bytes, Push] = {}  # Accepted in this beat or the last.
+        self._old_taken: dict[bytes, Push] = {}
         self._early: Backlog[EpochId] = Backlog(ctx.named)
         ctx.on(Collected, self._on_collected)
         ctx.on(Push, self._on_push)
@@ -104,15 +106,20 @@ class Pusher:
 
     def beat(self) -> None:
         self._early.expire(self._ctx.now - _EARLY_BEATS * self._ctx.timing.beat)
-        awaits = self._delivery_log.awaits
+        self._taken, self._old_taken, awaits = {}, self._taken, self._delivery_log.awaits
         self._named = {name: push for name, push in self._named.items() if awaits(push.batch_id)}
 
     def _accept(
         self, batch: Batch, held: Held, speaker: Roster | None, covered: tuple[bytes, ...]
     ) -> None:
-        ctx, batch_id = self._ctx, BatchId(batch.origin, batch.number)
         self._named.pop(held.digest, None)
         self._repair.accept(batch, held)
+        self._spread(BatchId(batch.origin, batch.number), held, speaker, covered)
+
+    def _spread(
+        self, batch_id: BatchId, held: Held, speaker: Roster | None, covered: tuple[bytes, ...]
+    ) -> None:
+        ctx = self._ctx
         if speaker is None or not self._targets(speaker, batch_id, covered):
             return
         fall_back = partial(self._fall_back, held.digest)
@@ -122,7 +129,7 @@ class Pusher:
         def pass_on(signatures: Signatures) -> None:
             ctx.multicast(speaker.peers(), Collected(held.digest, signatures))
 
-        self._node.attestations.attest(speaker, batch.number, (*batch_id, held.digest), pass_on)
+        self._node.attestations.attest(speaker, batch_id.number, (*batch_id, held.digest), pass_on)
 
     def _targets(self, speaker: Roster, batch_id: BatchId, covered: Iterable[bytes]) -> list[bytes]:
         """The origin counts too, for its former members: on the move, they are in no cluster."""
@@ -148,6 +155,8 @@ class Pusher:
         signers = sorted(dict(collected.signatures))
         if sender != speaker.peer(batch_id.number)[0] or len(signers) != speaker.majority:
             return
+        if signers[-1] >= speaker.size:  # Any majority of real members has an honest one.
+            return
         del self._attested[collected.digest]
         fallback.cancel()
         if (index := speaker.keys.index(ctx.key)) not in signers:
@@ -171,6 +180,7 @@ class Pusher:
     def _on_push(self, sender: bytes, push: Push) -> None:
         store, log = self._node.roster_store, self._delivery_log
         if not log.awaits(push.batch_id) or (push.digest in self._named and not push.data):
+            self._on_copy(sender, push)
             return
         if store.roster(push.cluster, push.epoch) is None and store.latest(push.cluster):
             store.compare(sender, push.cluster, push.epoch)
@@ -190,6 +200,19 @@ class Pusher:
             self._ctx.reply(sender, AskBatch(push.batch_id))
             self._repair.fetch(push.batch_id)
 
+    def _on_copy(self, sender: bytes, push: Push) -> None:
+        """A roster sends a node one push. Of two, the first may have lied about who is covered."""
+        roster = self._node.roster_store.speaker(push.cluster, push.epoch)
+        for pushes in (self._named, self._taken, self._old_taken):
+            first = pushes.get(push.digest)
+            if not (first and first.cluster == push.cluster and roster and sender in roster.keys):
+                continue
+            covered = tuple(cluster for cluster in first.covered if cluster in push.covered)
+            pushes[push.digest] = first._replace(covered=covered)
+            held, current = self._delivery_log.held(first.batch_id), self._node.current
+            if covered != first.covered and held and current:
+                self._spread(first.batch_id, held, current.roster, covered)
+
     def _on_ask(self, sender: bytes, ask: AskBatch) -> None:
         if held := self._delivery_log.held(ask.batch_id):
             self._ctx.reply(sender, BatchBytes(held.data))
@@ -202,6 +225,6 @@ class Pusher:
         held, current = Held(data, digest(data)), self._node.current
         push = self._named.pop(held.digest, None)
         if push and self._delivery_log.awaits(push.batch_id):
-            speaker = current.roster if current else None
+            self._taken[held.digest], speaker = push, current.roster if current else None
             self._accept(unpack(Batch, data), held, speaker, push.covered)
         return push is not None

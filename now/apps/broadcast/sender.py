@@ -123,9 +123,10 @@ class Sender:
         self._node.request_signed(self._in_flight)
 
     def _settle(self, *, committed: bool) -> None:
-        if self._in_flight and self._in_flight.busy and len(self._in_flight.body) < BODY_ROOM // 2:
+        run, rest = self._in_flight, self._ctx.leisure(1)
+        if run and rest and run.busy and len(run.body) < BODY_ROOM // 2:
             self._rest.cancel()
-            self._rest = self._ctx.after(self._ctx.patience(0), self.send_queued)
+            self._rest = self._ctx.after(rest, self.send_queued)
         self._in_flight = self._offered_at = None
         self._resender.stop()
         if call := self._calls - len(self._queue):  # A run from before a restart has no caller.

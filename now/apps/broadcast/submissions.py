@@ -98,8 +98,8 @@ class Submissions:
     The pacer and a sender's allowance decide only when this node proposes a run, and never whether
     it is valid.
 
-    The proposer waits a moment for the next runs of `busy` senders, or every other block would go
-    without them.
+    On a slow network the proposer waits for the next runs of `busy` senders, or every other block
+    would go without them. That takes less than a block does, so a liar can at most halve the rate.
     """
 
     def __init__(self, ctx: Context, allowance: Allowance, pacer: Pacer, replica: Replica) -> None:
@@ -147,10 +147,10 @@ class Submissions:
         if self._replica.replaying:
             return
         self._allowance.charge(submit.sender, submit.cost)
-        if submit.busy and not (held and held.submit.start > submit.start):
+        if submit.busy and ctx.leisure(2) and not (held and held.submit.start > submit.start):
             if not self._gathering.pending:
                 self._busy.clear()
-                self._gathering = ctx.after(ctx.patience(ctx.timing.grace, 2), self._replica.poke)
+                self._gathering = ctx.after(ctx.leisure(2), self._replica.poke)
             self._busy.add(submit.sender)
 
     def enter(self, roster: Roster) -> None:

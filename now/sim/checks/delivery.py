@@ -80,11 +80,13 @@ class Delivery:
                 for message in note:
                     self._on_message(host, reader, message)
             elif isinstance(note, Missed):
-                if self._may_miss(host, reader):
-                    reader.since = self._world.now
-                elif late := self._overtaken(host, reader, note.broadcasts):
+                excused = self._may_miss(host, reader)
+                # Another node may yet deliver a late run, if it has skipped the later ones.
+                if late := self._overtaken(host, reader, note.broadcasts, honest=excused):
                     reader.got |= late.messages
-                else:
+                if excused:
+                    reader.since = self._world.now
+                elif not late:
                     raise Violation(f"{name(host.key)} missed {note.broadcasts} broadcasts")
             elif isinstance(note, Sent):
                 calls = self._unanswered[host, host.restarts]
@@ -129,12 +131,14 @@ class Delivery:
         rosters = (roster for cluster in store.clusters() for roster in store.rosters(cluster))
         return all(roster.among(holders) < roster.majority for roster in rosters)
 
-    def _overtaken(self, host: Host, reader: _Reader, count: int) -> _Post | None:
-        """A liar's run of `count` that has come after one under its next admission.
+    def _overtaken(self, host: Host, reader: _Reader, count: int, *, honest: bool) -> _Post | None:
+        """A run of `count` that has come after one under its sender's next admission.
 
         An honest sender names its last batch when it joins again, so that later runs wait for it.
+        So only a liar's counts, unless `honest`.
         """
-        posts = [post for post in _held_posts(host) if not self._world.hosts[post.sender].honest]
+        hosts = self._world.hosts
+        posts = [post for post in _held_posts(host) if honest or not hosts[post.sender].honest]
         delivered = [post for post in posts if post.messages <= reader.got]
         for post in posts:
             if 0 < len(post.messages - reader.got) == count and any(

@@ -181,8 +181,7 @@ class History:
                 self._departed[state.cluster].append((state.height, before[key]))
                 self.removed.add((key, before[key].incarnation))
         for offer in self._offers.pop((state.cluster, state.height), ()):
-            seated = (state.members.get(each.key) == each.moved() for each in offer.members)
-            self._seated[offer.walk] += sum(seated)
+            self._seated[offer.walk] += sum(_was_taken(each, state) for each in offer.members)
         for member in state.members.values():
             admission = member.key, member.incarnation
             if admission not in self._moves and roster.epoch:
@@ -191,3 +190,11 @@ class History:
         if not state.neighbors:
             self._departed.pop(state.cluster, None)
             self._churned_at.pop(state.cluster, None)
+
+
+def _was_taken(offered: Member, state: State) -> bool:
+    """Whether it has a seat here now, or would have if its key had not been admitted again."""
+    seated = state.members.get(offered.key)
+    return seated is not None and (
+        seated == offered.moved() or seated.incarnation > offered.incarnation
+    )

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 from now.cluster.attestation import subject_of
 from now.cluster.rand_num import Reveal
-from now.cluster.sending import Attested, Envelope
+from now.cluster.sending import Attested, Envelope, era_of
 from now.cluster.votes import Vote
 from now.core import Core, Output
 from now.machine.records import Ack, Decision, Hop, Offer, Return
@@ -99,7 +99,9 @@ class Traffic:
     def _signers(self, attested: Attested) -> list[bytes]:
         if (roster := self._history.rosters.get((attested.source, attested.epoch))) is None:
             return []
-        subject = subject_of(roster, (attested.target, digest(attested.message)))
+        subject = subject_of(
+            roster, (attested.target, era_of(attested.known), digest(attested.message))
+        )
         network = self._world.authority.admission.network
         return [
             roster.keys[index]

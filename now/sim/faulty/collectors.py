@@ -6,7 +6,7 @@ from now.apps.broadcast.push import BatchBytes, Collected, Push
 from now.cluster.attestation import Attestation, subject_of
 from now.cluster.rand_num import Reveal
 from now.cluster.roster_store import Handovers
-from now.cluster.sending import Attested, Envelope
+from now.cluster.sending import Attested, Envelope, era_of
 from now.cluster.votes import Votes
 from now.machine.batch import Batch, Post
 from now.machine.records import BatchId, Decision, Phase
@@ -67,6 +67,6 @@ class FalseCollector(Faulty):
         ]
         for transaction in list(state.links)[:4]:
             cut = items.encode(Decision(Phase.UNLINK, transaction, shared_dice.randrange(2**20)))
-            signatures = attested(other.cluster, digest(cut))
+            signatures = attested(other.cluster, era_of(other.epoch), digest(cut))
             made_up.append(Attested(*roster.epoch_id, *other.epoch_id, cut, signatures))
         self.lie(self.coalition.honest(other), *made_up)
