@@ -31,6 +31,8 @@ from now.runtime.writes import Write
 from transport.codec import Malformed
 from transport.identity import Admission, Certificate, Identity, Revocation, verify
 
+_PHASES = 8  # The moments of a beat at which a node may have its own.
+
 NodeState = Literal["joining", "member", "stalled", "left"]
 
 
@@ -256,7 +258,9 @@ class Core:
         for replica in self.lifecycle.replicas.live:
             replica.detector.pings.send()
         ctx.set_pace()  # Only here, or it would stretch the wait for the next heartbeat.
-        ctx.after(ctx.unslowed(ctx.timing.beat), self._beat)
+        # Nodes that share a host then wake it together, which costs far less than one by one.
+        past_phase = ctx.clock.real % max(1, ctx.timing.beat // _PHASES)
+        ctx.after(ctx.unslowed(ctx.timing.beat - past_phase), self._beat)
         if due:
             self.lifecycle.beat()
             self.apps.beat()

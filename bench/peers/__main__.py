@@ -98,7 +98,7 @@ async def growth() -> None:
         began = time.monotonic()
         for nodes in (32, 64, 128, 256, 128, 64, 32, 16):
             net.latencies = []
-            await net.resize(nodes, SIZE, rate=0.5)
+            await net.resize(nodes, SIZE, rate=1 / 4)
             if nodes in (256, 16):
                 await net.settle()
             latency = 1000 * median(net.latencies or [float("nan")])

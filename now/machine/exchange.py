@@ -148,9 +148,9 @@ def max_backlog(state: State) -> int:
     return state.params.cluster_size // 4
 
 
-def has_room(state: State) -> bool:
-    """Whether another join or leave may take effect now."""
-    return not state.neighbors or backlog(state) < max_backlog(state)
+def has_room(state: State, reserved: int = 0) -> bool:
+    """Whether another join or leave may take effect now, and leave room for so many more."""
+    return not state.neighbors or backlog(state) + reserved < max_backlog(state)
 
 
 def wants_block(state: State) -> bool:

@@ -38,7 +38,10 @@ class Evict(NamedTuple):
 
 def may_leave(state: State, item: Leave) -> bool:
     large_enough = not state.neighbors or state.size >= state.params.min_size
-    return state.holds(item.key, item.incarnation) and large_enough and exchange.has_room(state)
+    # Items come before seatings in a block, so steady leaves would keep joiners out for ever.
+    ready = 0 if state.legacy else sum(joiner.announced is None for joiner in state.waiting)
+    room = exchange.has_room(state, reserved=min(ready, exchange.max_backlog(state) // 2))
+    return state.holds(item.key, item.incarnation) and large_enough and room
 
 
 def leave(state: State, item: Leave, effects: Effects) -> None:

@@ -6,6 +6,7 @@ from now.apps.broadcast import delivery_log
 from now.apps.broadcast.anti_entropy import Frontier
 from now.apps.broadcast.push import BatchBytes, Collected, Push
 from now.apps.broadcast.repair import Have, Vouch, Want
+from now.cluster.handover import Snapshot
 from now.runtime.settings import Timing
 from now.sim.checks import Violation
 from over import Rules
@@ -177,3 +178,23 @@ def test_f_members_or_a_dead_cluster_hold_nobody_back(network, little_room, who)
             world.crash(host)
         world.run(world.timing.suspect + 2 * world.timing.beat)
     assert flood(run, origin[:1], others[:2] if who == "slow" else [], seconds=4) > 8
+
+
+def test_a_node_that_waits_long_for_a_seat_misses_nothing(network):
+    run = network(size=4, timing=Timing(retention=4_000))
+    world, ((leaver, *_), _, _) = run.world, run.world.arrange([[None] * 5] * 3)
+    world.message_filter = lambda _, __, message: not isinstance(message, Snapshot)
+    world.leave(leaver)
+    assert world.run_until(
+        lambda: any(not h.core.lifecycle.current for h in world.members()), 5_000
+    )
+    world.run(2_000)
+    seated = [host for host in world.members() if host.core.lifecycle.current]
+    mover = next(host for host in world.members() if host not in seated)
+    log, before = mover.core._broadcast.delivery_log, run.delivery.delivered
+    sender = max(seated, key=lambda host: len(host.core.lifecycle.current.detector.pings.heard))
+    run.delivery.broadcast(sender)
+    assert world.run_until(lambda: run.delivery.delivered > before, 2_000)
+    origin = sender.core.lifecycle.current.state
+    assert world.run_until(lambda: log.delivered(origin.cluster) == origin.batches, 3_000)
+    assert mover.core.lifecycle.current is None

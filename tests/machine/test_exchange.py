@@ -4,8 +4,9 @@ import pytest
 
 import over
 from now.cluster.sending import Attested, Envelope
-from now.machine import exchange, rand_cl, two_phase
+from now.machine import exchange, rand_cl, transition, two_phase
 from now.machine.effects import Effects
+from now.machine.leave import Leave
 from now.machine.records import Decision, Hop, Purpose
 from now.machine.seats import unseat
 from now.machine.state import State
@@ -85,3 +86,14 @@ def test_a_member_that_leaves_its_group_cannot_undo_the_swap(network):
     assert done.released == [offer.members[2]]
     assert (len(origin.members), len(partner.members)) == (11, 12)
     assert not origin.members.keys() & partner.members.keys()
+
+
+def test_leaves_take_only_half_of_the_room_while_joiners_wait(network):
+    state = State.restore(next(iter(rest.clusters(network(40, size=16).world).values())).snapshot())
+    members, effects = list(state.members.values()), Effects()
+    state.waiting = [each._replace(key=bytes([n]) * 32) for n, each in enumerate(members[:3])]
+    for item in (Leave(each.key, each.incarnation) for each in members[:4]):
+        if transition.applicable(state, item):
+            transition.apply(state, item, effects)
+    transition.follow_up(state, effects)
+    assert (len(effects.removed), len(effects.seated)) == (2, 2)

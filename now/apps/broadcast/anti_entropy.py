@@ -84,6 +84,9 @@ class AntiEntropy:
         self.pacer.beat()
         if not self._delivery_log.started:
             return
+        if self._node.current is None:  # Nothing is pushed to it, and a seat can take long.
+            self._compare()
+            return
         rosters, ctx = self._rosters(dormant=True), self._ctx
         for key in ctx.dice.shuffled(ctx.recipients)[:_PEERS]:
             if roster := next((roster for roster in rosters if key in roster.keys), None):
@@ -91,15 +94,19 @@ class AntiEntropy:
 
     def _rosters(self, *, dormant: bool = False) -> list[Roster]:
         """The node's own comes first. A `dormant` one may have news before its link wakes."""
+        store = self._roster_store
         if (current := self._node.current) is None:
-            return []
+            return [
+                *filter(None, (store.latest(c) for c in store.clusters() if not store.dissolved(c)))
+            ]
         clusters = [*current.relay.neighbors, *(current.state.dormant if dormant else ())]
-        return [current.roster, *filter(None, map(self._roster_store.latest, clusters))]
+        return [current.roster, *filter(None, map(store.latest, clusters))]
 
     def _compare(self) -> None:
         """With a neighbour's member if there is one: a cluster never lacks its own batches."""
         if rosters := self._rosters():
-            roster = self._ctx.dice.choice(rosters[1:] or rosters)
+            others = rosters[1:] if self._node.current else []
+            roster = self._ctx.dice.choice(others or rosters)
             self._ask(roster, [self._ctx.dice.choice(roster.keys)], self._delivery_log.summary())
 
     def _ask(self, roster: Roster, keys: list[bytes], summary: bytes = b"") -> None:
