@@ -21,6 +21,7 @@ from now.runtime.wire import messages
 from now.runtime.writes import Write
 from now.sim.faulty.coalition import Coalition
 from now.sim.packets import messages_in
+from transport.codec import unpack
 from transport.identity import Admission, Identity, verify
 
 Peers = Iterable[tuple[bytes, str | None]]
@@ -100,7 +101,7 @@ class Faulty(Core):
         self.now = now
         output = super().flush(now)
         self.review(output.writes)
-        honest = output.packets + self._copies(output.packets) if self.to_all else output.packets
+        honest = output.packets + self._copies(output) if self.to_all else output.packets
         packets = [kept for packet in honest if (kept := self._tampered(packet))]
         deadline = output.deadline
         if self.every and deadline is not None:
@@ -165,10 +166,13 @@ class Faulty(Core):
         keys = tuple(sorted(self.coalition.identities))[:16]
         return Roster(cluster, epoch, keys, tuple(self.coalition.addresses[key] for key in keys))
 
-    def _copies(self, packets: list[Packet]) -> list[Packet]:
-        """For the members that these packets leave out."""
+    def _copies(self, output: Output) -> list[Packet]:
+        """For the members that its packets leave out. A collector's own votes are in none."""
         told: dict[Vote | Request | Reveal | Endorse, set[bytes | None]] = {}
-        for peer, _, data in packets:
+        for path, value in output.writes:
+            if value and "vote" in path:
+                told[unpack(Vote, value)] = {self.key}
+        for peer, _, data in output.packets:
             for message in messages_in(data):
                 if isinstance(message, Vote | Request | Reveal | Endorse):
                     told.setdefault(message, {self.key}).add(peer)
