@@ -12,7 +12,7 @@ nothing is resent here: each operation has its own way to recover.
 from collections.abc import Callable
 
 from now.cluster.attestation import Attestations
-from now.cluster.inquiries import Inquiries, Subject
+from now.cluster.inquiries import Inquiries
 from now.cluster.roster_store import RosterStore
 from now.cluster.sending import (
     GENERATION_BEATS,
@@ -21,11 +21,13 @@ from now.cluster.sending import (
     Attested,
     Envelope,
     Reminder,
+    Subject,
     era_of,
     turn_of,
 )
 from now.runtime.backlog import Backlog
 from now.runtime.context import Context
+from now.runtime.generations import Generations
 from now.runtime.roster import EpochId
 from now.runtime.wire import digest
 
@@ -63,11 +65,8 @@ class Acceptance:
         self._roster_store = roster_store
         self._attestations = attestations
         self._on_accept = on_accept
-        # Two generations, so that old tallies go all at once.
-        self._young: dict[Subject, _Tally] = {}
-        self._old: dict[Subject, _Tally] = {}
-        self._accepted: set[Subject] = set()
-        self._old_accepted: set[Subject] = set()
+        self._tallies: Generations[Subject, _Tally] = Generations()
+        self._accepted: Generations[Subject, None] = Generations()
         self._unverified: dict[bytes, dict[Subject, _Tally]] = {}
         self._early: Backlog[EpochId] = Backlog(ctx.named)
         # Hashes, the oldest first. A collision would only make a message take the other way.
@@ -84,15 +83,17 @@ class Acceptance:
     def beat(self) -> None:
         self._beats += 1
         if self._beats % GENERATION_BEATS == 0:
-            self._young, self._old = {}, self._young
-            self._accepted, self._old_accepted = set(), self._accepted
+            self._tallies.age()
+            self._accepted.age()
             self._spent, self._spent_in_all = {}, 0
             self._inquiries.beat()
             self._early.expire(self._ctx.now - GENERATION_BEATS * self._ctx.timing.beat)
             self._unverified = {
                 source: kept
                 for source, tallies in self._unverified.items()
-                if (kept := {s: tally for s, tally in tallies.items() if self._old.get(s) is tally})
+                if (
+                    kept := {s: each for s, each in tallies.items() if self._tallies.get(s) is each}
+                )
             }
 
     # By signatures.
@@ -102,7 +103,7 @@ class Acceptance:
         source, epoch, target, known, message, signatures = attested
         name = digest(message)
         subject, latest = (source, target, name), store.latest(target)
-        if self._is_accepted(subject) or hash((subject, epoch)) in self._attested:
+        if subject in self._accepted or hash((subject, epoch)) in self._attested:
             return
         # Newcomers cannot know what is a replay, so both rosters must be recent.
         if latest and era_of(latest.epoch) > era_of(known) + 1:
@@ -165,16 +166,16 @@ class Acceptance:
 
     def _on_reminder(self, sender: bytes, reminder: Reminder) -> None:
         subject = reminder.source, reminder.target, reminder.digest
-        if not self._is_accepted(subject):
+        if subject not in self._accepted:
             self._inquiries.on_reminder(sender, subject)
 
     def _tally(self, sender: bytes, subject: Subject) -> _Tally | None:
         """None if the message is accepted, or it is news and the sender has no room for that."""
-        if self._is_accepted(subject):
+        if subject in self._accepted:
             return None
-        tally = self._young.get(subject) or self._old.get(subject)
+        tally = self._tallies.get(subject)
         if tally is None and self._charge(sender, 0):
-            tally = self._young[subject] = _Tally()
+            tally = self._tallies[subject] = _Tally()
         return tally
 
     def _charge(self, sender: bytes, size: int) -> bool:
@@ -207,13 +208,10 @@ class Acceptance:
 
     # Either way.
 
-    def _is_accepted(self, subject: Subject) -> bool:
-        return subject in self._accepted or subject in self._old_accepted
-
     def _accept(self, subject: Subject, message: bytes, epoch: int | None = None) -> None:
         source, target, _ = subject
-        self._accepted.add(subject)
-        for tallies in (self._young, self._old, self._unverified.get(source, {})):
-            tallies.pop(subject, None)
+        self._accepted[subject] = None
+        self._tallies.pop(subject)
+        self._unverified.get(source, {}).pop(subject, None)
         self._inquiries.on_accepted(subject)
         self._on_accept(Accepted(source, target, epoch, message))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from now.runtime.context import Context
+from now.runtime.generations import Generations
 from now.runtime.roster import Roster
 from now.runtime.wire import Digest, Signature, Signatures, digest, messages
 from transport.codec import pack
@@ -30,20 +31,13 @@ class _Collection(NamedTuple):
     on_majority: Callable[[Signatures], None]
 
 
-class _Generation:
-    """Two of these are kept, so that what is old goes all at once."""
-
-    def __init__(self) -> None:
-        self.collections: dict[bytes, _Collection] = {}
-        self.early: dict[bytes, dict[bytes, bytes]] = {}  # By sender, and then by subject.
-
-
 class Attestations:
     """Signs this node's statements, and collects the others' signatures when that is its turn."""
 
     def __init__(self, ctx: Context) -> None:
         self._ctx = ctx
-        self._generations = [_Generation(), _Generation()]  # The young one comes first.
+        self._collections: Generations[bytes, _Collection | None] = Generations()  # By subject.
+        self._early: Generations[bytes, dict[bytes, bytes]] = Generations()  # By sender first.
         self._beats = 0
         ctx.on(Attestation, self._on_attestation)
 
@@ -61,11 +55,11 @@ class Attestations:
         if collector != ctx.key:
             ctx.send(collector, address, Attestation(subject, signature))
             return
-        self._generations[0].collections[subject] = _Collection(roster, {}, on_majority)
+        self._collections[subject] = _Collection(roster, {}, on_majority)
         self._on_attestation(ctx.key, Attestation(subject, signature))
-        for generation in self._generations:
+        for generation in (self._early.young, self._early.old):
             for key in roster.keys:
-                if early := generation.early.get(key, {}).pop(subject, None):
+                if early := generation.get(key, {}).pop(subject, None):
                     self._on_attestation(key, Attestation(subject, early))
 
     def proves(
@@ -84,27 +78,26 @@ class Attestations:
     def beat(self) -> None:
         self._beats += 1
         if self._beats % _GENERATION_BEATS == 0:
-            self._generations = [_Generation(), self._generations[0]]
+            self._collections.age()
+            self._early.age()
 
     def _on_attestation(self, sender: bytes, attestation: Attestation) -> None:
-        ctx, (subject, signature), (young, old) = self._ctx, attestation, self._generations
-        collection = young.collections.get(subject) or old.collections.get(subject)
-        if collection is None:
-            if sender in ctx.named and len(early := young.early.setdefault(sender, {})) < _EARLY:
+        ctx, (subject, signature) = self._ctx, attestation
+        if subject not in self._collections and sender in ctx.named:
+            early = self._early.young.setdefault(sender, {})
+            if len(early) < _EARLY:
                 early[subject] = signature
+        if (collection := self._collections.get(subject)) is None:
             return
         roster, signatures = collection.roster, collection.signatures
-        if len(signatures) == roster.majority or sender not in roster.keys:
-            return
-        if (index := roster.keys.index(sender)) in signatures:
+        if sender not in roster.keys or (index := roster.keys.index(sender)) in signatures:
             return
         if sender != ctx.key and not ctx.verify(sender, b"attest", subject, signature):
             ctx.blame(sender, "sent a badly signed attestation")
             return
         signatures[index] = signature
         if len(signatures) == roster.majority:
-            done = collection._replace(on_majority=lambda _: None)  # Let go of what it holds.
-            (young if subject in young.collections else old).collections[subject] = done
+            self._collections[subject] = None  # Or the late signatures would count as early.
             collection.on_majority(tuple(signatures.items()))
 
 

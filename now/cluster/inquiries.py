@@ -9,11 +9,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 from now.cluster.roster_store import RosterStore
-from now.cluster.sending import GENERATION_BEATS, MAX_MESSAGES, Envelope, Missing
+from now.cluster.sending import GENERATION_BEATS, MAX_MESSAGES, Envelope, Missing, Subject
 from now.runtime.context import Context, Timer
-
-Subject = tuple[bytes, bytes, bytes]
-"""Source, target and the digest of a cluster message."""
 
 _ASKS = 3
 _OPEN = 256  # Inquiries on one informant's word.

@@ -111,6 +111,7 @@ class Log:
         """A member that has lately worked: the proposer of the last block."""
         self._coin_resender = Repeater(ctx, self._resend_coin, BLOCK_ANSWERS)
         self._lagging = Timer()
+        self._ahead: set[bytes] = set()  # Members that have claimed a greater height.
         self._quiet_until = 0
 
     @property
@@ -211,9 +212,9 @@ class Log:
         overdue = entries and ctx.now - entries[0].committed_at >= ctx.patience(ctx.timing.resend)
         if overdue and sum(len(entry.decided.block) for entry in entries) <= _OFFERED_BYTES:
             self.serve(peer, height)
-        elif height > self.height and not (self.stopped or self._lagging.pending):
-            delay = ctx.patience(ctx.timing.resend)
-            self._lagging = ctx.after(delay, lambda: self.catch_up([peer]))
+        elif height > self.height and not self.stopped:
+            self._ahead.add(peer)
+            self._watch_lag()
 
     def propose(self) -> bytes:
         items, room = [], MAX_ITEM_BYTES
@@ -346,6 +347,7 @@ class Log:
         """Tendermint's L52-54. `used_up` means that this block took the supply's last coin."""
         self.height += 1
         self._lagging.cancel()
+        self._ahead.clear()
         if self._entries[self.height - 1].toss:
             self._coin_resender.stop()
         self._machine.finish()
@@ -369,10 +371,14 @@ class Log:
         self._watch_lag()
 
     def _watch_lag(self) -> None:
-        """Ask to catch up if others stay ahead for a grace period. Most lags end sooner."""
-        if self._early and not self._lagging.pending:
-            delay = self._ctx.patience(self._ctx.timing.grace)
-            self._lagging = self._ctx.after(delay, lambda: self.catch_up(self._early.senders()))
+        """Ask to catch up if others stay ahead for a while. Most lags end sooner."""
+        ctx = self._ctx
+        if (self._early or self._ahead) and not self._lagging.pending:
+            delay = ctx.patience(ctx.timing.grace if self._early else ctx.timing.resend)
+            self._lagging = ctx.after(delay, self._ask_those_ahead)
+
+    def _ask_those_ahead(self) -> None:
+        self.catch_up([*self._early.senders(), *self._ahead])
 
     def _resend_coin(self) -> None:
         if self._opening:

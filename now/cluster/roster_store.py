@@ -46,13 +46,6 @@ class Ending(NamedTuple):
     at: int
 
 
-class Audience(NamedTuple):
-    """A cluster's latest known epoch, and the addresses, by key, at which to reach the cluster."""
-
-    epoch: int
-    peers: dict[bytes, str]
-
-
 class _Archived(NamedTuple):
     number: int
     """Gives the archive its order again after a restart."""
@@ -125,10 +118,14 @@ class RosterStore:
             return None
         return lineage.rosters.get(epoch)
 
-    def recent_members(self, cluster: bytes) -> dict[bytes, str]:
-        """The addresses, by key, of a cluster's members now and in about the last beat."""
+    def recent_members(self, cluster: bytes, within: int | None = None) -> dict[bytes, str]:
+        """The addresses, by key, of a cluster's members now and lately: by default, in a beat.
+
+        Just after a handover, this node's fellow members may still be sending to the roster before.
+        If that one is included, at least one roster hears a majority of them.
+        """
         members: dict[bytes, str] = {}
-        lately = self._ctx.patience(self._ctx.timing.beat)
+        lately = within or self._ctx.patience(self._ctx.timing.beat)
         epoch = latest.epoch if (latest := self.latest(cluster)) else 0
         while roster := self.speaker(cluster, epoch, within=lately):
             members, epoch = dict(roster.peers()) | members, epoch - 1
@@ -161,23 +158,6 @@ class RosterStore:
     def dissolved(self, cluster: bytes) -> bool:
         lineage = self._lineages.get(cluster)
         return lineage is not None and lineage.latest.epoch in lineage.endings
-
-    def audience(self, cluster: bytes) -> Audience:
-        """Whom to send a cluster message to.
-
-        Just after a handover, this node's fellow members may still be sending to the roster before.
-        That one is included, so that at least one roster hears a majority of them.
-        """
-        lineage = self._lineages.get(cluster)
-        if lineage is None:
-            return Audience(0, {})
-        latest = lineage.latest
-        peers = dict(latest.peers())
-        if self._ctx.now - lineage.changed_at < self._ctx.timing.grace and (
-            previous := lineage.rosters.get(latest.epoch - 1)
-        ):
-            peers = dict(previous.peers()) | peers
-        return Audience(latest.epoch, peers)
 
     def trust(self, roster: Roster) -> None:
         """Take a roster that the caller has verified."""

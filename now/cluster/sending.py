@@ -27,6 +27,7 @@ from pydantic import Field
 from now.cluster.attestation import Attestations
 from now.cluster.roster_store import RosterStore
 from now.runtime.context import Context
+from now.runtime.generations import Generations
 from now.runtime.roster import Roster
 from now.runtime.wire import Count, Digest, Id, Signatures, digest, items, messages
 
@@ -41,6 +42,8 @@ _ERA_EPOCHS = 8
 
 ClusterMessage = Annotated[bytes, Field(max_length=MAX_CLUSTER_MESSAGE_BYTES)]
 Digests = Annotated[tuple[Digest, ...], Field(max_length=MAX_MESSAGES)]
+Subject = tuple[bytes, bytes, bytes]
+"""Source, target and the digest of a cluster message."""
 
 
 @messages.tag(30)
@@ -127,9 +130,7 @@ class ClusterSender:
         self._roster_store = roster_store
         self._attestations = attestations
         self._cause: Accepted | None = None
-        # By source, target and digest, in two generations.
-        self._young: dict[tuple[bytes, bytes, bytes], _Said] = {}
-        self._old: dict[tuple[bytes, bytes, bytes], _Said] = {}
+        self._said: Generations[Subject, _Said] = Generations()
         self._beats = 0
         self._memory = GENERATION_BEATS * ctx.timing.beat
         ctx.on(Missing, self._on_missing)
@@ -149,17 +150,18 @@ class ClusterSender:
         `direct` is for a message that every honest member there must get, whoever collects.
         """
         ctx, store, cause, data = self._ctx, self._roster_store, self._cause, items.encode(message)
-        name, (known, peers) = digest(data), store.audience(target)
-        subject, roster = (speaker.cluster, target, name), store.latest(target)
-        if direct or roster is None or subject in self._young or subject in self._old:
-            self._young[subject] = _Said(speaker, data, [])
-            ctx.multicast(peers.items(), Envelope(*speaker.epoch_id, target, known, (data,)))
+        name, roster = digest(data), store.latest(target)
+        subject, known = (speaker.cluster, target, name), roster.epoch if roster else 0
+        if direct or roster is None or subject in self._said:
+            self._said[subject] = _Said(speaker, data, [])
+            peers = store.recent_members(target, ctx.timing.grace).items()
+            ctx.multicast(peers, Envelope(*speaker.epoch_id, target, known, (data,)))
             return
         if cause and cause.epoch is not None:
             named = store.speaker(cause.target, cause.epoch, within=self._memory)
             speaker = named if named and ctx.key in named.keys else speaker
         counterparts = speaker.counterparts(ctx.key, roster)
-        said = self._young[subject] = _Said(speaker, data, [key for key, _ in counterparts])
+        said = self._said[subject] = _Said(speaker, data, [key for key, _ in counterparts])
         said.reminder = Reminder(cause.source, cause.target, digest(cause.data)) if cause else None
         pass_on = partial(self._pass_on, speaker, target, known, data)
         self._attestations.attest(speaker, turn_of(name), (target, era_of(known), name), pass_on)
@@ -176,7 +178,7 @@ class ClusterSender:
     def beat(self) -> None:
         self._beats += 1
         if self._beats % GENERATION_BEATS == 0:
-            self._young, self._old = {}, self._young
+            self._said.age()
 
     def _pass_on(
         self, speaker: Roster, target: bytes, known: int, data: bytes, signatures: Signatures
@@ -191,8 +193,7 @@ class ClusterSender:
 
     def _on_missing(self, sender: bytes, missing: Missing) -> None:
         for name in missing.digests if sender in self._ctx.named else ():
-            subject = missing.source, missing.target, name
-            if said := self._young.get(subject) or self._old.get(subject):
+            if said := self._said.get((missing.source, missing.target, name)):
                 self._reply(said.speaker, sender, missing.target, said.message)
                 if missing.again and said.reminder and sender in said.counterparts:
                     self._ctx.multicast(said.speaker.peers(), said.reminder)

@@ -160,7 +160,7 @@ class Relay:
             self._say(cluster, entry.decision)
         if ack.phase == Phase.FAREWELL and ctx.now - wait.since >= ctx.timing.linger:
             self._mempool.witness(Expire(ack.transaction))
-        _, peers = self._roster_store.audience(cluster)
+        peers = self._roster_store.recent_members(cluster, ctx.timing.grace)
         ctx.multicast(peers.items(), Poll(cluster, self._state.cluster, ack))
         if roster := self._roster_store.latest(cluster):
             self._roster_store.ask(roster)

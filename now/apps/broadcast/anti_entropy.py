@@ -4,7 +4,7 @@ That finds the batches whose pushes were lost, tells a joiner where its deliveri
 the `pacer` who lags.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Annotated, NamedTuple
 
 from pydantic import Field
@@ -14,6 +14,7 @@ from now.apps.broadcast.pacer import Pacer
 from now.apps.broadcast.repair import Hint, Repair
 from now.apps.context import AppContext
 from now.runtime.context import Repeater
+from now.runtime.generations import Generations
 from now.runtime.roster import Roster
 from now.runtime.wire import Digest, messages
 
@@ -46,8 +47,7 @@ class AntiEntropy:
         self._repair = repair
         self._delivery_log = repair.delivery_log
         self.pacer = Pacer(ctx, self._ask, on_release)
-        self._asked: dict[bytes, Roster] = {}
-        self._old_asked: dict[bytes, Roster] = {}
+        self._asked: Generations[bytes, Roster] = Generations()
         self._beats = 0
         self._sampled_at = 0  # In bytes delivered.
         self._moved = False
@@ -80,37 +80,37 @@ class AntiEntropy:
         """Runs after membership's beat, so that each request shares a packet."""
         self._beats += 1
         if self._beats % _ANSWER_BEATS == 0:
-            self._asked, self._old_asked = {}, self._asked
+            self._asked.age()
         self.pacer.beat()
         if not self._delivery_log.started:
             return
-        if self._node.current is None:  # Nothing is pushed to it, and a seat can take long.
-            self._compare()
+        if (current := self._node.current) is None:
+            self._compare()  # Nothing is pushed to it, and a seat can take long.
             return
-        rosters, ctx = self._rosters(dormant=True), self._ctx
+        # A dormant neighbour may have news before its link wakes.
+        others = self._rosters([*current.relay.neighbors, *current.state.dormant])
+        rosters, ctx = [current.roster, *others], self._ctx
         for key in ctx.dice.shuffled(ctx.recipients)[:_PEERS]:
             if roster := next((roster for roster in rosters if key in roster.keys), None):
                 self._ask(roster, [key], self._delivery_log.summary())
 
-    def _rosters(self, *, dormant: bool = False) -> list[Roster]:
-        """The node's own comes first. A `dormant` one may have news before its link wakes."""
-        store = self._roster_store
-        if (current := self._node.current) is None:
-            return [
-                *filter(None, (store.latest(c) for c in store.clusters() if not store.dissolved(c)))
-            ]
-        clusters = [*current.relay.neighbors, *(current.state.dormant if dormant else ())]
-        return [current.roster, *filter(None, map(store.latest, clusters))]
+    def _rosters(self, clusters: Iterable[bytes]) -> list[Roster]:
+        return [*filter(None, map(self._roster_store.latest, clusters))]
 
     def _compare(self) -> None:
         """With a neighbour's member if there is one: a cluster never lacks its own batches."""
-        if rosters := self._rosters():
-            others = rosters[1:] if self._node.current else []
-            roster = self._ctx.dice.choice(others or rosters)
-            self._ask(roster, [self._ctx.dice.choice(roster.keys)], self._delivery_log.summary())
+        store, dice = self._roster_store, self._ctx.dice
+        if current := self._node.current:
+            rosters = self._rosters(current.relay.neighbors) or [current.roster]
+        else:
+            rosters = self._rosters(each for each in store.clusters() if not store.dissolved(each))
+        if rosters:
+            roster = dice.choice(rosters)
+            self._ask(roster, [dice.choice(roster.keys)], self._delivery_log.summary())
 
     def _ask(self, roster: Roster, keys: list[bytes], summary: bytes = b"") -> None:
-        self._asked |= dict.fromkeys(keys, roster)
+        for key in keys:
+            self._asked[key] = roster
         self._ctx.multicast((peer for peer in roster.peers() if peer[0] in keys), Compare(summary))
 
     def _ask_sources(self) -> None:
@@ -128,7 +128,7 @@ class AntiEntropy:
             self._ctx.reply(sender, Frontier(self._delivery_log.frontier()))
 
     def _on_frontier(self, sender: bytes, frontier: Frontier) -> None:
-        if roster := self._asked.pop(sender, None) or self._old_asked.pop(sender, None):
+        if roster := self._asked.pop(sender):
             at_once, self._moved = self._moved, False
             for position in filter(self._delivery_log.lacks, frontier.positions):
                 self._repair.fetch(position.batch_id, Hint(roster, sender), at_once=at_once)

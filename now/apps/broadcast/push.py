@@ -26,6 +26,7 @@ from now.machine.batch import Batch
 from now.machine.records import BatchId
 from now.runtime.backlog import Backlog
 from now.runtime.context import Timer
+from now.runtime.generations import Generations
 from now.runtime.roster import EpochId, Roster
 from now.runtime.wire import Count, Digest, Id, Signatures, digest, messages
 from transport.codec import pack, unpack
@@ -90,8 +91,7 @@ class Pusher:
         self._delivery_log = repair.delivery_log
         self._attested: dict[bytes, _Attested] = {}  # By digest, as is the next.
         self._named: dict[bytes, Push] = {}  # Verified, and their bytes asked for.
-        self._taken: dict[bytes, Push] = {}  # Accepted in this beat or the last.
-        self._old_taken: dict[bytes, Push] = {}
+        self._taken: Generations[bytes, Push] = Generations()  # Accepted in this beat or the last.
         self._early: Backlog[EpochId] = Backlog(ctx.named)
         ctx.on(Collected, self._on_collected)
         ctx.on(Push, self._on_push)
@@ -106,7 +106,8 @@ class Pusher:
 
     def beat(self) -> None:
         self._early.expire(self._ctx.now - _EARLY_BEATS * self._ctx.timing.beat)
-        self._taken, self._old_taken, awaits = {}, self._taken, self._delivery_log.awaits
+        self._taken.age()
+        awaits = self._delivery_log.awaits
         self._named = {name: push for name, push in self._named.items() if awaits(push.batch_id)}
 
     def _accept(
@@ -203,7 +204,7 @@ class Pusher:
     def _on_copy(self, sender: bytes, push: Push) -> None:
         """A roster sends a node one push. Of two, the first may have lied about who is covered."""
         roster = self._node.roster_store.speaker(push.cluster, push.epoch)
-        for pushes in (self._named, self._taken, self._old_taken):
+        for pushes in (self._named, self._taken.young, self._taken.old):
             first = pushes.get(push.digest)
             if not (first and first.cluster == push.cluster and roster and sender in roster.keys):
                 continue

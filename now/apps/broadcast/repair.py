@@ -17,6 +17,7 @@ from now.apps.context import AppContext
 from now.machine.batch import Batch
 from now.machine.records import BatchId
 from now.runtime.context import BLOCK_ANSWERS, Timer
+from now.runtime.generations import Generations
 from now.runtime.roster import Roster
 from now.runtime.wire import Count, Digest, Id, digest, messages
 from transport.codec import unpack
@@ -130,8 +131,7 @@ class Repair:
         self._node = node
         self._roster_store = node.roster_store
         self._needs: dict[bytes, _Need] = {}
-        self._wants: dict[bytes, dict[bytes, Want]] = {}
-        self._old_wants: dict[bytes, dict[bytes, Want]] = {}
+        self._wants: Generations[bytes, dict[bytes, Want]] = Generations()  # By origin, and peer.
         self._spent: Counter[bytes] = Counter()
         self._beats = 0
         self._rumours: dict[bytes, bytes] = {}
@@ -144,7 +144,7 @@ class Repair:
     def accept(self, batch: Batch, held: Held) -> None:
         """Take a batch that is known to be genuine."""
         self.delivery_log.accept(batch, held)
-        for wants in (self._wants, self._old_wants):
+        for wants in (self._wants.young, self._wants.old):
             waiting = wants.get(batch.origin, {})
             for peer in [peer for peer, want in waiting.items() if want.first <= batch.number]:
                 self._answer(peer, waiting.pop(peer))
@@ -191,7 +191,7 @@ class Repair:
     def beat(self) -> None:
         self._beats += 1
         if self._beats % _WANT_BEATS == 0:
-            self._wants, self._old_wants = {}, self._wants
+            self._wants.age()
             self._spent.clear()
         self.delivery_log.beat()
 
@@ -224,7 +224,7 @@ class Repair:
 
     def _on_want(self, sender: bytes, want: Want) -> None:
         if want.first <= want.last < want.first + WINDOW:
-            for wants in (self._wants, self._old_wants):
+            for wants in (self._wants.young, self._wants.old):
                 wants.get(want.origin, {}).pop(sender, None)
             self._answer(sender, want)
         else:
@@ -255,7 +255,7 @@ class Repair:
         if not run:  # Only a want that got no answer at all counts against the peer.
             self._spent[peer] += 1
         if self._spent[peer] <= _WANTS:
-            self._wants.setdefault(want.origin, {})[peer] = want._replace(first=first)
+            self._wants.young.setdefault(want.origin, {})[peer] = want._replace(first=first)
 
     def _ask_all(self) -> None:
         for origin, need in list(self._needs.items()):
