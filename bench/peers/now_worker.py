@@ -4,8 +4,6 @@ import asyncio
 import dataclasses
 from pathlib import Path
 
-import uvloop
-
 import now
 from bench.peers.report import Audience, payload
 from bench.peers.serve import serve
@@ -13,6 +11,7 @@ from now.core import Core
 from now.machine.state import State
 from now.node.driver import clock
 from now.storage.store import Stored
+from now.testnet import child
 from now.testnet.hosted import CoreFactory, HostedNode
 
 
@@ -93,4 +92,4 @@ class Host:
 
 
 if __name__ == "__main__":
-    uvloop.run(serve(Host()))
+    child.run(serve(Host()))

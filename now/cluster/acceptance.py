@@ -117,9 +117,10 @@ class Acceptance:
         if roster is None or not self._charge(sender, 0):
             return
         collector, _ = roster.peer(turn_of(name))
-        statement = target, era_of(known), name
+        statement, tally = (target, era_of(known), name), self._tallies.get(subject)
+        senders = {sender, *(tally.senders if tally else ())}
         if sender != collector or not self._attestations.proves(
-            sender, roster, statement, signatures
+            senders, roster, statement, signatures
         ):
             ctx.blame(sender, "passed on a cluster message that it had not collected")
             return

@@ -4,7 +4,7 @@ Whoever knows the roster can then check the paper's majority rule on one packet,
 otherwise need one from each member. A collector may be faulty, so every use has its own fallback.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 from now.runtime.context import Context
@@ -63,15 +63,20 @@ class Attestations:
                     self._on_attestation(key, Attestation(subject, early))
 
     def proves(
-        self, sender: bytes, roster: Roster, statement: tuple[object, ...], signatures: Signatures
+        self,
+        senders: Container[bytes],
+        roster: Roster,
+        statement: tuple[object, ...],
+        signatures: Signatures,
     ) -> bool:
         """Whether a majority of distinct members has said this.
 
-        The member that has sent it says so over its own channel, and needs no signature.
+        The `senders` have said so over their own channels, and need no signatures.
         """
-        index = roster.keys.index(sender)
-        others = tuple(each for each in signatures if each[0] != index)[: roster.majority - 1]
-        return len(others) == roster.majority - 1 and self._ctx.verify_members(
+        heard = {index for index, key in enumerate(roster.keys) if key in senders}
+        lacking = max(0, roster.majority - len(heard))
+        others = tuple(each for each in signatures if each[0] not in heard)[:lacking]
+        return len(others) == lacking and self._ctx.verify_members(
             roster, b"attest", subject_of(roster, statement), others
         )
 

@@ -221,11 +221,16 @@ class Mempool:
         if dues:
             self._fallback = ctx.after(min(dues) - ctx.now, self.send_echoes)
 
+    def echo_to_all(self, witnessed: Iterable[object]) -> None:
+        self._echo(list(self._roster.peers()), [digest(items.encode(item)) for item in witnessed])
+
     def hand_over(self, next_roster: Roster) -> None:
         """Go on in the next roster, and show its newcomers what is not logged yet."""
+        newcomers = next_roster.newcomers(self._roster)
         for entry in self._unlogged().values():
-            self._echo_item(next_roster, next_roster.newcomers(self._roster), entry)
+            self._echo_item(next_roster, newcomers, entry)
         self._roster = next_roster
+        self._echo(newcomers, [item_id for item_id, each in self._open.items() if each.renewed])
 
     def retire(self, next_roster: Roster | None) -> None:
         """This node is not in the next roster. Pass on what is not logged, now and from now on."""

@@ -184,7 +184,9 @@ class ClusterSender:
         self, speaker: Roster, target: bytes, known: int, data: bytes, signatures: Signatures
     ) -> None:
         attested = Attested(*speaker.epoch_id, target, known, data, signatures)
-        self._ctx.multicast(self._roster_store.recent_members(target).items(), attested)
+        ctx = self._ctx
+        peers = self._roster_store.recent_members(target, ctx.patience(ctx.timing.grace, 2))
+        ctx.multicast(peers.items(), attested)
 
     def _reply(self, speaker: Roster, peer: bytes, target: bytes, data: bytes) -> None:
         roster = self._roster_store.latest(target)

@@ -96,6 +96,7 @@ class ClusterMonitor:
                 not healthy
                 or cluster not in state.contacts
                 or (dormant and (overdue or not doubt.healthy))
+                or not (dormant or doubt.probed or self._is_member(doubt.asked, cluster))
             ):
                 del self._doubts[cluster]
             elif doubt.beats - doubt.probed >= self._ctx.beats(_PROBE_BEATS * timing.beat):
@@ -146,6 +147,11 @@ class ClusterMonitor:
                 self._mempool.witness(Wake(cluster, since))
         elif since is None and sender == doubt.asked and not doubt.probed:
             del self._doubts[cluster]
+
+    def _is_member(self, key: bytes, cluster: bytes) -> bool:
+        """If a cluster has meanwhile moved the member that was asked, it works."""
+        roster = self._roster_store.latest(cluster)
+        return roster is None or key in roster.keys
 
     def _is_mutual(self, answer: Probe) -> bool:
         """Whether each of the two clusters can verify the other."""

@@ -3,7 +3,12 @@
 An exchange is most of the cost of a join or a leave, and several may share one. But one that comes
 alone gets an exchange of its own, so steady churn takes all the time there is before any is shared.
 So a slow node holds back the items that make an exchange due, until there are enough of them.
+
+Each member goes by its own pace, and witnesses when its own wait ends. Once more than `f` have, the
+rest believe the item, and follow with all that they hold.
 """
+
+from typing import NamedTuple
 
 from now.cluster.mempool import Mempool
 from now.machine import exchange
@@ -13,7 +18,12 @@ from now.machine.state import State
 from now.runtime.context import Context
 from now.runtime.wire import items
 
-_ANSWERS = 16  # The longest wait, as so many answers in a row.
+_ANSWERS = 16  # Each item adds as long as so many answers take to the wait.
+
+
+class _Held(NamedTuple):
+    since: int
+    wait: int
 
 
 class ExchangeQueue:
@@ -23,31 +33,40 @@ class ExchangeQueue:
         self._ctx = ctx
         self._mempool = mempool
         self._state = state
-        self._held: dict[Leave | Confirm, int] = {}  # With the time of each. The oldest is first.
+        self._held: dict[Leave | Confirm, _Held] = {}
 
     def add(self, item: Leave | Confirm) -> None:
-        if self._mempool.believes(items.encode(item)) or not self._concerns(item):
+        if item not in self._held and (self._is_believed(item) or not self._concerns(item)):
             self._mempool.witness(item, renewed=True)
         else:
-            self._held.setdefault(item, self._ctx.now)
+            self._held.setdefault(item, _Held(self._ctx.now, self._ctx.leisure(_ANSWERS)))
             self.release()
 
     def confirm(self, confirms: list[Confirm]) -> None:
         """These are all that the node can witness now. It may have heard more since the last."""
         held = self._held.items()
-        self._held = {item: at for item, at in held if isinstance(item, Leave) or item in confirms}
+        self._held = {
+            item: how for item, how in held if isinstance(item, Leave) or item in confirms
+        }
         for item in confirms:
             self.add(item)
 
     def release(self) -> None:
-        ctx = self._ctx
-        held = self._held = {item: at for item, at in self._held.items() if self._concerns(item)}
-        wait = min(ctx.leisure(_ANSWERS), ctx.timing.join // 2)
-        overdue = any(ctx.now - at >= wait for at in held.values())
-        if overdue or len(held) >= exchange.max_backlog(self._state) or not self._state.neighbors:
-            self._held = {}
-            for item in held:
-                self._mempool.witness(item, renewed=True)
+        """Witness all that is held, if it is time."""
+        ctx, state, mempool = self._ctx, self._state, self._mempool
+        held = self._held = {item: how for item, how in self._held.items() if self._concerns(item)}
+        wait = min(sum(each.wait for each in held.values()), ctx.timing.join // 2)
+        worthwhile = wait and state.neighbors and len(held) < exchange.max_backlog(state)
+        if worthwhile and not any(map(self._is_believed, held)):
+            if all(ctx.now - each.since < wait for each in held.values()):
+                return
+            mempool.echo_to_all(held)
+        self._held = {}
+        for item in held:
+            mempool.witness(item, renewed=True)
+
+    def _is_believed(self, item: Leave | Confirm) -> bool:
+        return self._mempool.believes(items.encode(item))
 
     def _concerns(self, item: Leave | Confirm) -> bool:
         members = self._state.members.values() if isinstance(item, Leave) else self._state.waiting

@@ -394,13 +394,14 @@ class Lifecycle:
         if self.banned:  # Its cluster expels it.
             self.joiner.bootstrap.stop()
         elif self.current and self.current.roster is not self._leave_asked:
-            self._ask_to_leave()
+            self._ask_to_leave(self._leave_asked)
 
-    def _ask_to_leave(self) -> None:
+    def _ask_to_leave(self, asked: Roster | None = None) -> None:
+        """Those who have stayed on from the roster that was `asked` have the request."""
         if self.current and self.record and not self.banned:
-            self._leave_asked = self.current.roster
-            leave = Leave(self.record.key, self.record.incarnation)
-            send_request(self._ctx, self.current.roster, leave)
+            roster = self._leave_asked = self.current.roster
+            peers = roster.newcomers(asked) if asked and asked.cluster == roster.cluster else None
+            send_request(self._ctx, roster, Leave(self.record.key, self.record.incarnation), peers)
             self._leave_resender.start()
         else:
             self._leave_resender.stop()

@@ -132,8 +132,9 @@ class Relay:
         waits = self._waits = {ack: self._waits.get(ack) or _Wait(now, now) for ack in awaited}
         for walk in state.walks.values():
             self._watch(walk)
+        at_hand = self._at_hand()
         for ack, cluster in awaited.items():
-            if cluster not in state.dormant:
+            if cluster not in state.dormant and ack not in at_hand:
                 self._poll(cluster, ack, waits[ack])
 
     def hand_over(self, next_roster: Roster) -> None:
@@ -141,8 +142,10 @@ class Relay:
 
     def _answered(self) -> set[bytes]:
         """A walk with an offer never expires, or faulty proposers could sit out a bad draw."""
-        pending = (*self._mempool.open_items(), *self._gathered)
-        return {item.walk for item in pending if isinstance(item, Offer)}
+        return {item.walk for item in self._at_hand() if isinstance(item, Offer)}
+
+    def _at_hand(self) -> list[object]:
+        return [*self._mempool.open_items(), *self._gathered]
 
     def _watch(self, walk: Walk) -> None:
         limit = self._ctx.timing.walk << min(walk.request.failures, _BACKOFFS)

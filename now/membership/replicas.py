@@ -243,7 +243,7 @@ class Replicas:
         latest = self._roster_store.latest(roster.cluster) or roster
         if latest.epoch > roster.epoch or roster.among(term.holders) >= roster.quorum:
             term.next_roster = None
-        else:
+        elif self._ctx.now - term.ended_at >= self._ctx.timing.suspect:  # A busy one soon ends.
             lacking = [(key, address) for key, address in roster.peers() if key not in term.holders]
             probe = Probe(*term.log.roster.epoch_id, *roster.epoch_id, answer=True)
             self._ctx.multicast(lacking, probe)
@@ -376,6 +376,7 @@ class Replicas:
             self._early.hold(name, sender, message, self._ctx.now)
         elif isinstance(message, Echo):
             replica.mempool.on_echo(sender, message)
+            replica.exchange_queue.release()
         elif isinstance(message, ItemEcho):
             replica.mempool.on_item_echo(sender, message)
         elif isinstance(message, Request):

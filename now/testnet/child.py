@@ -6,7 +6,7 @@ import os
 import pickle
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 
 import uvloop
 
@@ -17,10 +17,15 @@ from now.testnet.pipe import LENGTH, Reply, Request, frame
 
 def serve(host: object) -> None:
     """Answer each request with the host's coroutine of that name, until the parent is gone."""
+    run(_serve(host))
+
+
+def run(main: Coroutine[object, object, None]) -> None:
+    """The loop of a process that hosts many nodes."""
     # The modules last as long as the process, and nodes make many objects but few cycles.
     gc.freeze()
     gc.set_threshold(20_000)
-    uvloop.run(_serve(host))
+    uvloop.run(main)
 
 
 async def _serve(host: object) -> None:

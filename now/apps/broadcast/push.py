@@ -34,6 +34,7 @@ from transport.codec import pack, unpack
 _COVERED = 64
 _SMALL = 4096  # Bytes. A batch up to this size costs less to send twice than to ask for.
 _EARLY_BEATS = 2
+_MOVE_ANSWERS = 8  # A decision, a block, a handover and a snapshot.
 
 Covered = Annotated[tuple[Id, ...], Field(max_length=_COVERED)]
 
@@ -136,12 +137,14 @@ class Pusher:
         """The origin counts too, for its former members: on the move, they are in no cluster."""
         own = speaker.cluster
         clusters = [cluster for cluster in self._repair.audience(own) if cluster not in covered]
-        if (
-            own == batch_id.origin
-            and self._node.roster_store.recent_members(own).keys() - speaker.keys
-        ):
+        if own == batch_id.origin and self._members(own).keys() - speaker.keys:
             clusters.append(own)
         return clusters
+
+    def _members(self, cluster: bytes) -> dict[bytes, str]:
+        """With those who have left it, and may not have their next seats yet."""
+        within = self._ctx.patience(self._ctx.timing.beat, _MOVE_ANSWERS)
+        return self._node.roster_store.recent_members(cluster, within)
 
     def _fall_back(self, name: bytes) -> None:
         if attested := self._attested.pop(name, None):
@@ -164,7 +167,7 @@ class Pusher:
             return
         targets, peers = self._targets(speaker, batch_id, covered), dict[bytes, str]()
         for cluster in targets:
-            peers |= self._node.roster_store.recent_members(cluster)
+            peers |= self._members(cluster)
         # A key picks its sender, so that signers agree even if they know different rosters.
         rank = signers.index(index)
         share = [
@@ -192,7 +195,7 @@ class Pusher:
         statement = *push.batch_id, push.digest
         if not (
             push.batch_id.number <= log.horizon(push.batch_id.origin)
-            and self._node.attestations.proves(sender, roster, statement, push.signatures)
+            and self._node.attestations.proves({sender}, roster, statement, push.signatures)
         ):
             self._repair.fetch(push.batch_id, Hint(roster, sender), at_once=True)
             return
