@@ -9,7 +9,7 @@ A node that has heard of a message, and has no majority for it, makes `inquiries
 nothing is resent here: each operation has its own way to recover.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 from now.cluster.attestation import Attestations
 from now.cluster.inquiries import Inquiries
@@ -67,6 +67,7 @@ class Acceptance:
         self._on_accept = on_accept
         self._tallies: Generations[Subject, _Tally] = Generations()
         self._accepted: Generations[Subject, None] = Generations()
+        self._expired: Container[Subject] = ()  # Accepted, and the source may still answer for it.
         self._unverified: dict[bytes, dict[Subject, _Tally]] = {}
         self._early: Backlog[EpochId] = Backlog(ctx.named)
         # Hashes, the oldest first. A collision would only make a message take the other way.
@@ -84,6 +85,7 @@ class Acceptance:
         self._beats += 1
         if self._beats % GENERATION_BEATS == 0:
             self._tallies.age()
+            self._expired = self._accepted.old
             self._accepted.age()
             self._spent, self._spent_in_all = {}, 0
             self._inquiries.beat()
@@ -167,7 +169,7 @@ class Acceptance:
 
     def _on_reminder(self, sender: bytes, reminder: Reminder) -> None:
         subject = reminder.source, reminder.target, reminder.digest
-        if subject not in self._accepted:
+        if subject not in self._accepted and subject not in self._expired:
             self._inquiries.on_reminder(sender, subject)
 
     def _tally(self, sender: bytes, subject: Subject) -> _Tally | None:

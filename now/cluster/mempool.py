@@ -29,6 +29,7 @@ _ECHOES = 256
 _SENDER_BYTES = 4 * 2**20
 _OVERHEAD = 768
 _ANSWERS = 2 * BLOCK_ANSWERS  # An item may just miss a block.
+_GATHER_BEATS = 2
 _REPEAT_BEATS = 2
 _KEEP_BEATS = 30
 _PROPOSE_BEATS = _KEEP_BEATS - 3  # No item is proposed that others may be about to forget.
@@ -170,14 +171,19 @@ class Mempool:
         return [entry.item for entry in self._open.values()]
 
     def ready(self) -> list[bytes]:
-        """The items to propose: those that a quorum has echoed, and that apply."""
-        roster = self._roster
-        return [
-            entry.data
-            for entry in self._open.values()
-            if entry.data and roster.among(entry.voters) >= roster.quorum
-            if entry.beats < _PROPOSE_BEATS and self._applicable(entry.item)
-        ]
+        """The items to propose: those that a quorum has echoed, and that apply.
+
+        Renewed ones are witnessed together, to share an exchange. So they wait for each other.
+        """
+        roster, ready, gathering = self._roster, list[_Entry](), False
+        for entry in self._open.values():
+            echoes = roster.among(entry.voters)
+            if echoes > roster.f and entry.beats < _PROPOSE_BEATS and self._applicable(entry.item):
+                if echoes >= roster.quorum:
+                    ready.append(entry)
+                elif entry.renewed and entry.beats < _GATHER_BEATS:
+                    gathering = True
+        return [entry.data for entry in ready if entry.data and not (gathering and entry.renewed)]
 
     def logged(self, data: bytes) -> None:
         """Note that an item is in a committed block. Only its digest is kept."""
@@ -251,6 +257,8 @@ class Mempool:
         for item_id, entry in list(self._entries.items()):
             entry.beats += 1
             entry.silent += 1
+            if entry.renewed and entry.beats == _GATHER_BEATS:
+                self._on_change()
             if entry.beats > _KEEP_BEATS:
                 self._refund_voters(item_id, entry)
                 del self._entries[item_id]

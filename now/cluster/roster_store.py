@@ -126,9 +126,10 @@ class RosterStore:
         """
         members: dict[bytes, str] = {}
         lately = within or self._ctx.patience(self._ctx.timing.beat)
-        epoch = latest.epoch if (latest := self.latest(cluster)) else 0
-        while roster := self.speaker(cluster, epoch, within=lately):
-            members, epoch = dict(roster.peers()) | members, epoch - 1
+        roster = self.speaker(cluster, latest.epoch) if (latest := self.latest(cluster)) else None
+        while roster:
+            members = dict(roster.peers()) | members
+            roster = self.speaker(cluster, roster.epoch - 1, within=lately)
         return members
 
     def rosters(self, cluster: bytes) -> list[Roster]:

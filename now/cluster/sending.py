@@ -99,7 +99,7 @@ class Accepted(NamedTuple):
     source: bytes
     target: bytes
     epoch: int | None
-    """The target's, if a collector has named one."""
+    """The target's, if a collector has named one. That is only its word."""
     data: bytes
 
 

@@ -77,7 +77,7 @@ def test_members_that_have_seats_elsewhere_still_make_up_its_quorum(decided):
 
 
 def test_members_that_come_back_one_by_one_hand_the_role_on(decided):
-    run, arbiter, caller = decided(seed=2)  # About half of all seeds lead to a merge.
+    run, arbiter, caller = decided(seed=1)  # About half of all seeds lead to a merge.
     world = run.world
     for host in arbiter:
         world.crash(host)

@@ -198,3 +198,27 @@ def test_a_node_that_waits_long_for_a_seat_misses_nothing(network):
     origin = sender.core.lifecycle.current.state
     assert world.run_until(lambda: log.delivered(origin.cluster) == origin.batches, 3_000)
     assert mover.core.lifecycle.current is None
+
+
+def test_a_liar_can_have_a_batch_pushed_again_but_once(network):
+    run = network(size=6, timing=NO_BEATS)
+    world, (origin, second, *_) = run.world, run.world.arrange([[None] * 7] * 4)
+    world.run(250)
+    held, tally = [], Tally(world)
+    world.message_filter = lambda by, to, message: (
+        not (
+            type(message) is Push
+            and by in origin
+            and to in second
+            and not held.append((by, message))
+        )
+    )
+    run.delivery.broadcast(origin[0])
+    assert world.run_until(lambda: held, 1_000)
+    (liar, push), junk = held[0], tuple(b"%08d" % number for number in range(60))
+    for start in range(len(junk)):
+        for host in second:
+            inject.send(world, liar, host, push._replace(covered=junk[start:]))
+        world.run(10)
+    assert run.delivery.delivered == 28
+    assert 21 < tally.of(Push) <= 3 * 21

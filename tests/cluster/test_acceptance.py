@@ -5,7 +5,7 @@ import pytest
 from now.cluster.acceptance import Acceptance
 from now.cluster.attestation import Attestations, subject_of
 from now.cluster.roster_store import AskHandovers, Handovers, RosterStore
-from now.cluster.sending import Attested, Envelope, turn_of
+from now.cluster.sending import Attested, Envelope, Missing, Reminder, turn_of
 from now.runtime.context import Context
 from now.runtime.roster import Certified, Handover, Roster, Successor
 from now.runtime.settings import Timing
@@ -111,6 +111,21 @@ def test_false_attestations_are_refused(node, sender, false):
     assert (node.accepted, [fault.peer for fault in node.ctx.faults]) == ([], [NODES[sender].key])
 
 
+@pytest.mark.parametrize(
+    ("senders", "signers", "accepted"),
+    [
+        (OTHERS[:2], OTHERS[2:4], [b"x"]),
+        (OTHERS[:2], OTHERS[1:3], []),
+        ([9, 10], OTHERS[2:4], []),
+    ],
+    ids=["others", "the same", "outsiders"],
+)
+def test_digests_and_signatures_of_distinct_members_add_up(node, senders, signers, accepted):
+    node.hears(senders, Envelope(SOURCE, senders[0] // 8, TARGET, 0, (), (digest(b"x"),)))
+    node.hears([COLLECTOR], attested(signers))
+    assert node.accepted == accepted
+
+
 def test_a_collector_cannot_replay_a_message(node):
     for _ in range(30):
         node.hears([COLLECTOR], attested(OTHERS[:4]))
@@ -142,6 +157,29 @@ def test_a_collector_cannot_replay_a_message_to_much_later_members(node, claimed
     node.roster_store.trust(roster(16, [16])._replace(cluster=TARGET))
     node.hears([COLLECTOR], attested(OTHERS[:4])._replace(known=claimed))
     assert node.accepted == []
+
+
+def test_a_reminder_cannot_replay_a_message_that_its_source_still_has(node):
+    node.roster_store.trust(roster(0, [15, 16])._replace(cluster=TARGET))
+    node.hears([COLLECTOR], attested(OTHERS[:4]))
+    for _ in range(10):
+        node.acceptance.beat()
+    names = digest(b"x"), digest(b"y")
+    for name in names:
+        node.hears([15], Reminder(SOURCE, TARGET, name))
+    node.ctx.now += Timing().resend
+    node.ctx.run_due()
+    asked = messages.decode_bundle(node.ctx.take_packets()[0].data)
+    assert asked == [Missing(SOURCE, TARGET, names[1:], False)]
+
+
+def test_the_members_of_a_dissolved_cluster_are_told_for_as_long_as_they_relay(node):
+    signed = pack(end := Handover(SOURCE, 0, ()))
+    node.roster_store.record(end, Certified(SOURCE, 0, signed, ()))
+    node.ctx.now += Timing().linger
+    assert list(node.roster_store.recent_members(SOURCE, 1)) == list(OLD.keys)
+    node.ctx.now += 1
+    assert not node.roster_store.recent_members(SOURCE)
 
 
 def test_minorities_of_two_rosters_do_not_add_up(node):

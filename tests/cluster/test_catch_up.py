@@ -1,9 +1,11 @@
 """Members and clusters that were cut off catch up on blocks and handovers."""
 
 from now.cluster.votes import Decided
+from now.membership.pings import Heartbeat
 from now.runtime.settings import Timing
 from now.runtime.wire import messages
 from tests.sim.clusters import members_of, rosters
+from tests.sim.inject import send
 
 
 def test_a_cluster_without_a_quorum_stalls_and_resumes(network):
@@ -63,3 +65,20 @@ def test_a_member_that_misses_a_large_block_is_not_sent_it_by_everyone(network):
     assert run.delivery.delivered == 16
     assert 0 < len(copies) < 12
     run.settle()
+
+
+def test_a_liar_that_claims_to_be_ahead_is_not_the_only_one_asked(network):
+    run = network(7, size=7)
+    world = run.world
+    lagging, sender, liar, *_ = world.members()
+    world.cut_off = {lagging.key}
+    run.delivery.broadcast(sender, size=200_000)
+    assert world.run_until(lambda: run.delivery.delivered == 6, 5_000)
+    log, height = lagging.core.lifecycle.current.log, sender.core.lifecycle.current.log.height
+    assert log.height < height
+    world.cut_off = set()
+    world.message_filter = lambda by, _, message: not (by is liar and type(message) is Decided)
+    for _ in range(500):
+        send(world, liar, lagging, Heartbeat(*log.roster.epoch_id, height + 9))
+        world.run(10)
+    assert log.height >= height

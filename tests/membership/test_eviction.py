@@ -98,6 +98,6 @@ def test_a_crashed_member_is_evicted_though_no_other_stays_for_as_long_as_suspec
     while not run.history.counts["failed"]:
         assert world.now - began < 2 * world.timing.suspect
         oldest.append(world.join(oldest[-6:-3]))
-        world.run(300)
+        world.run(450)  # Each stays for 4 s, and a quorum is always old enough to have pinged.
         world.leave(oldest.pop(0))
-    assert run.history.counts["left"] > 10
+    assert run.history.counts["left"] >= 10

@@ -332,10 +332,14 @@ def test_f_members_cannot_raise_the_round_trip(lie, heard):
     assert round_trips.median(roster) in ((200,) if lie >= 0 or len(heard) == 6 else (0, 200))
 
 
-@pytest.mark.parametrize(("delay", "exchanges"), [(0, 3), (200, 1)])
-def test_leaves_share_an_exchange_only_on_a_slow_network(network, delay, exchanges):
+@pytest.mark.parametrize(("delay", "hasty", "exchanges"), [(0, 0, 3), (200, 0, 1), (200, 4, 1)])
+def test_leaves_share_an_exchange_only_if_most_find_the_network_slow(
+    network, delay, hasty, exchanges
+):
     run = network(size=12)
     world, (leavers, _) = run.world, run.world.arrange([[None] * 14] * 2)
+    for host in leavers[3 : 3 + hasty]:
+        host.core._ctx.leisure = lambda _: 0
     world.scheduler = lambda *_: delay
     world.run(20_000)
     began, before = set(), run.history.counts["left"]
@@ -346,3 +350,18 @@ def test_leaves_share_an_exchange_only_on_a_slow_network(network, delay, exchang
     run.settle()
     assert run.history.counts["left"] == before + 3
     assert len(began) // 2 == exchanges
+
+
+def test_a_quiet_moment_does_not_end_the_wait_for_an_exchange(network):
+    run = network(size=12)
+    world, (leavers, _) = run.world, run.world.arrange([[None] * 14] * 2)
+    world.scheduler = lambda *_: 300
+    world.run(20_000)
+    world.leave(leavers[0])
+    world.run(1_000)
+    for host in leavers:
+        host.core._ctx.leisure = lambda _: 0
+    world.run(6_000)
+    assert run.history.counts["left"] == 0
+    run.settle()
+    assert run.history.counts["left"] == 1

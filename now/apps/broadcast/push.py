@@ -211,11 +211,14 @@ class Pusher:
             first = pushes.get(push.digest)
             if not (first and first.cluster == push.cluster and roster and sender in roster.keys):
                 continue
-            covered = tuple(cluster for cluster in first.covered if cluster in push.covered)
-            pushes[push.digest] = first._replace(covered=covered)
+            if set(first.covered) <= set(push.covered):
+                continue
+            pushes[push.digest] = first._replace(
+                covered=()
+            )  # So that it goes round only once more.
             held, current = self._delivery_log.held(first.batch_id), self._node.current
-            if covered != first.covered and held and current:
-                self._spread(first.batch_id, held, current.roster, covered)
+            if held and current:
+                self._spread(first.batch_id, held, current.roster, ())
 
     def _on_ask(self, sender: bytes, ask: AskBatch) -> None:
         if held := self._delivery_log.held(ask.batch_id):
