@@ -18,7 +18,8 @@ READY := .venv/.ready
 COMPILE := $(BIN)/python -m compileall -q now over transport
 
 .PHONY: demo test lint soak soak-churn soak-apps soak-polynomial soak-processes fuzz bench
-.PHONY: soak-attack soak-tcp bench-peers bench-scaling test-install test-pythons test-hosts clean
+.PHONY: soak-attack soak-tcp bench-peers bench-counts bench-scaling
+.PHONY: test-install test-pythons test-hosts clean
 
 demo: $(RUNNABLE)
 	$(COMPILE)
@@ -62,15 +63,19 @@ fuzz: $(READY)
 	$(BIN)/python -m tests.fuzz --seconds $(FUZZ_SECONDS)
 	$(BIN)/python -m tests.fuzz.senseless --seconds $(FUZZ_SECONDS)
 
-bench: $(READY) bench-peers bench-scaling
-	$(BIN)/python bench/costs.py
-	$(BIN)/python bench/costs.py --nodes 256 --cluster-size 16
-	$(BIN)/python bench/costs.py --nodes 1024 --cluster-size 64 --repeats 4
+# What is timed runs alone. The simulator only counts, so two of its runs go at a time.
+bench: $(READY)
+	$(BIN)/python -m bench.peers
 	$(BIN)/python bench/joins.py
-	$(BIN)/python bench/overlay.py sizes
-	$(BIN)/python bench/bad_input.py
 	$(BIN)/python bench/storage.py
-	$(BIN)/python bench/applications.py
+	$(BIN)/python bench/bad_input.py --seconds 3
+	$(MAKE) bench-counts
+
+bench-counts: $(READY)
+	printf '%s\n' \
+		'bench.costs --nodes 1024 --cluster-size 64 --repeats 4' bench.scaling bench.applications \
+		bench.costs 'bench.costs --nodes 256 --cluster-size 16' 'bench.overlay sizes' \
+	| xargs -P 2 -L 1 sh -c 'table=$$($(BIN)/python -m "$$@") && printf "\n## %s\n\n%s\n" "$$*" "$$table"' -
 
 bench-peers: $(READY)
 	$(BIN)/python -m bench.peers

@@ -9,8 +9,7 @@ import argparse
 from collections.abc import Callable
 from statistics import mean
 
-from costs import Meter
-
+from bench.costs import Meter
 from now.apps.agree.records import Subject
 from now.runtime.settings import Params
 from now.sim.checks.applications import LOAD, ROLL, WAGE

@@ -18,12 +18,11 @@ from now.machine.state import State
 from now.runtime.context import Context
 from now.runtime.wire import items
 
-_ANSWERS = 16  # Each item adds as long as so many answers take to the wait.
-
 
 class _Held(NamedTuple):
     since: int
     wait: int
+    """What it adds to the wait of all."""
 
 
 class ExchangeQueue:
@@ -39,7 +38,9 @@ class ExchangeQueue:
         if item not in self._held and (self._is_believed(item) or not self._concerns(item)):
             self._mempool.witness(item, renewed=True)
         else:
-            self._held.setdefault(item, _Held(self._ctx.now, self._ctx.leisure(_ANSWERS)))
+            # As many answers as an exchange is worth: its signature checks grow with the square.
+            wait = self._ctx.leisure(self._state.params.cluster_size**2 // 10)
+            self._held.setdefault(item, _Held(self._ctx.now, wait))
             self.release()
 
     def confirm(self, confirms: list[Confirm]) -> None:

@@ -235,7 +235,7 @@ class Context:
 
     def leisure(self, answers: int) -> int:
         """How long work may wait to be batched: as long as so many answers, if things are slow."""
-        return self.patience(0, answers) if self.patience(0) > 2 * self.timing.grace else 0
+        return self.patience(0, answers) if self.patience(0) > self.timing.grace else 0
 
     @property
     def overloaded(self) -> bool:
