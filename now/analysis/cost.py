@@ -6,29 +6,36 @@ from now.runtime.settings import Params
 from over import TICKS
 
 _MEAN_DEGREE = 10
-_ANNOUNCEMENT_PER_NODE = 25
 _HOPS_PER_CLUSTER = 1.3
 """In a small overlay, where a walk skips the hops that the links it carries settle."""
 
-# A round, like a hop, is a message from each member of a cluster to each member of one.
-_ROUNDS_PER_JOIN = 62
-_ROUNDS_PER_WALK = 3
-_ROUNDS_WHEN_LONE = 7
+# While collectors work, a step is one message for each member of a cluster.
+_STEPS_PER_JOIN = 170
+_STEPS_PER_WALK = 16
+_STEPS_PER_HOP = 3.2
+_STEPS_WHEN_LONE = 20
+
+_COVERED_CLUSTERS = 8  # About so many get a batch from its origin, and need no other push.
+_LEAST_PUSHES = 1.2
 
 
 def join(params: Params, nodes: int) -> int:
     """Messages in the whole network, without the announcement. The joiner has a walk of its own."""
     if is_lone(params, nodes):
-        return rounded(_ROUNDS_WHEN_LONE * nodes**2)
+        return rounded(_STEPS_WHEN_LONE * nodes)
     size = params.cluster_size
     walks = 1 + (PARTNERS if params.exchange == "grouped" else size)
     legs, hops_per_leg = params.max_size / size, _MEAN_DEGREE * params.overlay.walk_time / TICKS
     hops = min(legs * hops_per_leg, _HOPS_PER_CLUSTER * nodes / size)
-    return rounded(size**2 * (_ROUNDS_PER_JOIN + walks * (_ROUNDS_PER_WALK + hops)))
+    return rounded(size * (_STEPS_PER_JOIN + walks * (_STEPS_PER_WALK + _STEPS_PER_HOP * hops)))
 
 
 def announcement(params: Params, nodes: int) -> int:
-    return 0 if is_lone(params, nodes) else _ANNOUNCEMENT_PER_NODE * nodes
+    """In a large network, a node gets a push from nearly every neighbour."""
+    if is_lone(params, nodes):
+        return 0
+    uncovered = nodes - _COVERED_CLUSTERS * params.cluster_size
+    return rounded(max(_LEAST_PUSHES * nodes, _MEAN_DEGREE * uncovered))
 
 
 def connections(params: Params, nodes: int) -> int:

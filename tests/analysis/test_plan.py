@@ -76,21 +76,21 @@ def test_the_papers_exchange_draws_more_rosters_and_costs_more():
 
 
 @pytest.mark.parametrize(
-    ("nodes", "size", "exchange", "counted"),
+    ("nodes", "size", "exchange", "counted", "announced"),
     [
-        (10, 8, "grouped", 690),
-        (64, 8, "grouped", 6_697),
-        (512, 8, "grouped", 12_876),
-        (256, 16, "grouped", 31_627),
-        (256, 8, "paper", 32_442),
-        (64, 16, "paper", 39_419),
+        (10, 8, "grouped", 187, 0),
+        (64, 8, "grouped", 2_511, 77),
+        (512, 8, "grouped", 5_947, 4_450),
+        (256, 16, "grouped", 7_000, 1_180),
+        (256, 32, "grouped", 9_978, 282),
+        (256, 8, "paper", 12_281, 1_840),
+        (64, 16, "paper", 11_618, 83),
     ],
 )
-def test_the_cost_is_near_what_the_simulator_counted(nodes, size, exchange, counted):
+def test_the_cost_is_near_what_the_simulator_counted(nodes, size, exchange, counted, announced):
     made = plan(nodes, 0, cluster_size=size, exchange=exchange)
-    assert made.messages_per_join == pytest.approx(
-        counted, rel=0.1 if exchange == "grouped" else 0.35
-    )
+    assert made.messages_per_join == pytest.approx(counted, rel=0.1)
+    assert made.messages_per_announcement == pytest.approx(announced, rel=0.15)
     in_all = made.messages_per_join + made.messages_per_announcement
     assert made.messages_per_node == pytest.approx(in_all / nodes, rel=0.05)
 
