@@ -383,8 +383,9 @@ class Log:
     def _resend_coin(self) -> None:
         if self._opening:
             self._ctx.multicast(self.roster.peers(), self._opening.reveal)
-            self.catch_up([])
         elif not self._supply.left and self._machine.wants_coin():
             self._supply.resend()
         else:
             self._coin_resender.stop()
+            return
+        self.catch_up([])  # The rest may be through, and founders have no heartbeats to show it.

@@ -113,3 +113,19 @@ def test_the_first_clusters_are_within_the_bounds_for_any_number_of_founders():
             assert sum(made) == count
             assert max(made) <= params.max_size
             assert min(made) >= params.min_size or len(made) == 1
+
+
+@pytest.mark.parametrize("missed", [1, 2])
+def test_a_founder_that_misses_the_end_of_the_founding_catches_up(network, missed):
+    """The first block names the founders, and the second has the dealings for their coin."""
+    run = network()
+    world, (late, *_) = run.world, run.world.found(8)
+    world.message_filter = lambda _, to, message: not (
+        to is late and getattr(message, "height", 0) >= missed and hasattr(message, "epoch")
+    )
+    assert world.run_until(lambda: len(world.members()) == 7, 10_000)
+    world.run(200)
+    world.message_filter = None
+    run.settle()
+    assert run.history.counts["failed"] == 0
+    assert late in world.members()
