@@ -133,9 +133,9 @@ async def steady() -> None:
 
 
 async def sizes() -> None:
-    """Other numbers of nodes."""
+    """Larger networks."""
     _head("Nodes", "System", "Latency, ms", f"A second, {FEW} in flight", f"{MANY:,} in flight")
-    for nodes in (32, 128, 256):
+    for nodes in (128, 256):
         async with gossipsub(nodes) as peer:
             _row(nodes, "GossipSub", *await _light(peer, SIZE), _rate(await _heavy(peer, SECONDS)))
         async with now_network(nodes) as net:
