@@ -1,7 +1,7 @@
 """A simulated world with every checker attached. Scenarios and tests start from it."""
 
 from now.runtime.settings import Params, Timing
-from now.sim.checks import Stall, rest
+from now.sim.checks import Stall, Violation, rest
 from now.sim.checks.applications import Applications
 from now.sim.checks.delivery import Delivery
 from now.sim.checks.history import History
@@ -53,10 +53,16 @@ class Run:
 
     def linger(self) -> None:
         """Rest until nodes have forgotten what they no longer need, and check that they have."""
-        timing = self.world.timing
+        timing, merged = self.world.timing, self.history.counts["merged"]
         self.world.run(timing.linger + 15 * timing.beat)
         self.settle()
-        held = rest.check_views(self.world)
+        try:
+            held = rest.check_views(self.world)
+        except Violation:
+            if self.history.counts["merged"] == merged:
+                raise
+            self.linger()  # A liar's rejoining has ended a cluster too lately to be forgotten.
+            return
         self.figures["rosters_held"] = max(held, self.figures.get("rosters_held", 0))
 
     def _unfinished(self) -> str | None:
