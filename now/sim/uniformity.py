@@ -124,24 +124,22 @@ def _leave(dice: random.Random, liar: str, exchange: Exchange) -> int | None:
     world.leave(hosts[0][0])
     origin, *others = (cluster[1].core.lifecycle.current for cluster in hosts)
     assert origin
-    state, offered = origin.state, list[bytes]()
+    state, drawn = origin.state, list[int]()
 
     def has_ended() -> bool:
-        prepared = (each for other in others if other for each in other.state.prepared.values())
-        offered.extend(each.members[0].key for each in prepared if each.hop.walk == first)
-        return bool(offered) or first not in state.walks
+        """If the other group's swap has overtaken this one, the member drawn may be a newcomer."""
+        for place, other in enumerate(others):
+            for each in other.state.prepared.values() if other else ():
+                if each.hop.walk == first:
+                    drawn.append(2 * place + (not world.hosts[each.members[0].key].honest))
+        return bool(drawn) or first not in state.walks
 
     if not world.run_until(lambda: bool(state.walks), 120_000, every=5):
         raise Violation(f"liars that {liar} kept an exchange from beginning")
     first = next(iter(state.walks))
     if not world.run_until(has_ended, 120_000, every=5):
         raise Violation(f"liars that {liar} kept a walk from ending")
-    bins = {
-        host.key: 2 * place + (not host.honest)
-        for place, cluster in enumerate(hosts[1:])
-        for host in cluster
-    }
-    return bins[offered[0]] if offered else None
+    return drawn[0] if drawn else None
 
 
 def _join(dice: random.Random, sizes: Sequence[int], liar: str, exchange: Exchange) -> _Trial:
