@@ -2,7 +2,8 @@
 
 An exchange is most of the cost of a join or a leave, and several may share one. But one that comes
 alone gets an exchange of its own, so steady churn takes all the time there is before any is shared.
-So a slow node holds back the items that make an exchange due, until there are enough of them.
+So a node that has been slow for a while holds back the items that make an exchange due, until there
+are enough of them.
 
 Each member goes by its own pace, and witnesses when its own wait ends. Once more than `f` have, the
 rest believe the item, and follow with all that they hold.
@@ -38,9 +39,7 @@ class ExchangeQueue:
         if item not in self._held and (self._is_believed(item) or not self._concerns(item)):
             self._mempool.witness(item, renewed=True)
         else:
-            # As many answers as an exchange is worth: its signature checks grow with the square.
-            wait = self._ctx.leisure(self._state.params.cluster_size**2 // 10)
-            self._held.setdefault(item, _Held(self._ctx.now, wait))
+            self._held.setdefault(item, _Held(self._ctx.now, self._wait()))
             self.release()
 
     def confirm(self, confirms: list[Confirm]) -> None:
@@ -65,6 +64,11 @@ class ExchangeQueue:
         self._held = {}
         for item in held:
             mempool.witness(item, renewed=True)
+
+    def _wait(self) -> int:
+        """As many answers as an exchange is worth: its signature checks grow with the square."""
+        ctx = self._ctx
+        return ctx.patience(0, self._state.params.cluster_size**2 // 10) if ctx.loaded else 0
 
     def _is_believed(self, item: Leave | Confirm) -> bool:
         return self._mempool.believes(items.encode(item))

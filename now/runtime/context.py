@@ -111,6 +111,7 @@ class Context:
         self._timers_made = 0
         self._lag = 0
         self._queueing = 0
+        self._mean_delay = 0
         self._measured_at = 0
         self._synced_at = 0
         self._soon: dict[Callable[[], None], None] = {}
@@ -167,6 +168,7 @@ class Context:
     def beat(self) -> None:
         self._replied, self._replied_in_all = {}, 0
         self.slowest_answer = max(self.patience(0), self.slowest_answer * 15 // 16)
+        self._mean_delay = (15 * self._mean_delay + self.patience(0)) // 16
         self._lag = self._lag * 3 // 4
         if not self.writes:
             self._synced_at = self.now
@@ -235,7 +237,12 @@ class Context:
 
     def leisure(self, answers: int) -> int:
         """How long work may wait to be batched: as long as so many answers, if things are slow."""
-        return self.patience(0, answers) if self.patience(0) > self.timing.grace else 0
+        return self.patience(0, answers) if self.patience(0) > 2 * self.timing.grace else 0
+
+    @property
+    def loaded(self) -> bool:
+        """Whether answers have been `grace` late for many beats, and are still half as late."""
+        return min(self._mean_delay, 2 * self.patience(0)) > self.timing.grace
 
     @property
     def overloaded(self) -> bool:

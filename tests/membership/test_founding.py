@@ -120,8 +120,8 @@ def test_a_founder_that_misses_the_end_of_the_founding_catches_up(network, misse
     """The first block names the founders, and the second has the dealings for their coin."""
     run = network()
     world, (late, *_) = run.world, run.world.found(8)
-    world.message_filter = lambda _, to, message: not (
-        to is late and getattr(message, "height", 0) >= missed and hasattr(message, "epoch")
+    world.message_filter = lambda _, to, message: (
+        not (to is late and getattr(message, "height", 0) >= missed and hasattr(message, "epoch"))
     )
     assert world.run_until(lambda: len(world.members()) == 7, 10_000)
     world.run(200)

@@ -339,7 +339,7 @@ def test_leaves_share_an_exchange_only_if_most_find_the_network_slow(
     run = network(size=12)
     world, (leavers, _) = run.world, run.world.arrange([[None] * 14] * 2)
     for host in leavers[3 : 3 + hasty]:
-        host.core._ctx.leisure = lambda _: 0
+        host.core.lifecycle.current.exchange_queue._wait = lambda: 0
     world.scheduler = lambda *_: delay
     world.run(20_000)
     began, before = set(), run.history.counts["left"]
@@ -359,9 +359,19 @@ def test_a_quiet_moment_does_not_end_the_wait_for_an_exchange(network):
     world.run(20_000)
     world.leave(leavers[0])
     world.run(1_000)
-    for host in leavers:
-        host.core._ctx.leisure = lambda _: 0
-    world.run(6_000)
+    world.scheduler = None
+    world.run(7_000)
+    assert sum(host.core._ctx.loaded for host in leavers) < 7
     assert run.history.counts["left"] == 0
     run.settle()
     assert run.history.counts["left"] == 1
+
+
+@pytest.mark.parametrize(("beats", "loaded"), [(2, False), (10, True)])
+def test_only_a_lasting_delay_counts_as_load(beats, loaded):
+    ctx = Context(Identity(bytes(32)), Admission.open("test"), "me", Timing(), b"seed", verify)
+    for beat in range(1, beats + 1):
+        ctx.after(960, ctx.beat)  # It runs 40 ms late.
+        ctx.advance(1_000 * beat)
+        ctx.run_due()
+    assert ctx.loaded == loaded
