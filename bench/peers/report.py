@@ -29,29 +29,35 @@ class Audience:
         self._since: dict[int, int] = {}
         self._latest = 0  # The greatest of those numbers.
         self._everyone = 0  # This and the next are sets of nodes, a bit for each.
-        self._waiting: dict[int, int] = {}
+        self._waiting: dict[bytes, int] = {}  # By the first bytes of the payload.
+        self._others: dict[int, int] = {}  # For each node, all but that one.
 
     def add(self, node: int, since: int = 0) -> None:
         """Expect a node to get the broadcasts from this number on."""
         self._since[node], self._latest = since, max(self._latest, since)
         self._everyone |= 1 << node
+        self._others[node] = ~(1 << node)
 
     def remove(self, node: int) -> None:
-        for number in list(self._waiting):
-            self.hear(node, number.to_bytes(_NUMBER, "big"))
-        del self._since[node]
+        for name in list(self._waiting):
+            self.hear(node, name)
+        del self._since[node], self._others[node]
         self._everyone &= ~(1 << node)
 
     def hear(self, node: int, data: bytes) -> bool:
         """Whether that was the last to have it, and nothing else waits for `flush`."""
-        number = int.from_bytes(data[:_NUMBER], "big")
-        if number < self._since.get(node, number + 1):
+        name = data[:_NUMBER]
+        try:  # This runs for every delivery, and its time counts as the node's.
+            waiting = self._waiting[name] = self._waiting[name] & self._others[node]
+        except KeyError:
+            number = int.from_bytes(name, "big")
+            if number < self._since.get(node, number + 1):
+                return False
+            waiting = self._waiting[name] = self._expected(number) & self._others[node]
+        if waiting:
             return False
-        if waiting := (self._waiting.get(number) or self._expected(number)) & ~(1 << node):
-            self._waiting[number] = waiting
-            return False
-        self._waiting.pop(number, None)
-        self.finished.append((number, time.monotonic()))
+        del self._waiting[name]
+        self.finished.append((int.from_bytes(name, "big"), time.monotonic()))
         return len(self.finished) == 1
 
     def flush(self) -> None:
