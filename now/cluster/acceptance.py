@@ -93,9 +93,7 @@ class Acceptance:
             self._unverified = {
                 source: kept
                 for source, tallies in self._unverified.items()
-                if (
-                    kept := {s: each for s, each in tallies.items() if self._tallies.get(s) is each}
-                )
+                if (kept := {s: t for s, t in tallies.items() if self._tallies.get(s) is t})
             }
 
     # By signatures.

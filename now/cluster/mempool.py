@@ -173,7 +173,8 @@ class Mempool:
     def ready(self) -> list[bytes]:
         """The items to propose: those that a quorum has echoed, and that apply.
 
-        Renewed ones are witnessed together, to share an exchange. So they wait for each other.
+        Renewed ones are witnessed together, to share an exchange. So each waits a moment for
+        those that are on their way to a quorum.
         """
         roster, ready, gathering = self._roster, list[_Entry](), False
         for entry in self._open.values():
@@ -181,9 +182,13 @@ class Mempool:
             if echoes > roster.f and entry.beats < _PROPOSE_BEATS and self._applicable(entry.item):
                 if echoes >= roster.quorum:
                     ready.append(entry)
-                elif entry.renewed and entry.beats < _GATHER_BEATS:
-                    gathering = True
-        return [entry.data for entry in ready if entry.data and not (gathering and entry.renewed)]
+                else:
+                    gathering |= entry.renewed
+        return [
+            entry.data
+            for entry in ready
+            if entry.data and not (gathering and entry.renewed and entry.beats < _GATHER_BEATS)
+        ]
 
     def logged(self, data: bytes) -> None:
         """Note that an item is in a committed block. Only its digest is kept."""

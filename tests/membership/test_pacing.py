@@ -8,6 +8,7 @@ from now.cluster.handover import AskSnapshot, Snapshot
 from now.cluster.mempool import Mempool
 from now.cluster.roster_store import Handovers, RosterStore
 from now.machine.join import Confirm, Join, Placement
+from now.machine.leave import Leave
 from now.machine.records import Hop, Purpose
 from now.membership.bootstrap import SeedRequest
 from now.membership.lifecycle import Stage
@@ -20,7 +21,7 @@ from now.runtime.clock import Clock
 from now.runtime.context import Context
 from now.runtime.roster import Roster
 from now.runtime.settings import Params, Timing
-from now.runtime.wire import items
+from now.runtime.wire import digest, items
 from now.sim.checks import rest
 from now.sim.run import Run
 from now.sim.world import NetworkConditions
@@ -375,3 +376,21 @@ def test_only_a_lasting_delay_counts_as_load(beats, loaded):
         ctx.advance(1_000 * beat)
         ctx.run_due()
     assert ctx.loaded == loaded
+
+
+def test_leaves_that_never_get_a_quorum_cannot_hold_another_back(network):
+    run = network(7, size=7)
+    world, (leaver, stayer, *_) = run.world, run.world.members()
+    bait = Leave(stayer.key, stayer.core.lifecycle.record.incarnation)
+    name, some = digest(items.encode(bait)), {host.key for host in world.members()[:3]}
+    world.message_filter = lambda _, __, message: name not in getattr(message, "items", ())
+    mempools = [host.core.lifecycle.current.mempool for host in world.members()]
+    for mempool in mempools:
+        mempool.witness(bait, renewed=True)
+    world.leave(leaver)
+    for _ in range(40):
+        for mempool in mempools:  # As if liars showed each proposer a new one in time.
+            entry = mempool._entries[name]
+            entry.voters, entry.beats, entry.silent = set(some), 0, 0
+        world.run(100)
+    assert run.history.counts["left"] == 1
