@@ -124,15 +124,20 @@ def _leave(dice: random.Random, liar: str, exchange: Exchange) -> int | None:
     world.leave(hosts[0][0])
     origin, *others = (cluster[1].core.lifecycle.current for cluster in hosts)
     assert origin
+    places = {other.roster.cluster: place for place, other in enumerate(others) if other}
     state, drawn = origin.state, list[int]()
 
     def has_ended() -> bool:
-        """If the other group's swap has overtaken this one, the member drawn may be a newcomer."""
-        for place, other in enumerate(others):
-            for each in other.state.prepared.values() if other else ():
-                if each.hop.walk == first:
-                    drawn.append(2 * place + (not world.hosts[each.members[0].key].honest))
-        return bool(drawn) or first not in state.walks
+        """The other group's swap may overtake this one, and move any member meanwhile."""
+        replicas = (each for host in world.honest() for each in host.core.lifecycle.replicas.live)
+        states = [replica.state for replica in replicas]
+        drawn.extend(
+            2 * places[each.cluster] + (not world.hosts[prepared.members[0].key].honest)
+            for each in states
+            for prepared in each.prepared.values()
+            if prepared.hop.walk == first
+        )
+        return bool(drawn) or not any(first in each.walks for each in states)
 
     if not world.run_until(lambda: bool(state.walks), 120_000, every=5):
         raise Violation(f"liars that {liar} kept an exchange from beginning")
