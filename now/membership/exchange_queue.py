@@ -52,7 +52,9 @@ class ExchangeQueue:
             self.add(item)
 
     def release(self) -> None:
-        """Witness all that is held, if it is time."""
+        """Witness all that is held, if it is time. This runs for every echo."""
+        if not self._held:
+            return
         ctx, state, mempool = self._ctx, self._state, self._mempool
         held = self._held = {item: how for item, how in self._held.items() if self._concerns(item)}
         wait = min(sum(each.wait for each in held.values()), ctx.timing.join // 2)

@@ -213,9 +213,7 @@ class Pusher:
                 continue
             if set(first.covered) <= set(push.covered):
                 continue
-            pushes[push.digest] = first._replace(
-                covered=()
-            )  # So that it goes round only once more.
+            pushes[push.digest] = first._replace(covered=())  # So it is spread only once more.
             held, current = self._delivery_log.held(first.batch_id), self._node.current
             if held and current:
                 self._spread(first.batch_id, held, current.roster, ())
