@@ -73,8 +73,8 @@ bench: $(READY)
 
 bench-counts: $(READY)
 	printf '%s\n' \
-		'bench.costs --nodes 1024 --cluster-size 64 --repeats 4' bench.scaling bench.applications \
-		bench.costs 'bench.costs --nodes 256 --cluster-size 16' 'bench.overlay sizes' \
+		bench.scaling bench.applications bench.costs 'bench.costs --nodes 256 --cluster-size 16' \
+		'bench.overlay sizes' \
 	| xargs -P 2 -L 1 sh -c 'table=$$($(BIN)/python -m "$$@") && printf "\n## %s\n\n%s\n" "$$*" "$$table"' -
 
 bench-peers: $(READY)

@@ -11,11 +11,10 @@ nothing is resent here: each operation has its own way to recover.
 
 from collections.abc import Callable, Container
 
-from now.cluster.attestation import Attestations
+from now.cluster.attestation import GENERATION_BEATS, Attestations
 from now.cluster.inquiries import Inquiries
 from now.cluster.roster_store import RosterStore
 from now.cluster.sending import (
-    GENERATION_BEATS,
     NODE,
     Accepted,
     Attested,

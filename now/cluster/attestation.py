@@ -13,8 +13,10 @@ from now.runtime.roster import Roster
 from now.runtime.wire import Digest, Signature, Signatures, digest, messages
 from transport.codec import pack
 
+GENERATION_BEATS = 5
+"""How often the tables of cluster messages, and of their signatures, age."""
+
 _EARLY = 1024  # Signatures of one member, in one generation, on what this node has not attested.
-_GENERATION_BEATS = 5
 
 
 @messages.tag(34)
@@ -82,7 +84,7 @@ class Attestations:
 
     def beat(self) -> None:
         self._beats += 1
-        if self._beats % _GENERATION_BEATS == 0:
+        if self._beats % GENERATION_BEATS == 0:
             self._collections.age()
             self._early.age()
 

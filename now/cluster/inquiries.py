@@ -8,8 +8,9 @@ been false. Each informant starts an inquiry of its own, so a liar cannot use up
 from collections import Counter
 from dataclasses import dataclass
 
+from now.cluster.attestation import GENERATION_BEATS
 from now.cluster.roster_store import RosterStore
-from now.cluster.sending import GENERATION_BEATS, MAX_MESSAGES, Envelope, Missing, Subject
+from now.cluster.sending import MAX_MESSAGES, Envelope, Missing, Subject
 from now.runtime.context import Context, Timer
 
 _ASKS = 3

@@ -83,9 +83,9 @@ class _Entry:
         self.logged = False
         self.logged_in = 0
         self.beats = 0
-        self.silent = 0  # Beats since this node last echoed it.
+        self.silent = 0  # Beats at which it has applied, since this node last echoed it.
         self.told: set[bytes] = set()  # The proposers that it has echoed it to.
-        self.since: int | None = None  # When it first did so.
+        self.since: int | None = None  # When it first did so while the item applied.
 
 
 class _Unbelieved:
@@ -170,11 +170,11 @@ class Mempool:
     def open_items(self) -> list[object]:
         return [entry.item for entry in self._open.values()]
 
-    def ready(self) -> list[bytes]:
+    def ready(self, *, gather: bool = True) -> list[bytes]:
         """The items to propose: those that a quorum has echoed, and that apply.
 
-        Renewed ones are witnessed together, to share an exchange. So each waits a moment for
-        those that are on their way to a quorum.
+        Renewed ones are witnessed together, to share an exchange. To `gather` them, each waits a
+        moment for those that are on their way to a quorum.
         """
         roster, ready, gathering = self._roster, list[_Entry](), False
         for entry in self._open.values():
@@ -183,7 +183,7 @@ class Mempool:
                 if echoes >= roster.quorum:
                     ready.append(entry)
                 else:
-                    gathering |= entry.renewed
+                    gathering |= gather and entry.renewed
         return [
             entry.data
             for entry in ready
@@ -202,25 +202,30 @@ class Mempool:
         self._echoing.pop(item_id, None)
 
     def send_echoes(self) -> None:
-        """Echo what applies to the proposers that lack it, or to all if it is overdue."""
+        """Echo what applies to the proposers that lack it, or to all if it is overdue.
+
+        A renewed item that waits for room goes to the proposers too, or the first block with room
+        would come before its echoes.
+        """
         if not self._echoing:
             return
         ctx, log = self._ctx, self._log()
         echoes = {peer: list[bytes]() for peer in log.proposers()}
         overdue, dues = [], []
         for item_id, entry in list(self._echoing.items()):
-            if entry.item is not None and not self._applicable(entry.item):
+            if entry.item is None or self._applicable(entry.item):
+                if entry.since is None:
+                    entry.since, entry.beats, entry.silent = ctx.now, 0, 0
+                # Blocks that are under way may hold it up, or hold it already.
+                held_up = log.busy or entry.told - {key for key, _ in echoes}
+                due = entry.since + ctx.patience(ctx.timing.resend, _ANSWERS if held_up else 1)
+                if due <= ctx.now:
+                    overdue.append(item_id)
+                    del self._echoing[item_id]
+                    continue
+                dues.append(due)
+            elif not entry.renewed:
                 continue
-            if entry.since is None:
-                entry.since, entry.beats, entry.silent = ctx.now, 0, 0
-            # Blocks that are under way may hold it up, or hold it already.
-            held_up = log.busy or entry.told - {key for key, _ in echoes}
-            due = entry.since + ctx.patience(ctx.timing.resend, _ANSWERS if held_up else 1)
-            if due <= ctx.now:
-                overdue.append(item_id)
-                del self._echoing[item_id]
-                continue
-            dues.append(due)
             for (key, _), item_ids in echoes.items():
                 if key not in entry.told:
                     entry.told.add(key)
@@ -261,7 +266,6 @@ class Mempool:
         every = self._ctx.beats(_REPEAT_BEATS * self._ctx.timing.beat, _ANSWERS)
         for item_id, entry in list(self._entries.items()):
             entry.beats += 1
-            entry.silent += 1
             if entry.renewed and entry.beats == _GATHER_BEATS:
                 self._on_change()
             if entry.beats > _KEEP_BEATS:
@@ -269,9 +273,11 @@ class Mempool:
                 del self._entries[item_id]
                 self._open.pop(item_id, None)
                 self._echoing.pop(item_id, None)
-            elif item_id in self._open and entry.silent >= every and self._applicable(entry.item):
-                entry.silent = 0
-                self._echo_item(self._roster, self._roster.peers(), entry)
+            elif item_id in self._open and self._applicable(entry.item):
+                entry.silent += 1
+                if entry.silent >= every:
+                    entry.silent = 0
+                    self._echo_item(self._roster, self._roster.peers(), entry)
 
     def _unlogged(self) -> dict[bytes, _Entry]:
         """The open items to pass on to the next roster.

@@ -24,7 +24,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from now.cluster.attestation import Attestations
+from now.cluster.attestation import GENERATION_BEATS, Attestations
 from now.cluster.roster_store import RosterStore
 from now.runtime.context import Context
 from now.runtime.generations import Generations
@@ -36,7 +36,6 @@ NODE = bytes(8)
 
 MAX_CLUSTER_MESSAGE_BYTES = 2**18
 MAX_MESSAGES = 16
-GENERATION_BEATS = 5
 
 _ERA_EPOCHS = 8
 

@@ -7,6 +7,7 @@ import pytest
 from now.cluster.handover import AskSnapshot, Snapshot
 from now.cluster.mempool import Mempool
 from now.cluster.roster_store import Handovers, RosterStore
+from now.machine import exchange
 from now.machine.join import Confirm, Join, Placement
 from now.machine.leave import Leave
 from now.machine.records import Hop, Purpose
@@ -394,3 +395,22 @@ def test_leaves_that_never_get_a_quorum_cannot_hold_another_back(network):
             entry.voters, entry.beats, entry.silent = set(some), 0, 0
         world.run(100)
     assert run.history.counts["left"] == 1
+
+
+def test_a_leave_that_has_waited_for_room_is_ready_for_the_first_block_with_some(
+    network, monkeypatch
+):
+    run = network(7, size=7)
+    world, (leaver, stayer, *_) = run.world, run.world.members()
+    bait = items.encode(Leave(stayer.key, stayer.core.lifecycle.record.incarnation))
+    key, _ = leaver.core.lifecycle.current.log.proposers()[0]
+    proposer = world.hosts[key].core.lifecycle.current
+    with monkeypatch.context() as patch:
+        patch.setattr(exchange, "has_room", lambda *_, **__: False)
+        world.leave(leaver)
+        world.run(250)
+    proposer.mempool.witness(items.decode(bait), renewed=True)
+    proposer.mempool._entries[digest(bait)].voters = set(proposer.roster.keys[:3])
+    assert not proposer._ready()
+    monkeypatch.setattr(exchange, "wants_block", lambda _: True)
+    assert [items.decode(data).key for data in proposer._ready()] == [leaver.key]
