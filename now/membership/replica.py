@@ -329,7 +329,7 @@ class Replica:
         signed = [data for queue in self._signed.values() for data in queue.ready()]
         # A member's item goes before the swap that would move the member, unless it crowds it out.
         small = sum(map(len, signed)) <= MAX_POST_BYTES
-        # The block after an exchange gives away the room, so no leave may sit it out.
+        # The block after an exchange gives away the room, so it takes each leave that is ready.
         others = evictions + self.mempool.ready(gather=not exchange.wants_block(self.state))
         return signed + others if small else others + signed
 

@@ -99,7 +99,8 @@ class Submissions:
     it is valid.
 
     On a slow network the proposer waits for the next runs of `busy` senders, or every other block
-    would go without them. That takes less than a block does, so a liar can at most halve the rate.
+    would go without them. Under a steady load that takes less than a block does, so a liar can at
+    most halve the rate.
     """
 
     def __init__(self, ctx: Context, allowance: Allowance, pacer: Pacer, replica: Replica) -> None:
