@@ -156,6 +156,7 @@ class Consensus:
         self._valid: Polka | None = None  # L8-9: validValue and validRound, with their proof
 
         self.active = False
+        self.since = ctx.now
         self._stopped = False
         self._quiet_until = quiet_until
         self._ctx = ctx
@@ -188,7 +189,7 @@ class Consensus:
     def activate(self) -> None:
         """L10: upon start."""
         if not self.active and not self._stopped:
-            self.active = True
+            self.active, self.since = True, self._ctx.now
             self._resender.start()
             self._start_round(0)
 

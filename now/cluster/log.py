@@ -118,6 +118,11 @@ class Log:
     def busy(self) -> bool:
         return not self.stopped and (self._consensus.active or self._opening is not None)
 
+    @property
+    def elapsed(self) -> int:
+        """How long this node has been at work on the present height."""
+        return self._ctx.now - self._consensus.since if self._consensus.active else 0
+
     def proposers(self) -> list[tuple[bytes, str]]:
         """Whom to tell of new work: the next two, since the first may already have proposed."""
         first = self.height + (self._opening is not None)

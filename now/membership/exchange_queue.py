@@ -36,7 +36,9 @@ class ExchangeQueue:
         self._held: dict[Leave | Confirm, _Held] = {}
 
     def add(self, item: Leave | Confirm) -> None:
-        if item not in self._held and (self._is_believed(item) or not self._concerns(item)):
+        if not self._concerns(item):
+            return  # It would be echoed to each proposer, and never apply.
+        if item not in self._held and self._is_believed(item):
             self._mempool.witness(item, renewed=True)
         else:
             self._held.setdefault(item, _Held(self._ctx.now, self._wait()))

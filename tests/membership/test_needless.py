@@ -2,13 +2,15 @@
 
 import pytest
 
-from now.cluster.mempool import ItemEcho
+from now.cluster.mempool import Echo, ItemEcho
 from now.machine import two_phase
 from now.machine.leave import Leave
-from now.machine.records import Ack, Phase
+from now.machine.records import NO_ID, Ack, Incarnation, Phase
 from now.membership.cluster_monitor import Probe
 from now.membership.relay import Poll
 from now.membership.replica import Request
+from now.runtime.wire import items
+from tests.sim.inject import send
 from tests.sim.tally import Tally
 
 
@@ -68,3 +70,28 @@ def test_a_cluster_is_not_doubted_for_a_member_that_it_has_moved(network, moved)
     tally = Tally(world)
     world.run(3_000)
     assert tally.of(Probe, by=host) == (1 if moved else 1 + roster.size)
+
+
+def test_a_leave_from_a_seat_that_does_not_exist_is_not_echoed(network):
+    run = network(7, size=7)
+    world, (liar, *others) = run.world, run.world.members()
+    roster, tally = liar.core.lifecycle.current.roster, Tally(world)
+    leave = Leave(liar.key, Incarnation(9, NO_ID, 0))
+    for other in others:
+        send(world, liar, other, Request(*roster.epoch_id, items.encode(leave)))
+    run.delivery.broadcast(others[0])
+    run.settle()
+    assert tally.of(Echo) == 0
+
+
+def test_after_a_stall_of_the_loop_a_run_waits_no_longer_than_the_last_one_took(network):
+    run = network(7, size=7)
+    world, sender = run.world, run.world.members()[0]
+    for host in world.members():
+        world.pause(host, 1_500)
+    world.run(1_600)
+    assert sender.core._ctx.leisure(1) > 1_000
+    for _ in range(2):
+        for _ in range(10):
+            run.delivery.broadcast(sender)
+        assert world.run_until(lambda: run.delivery.outstanding() is None, 400, every=10)

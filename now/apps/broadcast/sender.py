@@ -7,7 +7,7 @@ offer the same run to its new cluster: it is committed there only if it was not 
 A run goes to each proposer in turn, and to every member only if no block comes within `resend`.
 
 A block costs the same whatever it holds. So on a slow network, a busy sender lets its next run grow
-for as long as an answer takes.
+for as long as an answer takes, but no longer than its last run took.
 """
 
 from collections import deque
@@ -39,6 +39,7 @@ class Sender:
         self._calls = 0
         self._unsure = False
         self._in_flight: Submit | None = None
+        self._signed_at = 0
         self._offered_at: Slot | None = None
         self._told: list[tuple[bytes, str]] = []
         self._rest = Timer()
@@ -88,7 +89,7 @@ class Sender:
         may_sign = self._in_flight is None and not (self._unsure or self._node.superseded)
         resting = self._rest.pending and len(self._queue) < MAX_POST_MESSAGES // 4
         if self._queue and may_sign and not resting and self._pacer.allows():
-            self._in_flight = self._sign(record)
+            self._in_flight, self._signed_at = self._sign(record), self._ctx.now
         if self._in_flight:
             self._ctx.soon(self._offer)
 
@@ -123,7 +124,7 @@ class Sender:
         self._node.request_signed(self._in_flight)
 
     def _settle(self, *, committed: bool) -> None:
-        run, rest = self._in_flight, self._ctx.leisure(1)
+        run, rest = self._in_flight, min(self._ctx.leisure(1), self._ctx.now - self._signed_at)
         if run and rest and run.busy and len(run.body) < BODY_ROOM // 2:
             self._rest.cancel()
             self._rest = self._ctx.after(rest, self.send_queued)

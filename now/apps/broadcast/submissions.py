@@ -99,8 +99,8 @@ class Submissions:
     it is valid.
 
     On a slow network the proposer waits for the next runs of `busy` senders, or every other block
-    would go without them. Under a steady load that takes less than a block does, so a liar can at
-    most halve the rate.
+    would go without them. It waits for no longer than twice what the last block took, so a liar can
+    at most cut the rate to a third.
     """
 
     def __init__(self, ctx: Context, allowance: Allowance, pacer: Pacer, replica: Replica) -> None:
@@ -148,10 +148,11 @@ class Submissions:
         if self._replica.replaying:
             return
         self._allowance.charge(submit.sender, submit.cost)
-        if submit.busy and ctx.leisure(2) and not (held and held.submit.start > submit.start):
+        wait = min(ctx.leisure(2), 2 * self._replica.log.elapsed)
+        if submit.busy and wait and not (held and held.submit.start > submit.start):
             if not self._gathering.pending:
                 self._busy.clear()
-                self._gathering = ctx.after(ctx.leisure(2), self._replica.poke)
+                self._gathering = ctx.after(wait, self._replica.poke)
             self._busy.add(submit.sender)
 
     def enter(self, roster: Roster) -> None:
