@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING
 
 from now.errors import (
     ConfigError,
+    Conflict,
     Error,
     Forgotten,
     Gap,
     LimitError,
+    NotOwner,
     Stopped,
     StorageError,
     Timeout,
@@ -18,13 +20,17 @@ __all__ = [
     "Aggregate",
     "Config",
     "ConfigError",
+    "Conflict",
+    "Entry",
     "Error",
     "Event",
     "Forgotten",
     "Gap",
     "LimitError",
+    "Lock",
     "Message",
     "Node",
+    "NotOwner",
     "Peer",
     "Status",
     "Stopped",
@@ -37,12 +43,13 @@ __all__ = [
 
 if TYPE_CHECKING:
     from now.apps.aggregate.result import Aggregate
-    from now.apps.sample.peer import Peer
+    from now.apps.store.records import Entry
     from now.config.config import Config
     from now.core import Status
+    from now.node.lock import Lock
     from now.node.node import Node
     from now.node.subscription import Subscription
-    from now.runtime.notes import Event, Message
+    from now.runtime.notes import Event, Message, Peer
     from now.runtime.settings import Timing
     from now.testnet.local import Testnet
 else:
@@ -50,10 +57,12 @@ else:
     _HOMES = {
         "Aggregate": "now.apps.aggregate.result",
         "Config": "now.config.config",
+        "Entry": "now.apps.store.records",
         "Event": "now.runtime.notes",
+        "Lock": "now.node.lock",
         "Message": "now.runtime.notes",
         "Node": "now.node.node",
-        "Peer": "now.apps.sample.peer",
+        "Peer": "now.runtime.notes",
         "Status": "now.core",
         "Subscription": "now.node.subscription",
         "Testnet": "now.testnet.local",

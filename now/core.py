@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 from now.apps.broadcast.app import BroadcastApp
 from now.apps.context import AppContext
 from now.apps.registry import Apps
+from now.apps.streams.app import StreamsApp
 from now.cluster.roster_store import RosterStore
 from now.machine.batch import (
     Batch,
@@ -22,7 +23,7 @@ from now.membership.bootstrap import SeedRequest
 from now.membership.discovery import MAX_FOUNDERS
 from now.membership.lifecycle import Lifecycle, Stage
 from now.runtime.context import Context, Fault, Packet, Verify
-from now.runtime.notes import Event, Note
+from now.runtime.notes import Event, Note, Peer
 from now.runtime.recovered import Path, Recovered
 from now.runtime.roster import Roster
 from now.runtime.settings import Params, Timing
@@ -90,6 +91,7 @@ class Core:
         self.lifecycle = Lifecycle(ctx, self.roster_store, list(seeds), self)
         self.apps = Apps(AppContext(ctx, self.roster_store, self.lifecycle, self._note))
         self._broadcast = self.apps[BroadcastApp]
+        self._streams = self.apps[StreamsApp]
         self._notes: list[Note] = []
         self._roster: Roster | None = None  # The last that the node was seated in.
         self._neighbors: list[bytes] = []
@@ -159,6 +161,7 @@ class Core:
             return Output([], [], [], [], None)
         ctx.run_due()
         notes, self._notes, faults, ctx.faults = self._notes, [], ctx.faults, []
+        notes = self._streams.record(notes)
         ctx.must_sync |= bool(notes)  # What the user has been told is not told again.
         deadline = None if self._left else ctx.deadline()
         return Output(ctx.take_writes(), ctx.take_packets(), notes, faults, deadline)
@@ -211,7 +214,8 @@ class Core:
             before, cluster = self._roster, current.roster.cluster
             self._roster, self._neighbors = current.roster, current.relay.neighbors
             if before and before.cluster != cluster:
-                self._note(Event("moved", cluster.hex(), self._ctx.key.hex(), before.cluster.hex()))
+                me = Peer(self._ctx.key.hex(), self._ctx.address, dict(self.apps.context.tags))
+                self._note(Event("moved", cluster.hex(), me.id, before.cluster.hex(), me))
         self._ctx.soon(self._send_or_leave)
         self._ctx.soon(self.apps.review)
 
@@ -220,6 +224,9 @@ class Core:
 
     def last_sent(self) -> tuple[int, BatchId | None]:
         return self._broadcast.sender.last_seq, self._broadcast.sender.last_batch
+
+    def is_needed(self) -> bool:
+        return self.apps.is_needed()
 
     def has_delivered(self, batch_id: BatchId) -> bool:
         return self._broadcast.delivery_log.delivered(batch_id.origin) >= batch_id.number
@@ -243,7 +250,7 @@ class Core:
         self.lifecycle.resume()
         for batch in self._broadcast.delivery_log.resume():
             for announcement in batch.announcements:
-                self.lifecycle.on_announcement(batch.origin, announcement)
+                self.apps.context.recall(BatchId(batch.origin, batch.number), announcement)
         begin()
         self._broadcast.anti_entropy.resume()
         ctx.writes = [write for write in ctx.writes if stored.get(write.path, ...) != write.value]

@@ -10,7 +10,7 @@ class ConfigError(Error, ValueError):
 
 
 class LimitError(Error, ValueError):
-    """A call was refused because an argument is past a limit. Nothing was sent."""
+    """A call was refused because an argument or a quota is past a limit. It had no effect."""
 
 
 class StorageError(Error):
@@ -29,13 +29,31 @@ class Forgotten(Error):
     """A name was decided, and never will be again, but its value is no longer kept."""
 
 
+class Conflict(Error):
+    """A key did not have the revision that a call required, so nothing was changed."""
+
+    def __init__(self, key: str, revision: int) -> None:
+        super().__init__(key, revision)
+        self.key = key
+        self.revision = revision
+        """The one that it had. 0 means that it was absent."""
+
+    def __str__(self) -> str:
+        found = f"has revision {self.revision}" if self.revision else "is absent"
+        return f"{self.key!r} {found}, so it was not changed; read it, and try again"
+
+
+class NotOwner(Error):
+    """A key is owned by another node, so nothing was changed."""
+
+
 class Gap(Error):
     """A subscription has lost items at this point. Reading on gives those that came after."""
 
     def __init__(self, missed: int) -> None:
         super().__init__(missed)
         self.missed = missed
-        """Exact if the reader fell behind. If the node did, the broadcasts lost on all topics."""
+        """Exact if the reader fell behind. Otherwise it counts all topics, or is 0 if unknown."""
 
     def __str__(self) -> str:
         return (

@@ -18,7 +18,7 @@ from functools import partial
 from now.runtime import quorum
 from now.runtime.settings import EXCHANGES
 from now.sim import uniformity
-from now.sim.faulty import AGAINST_APPLICATIONS, AGAINST_CLUSTERS
+from now.sim.faulty import AGAINST_APPLICATIONS, AGAINST_CLUSTERS, AGAINST_STORE
 from now.sim.hostile import SIZES
 from now.sim.scenarios import SCENARIOS, simulate
 
@@ -26,9 +26,10 @@ TOTALS = (
     *("joined", "left", "failed", "misbehaved", "split", "merged", "restarts"),
     *("faults", "broadcasts", "blocks"),
     *("agree", "claim", "aggregate", "incomplete", "whole", "sample", "random", "send"),
+    *("put", "delete", "get", "list", "cancelled", "changes", "lock", "members"),
     *("amid_churn", "whole_amid_churn"),
 )
-LIARS = {"hostile": AGAINST_CLUSTERS, "applications": AGAINST_APPLICATIONS}
+LIARS = {"hostile": AGAINST_CLUSTERS, "applications": AGAINST_APPLICATIONS, "store": AGAINST_STORE}
 WITH_HOSTILE = {"twins": 1.0, "outages": 0.12}
 """Seeds of these for each seed of `hostile`."""
 LEAST_WHOLE = 0.95

@@ -65,6 +65,9 @@ class Codec:
 
         return register
 
+    def tag_of(self, kind: type) -> int:
+        return self._tags[kind]
+
     def encode(self, message: object) -> bytes:
         number = self._tags.get(type(message))
         if number is None:

@@ -2,15 +2,16 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import Annotated, Any, ClassVar, NamedTuple, TypeVar
+from typing import Annotated, Any, ClassVar, NamedTuple, TypeVar, cast
 
 from pydantic import Field
 
 from now.cluster.roster_store import RosterStore
 from now.machine.app_state import AppState
 from now.machine.batch import Announcement, AnnouncementKind
-from now.machine.records import Incarnation, Member
-from now.membership.events import event_of
+from now.machine.records import NO_ID, BatchId, Incarnation, Member, Tags
+from now.machine.state import State
+from now.membership.events import events_of
 from now.membership.hooks import SignedItems
 from now.membership.lifecycle import Lifecycle
 from now.membership.replica import OwnItem, Replica, send_request
@@ -19,6 +20,7 @@ from now.runtime.notes import Answer, Note
 from now.runtime.wire import Id, items, messages
 
 _T = TypeVar("_T")
+_App = TypeVar("_App", bound="App")
 _Own = TypeVar("_Own", bound=OwnItem)
 
 ALLOWANCE = 256
@@ -55,6 +57,16 @@ class App:
         """What must still happen before a seated node counts as a member."""
         return None
 
+    def is_needed(self) -> bool:
+        """Whether a node that is leaving must stay, to hand something on."""
+        return False
+
+    def on_announcement(self, batch: BatchId, announcement: Announcement) -> None:
+        """Called for each that is delivered, and at a start for those that are still retained."""
+
+    def on_gap(self) -> None:
+        """Some announcements will never be delivered here."""
+
 
 @messages.tag(70)
 class AppRequest(NamedTuple):
@@ -82,13 +94,28 @@ class AppContext:
         """Tells the program that embeds the node something that no call has asked for."""
         self.open: set[int] = set()
         """The calls that still want an answer. Any other is dropped when it is next seen."""
+        self.apps: dict[type[App], App] = {}
+        self.delivered: Callable[[bytes], int | None] = lambda _: None
+        """The last batch of an origin that has been delivered. None before deliveries start."""
+        self.replacement: bytes | None = None
+        """The arbiter by the latest recovery that the node knows of, if there has been one."""
+        self.replaced: tuple[bytes, ...] = ()
+        """The arbiters before that, which are known to be gone."""
+        self.may_arbitrate = True
+        """False after a restart, until the node knows that there has been no other recovery."""
+        self._arbiter: bytes | None = None
         self._lifecycle = lifecycle
         self._hooks = lifecycle.hooks
         self._calls = 0
         self._spent: Counter[bytes] = Counter()
         self._requests: dict[type, Callable[[Replica, Any, bytes], None]] = {}
         self._published: dict[type, Callable[[Any], None]] = {}
+        self._arbiter_only: set[type] = set()
         ctx.on(AppRequest, self._on_request)
+
+    def app(self, kind: type[_App]) -> _App:
+        """An application that comes earlier in the registry, to build on."""
+        return cast(_App, self.apps[kind])
 
     # Users' calls.
 
@@ -113,6 +140,20 @@ class AppContext:
     @property
     def record(self) -> Member | None:
         return self._lifecycle.record
+
+    @property
+    def nonce(self) -> bytes:
+        """Names the node's stored state."""
+        return self._lifecycle.nonce
+
+    @property
+    def tags(self) -> Tags:
+        """Those that the node's record is to have. A request to join carries them."""
+        return self._lifecycle.joiner.tags
+
+    @tags.setter
+    def tags(self, tags: Tags) -> None:
+        self._lifecycle.joiner.tags = tags
 
     @property
     def superseded(self) -> bool:
@@ -140,6 +181,50 @@ class AppContext:
     def has_later(self, key: bytes, incarnation: Incarnation) -> bool:
         """Whether the node has heard that this key has been admitted again."""
         return self._lifecycle.admissions.supersedes(key, incarnation)
+
+    def is_banned(self, key: bytes) -> bool:
+        return key in self._lifecycle.bans.banned
+
+    @property
+    def attempt(self) -> int:
+        """That of the last incarnation that the node has asked for."""
+        return self._lifecycle.joiner.attempt
+
+    def give_up(self, replica: Replica) -> None:
+        self._lifecycle.give_up(replica)
+
+    def take_seat(self, state: State) -> None:
+        """In a cluster that has just been founded."""
+        self._lifecycle.start_founded([state])
+
+    # The arbiter.
+
+    @property
+    def arbiter(self) -> bytes | None:
+        """None before the first seat, and in a network that was founded without one."""
+        if current := self.current:
+            self._arbiter = current.state.acting_arbiter
+        return self.replacement or self._arbiter
+
+    @property
+    def arbiter_replica(self) -> Replica | None:
+        """This node's, if it votes there. In an outage that need not be `current`."""
+        replica = self.replica(self.arbiter or NO_ID)
+        live = replica and replica.retired_at is None
+        return (
+            replica if replica and live and replica.state.acting_arbiter == self.arbiter else None
+        )
+
+    @property
+    def reaches_arbiter(self) -> bool:
+        return self._lifecycle.reaches_arbiter
+
+    def resume_arbitration(self) -> None:
+        self.may_arbitrate = True
+        for app in self.apps.values():
+            self.ctx.soon(app.review)
+        if replica := self.arbiter_replica:
+            replica.poke()
 
     # Speaking.
 
@@ -196,6 +281,11 @@ class AppContext:
         """For what any cluster has told the whole network with `Effects.publish`."""
         self._published[kind] = handler
 
+    def on_decided(self, kind: type[_T], handler: Callable[[_T], None]) -> None:
+        """The same for what the arbiter has. One that has been replaced is not listened to."""
+        self._published[kind] = handler
+        self._arbiter_only.add(kind)
+
     def on_cluster_message(self, kind: type[_T], handler: Callable[[Replica, _T], None]) -> None:
         """For what a cluster has said to one in which this node has, or has just had, a seat."""
         self._hooks.cluster_messages[kind] = handler
@@ -210,19 +300,31 @@ class AppContext:
 
     # For broadcast alone, which carries the announcements of membership and of the applications.
 
-    def deliver(self, origin: bytes, announcement: Announcement) -> None:
+    def deliver(self, batch: BatchId, announcement: Announcement) -> None:
         if announcement.kind == AnnouncementKind.APP:
             item = items.decode(announcement.key)
-            if handler := self._published.get(type(item)):
+            fenced = type(item) in self._arbiter_only and self.replacement not in (
+                None,
+                batch.origin,
+            )
+            if (handler := self._published.get(type(item))) and not fenced:
                 handler(item)
-        elif self._lifecycle.on_announcement(origin, announcement) and (
-            event := event_of(origin, announcement)
-        ):
-            self.note(event)
+        elif self.recall(batch, announcement):
+            for event in events_of(batch.origin, announcement):
+                self.note(event)
+
+    def recall(self, batch: BatchId, announcement: Announcement) -> bool:
+        """Take an announcement in, with no word to the user. False means that it is a repeat."""
+        is_news = self._lifecycle.on_announcement(batch.origin, announcement)
+        for app in self.apps.values():
+            app.on_announcement(batch, announcement)
+        return is_news
 
     def report_gap(self) -> None:
         """Some announcements will never be delivered here."""
         self._lifecycle.roll_calls.on_gap()
+        for app in self.apps.values():
+            app.on_gap()
 
     def report_incarnation(self, key: bytes, incarnation: Incarnation) -> None:
         """This incarnation has posted, so any lesser one is to lose its seat."""

@@ -1,7 +1,7 @@
 """The `now` command. Each subcommand loads the protocol only when it runs, so help is quick.
 
-- `admission` and `run`: set up a network, and run a node.
-- `client` and `calls`: use a running node, through its HTTP API.
+- `admission`, `recover` and `run`: set up a network, and run a node.
+- `client`, `members`, `calls`, `kv`, `backup` and `lock`: use a running node, through its HTTP API.
 - `demo` and `testnet`: networks on this machine, drawn by `display` and `tables`.
 - `plan`, `sim` and `model`: the planner, the simulator and the models.
 - `options`, `output` and `alarm`: what the commands share.
@@ -13,19 +13,35 @@ from typing import Annotated
 
 import typer
 
-from now.cli import admission, calls, client, testnet
+from now.cli import admission, calls, client, kv, members, testnet
 from now.cli.demo import demo
+from now.cli.lock import lock
 from now.cli.model import model
 from now.cli.output import plain
 from now.cli.plan import plan
+from now.cli.recover import recover
 from now.cli.run import run
 from now.cli.sim import sim
 from now.errors import Error
 
 _PANELS: dict[str, list[Callable[..., object]]] = {
     "Try it": [demo],
-    "Set up a network": [admission.init, admission.keygen, admission.admit, admission.revoke, run],
-    "Use a running node": [client.status, client.broadcast, client.watch, client.leave],
+    "Set up a network": [
+        admission.init,
+        admission.keygen,
+        admission.admit,
+        admission.revoke,
+        recover,
+        run,
+    ],
+    "Use a running node": [
+        client.status,
+        members.members,
+        client.broadcast,
+        client.watch,
+        client.leave,
+    ],
+    "Share state": [lock],
     "Sample, agree and aggregate": [
         calls.sample,
         calls.send,
@@ -46,6 +62,8 @@ for _panel in _PANELS:
         _settings = {"ignore_unknown_options": _command is calls.contribute}
         _app.command(rich_help_panel=_panel, context_settings=_settings)(_command)
 _app.add_typer(testnet.app, name="testnet", rich_help_panel="Try it")
+_app.add_typer(members.tags, name="tags", rich_help_panel="Use a running node")
+_app.add_typer(kv.app, name="kv", rich_help_panel="Share state")
 _app.add_typer(model, name="model", rich_help_panel="Study it")
 
 

@@ -139,7 +139,10 @@ def admit(
 
 
 def revoke(
-    node: Annotated[str | None, typer.Argument(metavar="[ID]", help="The node to ban.")] = None,
+    node: Annotated[
+        str | None,
+        typer.Argument(metavar="[ID]", help="The node to ban, or a unique prefix of its id."),
+    ] = None,
     directory: Annotated[
         Path | None,
         typer.Option(
@@ -168,7 +171,12 @@ def revoke(
 
     if node is not None and submit is None:
         client = endpoint.connect(via) if via else None
-        revocation = network.revoke(directory or HERE, node)
+        listed = (
+            client.ask("/v1/members", timeout=timeout)["members"]
+            if client and len(node) < 64
+            else []
+        )
+        revocation = network.revoke(directory or HERE, node, [peer["id"] for peer in listed])
     elif submit is not None and node is None:
         revocation = _read_revocation(submit)
         client = endpoint.connect(via or directory or Path(os.environ.get("NOW_DIR", HERE)))

@@ -37,16 +37,23 @@ def sample(
 
 
 def send(
-    peer: Annotated[str, typer.Argument(metavar="ID", help="As `now sample` prints it.")],
-    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="Likewise.")],
-    text: Annotated[str, typer.Argument(metavar="TEXT", help="The payload; - reads stdin.")],
+    peer: Annotated[str, typer.Argument(metavar="ID", help="Or a unique prefix of it.")],
+    words: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="[HOST:PORT] TEXT",
+            help="The payload; - reads stdin. The address is looked up unless it is given.",
+        ),
+    ],
     topic: Topic = "",
     directory: NodeDir = HERE,
     timeout: Timeout = 60,
     as_json: Json = False,
 ) -> None:
     """Send a private message to one member. Returns once that member has it."""
-    payload, to = payload_of(text), {"id": peer, "address": address}
+    if len(words) > 2:
+        raise typer.BadParameter("put a text of several words in quotes", param_hint="TEXT")
+    payload, to = payload_of(words[-1]), {"id": peer, "address": words[0] if words[1:] else None}
     connect(directory).post("/v1/send", peer=to, payload=payload, topic=topic, timeout=timeout)
     result = {"delivered": True, "topic": topic, "bytes": len(payload)}
     report(result, as_json, f"Delivered {count(len(payload), 'byte')}.")

@@ -4,6 +4,9 @@ import json
 import os
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -20,6 +23,16 @@ _NO_NAMES = "cannot be decided: the arbiter cluster is down or out of reach"
 _POLL_SECONDS = 0.1
 _MAX_STDIN = 1 << 20
 Topic = Annotated[str, typer.Option(help="Subscribers get exactly their topic.")]
+Count = Annotated[
+    int | None, typer.Option("--count", min=1, metavar="N", help="Exit after this many.")
+]
+WatchTimeout = Annotated[
+    float | None,
+    typer.Option(
+        metavar="SECONDS", callback=seconds, help="Exit after this long; fail if short of N."
+    ),
+]
+JsonLines = Annotated[bool, typer.Option("--json", help="One JSON object a line.")]
 
 
 def connect(directory: Path) -> "Client":
@@ -77,7 +90,7 @@ def status(
     if view["cluster"]:
         rows += [
             ("cluster", f"{view['cluster'][:8]}, in epoch {view['epoch']}"),
-            ("members", f"{len(view['members'])}: {_short(view['members'])}"),
+            ("roster", f"{len(view['members'])}: {_short(view['members'])}"),
             ("tolerates", count(view["tolerates"], "faulty member")),
             ("neighbors", _short(view["neighbors"]) or "none"),
             ("names", None if view.get("decides_names", True) else _NO_NAMES),
@@ -104,31 +117,47 @@ def watch(
     events: Annotated[
         bool, typer.Option("--events", help="Changes of membership, in place of messages.")
     ] = False,
-    limit: Annotated[
-        int | None, typer.Option("--count", min=1, metavar="N", help="Exit after this many.")
+    after: Annotated[
+        str | None,
+        typer.Option(metavar="CURSOR", help="Start with all that followed it. --json shows them."),
     ] = None,
+    prefix: Annotated[
+        bool, typer.Option("--prefix", help="All topics that start with the one given.")
+    ] = False,
+    limit: Count = None,
     directory: NodeDir = HERE,
-    timeout: Annotated[
-        float | None,
-        typer.Option(
-            metavar="SECONDS", callback=seconds, help="Exit after this long; fail if short of N."
-        ),
-    ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
+    timeout: WatchTimeout = None,
+    as_json: JsonLines = False,
 ) -> None:
     """Print the messages on a topic as they are delivered."""
+    if events and (topic or prefix):
+        raise typer.BadParameter("events have no topic", param_hint="--topic")
+    client, quoted = connect(directory), json.dumps(topic, ensure_ascii=False)
+    if events:
+        stream, subject = client.stream("/v1/events", after=after), "events"
+    else:
+        stream = client.stream("/v1/messages", topic=topic, after=after, prefix=prefix or None)
+        subject = f"topics that start with {quoted}" if prefix else f"topic {quoted}"
+    follow(stream, subject, partial(_describe, topics=prefix), limit, timeout, as_json, directory)
+
+
+def follow(
+    stream: AbstractContextManager[Iterator[dict[str, Any]]],
+    subject: str,
+    describe: Callable[[dict[str, Any]], str],
+    limit: int | None,
+    timeout: float | None,
+    as_json: bool,
+    directory: Path,
+) -> None:
     from now.cli.alarm import AlarmExpired, alarm
 
-    if events and topic:
-        raise typer.BadParameter("events have no topic", param_hint="--topic")
-    client, seen = connect(directory), 0
-    stream = client.stream("/v1/events") if events else client.stream("/v1/messages", topic=topic)
+    seen = 0
     try:
         with alarm(timeout), stream as items:
-            subject = "events" if events else f"topic {json.dumps(topic, ensure_ascii=False)}"
             remark(f"watching {subject}")
             for item in items:
-                report(item, as_json, _describe(item))
+                report(item, as_json, describe(item))
                 seen += item["type"] != "gap"
                 if seen == limit:
                     return
@@ -152,7 +181,13 @@ def leave(directory: NodeDir = HERE, timeout: Timeout = 60, as_json: Json = Fals
 
 
 def format_tags(tags: dict[str, str]) -> str:
-    return " ".join(f"{name}={value}" for name, value in tags.items())
+    """Quoted where need be, so that a liar's one tag cannot pass for two."""
+
+    def shown(text: str, special: str) -> str:
+        plain = not any(c.isspace() or c in special for c in text)
+        return text if plain else json.dumps(text, ensure_ascii=False)
+
+    return " ".join(shown(name, '"=') + "=" + shown(value, '"') for name, value in tags.items())
 
 
 def _await_member(directory: Path, wait: float) -> dict[str, Any]:
@@ -177,15 +212,17 @@ def _short(ids: list[str]) -> str:
     return " ".join(id[:8] for id in ids)
 
 
-def _describe(item: dict[str, Any]) -> str:
+def _describe(item: dict[str, Any], topics: bool) -> str:
     match item["type"]:
         case "message":
             number = "direct" if item["direct"] else f"#{item['seq']}"
+            number += f" on {json.dumps(item['topic'], ensure_ascii=False)}" * topics
             return f"{item['sender'][:8]} {number}  {text_of(item, 'payload')}"
         case "event":
             ids = (
                 f"{name} {item[name][:8]}" for name in ("node", "cluster", "other") if item[name]
             )
-            return f"{item['kind']:<12}{', '.join(ids)}"
+            about = [item["reason"], item["peer"] and format_tags(item["peer"]["tags"])]
+            return f"{item['kind']:<12}{', '.join(filter(None, (*ids, *about)))}"
         case _:
             return f"gap: missed {item['missed']}"

@@ -61,7 +61,7 @@ Seeds = Annotated[
 ]
 Tags = Annotated[
     list[str] | None,
-    typer.Option("--tag", metavar="NAME=VALUE", help="Told to peers that sample it. Repeatable."),
+    typer.Option("--tag", metavar="NAME=VALUE", help="Shown in lists of members. Repeatable."),
 ]
 ClusterSize = Annotated[
     int, typer.Option(min=4, max=128, metavar="M", help="Rosters stay within 1.5 times of this.")

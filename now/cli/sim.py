@@ -17,6 +17,7 @@ class Scenario(StrEnum):
     APPLICATIONS = "applications"
     TWINS = "twins"
     OUTAGES = "outages"
+    STORE = "store"
 
 
 def sim(
@@ -38,7 +39,7 @@ def sim(
     ] = None,
     scenario: Annotated[Scenario, typer.Option(help="What happens.")] = Scenario.CHURN,
     faulty: Annotated[
-        str | None, typer.Option(help="hostile, applications: how the liars behave.")
+        str | None, typer.Option(help="hostile, applications, store: how the liars behave.")
     ] = None,
     as_json: JsonObject = False,
     exchange: Annotated[ExchangeRule, typer.Option(help=EXCHANGE_HELP)] = ExchangeRule.GROUPED,
@@ -51,9 +52,13 @@ def sim(
     most = MAX_FOUNDERS if scenario in (Scenario.CHURN, Scenario.TWINS) else MAX_FOUNDERS**2
     if nodes and nodes > most:
         raise typer.BadParameter(f"{scenario} takes at most {most}", param_hint="--nodes")
-    if faulty is not None and scenario not in (Scenario.HOSTILE, Scenario.APPLICATIONS):
+    if faulty is not None and scenario not in (
+        Scenario.HOSTILE,
+        Scenario.APPLICATIONS,
+        Scenario.STORE,
+    ):
         raise typer.BadParameter(
-            "it needs --scenario hostile or applications", param_hint="--faulty"
+            "it needs --scenario hostile, applications or store", param_hint="--faulty"
         )
     if faulty is not None and faulty not in BEHAVIOURS:
         known = ", ".join(sorted(BEHAVIOURS))

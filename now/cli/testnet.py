@@ -16,6 +16,14 @@ if TYPE_CHECKING:
 _DEFAULT = Path("testnet")
 _Dir = Annotated[Path, typer.Option("--dir", metavar="DIR", help="The testnet's directory.")]
 _Name = Annotated[str, typer.Argument(metavar="NAME", help="A node, such as n3.")]
+_Tags = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--tag",
+        metavar="[NODES:]NAME=VALUE",
+        help="For all these nodes, or as in n0-n3:role=web for some. Repeatable.",
+    ),
+]
 
 app = typer.Typer(no_args_is_help=True, help="Run a network on this machine, in the background.")
 
@@ -48,6 +56,7 @@ def up(
         list[str] | None,
         typer.Option(metavar="KIND:COUNT", help="Nodes that lie, as in equivocate:1. Repeatable."),
     ] = None,
+    tags: _Tags = None,
     cascade: Cascade = False,
     exchange: Annotated[
         ExchangeRule | None, typer.Option(show_default="grouped", help=EXCHANGE_HELP)
@@ -68,6 +77,7 @@ def up(
         "cluster_size": cluster_size,
         "procs": procs,
         "faulty": _parse_faulty(faulty or []),
+        "tag": tags,
         "cascade": cascade,
         "exchange": exchange and exchange.value,
         "timing": timing and timing.value,
@@ -81,7 +91,7 @@ def up(
     if not as_json:
         where = "" if directory == _DEFAULT else f" --dir {quoted(directory)}"
         say(
-            f"Try:  now broadcast hello --dir {quoted(directory / 'n0')}",
+            f"Try:  now members --dir {quoted(directory / 'n0')}",
             f"Stop: now testnet down{where}",
         )
 
@@ -108,6 +118,7 @@ def status(
 @app.command()
 def add(
     number: Annotated[int, typer.Argument(min=1, max=1024, metavar="[COUNT]")] = 1,
+    tags: _Tags = None,
     directory: _Dir = _DEFAULT,
     timeout: Timeout = 300,
     as_json: Json = False,
@@ -117,7 +128,7 @@ def add(
     from now.daemon.testnet.remote import Remote
 
     with tables.progress(f"Starting {count(number, 'node')}") as show:
-        names = Remote(directory, timeout, show).add(number)
+        names = Remote(directory, timeout, show).add(number, tags or ())
     report({"added": names}, as_json, f"Added {', '.join(names)}.")
 
 

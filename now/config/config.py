@@ -123,7 +123,7 @@ class Config:
         object.__setattr__(self, "seeds", tuple(self.seeds))
         object.__setattr__(self, "tags", _Tags(self.tags))
         with naming("tags"):
-            _check_tags(self.tags)
+            check_tags(self.tags)
         self._fix_directory()
         self._check_admission()
         self._check_addresses()
@@ -236,7 +236,7 @@ def params_of(config: Config) -> Params:
     return Params(config.cluster_size, config.cascade, config.overlay, config.exchange)
 
 
-def _check_tags(tags: Mapping[Any, Any]) -> None:
+def check_tags(tags: Mapping[Any, Any]) -> None:
     size = 0
     for name, value in tags.items():
         if not isinstance(name, str):

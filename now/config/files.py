@@ -179,11 +179,11 @@ def _decode(data: bytes, path: Path | str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def replace(path: Path, text: str) -> None:
+def replace(path: Path, text: str, mode: int = 0o644) -> None:
     """Write a file atomically: a crash leaves the old file or the new one."""
     draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}")
     with reporting("write", path):
-        _create(draft, text, 0o644)
+        _create(draft, text, mode)
         try:
             draft.replace(path)
         finally:

@@ -5,17 +5,21 @@ Keys are spelt out here, so that a rename in the library cannot change the API.
 
 import base64
 import codecs
+from abc import abstractmethod
+from collections.abc import Container
 from typing import Annotated, Any, Self
 
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from now.apps.aggregate.result import Aggregate, MethodName
-from now.apps.sample.peer import Peer
+from now.apps.members.app import Members
+from now.apps.recovery.plan import Salvaged
+from now.apps.store.records import Entry
 from now.config import files
 from now.control.site import Invalid
 from now.core import Status
-from now.runtime.notes import Event, Message
+from now.runtime.notes import Event, Message, Peer
 from transport import Revocation
 from transport.address import Address
 from transport.codec import Malformed
@@ -24,9 +28,67 @@ Json = dict[str, Any]
 
 _SHOWN = 3
 
+Seconds = Annotated[float, Field(gt=0, le=1e6)]
+Heartbeat = Annotated[float, Field(ge=0.1, le=3600)]
 
-class Body(BaseModel):
-    model_config = ConfigDict(strict=True, extra="forbid", defer_build=True)
+
+class Arguments(BaseModel):
+    model_config = ConfigDict(defer_build=True)
+
+    @classmethod
+    @abstractmethod
+    async def of(cls, request: web.Request) -> Self: ...
+
+
+class Query(Arguments):
+    """The parameters in the URL of a `GET`."""
+
+    @classmethod
+    async def of(cls, request: web.Request) -> Self:
+        fields, query = cls.model_fields, request.query
+        repeated = [name for name, field in fields.items() if field.annotation == list[str]]
+        check_query(request, *fields, repeated=repeated)
+        values = {name: query.getall(name) if name in repeated else query[name] for name in query}
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            raise Invalid(f"{problem['loc'][0]}: {problem['msg']}") from None
+
+
+class FindMembers(Query):
+    tag: list[str] = []
+    timeout: Seconds = 60
+
+    def tags(self) -> dict[str, str]:
+        tags: dict[str, str] = {}
+        for name, equals, value in (pair.partition("=") for pair in self.tag):
+            if not equals or tags.setdefault(name, value) != value:
+                raise Invalid(f"tag: give each name once, as NAME=VALUE, not {name[:80]!r}")
+        return tags
+
+
+class Stream(Query):
+    heartbeat: Heartbeat = 15
+
+
+class Resumable(Stream):
+    after: str | None = None
+
+
+class Messages(Resumable):
+    topic: str = ""
+    prefix: bool = False
+
+
+class Watch(Stream):
+    prefix: str = ""
+    after: int | None = None
+    timeout: Seconds = 60
+
+
+class Body(Arguments):
+    model_config = ConfigDict(strict=True, extra="forbid")
 
     @classmethod
     async def of(cls, request: web.Request) -> Self:
@@ -47,7 +109,7 @@ class Body(BaseModel):
 
 
 class Call(Body):
-    timeout: Annotated[float, Field(gt=0, le=1e6)] | None = 60
+    timeout: Seconds | None = 60
 
 
 class Broadcast(Call):
@@ -60,17 +122,18 @@ class Broadcast(Call):
 
 
 class Addressee(Body):
-    """The peer that a direct message is for, as /v1/sample returns it."""
+    """The peer that a direct message is for. A unique prefix of a member's id will do."""
 
     model_config = ConfigDict(extra="ignore")
 
-    id: Annotated[str, Field(pattern="^[0-9a-fA-F]{64}$")]
-    address: str
+    id: Annotated[str, Field(pattern="^[0-9a-fA-F]{1,64}$")]
+    address: str | None = None
 
     @field_validator("address")
     @classmethod
-    def _well_formed(cls, address: str) -> str:
-        Address.parse(address)
+    def _well_formed(cls, address: str | None) -> str | None:
+        if address is not None:
+            Address.parse(address)
         return address
 
 
@@ -130,13 +193,57 @@ class Revoke(Call):
             raise Invalid(f"revocation: expected {expected}: {error}") from None
 
 
-def check_query(request: web.Request, *known: str) -> None:
+class SetTags(Call):
+    tags: dict[str, str] | None = None
+    set: dict[str, str] = {}
+    delete: list[str] = []
+
+
+class Get(Call):
+    key: str
+
+
+class Delete(Get):
+    if_revision: int | None = None
+
+
+class Put(Delete):
+    value: str | None = None
+    value_base64: str | None = None
+    owned: bool = False
+    ephemeral: bool = False
+
+    def data(self) -> bytes:
+        return _bytes("value", self.value, self.value_base64)
+
+
+class List(Call):
+    prefix: str = ""
+
+
+class Lock(Body):
+    name: str
+    timeout: Seconds | None = None
+    heartbeat: Heartbeat = 15
+
+
+class PlanRecovery(Call):
+    trust: list[str] = []
+    discard: bool = False
+    force: bool = False
+
+
+class Recover(Call):
+    recovery: str
+
+
+def check_query(request: web.Request, *known: str, repeated: Container[str] = ()) -> None:
     """Refuse unknown parameters. A misspelt `topic` would give a stream that stays silent."""
     for name in request.query:
         if name not in known:
             takes = ", ".join(known) or "no parameter in its URL"
             raise Invalid(f"this route takes {takes}, not {name[:80]!r}")
-        if len(request.query.getall(name)) > 1:
+        if len(request.query.getall(name)) > 1 and name not in repeated:
             raise Invalid(f"give {name} once")
 
 
@@ -145,14 +252,36 @@ def status(value: Status) -> Json:
     return _fields(value, *place, "tolerates", "waiting_for", "busy", "decides_names")
 
 
-def message(value: Message) -> Json:
-    return _fields(value, "sender", "topic", "seq", "direct") | _text_and_base64(
-        "payload", value.payload
-    )
+def message_line(value: Message) -> Json:
+    fields = _fields(value, "sender", "topic", "seq", "direct")
+    payload = _text_and_base64("payload", value.payload)
+    return {"type": "message", **fields, **payload, "cursor": value.cursor}
 
 
 def event(value: Event) -> Json:
-    return _fields(value, "kind", "cluster", "node", "other")
+    fields = _fields(value, "kind", "cluster", "node", "other")
+    return fields | {"peer": value.peer and peer(value.peer)} | _fields(value, "reason", "cursor")
+
+
+def event_line(value: Event) -> Json:
+    return {"type": "event", **event(value)}
+
+
+def aggregate_line(value: Aggregate) -> Json:
+    return {"type": "aggregate", **aggregate(value)}
+
+
+def members(value: Members) -> Json:
+    return {"members": [peer(each) for each in value], "complete": value.complete}
+
+
+def entry(value: Entry) -> Json:
+    facts = _fields(value, "revision", "writer", "owned", "ephemeral")
+    return {"key": value.key, **decision(value.value), **facts}
+
+
+def salvaged(value: Salvaged) -> Json:
+    return _fields(value, "revision", "holders", "names", "asked", "silent", "losses")
 
 
 def peer(value: Peer) -> Json:

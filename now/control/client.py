@@ -3,6 +3,8 @@
 import base64
 import contextlib
 import json
+import os
+import socket
 from collections.abc import Iterator
 from http.client import HTTPConnection, HTTPException, HTTPResponse
 from typing import Any
@@ -49,23 +51,34 @@ class Client:
         with self._request("GET", path, None, self._timeout) as response:
             return self._read(response)
 
+    def ask(self, path: str, /, **query: object) -> Json:
+        """A `GET` that may have to wait."""
+        with self._request("GET", _target(path, query), None, None) as response:
+            return self._read(response)
+
     def post(self, path: str, /, **arguments: object) -> Json:
         """An argument that is None is left out, and one that is bytes goes as base64."""
-        body: Json = {}
-        for name, value in arguments.items():
-            if isinstance(value, bytes):
-                body[f"{name}_base64"] = base64.b64encode(value).decode()
-            elif value is not None:
-                body[name] = value
-        with self._request("POST", path, json.dumps(body).encode(), None) as response:
+        with self._request("POST", path, _body(arguments), None) as response:
             return self._read(response)
 
     @contextlib.contextmanager
-    def stream(self, path: str, /, **query: str) -> Iterator[Iterator[Json]]:
+    def stream(self, path: str, /, **query: object) -> Iterator[Iterator[Json]]:
         """Open a stream, which collects from the moment that the block is entered."""
-        target = f"{path}?{urlencode(query, errors='surrogatepass')}" if query else path
-        with self._request("GET", target, None, None) as response:
+        with self._request("GET", _target(path, query), None, None) as response:
             yield self._lines(response)
+
+    @contextlib.contextmanager
+    def post_stream(self, path: str, /, **arguments: object) -> Iterator[Iterator[Json]]:
+        """Another thread may be reading the stream when the block ends."""
+        with (
+            self._request("POST", path, _body(arguments), None) as response,
+            socket.socket(fileno=os.dup(response.fileno())) as same,
+        ):
+            try:
+                yield self._lines(response)
+            finally:
+                with contextlib.suppress(OSError):
+                    same.shutdown(socket.SHUT_RDWR)
 
     @contextlib.contextmanager
     def _request(
@@ -95,7 +108,8 @@ class Client:
                 for line in map(self._parse, lines):
                     if line.get("type") == "error":
                         raise self._refusal(503, line)
-                    yield line
+                    if line.get("type") != "heartbeat":
+                        yield line
 
     def _parse(self, data: bytes) -> Json:
         with contextlib.suppress(ValueError):
@@ -119,3 +133,18 @@ class Client:
             raise Unreachable(f"no answer from {self._url}: {error.strerror or error}") from error
         except HTTPException as error:
             raise Unreachable(f"the answer from {self._url} was cut off or garbled") from error
+
+
+def _target(path: str, query: dict[str, object]) -> str:
+    given = {name: value for name, value in query.items() if value is not None}
+    return f"{path}?{urlencode(given, doseq=True, errors='surrogatepass')}".removesuffix("?")
+
+
+def _body(arguments: dict[str, object]) -> bytes:
+    body: Json = {}
+    for name, value in arguments.items():
+        if isinstance(value, bytes):
+            body[f"{name}_base64"] = base64.b64encode(value).decode()
+        elif value is not None:
+            body[name] = value
+    return json.dumps(body).encode()

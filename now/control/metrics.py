@@ -44,7 +44,7 @@ class Metrics:
         resource = request.match_info.route.resource
         route = resource.canonical if resource else "unknown"
         self._requests.labels(route, response.status).inc()
-        if request.method == "POST" and response.status == 200:
+        if request.method == "POST" and response.status == 200 and not response.prepared:
             self._calls.labels(route).observe(time.monotonic() - started)
         return response
 

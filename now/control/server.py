@@ -8,7 +8,10 @@ from aiohttp import web
 from now.control import bodies, site
 from now.control.api import Api
 from now.control.metrics import Metrics
+from now.errors import Error
 from now.node.node import Node
+
+_LIST_SECONDS = 0.5
 
 
 @contextlib.asynccontextmanager
@@ -34,7 +37,11 @@ async def serve(node: Node, *, token: str, listen: str = site.LISTEN) -> AsyncIt
             raise site.Invalid("after must be a Unix time") from None
         events = [{"time": at, **bodies.event(event)} for at, event in meters.recent if at > after]
         counts = {"delivered": meters.delivered, "faults": meters.faults}
-        return web.json_response({"status": api.status() | counts, "events": events})
+        shown = {"status": api.status() | counts, "events": events, "network": None}
+        if "members" in request.query:  # A testnet's page asks every node, and needs no lists.
+            with contextlib.suppress(Error):  # The list goes on being made, for the next request.
+                shown["network"] = bodies.members(await node.members(timeout=_LIST_SECONDS))
+        return web.json_response(shown)
 
     public = {"/healthz": healthz, "/readyz": readyz, "/metrics": metrics.scrape}
     app = site.application(token, public, metrics.measure)

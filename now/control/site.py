@@ -13,7 +13,16 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from now.control.token import FILE, check
-from now.errors import ConfigError, Error, Forgotten, LimitError, Stopped, Timeout
+from now.errors import (
+    ConfigError,
+    Conflict,
+    Error,
+    Forgotten,
+    LimitError,
+    NotOwner,
+    Stopped,
+    Timeout,
+)
 from now.node.log import log
 from transport.address import Address
 
@@ -45,7 +54,9 @@ _HEADERS = {
 }
 _ERRORS: dict[type, tuple[int, str]] = {
     ConfigError: (400, "invalid"),
+    NotOwner: (403, "not_owner"),
     Error: (409, "failed"),
+    Conflict: (409, "conflict"),
     Forgotten: (410, "forgotten"),
     LimitError: (413, "limit"),
     Stopped: (503, "stopped"),
@@ -96,6 +107,11 @@ async def listening(app: web.Application, listen: str) -> AsyncIterator[str]:
         await runner.cleanup()
 
 
+def kind_of(error: Error) -> tuple[int, str]:
+    """Its status, and the word for it in a reply."""
+    return next(_ERRORS[cls] for cls in type(error).__mro__ if cls in _ERRORS)
+
+
 def _refuse(status: int, kind: str, message: str, **headers: str) -> web.Response:
     return web.json_response({"error": kind, "message": message}, status=status, headers=headers)
 
@@ -121,8 +137,9 @@ async def _errors_to_replies(request: web.Request, handler: Handler) -> web.Stre
     try:
         return await handler(request)
     except Error as error:
-        status, kind = next(_ERRORS[cls] for cls in type(error).__mro__ if cls in _ERRORS)
-        return _refuse(status, kind, str(error))
+        status, kind = kind_of(error)
+        more = {"revision": error.revision} if isinstance(error, Conflict) else {}
+        return web.json_response({"error": kind, "message": str(error), **more}, status=status)
     except web.HTTPNotFound:
         return _refuse(404, "not_found", f"there is no route {request.path[:100]!r}")
     except web.HTTPMethodNotAllowed as error:

@@ -6,7 +6,7 @@ revoked. No secret has to travel: only ids come in, and only public files go out
 
 import contextlib
 import fcntl
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -110,10 +110,15 @@ def admit(directory: Path, node: str, address: str, out: Path, own: Mapping[str,
     return Admitted(key.hex(), str(endpoint), place is not None, founders, written)
 
 
-def revoke(directory: Path, node: str) -> Revocation:
+def revoke(directory: Path, node: str, members: Iterable[str] = ()) -> Revocation:
+    """`node` may be a unique prefix of an id that is in the register, or among the `members`."""
     authority = read_authority(directory)
-    key = _key_of(node, authority)
     with _register(directory) as register:
+        known = {*register["admitted"], *register["revoked"], *members}
+        found = sorted(id for id in known if node and id.startswith(node.lower()))
+        if len(found) > 1:
+            raise ConfigError(f"{len(found)} ids start with {node}; give more of it")
+        key = _key_of(found[0] if found else node, authority)
         register["revoked"].setdefault(key.hex(), register["admitted"].pop(key.hex(), ""))
     return authority.revoke(key)
 

@@ -15,7 +15,7 @@ from transport import Identity
 _KINDS = schema()
 _VARIABLES = {"_".join(("now", *path)).upper(): path for path in _KINDS}
 _VARIABLES["NOW_TIMING"] = _VARIABLES.pop("NOW_TIMING_PRESET")
-_OTHERS = ("NOW_DIR", "NOW_LOG_LEVEL")
+_OTHERS = ("NOW_DIR", "NOW_LOG_LEVEL", "NOW_LOCK_TOKEN")
 _FLAGS = dict.fromkeys(("1", "true", "yes", "on"), True)
 _FLAGS |= dict.fromkeys(("0", "false", "no", "off"), False)
 

@@ -45,6 +45,6 @@ def expel_banned(state: State, effects: Effects) -> None:
     if not state.banned:
         return
     for member in [member for member in state.free() if member.key in state.banned]:
-        effects.announce(AnnouncementKind.FAILED, member.key, member.incarnation)
+        effects.announce_member(AnnouncementKind.FAILED, member, banned=state.banned[member.key])
         expel(state, member, effects)
-    state.drop_joiners(lambda joiner: joiner.key in state.banned)
+    effects.dismiss(state.drop_joiners(lambda joiner: joiner.key in state.banned))

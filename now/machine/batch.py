@@ -6,8 +6,9 @@ A batch holds members' posts and the cluster's own announcements. NOW-Broadcast 
 from enum import IntEnum
 from typing import NamedTuple
 
-from now.machine.records import NO_ID, BanCause, BatchId, Incarnation
-from now.runtime.wire import Count, Id, Key
+from now.machine.records import NO_ID, BanCause, BatchId, Incarnation, Tags
+from now.runtime.wire import Address, Count, Id, Key
+from transport.codec import pack
 
 MAX_PAYLOAD = 2**20
 MAX_POST_BYTES = MAX_PAYLOAD + 2048
@@ -40,6 +41,23 @@ class AnnouncementKind(IntEnum):
     """One for each post, with its sender's incarnation."""
     ROSTER_UPDATE = 12
     """With a roll call, a `RosterUpdate` for each dormant link to the arbiter."""
+    UPDATED = 13
+    """A member has changed its tags."""
+    DISMISSED = 14
+    """A record has gone without a leave or an eviction: it was superseded, or never got a seat."""
+    OUTAGE = 15
+    """A contact has become dormant, or has woken. Its members went, or came, unannounced."""
+
+
+class Profile(NamedTuple):
+    """What an announcement of a member says about it, for events and lists of members."""
+
+    address: Address
+    revision: Count
+    tags: Tags
+    changed: bool = False
+    """Its address or tags were different before. In a join, that is its own word."""
+    banned: BanCause | None = None
 
 
 class Announcement(NamedTuple):
@@ -49,6 +67,8 @@ class Announcement(NamedTuple):
     incarnation: Incarnation | None = None
     other: Id = NO_ID
     """The cluster split off or merged into, a dormant arbiter, or the nonce of a post's sender."""
+    profile: Profile | None = None
+    """None from a cluster that is still under the rules of an earlier version."""
 
 
 class Batch(NamedTuple):
@@ -61,6 +81,11 @@ class Batch(NamedTuple):
     """Batches of other origins that hold earlier broadcasts of these senders."""
     posts: tuple[Post, ...]
     announcements: tuple[Announcement, ...]
+
+    def encode(self) -> bytes:
+        """With no profile, an announcement has the bytes that earlier versions have stored."""
+        announcements = [each if each.profile else each[:-1] for each in self.announcements]
+        return pack((*self[:-1], announcements))
 
     @property
     def final(self) -> bool:

@@ -8,6 +8,7 @@ the two sides of a partition when it heals.
 from typing import NamedTuple
 
 from now.machine import overlay, two_phase
+from now.machine.batch import AnnouncementKind
 from now.machine.effects import Effects
 from now.machine.records import InheritedLink, Purpose
 from now.machine.state import State
@@ -50,6 +51,7 @@ def suspend(state: State, item: Suspend, effects: Effects) -> None:
     state.has_non_neighbors |= len(state.neighbors) >= state.params.overlay.links
     linked = item.cluster in state.neighbors
     state.dormant[item.cluster] = state.height + 1
+    effects.announce(AnnouncementKind.OUTAGE, other=item.cluster)
     two_phase.on_dormant(state, item.cluster, effects)
     effects.roll_call |= item.cluster == state.arbiter
     _forget_oldest(state)
@@ -65,6 +67,7 @@ def wake(state: State, item: Wake, effects: Effects) -> None:
     state.exchange_due |= not state.neighbors  # Whoever joined meanwhile was seated with no walk.
     del state.dormant[item.cluster]
     state.wakes += 1
+    effects.announce(AnnouncementKind.OUTAGE, other=item.cluster)
     effects.roll_call = True  # Each side may have admitted keys that sit on the other.
     overlay.shed_links(state, item.cluster, state.wakes.to_bytes(8, "big"), effects)
     if item.cluster in state.neighbors:

@@ -1,9 +1,10 @@
 """What one block gives rise to besides the new state. Each member then does its part of that."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from now.machine.batch import Announcement, AnnouncementKind, Post
-from now.machine.records import NO_ID, BatchId, Hop, Incarnation, Member, Referral, Return
+from now.machine.batch import Announcement, AnnouncementKind, Post, Profile
+from now.machine.records import NO_ID, BanCause, BatchId, Hop, Incarnation, Member, Referral, Return
 from now.machine.state import State
 from now.runtime.roster import Roster
 from now.runtime.wire import items
@@ -54,6 +55,23 @@ class Effects:
     ) -> None:
         """Tell every node of the network."""
         self.announcements.append(Announcement(kind, key, incarnation, other))
+
+    def announce_member(
+        self,
+        kind: AnnouncementKind,
+        member: Member,
+        *,
+        changed: bool = False,
+        banned: BanCause | None = None,
+    ) -> None:
+        profile = Profile(member.address, member.revision, member.tags, changed, banned)
+        self.announcements.append(
+            Announcement(kind, member.key, member.incarnation, NO_ID, profile)
+        )
+
+    def dismiss(self, members: Iterable[Member]) -> None:
+        for member in members:
+            self.announce(AnnouncementKind.DISMISSED, member.key, member.incarnation)
 
     def publish(self, item: object) -> None:
         """Announce an application's item."""

@@ -56,6 +56,7 @@ def drop(state: State, item: Drop, effects: Effects) -> None:
     if state.holds(item.key, item.incarnation):
         remove_member(state, state.members[item.key], effects)
     state.drop_joiners(lambda joiner: joiner.is_of(item.key, item.incarnation))
+    effects.announce(AnnouncementKind.DISMISSED, item.key, item.incarnation)
 
 
 def may_refute(state: State, item: Refute) -> bool:

@@ -32,9 +32,11 @@ from now.machine.records import (
     Prepared,
     Purpose,
     Referral,
+    Tags,
     WalkRequest,
 )
 from now.machine.seats import seat
+from now.machine.snapshot import LEGACY_FIELDS
 from now.machine.state import State
 from now.machine.two_phase import Transaction
 from now.runtime.roster import Roster
@@ -50,6 +52,12 @@ class Join(NamedTuple):
     seq: Annotated[int, Field(ge=0, lt=2**60)]
     last: BatchId | None = None
     """For a node that joins again, its last post's batch. Its witnesses have delivered it."""
+    tags: Tags = ()
+    changed: bool = False
+    """It has had a seat under another address, or with other tags."""
+
+
+LEGACY_FIELDS[Join] = 6
 
 
 @items.tag(31)
@@ -79,9 +87,10 @@ def join(state: State, item: Join, effects: Effects) -> None:
         nonce=item.nonce,
         seq=item.seq,
         last=item.last,
+        tags=item.tags,
         announced=state.next_batch if state.links and not state.legacy else None,
     )
-    effects.announce(AnnouncementKind.JOINED, joiner.key, joiner.incarnation)
+    effects.announce_member(AnnouncementKind.JOINED, joiner, changed=item.changed)
     place(state, joiner)
 
 
@@ -128,6 +137,7 @@ def confirm(state: State, item: Confirm, effects: Effects) -> None:
         state.waiting[state.waiting.index(joiner)] = joiner._replace(announced=None)
     else:
         state.waiting.remove(joiner)
+        effects.dismiss([joiner])
 
 
 def seat_joiners(state: State, effects: Effects) -> None:

@@ -45,7 +45,7 @@ def may_leave(state: State, item: Leave) -> bool:
 
 
 def leave(state: State, item: Leave, effects: Effects) -> None:
-    effects.announce(AnnouncementKind.LEFT, item.key, item.incarnation)
+    effects.announce_member(AnnouncementKind.LEFT, state.members[item.key])
     remove_member(state, state.members[item.key], effects)
 
 
@@ -55,7 +55,7 @@ def may_evict(state: State, item: Evict) -> bool:
 
 def evict(state: State, item: Evict, effects: Effects) -> None:
     member = state.members[item.key]
-    effects.announce(AnnouncementKind.FAILED, member.key, member.incarnation)
+    effects.announce_member(AnnouncementKind.FAILED, member, banned=state.banned.get(item.key))
     remove_member(state, member, effects)
 
 

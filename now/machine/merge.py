@@ -145,3 +145,4 @@ def _readmit(state: State, member: Member, effects: Effects) -> None:
         return
     seat(state, member._replace(incarnation=incarnation), effects)
     effects.announce(AnnouncementKind.REFUTED, member.key, incarnation)
+    effects.announce(AnnouncementKind.OUTAGE)

@@ -16,13 +16,17 @@ NO_ID = bytes(8)
 MAX_ATTEMPT = 2**40 - 1
 MAX_STAMPS = 32
 MAX_KNOWN = 32
-HOP_TAG = 10
+MAX_TAG_BYTES = 512
 _KEY = 32
 
 Attempt = Annotated[int, Field(ge=0, le=MAX_ATTEMPT)]
 Tags = Annotated[tuple[tuple[str, str], ...], Field(max_length=32)]
 KnownLinks = Annotated[tuple[tuple[Id, Count], ...], Field(max_length=MAX_KNOWN)]
 """Clusters, each with a bit for every one of them that it is linked to, or 0 if that is unknown."""
+
+
+def tag_bytes(tags: Tags) -> int:
+    return sum(len(text.encode()) for pair in tags for text in pair)
 
 
 class Purpose(IntEnum):
@@ -159,7 +163,7 @@ class InheritedLink(NamedTuple):
     roster: Roster
 
 
-@items.tag(HOP_TAG)
+@items.tag(10)
 class Hop(NamedTuple):
     """A walk under way. In a block, it is that walk's arrival."""
 

@@ -7,6 +7,8 @@ from now.machine.state import State
 
 def seat(state: State, member: Member, effects: Effects) -> None:
     held = state.members.get(member.key)
+    if held and held.incarnation != member.incarnation:
+        effects.dismiss([min(held, member, key=lambda each: each.rank)])
     if held is None or held.rank < member.rank:
         state.members[member.key] = member
         effects.seated.append(member)

@@ -6,7 +6,6 @@ from typing import Self, TypeVar, cast
 
 from now.machine.app_state import AppState, AppStates, new_app_states
 from now.machine.records import (
-    HOP_TAG,
     BanCause,
     BatchId,
     Hop,
@@ -245,9 +244,11 @@ class State:
     def is_joining(self, key: bytes, incarnation: Incarnation) -> bool:
         return any(joiner.is_of(key, incarnation) for joiner in self.joiners())
 
-    def drop_joiners(self, unwanted: Callable[[Member], bool]) -> None:
+    def drop_joiners(self, unwanted: Callable[[Member], bool]) -> list[Member]:
+        dropped = list(filter(unwanted, self.joiners()))
         self.waiting = [joiner for joiner in self.waiting if not unwanted(joiner)]
         self.cancel(lambda request: request.joiner is not None and unwanted(request.joiner))
+        return dropped
 
     def add_contact(self, roster: Roster) -> None:
         known = self.contacts.get(roster.cluster)
@@ -361,7 +362,7 @@ def roster_of(cluster: bytes, epoch: int, members: dict[bytes, Member]) -> Roste
 
 
 def _name(item: object) -> bytes:
-    if isinstance(item, Hop):
-        # Its later fields do not tell arrivals apart, and must not rename a stored one.
-        return digest(pack((HOP_TAG, item[: LEGACY_FIELDS[Hop]])))[:12]
+    if isinstance(item, tuple) and (fields := LEGACY_FIELDS.get(type(item))):
+        # Its later fields do not tell such items apart, and must not rename a stored one.
+        return digest(pack((items.tag_of(type(item)), item[:fields])))[:12]
     return digest(items.encode(item))[:12]

@@ -27,7 +27,7 @@ from now.machine import (
     two_phase,
 )
 from now.machine.app_state import APP_RULES, Rule, rule
-from now.machine.batch import Batch
+from now.machine.batch import AnnouncementKind, Batch
 from now.machine.effects import Effects
 from now.machine.records import Ack, Decision, Hop, Offer, Phase
 from now.machine.snapshot import VERSION
@@ -126,6 +126,9 @@ def may_ack(state: State, ack: Ack) -> bool:
 
 
 def _make_batch(state: State, effects: Effects) -> Batch | None:
+    if state.legacy:
+        known = (each for each in effects.announcements if each.kind < AnnouncementKind.UPDATED)
+        effects.announcements = [each._replace(profile=None) for each in known]
     if not (effects.posts or effects.announcements):
         return None
     state.batches += 1

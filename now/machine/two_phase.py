@@ -21,6 +21,7 @@ outbox also carries the unlinks and farewells of `overlay`.
 from typing import ClassVar, NamedTuple
 
 import over
+from now.machine.batch import AnnouncementKind
 from now.machine.effects import Effects
 from now.machine.rand_cl import OPERATIONS, Operation, request_walk
 from now.machine.records import (
@@ -225,6 +226,7 @@ def on_dissolved(state: State, end: Handover, effects: Effects) -> None:
     """Of the transactions prepared here, a dissolved cluster committed only those that it names."""
     for transaction in end.undelivered:
         if transaction in state.prepared:
+            effects.announce(AnnouncementKind.OUTAGE, other=end.cluster)
             for member in state.prepared.pop(transaction).members:
                 expel(state, member, effects)
     for ack, cluster in awaited_acks(state).items():

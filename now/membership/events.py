@@ -1,7 +1,8 @@
 """The announcements that users hear of, as `Event`s."""
 
 from now.machine.batch import Announcement, AnnouncementKind
-from now.runtime.notes import Event, EventKind
+from now.machine.records import BanCause
+from now.runtime.notes import Event, EventKind, Peer, Reason
 
 _EVENTS: dict[AnnouncementKind, EventKind] = {
     AnnouncementKind.JOINED: "joined",
@@ -11,11 +12,23 @@ _EVENTS: dict[AnnouncementKind, EventKind] = {
     AnnouncementKind.MERGED: "merged",
     AnnouncementKind.MISBEHAVED: "misbehaved",
 }
+_REASONS: dict[BanCause | None, Reason] = {
+    None: "silent",
+    BanCause.REVOKED: "revoked",
+    BanCause.MISBEHAVED: "misbehaved",
+}
 
 
-def event_of(origin: bytes, announcement: Announcement) -> Event | None:
-    if (kind := _EVENTS.get(announcement.kind)) is None:
-        return None
-    if announcement.key:
-        return Event(kind, origin.hex(), node=announcement.key.hex())
-    return Event(kind, origin.hex(), other=announcement.other.hex())
+def events_of(origin: bytes, announcement: Announcement) -> list[Event]:
+    kind, profile = _EVENTS.get(announcement.kind), announcement.profile
+    if not (kind or profile):
+        return []
+    cluster, node = origin.hex(), announcement.key.hex()
+    if kind and not node:
+        return [Event(kind, cluster, other=announcement.other.hex())]
+    peer = Peer(node, profile.address, dict(profile.tags)) if profile else None
+    reason = _REASONS[profile.banned] if profile and kind == "failed" else None
+    events = [Event(kind, cluster, node, peer=peer, reason=reason)] if kind else []
+    if profile and profile.changed:
+        events.append(Event("updated", cluster, node, peer=peer))
+    return events

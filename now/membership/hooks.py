@@ -27,10 +27,14 @@ class SignedItems(Protocol):
     def add(self, item: Any, data: bytes) -> None:
         """The signer has sent this item, encoded as `data`."""
 
+    def has_work(self) -> bool:
+        """Whether a block is called for. Every member asks this often, and proposers `ready`."""
+
     def ready(self) -> list[bytes]:
         """The items to propose."""
 
-    def is_genuine(self, item: Any, data: bytes) -> bool: ...
+    def is_genuine(self, item: Any, data: bytes) -> bool | None:
+        """None if this node cannot tell yet."""
 
     def on_commit(self, item: Any) -> None: ...
 
@@ -76,6 +80,9 @@ class Listener(Protocol):
 
     def is_behind(self, record: Member) -> bool:
         """Whether this node has had broadcasts committed that the record does not count."""
+
+    def is_needed(self) -> bool:
+        """Whether this node, which is leaving, holds something that it has yet to hand on."""
 
     def has_delivered(self, batch_id: BatchId) -> bool: ...
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from now.cluster.handover import AskSnapshot, Snapshot
 from now.cluster.roster_store import Ending, RosterStore
 from now.machine.join import Join
-from now.machine.records import MAX_ATTEMPT, NO_ID, BatchId, Incarnation, Member, Rank
+from now.machine.records import MAX_ATTEMPT, NO_ID, BatchId, Incarnation, Member, Rank, Tags
 from now.machine.state import State
 from now.membership.bootstrap import Bootstrap
 from now.membership.queues import Queued, Reports
@@ -67,6 +67,7 @@ class Joiner:
         seeds: list[str],
         announced: Callable[[], int],
         last_sent: Callable[[], tuple[int, BatchId | None]],
+        record: Callable[[], Member | None],
         on_change: Callable[[Roster | None], None],
     ) -> None:
         """`on_change` is told the roster that seated this node, or None if a search has ended.
@@ -74,6 +75,8 @@ class Joiner:
         `announced` gives this key's greatest attempt that the network has lately heard of.
         """
         self.attempt = 0
+        self.tags: Tags = ()
+        """Those that this node wants its record to have."""
         self.nonce = ctx.dice.token(ID_SIZE)
         self.bootstrap = Bootstrap(ctx, roster_store, replicas, seeds, self._ask)
         self._ctx = ctx
@@ -81,6 +84,7 @@ class Joiner:
         self._replicas = replicas
         self._announced = announced
         self._last_sent = last_sent
+        self._record = record
         self._on_change = on_change
         self._leads: dict[Rank, _Lead] = {}
         self._reached: deque[Rank] = deque(maxlen=_RANKS_KEPT)
@@ -268,7 +272,9 @@ class Joiner:
         # A batch that is stuck in a dead cluster must not keep its sender out for ever.
         last = last if self._failures < 2 else None
         self._failures += 1
-        self._request = Join(key, address, self.attempt, self.nonce, seq, last)
+        record = self._record()
+        changed = record is not None and (record.address, record.tags) != (address, self.tags)
+        self._request = Join(key, address, self.attempt, self.nonce, seq, last, self.tags, changed)
         self._awaited = Incarnation(self.attempt, NO_ID, 0), 0
         self._referrer, self._since = cluster, self._ctx.now
         self._ctx.soon(lambda: self._on_change(None))  # Bootstrap may have given up replicas.

@@ -117,7 +117,14 @@ class Lifecycle:
         self.roll_calls = RollCalls(ctx, listener.clusters)
         announced = partial(self.admissions.attempt, ctx.key)
         self.joiner = Joiner(
-            ctx, roster_store, self.replicas, seeds, announced, listener.last_sent, self._on_search
+            ctx,
+            roster_store,
+            self.replicas,
+            seeds,
+            announced,
+            listener.last_sent,
+            lambda: self.record,
+            self._on_search,
         )
         self._restarted = False
         self._founding: Founding | None = None
@@ -170,6 +177,12 @@ class Lifecycle:
             self._roster_store.trust(state.roster)
         self.joiner.bootstrap.start(Mode.RETURNING)
         self._enter(self._next_stage())
+
+    def give_up(self, replica: Replica) -> None:
+        """Stop serving a cluster that the authority has replaced."""
+        self.replicas.give_up(replica)
+        self._ctx.persist(replica.roster.epoch_id, None)  # Or a restart would take it up again.
+        self._review()
 
     def leave(self) -> None:
         """Give up every seat. Calling this again changes nothing."""
@@ -409,7 +422,8 @@ class Lifecycle:
     def _await_handover(self) -> None:
         """The node has left once it has served its successors for long enough."""
         ctx = self._ctx
-        at = None if self.joiner.searching else self.replicas.handed_over_at()
+        needed = self.joiner.searching or self._listener.is_needed()
+        at = None if needed else self.replicas.handed_over_at()
         if at is not None and ctx.now >= at + ctx.timing.farewell:
             self._enter(Stage.LEFT)
         else:

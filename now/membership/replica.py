@@ -15,7 +15,7 @@ from now.machine.contacts import RosterUpdate
 from now.machine.effects import Effects
 from now.machine.join import Join
 from now.machine.leave import Evict, Leave
-from now.machine.records import BatchId
+from now.machine.records import MAX_TAG_BYTES, BatchId, tag_bytes
 from now.machine.snapshot import VERSION
 from now.machine.state import State
 from now.machine.transition import Outcome, Upgrade
@@ -203,6 +203,8 @@ class Replica:
             queue.add(item, request.item)
         elif not isinstance(item, Join | Leave) or item.key != sender:
             self._ctx.blame(sender, "made a request that is not its own")
+        elif isinstance(item, Join) and tag_bytes(item.tags) > MAX_TAG_BYTES:
+            self._ctx.blame(sender, "asked to join with tags that are too large")
         elif isinstance(item, Join) and item.last and not self._services.has_delivered(item.last):
             # Its last broadcast must be delivered first, or later ones could wait for a batch that
             # does not exist. An honest node asks again.
@@ -238,13 +240,17 @@ class Replica:
 
     def has_work(self) -> bool:
         own = self.state.legacy or exchange.wants_block(self.state) or self.detector.wants_block
-        return own or bool(self._ready()) or self._has_handovers()
+        signed = (queue.has_work() for queue in self._signed.values())
+        return own or any(signed) or bool(self._unsigned()) or self._has_handovers()
 
     def propose(self) -> list[bytes]:
         if self.state.legacy:
             return [_UPGRADE]
         handovers = [items.encode(each) for chain in self._unlogged_handovers() for each in chain]
-        return handovers + self._ready()
+        signed = [data for queue in self._signed.values() for data in queue.ready()]
+        # A member's item goes before the swap that would move the member, unless it crowds it out.
+        small = sum(map(len, signed)) <= MAX_POST_BYTES
+        return handovers + (signed + self._unsigned() if small else self._unsigned() + signed)
 
     def validate(self, block: tuple[bytes, ...]) -> bool | None:
         """Whether every item is genuine, applies as the block begins, and is no repeat.
@@ -259,7 +265,8 @@ class Replica:
             item = items.decode(data)
             if queue := self._signed.get(type(item)):
                 signer = type(item), queue.signer(item)
-                genuine = queue.is_genuine(item, data) and signer not in signers
+                proved = signer not in signers and queue.is_genuine(item, data)
+                genuine, verdict = proved is not False, verdict and proved
                 signers.add(signer)
             elif isinstance(item, Evict):
                 genuine = self.detector.proves(item)
@@ -324,14 +331,10 @@ class Replica:
     def applicable(self, item: object) -> bool:
         return transition.applicable(self.state, item)
 
-    def _ready(self) -> list[bytes]:
+    def _unsigned(self) -> list[bytes]:
         evictions = [items.encode(e) for e in self.detector.evictions() if self.applicable(e)]
-        signed = [data for queue in self._signed.values() for data in queue.ready()]
-        # A member's item goes before the swap that would move the member, unless it crowds it out.
-        small = sum(map(len, signed)) <= MAX_POST_BYTES
         # The block after an exchange gives away the room, so it takes each leave that is ready.
-        others = evictions + self.mempool.ready(gather=not exchange.wants_block(self.state))
-        return signed + others if small else others + signed
+        return evictions + self.mempool.ready(gather=not exchange.wants_block(self.state))
 
     # The rosters of contacts.
 

@@ -1,8 +1,8 @@
-"""The calls of a `Node` besides broadcast: sampling, agreement and aggregation."""
+"""The calls of a `Node` besides broadcast. Those of the store are in `kv` and `lock`."""
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, overload
 
 from now.apps.aggregate.app import AggregateApp
@@ -17,18 +17,27 @@ from now.apps.aggregate.records import (
     Terms,
 )
 from now.apps.aggregate.result import METHODS, Aggregate, MethodName
-from now.apps.agree.app import AgreeApp
+from now.apps.agree.app import NO_ARBITER, AgreeApp
 from now.apps.agree.records import MAX_VALUE, Subject
 from now.apps.direct.app import DirectApp
+from now.apps.members.app import Members, MembersApp
+from now.apps.recovery.app import Options, Planned, RecoveryApp
+from now.apps.recovery.plan import Salvaged
+from now.apps.recovery.state import Recovery, sign
 from now.apps.registry import Apps
 from now.apps.sample.app import MAX_SAMPLES, SampleApp
-from now.apps.sample.peer import Peer
+from now.apps.store.app import StoreApp
+from now.apps.tags.app import TagsApp
+from now.config.config import check_tags
 from now.core import Status
 from now.errors import Error, LimitError, Stopped
 from now.node.deadline import within
-from now.node.send_queue import check_payload, check_text, check_topic
-from now.runtime.notes import Answer
+from now.node.kv import KeyValueStore, check_key
+from now.node.lock import Lock
+from now.node.send_queue import check_integer, check_payload, check_text, check_topic
+from now.runtime.notes import Answer, Peer
 from now.runtime.wire import MAX_NAME
+from transport import Authority
 from transport.address import Address
 
 _MAX_CONTRIBUTIONS = 65_536
@@ -39,6 +48,8 @@ class Calls(ABC):
 
     def __init__(self) -> None:
         self._contributions: dict[str, Contribution] = {}
+        self.kv = KeyValueStore(self._call_store, self._check_not_ended)
+        """The store that the whole network shares."""
         self._answers: dict[int, asyncio.Future[object]] = {}
 
     @abstractmethod
@@ -51,9 +62,39 @@ class Calls(ABC):
     @abstractmethod
     def _check_not_ended(self) -> None: ...
 
+    async def members(
+        self, tags: Mapping[str, str] | None = None, *, timeout: float | None = None
+    ) -> Members:
+        """Every live member, this node too. With `tags`, those that have all of them.
+
+        The first call asks every cluster. Later ones cost no messages.
+        """
+        wanted = _checked_tags({} if tags is None else tags)
+        everyone: Members = await self._call(
+            lambda apps: apps[MembersApp].members(),
+            timeout,
+            "the list is not complete",
+            "every cluster to answer, or to be found dormant",
+        )
+        peers = (peer for peer in everyone if all(peer.tags.get(k) == v for k, v in wanted))
+        return Members(peers, everyone.complete)
+
+    async def set_tags(self, tags: Mapping[str, str], *, timeout: float | None = None) -> None:
+        """Replace this node's tags, and return once its cluster has committed them.
+
+        After a time-out or a cancellation the node goes on asking for them.
+        """
+        checked = _checked_tags(tags)
+        await self._call(
+            lambda apps: apps[TagsApp].set(checked),
+            timeout,
+            "the tags are not committed, though they will be",
+            "its cluster",
+        )
+
     async def sample(self, count: int = 1, *, timeout: float | None = None) -> list[Peer]:
         """Independent, uniform picks among all members. They may repeat, and include this node."""
-        _check_integer("count", count, 0, MAX_SAMPLES)
+        check_integer("count", count, 0, MAX_SAMPLES)
         peers: list[Peer] = await self._call(
             lambda apps: apps[SampleApp].sample(count), timeout, "the sample is not complete"
         )
@@ -129,7 +170,7 @@ class Calls(ABC):
         A private value is left out of every method but `private`.
         """
         check_text("name", name, MAX_NAME)
-        _check_integer("value", value, MIN_INPUT, MAX_INPUT)
+        check_integer("value", value, MIN_INPUT, MAX_INPUT)
         if not isinstance(private, bool):
             raise TypeError(f"private is bool, not {type(private).__name__}")
         self._check_not_ended()
@@ -156,6 +197,54 @@ class Calls(ABC):
             lambda apps: apps[AggregateApp].aggregate(terms), timeout, f"{name!r} has no result"
         )
         return result
+
+    def lock(self, name: str, *, timeout: float | None = None) -> Lock:
+        """For `async with`, which waits its turn, for `timeout` at most."""
+        check_key(name, "lock's name")
+        return Lock(self._apps, self._call_store, self.kv._waits, name, timeout)
+
+    async def recover(
+        self,
+        authority: Authority,
+        *,
+        trust: Collection[str] = (),
+        discard: bool = False,
+        force: bool = False,
+        timeout: float | None = None,
+    ) -> Salvaged:
+        """Replace an arbiter that is gone for good, from what the running nodes still have.
+
+        A copy is believed if more than `f` nodes have it, or one whose id starts with any of
+        `trust`. If there is a later one that is not, this raises, unless it is to `discard` that.
+        """
+        async with within(timeout, lambda: "the recovery is not over, and may yet take effect"):
+            plan, report = await self._plan_recovery(Options(trust, discard, force), None)
+            await self._submit_recovery(sign(authority, plan), None)
+        return report
+
+    async def _plan_recovery(self, options: Options, timeout: float | None) -> Planned:
+        planned: Planned = await self._call(
+            lambda apps: apps[RecoveryApp].prepare(options),
+            timeout,
+            "there is no plan",
+            "every cluster to answer, or to be found dormant",
+        )
+        return planned
+
+    async def _submit_recovery(self, recovery: Recovery, timeout: float | None) -> None:
+        failure = "the recovery has not taken effect, though it may yet"
+        await self._call(lambda apps: apps[RecoveryApp].submit(recovery), timeout, failure)
+        await self.kv.get("any key", timeout=timeout)  # Until the new arbiter has the copy.
+
+    async def _call_store(
+        self, begin: Callable[[StoreApp], int], timeout: float | None, failure: str
+    ) -> Any:
+        def checked(apps: Apps) -> int:
+            if apps.context.current and apps.context.arbiter is None:
+                raise Error(NO_ARBITER)
+            return begin(apps[StoreApp])
+
+        return await self._call(checked, timeout, failure, "the arbiter cluster")
 
     async def _call(
         self,
@@ -193,9 +282,9 @@ class Calls(ABC):
 
 def _terms(name: str, low: int, high: int, method: MethodName, r: int) -> Terms:
     check_text("name", name, MAX_NAME)
-    _check_integer("low", low, MIN_INPUT, MAX_INPUT)
-    _check_integer("high", high, low, MAX_INPUT)
-    _check_integer("r", r, MIN_R, MAX_R)
+    check_integer("low", low, MIN_INPUT, MAX_INPUT)
+    check_integer("high", high, low, MAX_INPUT)
+    check_integer("r", r, MIN_R, MAX_R)
     if method not in METHODS:
         raise LimitError(f"method is one of {', '.join(METHODS)}, not {method!r}")
     kind = Method(METHODS.index(method))
@@ -207,12 +296,17 @@ def _terms(name: str, low: int, high: int, method: MethodName, r: int) -> Terms:
     return Terms(name, kind, low, high, r if kind == Method.ESTIMATE else 0)
 
 
-def _check_integer(what: str, number: int, low: int, high: int) -> None:
-    if not isinstance(number, int) or isinstance(number, bool):
-        raise TypeError(f"{what} is int, not {type(number).__name__}")
-    if not low <= number <= high:
-        shown = number if number.bit_length() < 256 else "a number this large"
-        raise LimitError(f"{what} must be from {low} to {high}, not {shown}")
+def _checked_tags(tags: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
+    if not isinstance(tags, Mapping):
+        raise TypeError(f"tags are a mapping, not {type(tags).__name__}")
+    for text in (*tags, *tags.values()):
+        if not isinstance(text, str):
+            raise TypeError(f"the names and values of tags are str, not {type(text).__name__}")
+    try:
+        check_tags(tags)
+    except ValueError as error:
+        raise LimitError(f"tags: {error}") from None
+    return tuple(sorted(tags.items()))
 
 
 def _check_value(value: object, kind: Any) -> None:

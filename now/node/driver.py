@@ -113,9 +113,7 @@ class Driver:
         self._inbox.serve(lambda peer, data: core.receive(clock(), peer, data), _TURN_SECONDS)
         running.before_flush()
         output = core.flush(clock())
-        if store.pending:
-            output = output._replace(notes=[*store.pending, *output.notes])
-        elif not output.writes:
+        if not output.writes and store.pending is None:
             self._end_turn(output, running)
             return
         # Nobody may hear of what depends on these writes until they are durable. Packets and calls

@@ -44,8 +44,5 @@ class Meters:
                 case Missed():
                     self.missed += note.broadcasts
                 case Event():
-                    self.on_event(note)
-
-    def on_event(self, event: Event) -> None:
-        self.events[event.kind] += 1
-        self.recent.append((time.time(), event))
+                    self.events[note.kind] += 1
+                    self.recent.append((time.time(), note))

@@ -4,13 +4,14 @@ import asyncio
 import contextlib
 import os
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Self
 
 from now.apps.aggregate.app import AggregateApp
 from now.apps.aggregate.result import Aggregate
 from now.apps.registry import Apps
+from now.apps.streams.app import StreamsApp
 from now.apps.tags.app import TagsApp
 from now.config.config import Config, admission_of, params_of
 from now.core import Core, Output, Status
@@ -21,8 +22,9 @@ from now.node.driver import Driver, clock
 from now.node.log import FaultLog, log
 from now.node.meters import Meters
 from now.node.send_queue import SendQueue, check_payload, check_topic
-from now.node.subscription import Feed, Subscription
-from now.runtime.notes import Answer, Broadcasts, Event, Message, Missed, Sent
+from now.node.streams import Streams
+from now.node.subscription import Subscription
+from now.runtime.notes import Answer, Event, Message, Missed, Sent
 from now.storage.store import Store, Stored
 from transport import Revocation, TcpTransport, Transport
 
@@ -45,9 +47,7 @@ class Node(Calls):
         transport = self._make_transport(config.listen)
         self._driver = Driver(transport, self._store, config.max_inbound_bytes)
         self._send_queue = SendQueue(config.max_unsent_bytes)
-        self._messages = Feed[Message](config.max_unread, config.max_unread_bytes)
-        self._events = Feed[Event](config.max_unread, config.max_unread_bytes)
-        self._aggregates = Feed[Aggregate](config.max_unread, config.max_unread_bytes)
+        self._streams = Streams(config)
         self._core: Core | None = None
         self._task: asyncio.Task[None] | None = None
         self._state = "joining"
@@ -71,6 +71,11 @@ class Node(Calls):
     @property
     def id(self) -> str:
         return self._config.identity.id
+
+    @property
+    def tags(self) -> Mapping[str, str]:
+        """Those of its configuration, or of the last `set_tags`."""
+        return dict(self._core.apps[TagsApp].tags if self._core else self._config.tags)
 
     async def start(self, *, timeout: float | None = None) -> None:
         """Return once the node is a member. If this fails or is cancelled, the node is stopped."""
@@ -178,24 +183,27 @@ class Node(Calls):
         if not self._core.is_banned(revocation.key) or self._failed:
             self._check_not_ended()
 
-    def subscribe(self, topic: str = "") -> Subscription[Message]:
-        """The messages on exactly this topic from now on. It may be called before `start`.
+    def subscribe(
+        self, topic: str = "", *, after: str | None = None, prefix: bool = False
+    ) -> Subscription[Message]:
+        """The messages on this topic, or with `prefix` on all that start with it, from now on.
 
-        After a restart, the first subscription to a topic also gets what came during `start`.
+        With `after`, it gives all that followed that cursor. It may be called before `start`. After
+        a restart, the first subscription to a topic also gets what came during `start`.
         """
         check_topic(topic)
         self._check_not_ended()
-        return self._messages.subscribe(topic)
+        return self._streams.subscribe(topic, after, prefix)
 
-    def events(self) -> Subscription[Event]:
-        """The changes of membership from now on. It may be called before `start`."""
+    def events(self, *, after: str | None = None) -> Subscription[Event]:
+        """The changes of membership from now on, or `after` a cursor. It may precede `start`."""
         self._check_not_ended()
-        return self._events.subscribe()
+        return self._streams.follow_events(after)
 
     def aggregates(self) -> Subscription[Aggregate]:
         """The result of every `aggregate` from now on, whoever asked for it."""
         self._check_not_ended()
-        return self._aggregates.subscribe()
+        return self._streams.aggregates.subscribe()
 
     def _apps(self) -> Apps:
         self._running_task()
@@ -233,11 +241,11 @@ class Node(Calls):
             timing=config.timing,
             entropy=os.urandom(32),
         )
-        core.apps[TagsApp].tags = tuple(sorted(config.tags.items()))
+        core.apps[TagsApp].configure(tuple(sorted(config.tags.items())))
         core.apps[AggregateApp].member.contributions = self._contributions
         if recovered.entries:
-            self._messages.keep()
-            self._events.keep()
+            self._streams.messages.keep()
+            self._streams.events.keep()
         self._log.info("listening", id=self.id, address=address, resuming=bool(recovered.entries))
         self._task = asyncio.create_task(self._run(core, recovered), name=f"now-node-{self.id[:8]}")
 
@@ -253,8 +261,8 @@ class Node(Calls):
             if not self._start_over.is_set() and (waiting_for := self.status().waiting_for):
                 self._log.warning("not a member yet", waiting_for=waiting_for)
         self._check_not_ended()
-        self._messages.stop_keeping(self._config.timing.retention)
-        self._events.stop_keeping(self._config.timing.retention)
+        self._streams.messages.stop_keeping(self._config.timing.retention)
+        self._streams.events.stop_keeping(self._config.timing.retention)
 
     async def _run(self, core: Core, recovered: Stored) -> None:
         try:
@@ -277,6 +285,10 @@ class Node(Calls):
     def _begin(self, core: Core, recovered: Stored) -> None:
         if recovered.entries:
             core.restore(recovered.entries)
+        if isinstance(pending := self._store.pending, int):
+            core.apps[StreamsApp].deliver_again(pending)
+        for note in pending if isinstance(pending, list) else ():
+            core.apps.context.note(note)
         if recovered.founder:
             core.found(clock(), params_of(self._config), self._config.certificate)
         else:
@@ -298,8 +310,7 @@ class Node(Calls):
         self._abandon_calls()
         for banned in self._revocations:
             banned.set()
-        for feed in (self._messages, self._events, self._aggregates):
-            feed.end(self._end if self._failed or self._banned else None)
+        self._streams.end(self._end if self._failed or self._banned else None)
         try:
             await self._driver.transport.close()
         finally:
@@ -312,35 +323,26 @@ class Node(Calls):
 
     def _take(self, core: Core, output: Output) -> None:
         self._meters.on_turn(output, core.blocks)
+        if self._streams.app is None:
+            self._streams.open(core.apps[StreamsApp], output.notes)
         for note in output.notes:
+            self._streams.publish(note)
             match note:
-                case Broadcasts():
-                    self._messages.publish_all(note, note.topic, [*map(len, note.payloads)])
-                case Message():
-                    self._messages.publish(note, note.topic, len(note.payload))
                 case Sent():
                     self._send_queue.settle(note)
                     if self._send_queue.waiting:
                         self._driver.wake()
-                case Event():
-                    if note.node == self.id:
-                        self._log.info(note.kind, cluster=note.cluster)
-                    self._events.publish(note)
+                case Event() if note.node == self.id:
+                    self._log.info(note.kind, cluster=note.cluster)
                 case Answer():
                     self._on_answer(note)
-                case Aggregate():
-                    self._aggregates.publish(note)
                 case Missed():
                     self._log.warning("fell behind the network", missed=note.broadcasts)
-                    self._messages.miss(note.broadcasts)
-                    self._events.miss(note.broadcasts)
-                    self._aggregates.miss(note.broadcasts)
         for fault in output.faults:
             if self._faults.record(clock(), fault):
                 cluster = core.status().cluster or ""
-                event = Event("misbehaved", cluster, fault.peer.hex(), self.id)
-                self._meters.on_event(event)
-                self._events.publish(event)
+                core.apps.context.note(Event("misbehaved", cluster, fault.peer.hex(), self.id))
+                self._driver.wake()
         for banned, key in self._revocations.items():
             if core.is_banned(key):
                 banned.set()

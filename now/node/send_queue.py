@@ -89,3 +89,11 @@ def check_payload(payload: bytes) -> None:
         raise LimitError(
             f"a payload is at most {MAX_PAYLOAD} bytes, not {len(payload)}; send it in parts"
         )
+
+
+def check_integer(what: str, number: int, low: int, high: int) -> None:
+    if not isinstance(number, int) or isinstance(number, bool):
+        raise TypeError(f"{what} is int, not {type(number).__name__}")
+    if not low <= number <= high:
+        shown = number if number.bit_length() < 256 else "a number this large"
+        raise LimitError(f"{what} must be from {low} to {high}, not {shown}")

@@ -85,7 +85,7 @@ class Workload:
         world.run(_STEP)
 
     def _set_inputs(self, host: Host) -> None:
-        host.core.apps[TagsApp].tags = (("address", host.address),)
+        host.core.apps[TagsApp].configure((("address", host.address),))
         self.run.applications.contribute(host)
 
     def _churn(self) -> None:

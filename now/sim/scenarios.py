@@ -19,6 +19,7 @@ from now.sim.faulty import Faulty
 from now.sim.hostile import Hostile
 from now.sim.outages import Outages
 from now.sim.run import Run
+from now.sim.store import StoreWorkload
 from now.sim.twins import Twins
 from now.sim.world import Host, World
 
@@ -142,13 +143,16 @@ class Polynomial:
         return staying != target
 
 
-SCENARIOS: dict[str, type[Churn | Polynomial | Hostile | Workload | Twins | Outages]] = {
+SCENARIOS: dict[
+    str, type[Churn | Polynomial | Hostile | Workload | Twins | Outages | StoreWorkload]
+] = {
     "churn": Churn,
     "polynomial": Polynomial,
     "hostile": Hostile,
     "applications": Workload,
     "twins": Twins,
     "outages": Outages,
+    "store": StoreWorkload,
 }
 
 
@@ -164,7 +168,7 @@ def simulate(
     kind = SCENARIOS[scenario]
     if not behaviour:
         player = kind(seed, nodes, cluster_size)
-    elif issubclass(kind, Hostile | Workload):
+    elif issubclass(kind, Hostile | Workload | StoreWorkload):
         player = kind(seed, nodes, cluster_size, behaviour)
     else:
         raise ValueError(f"the {scenario} scenario takes no behaviour")

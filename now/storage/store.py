@@ -38,8 +38,8 @@ class Store:
     def __init__(self, config: Config, log: BoundLogger, *, sync: bool = True) -> None:
         self.port = 0
         """Where the node last listened. A change is stored with the next commit."""
-        self.pending: list[Note] = []
-        """Notes that a crash has kept from the application. They belong with the next commit."""
+        self.pending: pending.Pending = None
+        """What a crash has kept from the application. It belongs with the next commit."""
         self._founder = founders_of(config) > 0
         self._data_dir = DataDir(config, log, sync=sync) if config.directory else None
         self._thread = StoreThread() if self._data_dir and sync else None
@@ -72,7 +72,7 @@ class Store:
                 raise error
             data_dir.confirm()
 
-        statements, self.pending = data_dir.prepare(writes, self.port, pending.encode(notes)), []
+        statements, self.pending = data_dir.prepare(writes, self.port, pending.encode(notes)), None
         write = partial(data_dir.write, statements)
         self._submit(write, lambda _, error: on_done(partial(confirm, error)))
 

@@ -3,11 +3,12 @@
 import asyncio
 import itertools
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
+from now.apps.recovery.plan import Salvaged
 from now.config.config import Config
 from now.errors import ConfigError, Error
 from now.node.deadline import within
@@ -23,12 +24,15 @@ from transport import MemoryNetwork
 _PATIENCE_SECONDS = 120
 _POLL_SECONDS = 0.05
 
+Tags = Mapping[str, str] | Sequence[Mapping[str, str]] | Callable[[int], Mapping[str, str]]
+
 
 class Testnet:
     """Real nodes that found a network among themselves. The block starts once it is settled.
 
     `nodes` counts the founders, among them the `faulty`, which maps a behaviour to how many have
-    it. The harness hands out certificates and seeds, and decides nothing else for the nodes.
+    it. `tags` are the same for all, a list of each one's, or a function of a node's number. The
+    harness hands out certificates and seeds, and decides nothing else for the nodes.
     """
 
     __test__ = False  # pytest would collect the class for its name.
@@ -43,10 +47,12 @@ class Testnet:
         cascade: bool = False,
         timing: Timing | None = None,
         exchange: Exchange = "grouped",
+        tags: Tags = (),
     ) -> None:
         if transport not in ("memory", "tcp"):
             raise ConfigError(f'transport must be "memory" or "tcp", not {transport!r}')
         self._behaviours = founder_behaviours(nodes, faulty or {})
+        self._tags = _for_each(tags, nodes)
         self._params = Params(cluster_size, cascade, exchange=exchange)
         self._registrar = Registrar(self._params, timing or Timing())
         self._memory = MemoryNetwork() if transport == "memory" else None
@@ -85,15 +91,17 @@ class Testnet:
         """The ids of the faulty nodes, whether or not they have been expelled."""
         return [node.id for node in self._hosted.values() if not node.honest]
 
-    async def add(self, count: int = 1, *, timeout: float | None = _PATIENCE_SECONDS) -> list[Node]:
+    async def add(
+        self, count: int = 1, *, timeout: float | None = _PATIENCE_SECONDS, tags: Tags = ()
+    ) -> list[Node]:
         """Start honest nodes that join all at once, and return them when they are members."""
         if not (seeds := self._seeds(side=0)):
             raise Error("the testnet has no honest member to join through; is it running?")
         self._make_room(count)
         added: list[HostedNode] = []
         try:
-            for _ in range(count):
-                added.append(self._host(self._registrar.enrol(seeds)))
+            for own in _for_each(tags, count):
+                added.append(self._host(replace(self._registrar.enrol(seeds), tags=own)))
                 await added[-1].launch()
             async with within(timeout, lambda: f"not all have joined: {summary(self._problems())}"):
                 for node in added:
@@ -137,6 +145,13 @@ class Testnet:
             raise Error("the testnet has no other honest member to hand the revocation to")
         await others[0].revoke(self._registrar.revoke(target.config.identity.key), timeout=timeout)
 
+    async def recover(self, via: Node | None = None, **options: Any) -> Salvaged:
+        """Have the authority replace the arbiter, as `Node.recover` does with these options."""
+        if (node := via or next(iter(self._members(side=0) or self.nodes), None)) is None:
+            raise Error("the testnet has no honest node to recover through; is it running?")
+        options.setdefault("timeout", _PATIENCE_SECONDS)
+        return await node.recover(self._registrar.authority, **options)
+
     def partition(self, nodes: Iterable[Node]) -> None:
         """Lose every packet between these nodes and the others, until `heal`.
 
@@ -155,7 +170,8 @@ class Testnet:
         await wait_until_clear(self._problems, timeout, _POLL_SECONDS)
 
     async def _start_founder(self, founder: Founder) -> str:
-        return await self._host(founder.config, founder.behaviour).launch()
+        config = replace(founder.config, tags=self._tags[founder.number])
+        return await self._host(config, founder.behaviour).launch()
 
     def _host(self, config: Config, behaviour: str | None = None) -> HostedNode:
         if self._disk is None:
@@ -207,6 +223,16 @@ class Testnet:
             *(f"node {n.id[:8]} is banned, and still runs" for n in honest if n.id in banned),
             *unsettled([node.status() for node in honest], faulty, self._params),
         ]
+
+
+def _for_each(tags: Tags, count: int) -> list[Mapping[str, str]]:
+    if isinstance(tags, Mapping):
+        return [tags] * count
+    if callable(tags):
+        return [tags(number) for number in range(count)]
+    if len(tags) > count:
+        raise ConfigError(f"tags has {len(tags)} entries, for {count} nodes")
+    return [*tags, *[{}] * (count - len(tags))]
 
 
 async def _crash(nodes: Iterable[HostedNode]) -> None:

@@ -16,11 +16,11 @@ class Registrar:
     def __init__(self, params: Params, timing: Timing, authority: Authority | None = None) -> None:
         self._params = params
         self._timing = timing
-        self._authority = authority or Authority.generate()
+        self.authority = authority or Authority.generate()
         self._random = random.Random()
 
     def revoke(self, key: bytes) -> Revocation:
-        return self._authority.revoke(key)
+        return self.authority.revoke(key)
 
     def seeds(self, honest: Sequence[str]) -> list[str]:
         return self._random.sample(honest, min(_SEEDS, len(honest)))
@@ -30,8 +30,8 @@ class Registrar:
         identity = Identity.generate()
         return Config(
             identity=identity,
-            authority=self._authority.identity.id,
-            certificate=self._authority.admit(identity.key, founder=founder, founders=founders),
+            authority=self.authority.identity.id,
+            certificate=self.authority.admit(identity.key, founder=founder, founders=founders),
             seeds=self.seeds(honest),
             cluster_size=self._params.cluster_size,
             cascade=self._params.cascade,

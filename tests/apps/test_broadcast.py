@@ -3,6 +3,7 @@
 from now.apps.broadcast.anti_entropy import Frontier
 from now.apps.broadcast.app import BroadcastApp
 from now.apps.broadcast.submissions import Submit
+from now.runtime.notes import Journaled
 from now.runtime.settings import Timing
 from now.sim.world import NetworkConditions
 from tests.sim.clusters import members_of, rosters
@@ -66,4 +67,4 @@ class Tap:
 
     def observe(self, host, output):
         if host is self.host:
-            self.notes += output.notes
+            self.notes += [note for note in output.notes if not isinstance(note, Journaled)]

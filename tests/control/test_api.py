@@ -8,7 +8,8 @@ import re
 import subprocess
 import sys
 
-import aiohttp
+import aiohttpfrom unittest.mock import ANY
+
 import pytest
 
 import now
@@ -53,6 +54,7 @@ async def test_a_subscriber_gets_text_and_bytes_on_its_topic_alone(api):
         await api.post("/v1/broadcast", payload="", topic=topic)
         text, binary, empty = [await line(stream) for _ in range(3)]
     assert text == {
+        "cursor": ANY,
         "type": "message",
         "sender": api.node.id,
         "topic": topic,
@@ -80,6 +82,9 @@ async def test_events_are_streamed(api, joiner):
         assert await line(stream) == {
             "type": "event",
             "kind": "joined",
+            "peer": {"id": other.id, "address": other.status().address, "tags": {}},
+            "reason": None,
+            "cursor": ANY,
             "cluster": other.status().cluster,
             "node": other.id,
             "other": None,
@@ -101,9 +106,9 @@ async def test_a_stream_that_falls_behind_says_how_much_it_missed(served, founde
 
 async def test_a_client_that_hangs_up_leaves_no_subscription(api, until):
     stream = await api.http.get("/v1/messages")
-    assert api.node._messages._subscriptions()
+    assert api.node._streams.messages._subscriptions()
     stream.close()
-    await until(lambda: not api.node._messages._subscriptions())
+    await until(lambda: not api.node._streams.messages._subscriptions())
 
 
 async def test_leave_answers_and_ends_the_streams(api):
@@ -189,7 +194,7 @@ BAD = [
     ("/v1/broadcast", b'{"payload": "", "timeout": NaN}', "timeout"),
     ("/v1/broadcast", b'{"payload": "", "timeout": "5"}', "timeout: .*number"),
     ("/v1/broadcast?topic=a", b'{"payload": ""}', "no parameter"),
-    ("/v1/send", b'{"payload": "", "peer": {"id": "ab", "address": "a"}}', "peer.id.*bad address"),
+    ("/v1/send", b'{"payload": "", "peer": {"id": "xy", "address": "a"}}', "peer.id.*bad address"),
     ("/v1/sample", b'{"count": true}', "count: .*integer"),
     ("/v1/agree", b'{"name": "a", "value": 1}', "value.*boolean.*string"),
     ("/v1/agree", b'{"name": "a", "value": false, "value_base64": ""}', "exactly one"),

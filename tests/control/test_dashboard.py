@@ -34,7 +34,7 @@ async def test_the_view_is_what_the_nodes_say(api, served, joiner, until, monkey
     monkeypatch.setattr(dashboard, "_FRESH_SECONDS", 0)
     liar = await served(joiner(api.node.status().address))
     await liar.node.start()
-    liar.node._meters.on_event(now.Event("failed", "made up", api.node.id))
+    liar.node._meters.recent.append((2e9, now.Event("failed", "made up", api.node.id)))
     await until(lambda: api.node._meters.recent)
     entries = [Entry("n0", api.url, api.token), Entry("n1", liar.url, liar.token, "forge")]
 

@@ -7,9 +7,12 @@ import re
 import shutil
 from pathlib import Path
 
+import jsonschema
+import openapi_spec_validator
 import pytest
 
 import now
+from now.apps.store.app import StoreApp
 from now.config import files
 from now.control import site
 from now.control.api import Api
@@ -40,7 +43,38 @@ def test_every_route_has_an_example(founder):
     app = site.application("x" * 16)
     Api(founder()).install(app)
     routes = {each.canonical for each in app.router.resources() if "/v1/" in each.canonical}
-    assert routes == {path for command, _ in EXAMPLES for path in re.findall(r"/v1/\w+", command)}
+    shown = {path for command, _ in EXAMPLES for path in re.findall(r"/v1/[\w/]+", command)}
+    assert routes == shown | {"/v1/openapi.json"}
+
+
+def check_against(description, command, output):
+    """What a route really gave, and what the example sent it, fit the description exactly."""
+    operations = description["paths"][re.search(r"/v1/[\w/]+", command)[0]]
+    operation = operations["post" if re.search(" -d | -X POST", command) else "get"]
+
+    def check(content, value):
+        (media,) = content.values()
+        jsonschema.validate(value, media["schema"] | {"components": description["components"]})
+
+    for line in map(json.loads, output.splitlines()):
+        failed = "message" in line and "type" not in line
+        check(operation["responses"]["default" if failed else "200"]["content"], line)
+    if (body := re.search(r" -d '([^$]*)'$", command)) and '"invalid"' not in output:
+        check(operation["requestBody"]["content"], json.loads(body[1]))
+    taken = {parameter["name"] for parameter in operation.get("parameters", ())}
+    assert set(re.findall(r"[?&](\w+)=", command)) <= taken
+
+
+async def test_the_description_is_valid_and_has_just_the_routes_that_are_served(api):
+    status, description = await api.get("/v1/openapi.json")
+    assert status == 200
+    openapi_spec_validator.validate(description)
+    described = {(m.upper(), path) for path, each in description["paths"].items() for m in each}
+    for path in description["paths"]:
+        async with api.http.put(path) as refusal:
+            served = set(refusal.headers["Allow"].split(", ")) - {"HEAD"}
+        assert served == {method for method, each in described if each == path}
+    assert set(description["paths"]) == {route.path for route in Api(api.node).routes()}
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl on PATH")
@@ -63,18 +97,29 @@ async def test_the_examples_print_what_the_manual_shows(served, until):
             "PATH": os.environ["PATH"],
             "URL": api.url,
             "AUTH": f"Authorization: Bearer {api.token}",
-            "ID": others[0].id,
-            "ADDRESS": others[0].status().address,
+            "ID": others[0].id[:12],
             "REVOCATION": files.format_revocation(revocation).strip(),
         }
-        streams = {c: asyncio.create_task(run(c)) for c, _ in EXAMPLES if " -N " in c}
-        feeds = node._messages, node._events, node._aggregates
+        _, description = await api.get("/v1/openapi.json")
+        for schema in description["components"]["schemas"].values():
+            schema["additionalProperties"] = False
+        (lock,) = (command for command, _ in EXAMPLES if "/v1/lock" in command)
+        streams = {c: asyncio.create_task(run(c)) for c, _ in EXAMPLES if " -N " in c and c != lock}
+        feeds = node._streams._feeds()
         await until(lambda: all(feed._subscriptions() for feed in feeds))
         votes = asyncio.gather(*(other.agree("upgrade", True) for other in others))
 
         calls = [example for example in EXAMPLES if example[0] not in streams]
         for command, shown in sorted(calls, key=lambda example: "/v1/leave" in example[0]):
+            if command == lock:
+                streams[lock] = asyncio.create_task(run(lock))
+                await until(lambda: node._core.apps[StoreApp]._held)
+                continue
             output = await run(command)
+            if "/v1/" in command:
+                check_against(description, command, output)
+            if "/v1/members" in command:
+                await node.set_tags({})  # The later examples show a node without any.
             if "/v1/revoke" in command:
                 assert await api.post("/v1/revoke", revocation=bare) == (200, {})
             if shown.startswith("{"):
@@ -89,3 +134,4 @@ async def test_the_examples_print_what_the_manual_shows(served, until):
         for command, stream in streams.items():
             shown, lines = json.loads(dict(EXAMPLES)[command]), (await stream).splitlines()
             assert any(alike(shown, json.loads(line)) for line in lines), (command, lines)
+            check_against(description, command, await stream)

@@ -62,9 +62,9 @@ async def test_a_nodes_page(page, served, founder, joiner):
     await expect(figure(page, "state")).to_have_text("stalled")
     await expect(page.locator("#warning")).to_contain_text("a quorum")
 
-    await page.route("**/page/view", lambda route: route.abort())
+    await page.route("**/page/view*", lambda route: route.abort())
     await expect(page.locator("#link")).to_contain_text("no answer")
-    await page.unroute("**/page/view")
+    await page.unroute("**/page/view*")
     await expect(page.locator("#link")).to_have_text("live")
 
 

@@ -14,18 +14,23 @@ def lines_of(name):
     return result.stdout.splitlines()
 
 
-def test_every_instance_takes_the_operators_settings_alone():
+def test_every_instance_has_the_same_settings_and_so_has_a_late_joiner():
     settings = [line.split(" ", 1)[1] for line in lines_of("config_service.py")]
-    assert settings == ["{'version': 2, 'log_level': 'debug'}"] * 8
+    assert settings == ["{'log_level': 'debug', 'workers': 8}"] * 9
 
 
 def test_a_new_leader_follows_one_that_left():
-    terms = [
-        re.match(r"term (\d): all (\d) nodes follow (\w+)", line).groups()
+    first, second = (
+        re.match(r"token (\d+): all 7 nodes follow (\w+)", line).groups()
         for line in lines_of("leader_election.py")
-    ]
-    assert [term[:2] for term in terms] == [("1", "6"), ("2", "5")]
-    assert terms[0][2] != terms[1][2]
+    )
+    assert int(first[0]) < int(second[0])
+    assert first[1] != second[1]
+
+
+def test_the_balancer_follows_the_web_nodes():
+    lines = lines_of("service_discovery.py")
+    assert ["".join(re.findall(r"//(\w)", line)) for line in lines] == ["ab", "abc", "bc", "c"]
 
 
 def test_the_private_average():

@@ -18,10 +18,12 @@ import zlib
 import uvloop
 
 import now
-from now.storage import pending
+from now.apps.streams.app import StreamsApp
+from now.runtime.notes import Broadcasts
 from now.storage.data_dir import DataDir
 
 PAYLOAD_BYTES = 256
+HANDING = []
 
 
 def tell(*fields):
@@ -39,11 +41,17 @@ def fingerprint(payload):
     return f"{run} {number} {zlib.crc32(payload)}"
 
 
+def record(streams, notes, record=StreamsApp.record):
+    notes = record(streams, notes)
+    runs = (note if isinstance(note, Broadcasts) else [note] for note in notes)
+    HANDING[:] = [(m.sender, m.seq) for run in runs for m in run if isinstance(m, now.Message)]
+    return notes
+
+
 def confirm(data_dir, confirm=DataDir.confirm):
     """Journal the messages that are about to count as delivered, since a kill may now lose them."""
-    notes = pending.decode(data_dir._database.header.notes)
-    if names := [(note.sender, note.seq) for note in notes if isinstance(note, now.Message)]:
-        tell("handing", names)
+    if HANDING:
+        tell("handing", HANDING)
     confirm(data_dir)
 
 
@@ -116,7 +124,7 @@ async def main(directory, run):
 
 if __name__ == "__main__":
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    DataDir.confirm = confirm
+    DataDir.confirm, StreamsApp.record = confirm, record
     try:
         uvloop.run(main(sys.argv[1], int(sys.argv[2])))
     finally:

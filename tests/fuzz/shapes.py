@@ -15,6 +15,8 @@ from now.runtime.wire import items, messages
 PROTOCOL = ("apps", "membership", "machine", "cluster", "crypto", "runtime")
 """The packages of `now` that run inside a core."""
 
+_UNPACKED = r"\b(?:unpack|decoded|row_of|tree\.get)\(\s*(_?[A-Z]\w+|tuple\[.+?\]),"
+
 MESSAGES = [kind for _, kind in sorted(messages._kinds.items())]
 ITEMS = [kind for _, kind in sorted(items._kinds.items())]
 
@@ -24,8 +26,9 @@ def _packed():
     for package in PROTOCOL:
         for path in sorted(root.glob(f"now/{package}/**/[!_]*.py")):
             module = importlib.import_module(".".join(path.relative_to(root).with_suffix("").parts))
-            for name in re.findall(r"\bunpack\(\s*(_?[A-Z]\w+|tuple\[.+?\]),", path.read_text()):
-                found[eval(name, vars(module))] = None
+            for name in re.findall(_UNPACKED, path.read_text()):
+                if not re.search("kind|object", name):  # Or its callers name the types.
+                    found[eval(name, vars(module))] = None
     # A tuple of fixed length packs as a class with those fields does, which the rest can handle.
     rows = [get_args(kind) for kind in found if get_origin(kind) and ... not in get_args(kind)]
     return [kind for kind in found if hasattr(kind, "_fields")] + [

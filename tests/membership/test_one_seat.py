@@ -99,7 +99,7 @@ def test_admissions_are_counted_while_their_announcements_are_held_up(network, m
     liar.honest = False
     world.crash(liar)
     for host in world.members():
-        host.core.apps[BroadcastApp].delivery_log._on_batch = lambda _: None
+        host.core.apps[BroadcastApp].delivery_log._on_batch = lambda *_: None
     joins = []
     run.history.on_item.append(lambda _, item: joins.append(isinstance(item, Join)))
     roster = member.core.lifecycle.current.roster

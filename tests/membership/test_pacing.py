@@ -411,6 +411,6 @@ def test_a_leave_that_has_waited_for_room_is_ready_for_the_first_block_with_some
         world.run(250)
     proposer.mempool.witness(items.decode(bait), renewed=True)
     proposer.mempool._entries[digest(bait)].voters = set(proposer.roster.keys[:3])
-    assert not proposer._ready()
+    assert not proposer.propose()
     monkeypatch.setattr(exchange, "wants_block", lambda _: True)
-    assert [items.decode(data).key for data in proposer._ready()] == [leaver.key]
+    assert [items.decode(data).key for data in proposer.propose()] == [leaver.key]

@@ -44,7 +44,7 @@ def test_strangers_and_other_epochs_do_not_count(newcomer):
 
 def test_newcomers_do_not_expire_an_old_walk_whose_offer_proposers_sit_out(network, monkeypatch):
     run = network(24)
-    world, pass_back, ready, logged = run.world, Relay._pass_back, Replica._ready, []
+    world, pass_back, ready, logged = run.world, Relay._pass_back, Replica._unsigned, []
     arrival = world.now + world.timing.walk - 1_000
     offers = {}
 
@@ -62,7 +62,7 @@ def test_newcomers_do_not_expire_an_old_walk_whose_offer_proposers_sit_out(netwo
         ]
 
     monkeypatch.setattr(Relay, "_pass_back", slow_offer)
-    monkeypatch.setattr(Replica, "_ready", sit_out)
+    monkeypatch.setattr(Replica, "_unsigned", sit_out)
     run.history.on_item.append(lambda _, item: logged.append(item))
     seed = world.members()[0]
     world.join([seed])

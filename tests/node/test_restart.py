@@ -13,7 +13,7 @@ import pytest
 
 import now
 from now.core import Core
-from now.node.subscription import Feed
+from now.node.subscription import Feed, Selector
 from now.runtime.settings import Params
 from now.storage.data_dir import STATE
 from now.storage.database import Database
@@ -205,7 +205,7 @@ async def test_a_backlog_is_bounded_and_for_the_first_subscriber_alone():
         feed.publish(item, "topic")
     feed.stop_keeping(60_000)
     feed.publish("nobody listens", "topic")
-    first, second = feed.subscribe("topic"), feed.subscribe("topic")
+    first, second = feed.subscribe(Selector("topic")), feed.subscribe(Selector("topic"))
     feed.publish("live", "topic")
     feed.end(None)
     with pytest.raises(now.Gap, match="missed 3"):

@@ -123,7 +123,7 @@ def test_delivering_twice(network, monkeypatch):
     monkeypatch.setattr(
         DeliveryLog,
         "_retain",
-        lambda self, s, batch: (retain(self, s, batch), self._on_batch(batch)),
+        lambda self, s, batch: (retain(self, s, batch), self._on_batch(batch, batch.encode())),
     )
     monkeypatch.setattr("now.apps.broadcast.fences.Fences.late", lambda *_: {})
     run = network(4, size=4)

@@ -53,7 +53,7 @@ class AgreeApp(App):
         self._told: Roster | None = None
         self._ctx.on(MemberProposal, self._on_proposal)
         self._ctx.on(KnownDecision, self._on_known)
-        node.on_published(NameDecision, self._on_decision)
+        node.on_decided(NameDecision, self._on_decision)
 
     def agree(self, subject: Subject, value: bool | bytes) -> int:
         """While a name is open, this node stays with the first value that it proposed."""
@@ -67,6 +67,14 @@ class AgreeApp(App):
         question.calls.append(self._node.call())
         self._ctx.soon(self.review)
         return question.calls[-1]
+
+    def decided(self) -> tuple[NameDecision, ...]:
+        """The decisions that this node remembers."""
+        return tuple(filter(None, map(self._settled, self._decisions)))
+
+    def forget(self) -> None:
+        """A recovery may have lost some of them."""
+        self._decisions, self._weight = {}, 0
 
     def _on_decision(self, decision: NameDecision) -> None:
         subject = decision.subject
@@ -94,7 +102,7 @@ class AgreeApp(App):
             return
         if current.state.acting_arbiter is None:
             for call in (call for question in self._questions.values() for call in question.calls):
-                self._node.answer(call, Error(_NO_ARBITER))
+                self._node.answer(call, Error(NO_ARBITER))
             return
         if self._told is None or self._told.keys != current.roster.keys:
             self._told = current.roster
@@ -137,8 +145,8 @@ class AgreeApp(App):
                 self._on_decision(message.decision)
 
 
-_NO_ARBITER = (
-    "this network was founded by a release without `agree`, and has no arbiter cluster;"
+NO_ARBITER = (
+    "this network was founded by an early release, and has no arbiter cluster;"
     " found it anew, or shrink it to one cluster and make the first call then"
 )
 

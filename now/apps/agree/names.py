@@ -46,6 +46,9 @@ class Names(AppState):
         return [rule(ClusterProposal, is_open, decide), rule(NameLookup, is_decided, look_up)]
 
     def save(self, state: State) -> SavedNames:
+        return self.saved()
+
+    def saved(self) -> SavedNames:
         decisions, claims = tuple(self.decisions.values()), tuple(self.claims.items())
         return SavedNames(decisions, b"".join(self.forgotten), claims)
 
@@ -73,7 +76,7 @@ def decide(state: State, item: ClusterProposal, effects: Effects) -> None:
         names.claims[claimant] = names.claims.get(claimant, 0) + 1
     names.decisions[subject] = NameDecision(subject, Verdict.DECIDED, item.value, claimant)
     effects.publish(names.decisions[subject])
-    _make_room(names)
+    make_room(names)
 
 
 def is_decided(state: State, item: NameLookup) -> bool:
@@ -91,7 +94,7 @@ def weight(decision: NameDecision) -> int:
     return max(MAX_KEPT_BYTES // MAX_KEPT, size + len(decision.subject.name.encode()))
 
 
-def _make_room(names: Names) -> None:
+def make_room(names: Names) -> None:
     """Whoever holds the most loses its oldest, so that nobody can push out the others' values."""
     held: Counter[bytes] = Counter()
     for decision in names.decisions.values():

@@ -115,9 +115,10 @@ class Proposals:
         if self._beats < self._passed.get((cluster, name), -_QUIET_BEATS) + _QUIET_BEATS:
             return
         self._remember(cluster, name)
-        arbiter, neighbors = replica.state.acting_arbiter, replica.relay.neighbors
+        arbiter = self._node.replacement or replica.state.acting_arbiter
+        neighbors = replica.relay.neighbors
         if arbiter == cluster:
-            if replica.applicable(item):
+            if replica.applicable(item) and self._node.may_arbitrate:
                 replica.mempool.witness(item)
         elif arbiter:
             for target in [arbiter] if arbiter in neighbors else neighbors:

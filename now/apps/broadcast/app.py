@@ -14,8 +14,9 @@ from now.apps.broadcast.sender import Sender
 from now.apps.broadcast.submissions import BroadcastState, Submissions, Submit
 from now.apps.context import App, AppContext
 from now.machine.batch import MAX_PAYLOAD, Batch
+from now.machine.records import BatchId
 from now.runtime.allowance import Allowance
-from now.runtime.notes import Broadcasts, Missed
+from now.runtime.notes import Broadcasts, Missed, Run
 from transport.codec import unpack
 
 _topic, _payload = itemgetter(0), itemgetter(1)
@@ -37,6 +38,7 @@ class BroadcastApp(App):
         self._fences = Fences(self._ctx)
         self._allowance = Allowance(self._ctx, submissions.BROADCAST, self._ctx.timing.beat)
         pacer = self.anti_entropy.pacer
+        node.delivered = self._delivered
         node.on_signed(Submit, partial(Submissions, self._ctx, self._allowance, pacer))
 
     def broadcast(self, topic: str, payload: bytes) -> int:
@@ -66,27 +68,31 @@ class BroadcastApp(App):
     def waiting_for(self) -> str | None:
         return None if self.delivery_log.started else "its first broadcast frontier"
 
+    def _delivered(self, origin: bytes) -> int | None:
+        return self.delivery_log.delivered(origin) if self.delivery_log.started else None
+
     def _on_release(self) -> None:
         self.send_queued()
         for replica in self._node.replicas:
             replica.poke()
 
-    def _deliver(self, batch: Batch) -> None:
+    def _deliver(self, batch: Batch, data: bytes) -> None:
         self.anti_entropy.on_delivery()
         late, note = self._fences.late(batch), self._node.note
-        for post in batch.posts:
+        for place, post in enumerate(batch.posts):
             messages = unpack(Body, post.body).messages
             if incarnation := late.get(post.sender):
                 note(Missed(len(messages)))
                 self._node.report_incarnation(post.sender, incarnation)
                 continue
-            sender, seq, body = post.sender.hex(), post.first, post.body
-            for topic, run in groupby(messages, _topic):
-                payloads = tuple(map(_payload, run))
-                note(Broadcasts(sender, topic, seq, payloads, body))
-                seq, body = seq + len(payloads), b""
+            sender, seq = post.sender.hex(), post.first
+            for topic, group in groupby(messages, _topic):
+                payloads = tuple(map(_payload, group))
+                run = Run(post.body, data, place) if seq == post.first else None
+                note(Broadcasts(sender, topic, seq, payloads, run))
+                seq += len(payloads)
         for announcement in batch.announcements:
-            self._node.deliver(batch.origin, announcement)
+            self._node.deliver(BatchId(batch.origin, batch.number), announcement)
 
     def _miss(self, broadcasts: int) -> None:
         self._node.note(Missed(broadcasts))

@@ -76,7 +76,7 @@ class DeliveryLog:
     def __init__(
         self,
         ctx: Context,
-        on_batch: Callable[[Batch], None],
+        on_batch: Callable[[Batch, bytes], None],
         on_missed: Callable[[int], None],
         on_lack: Callable[[BatchId], None],
     ) -> None:
@@ -266,8 +266,9 @@ class DeliveryLog:
             return bool(lost)
         del stream.waiting[batch.number]
         self._advance(stream, Position(batch.origin, batch.number, batch.total, batch.final))
+        data = stream.held[batch.number].data
         self._retain(stream, batch)
-        self._on_batch(batch)
+        self._on_batch(batch, data)
         return True
 
     def _retain(self, stream: Stream, batch: Batch) -> None:

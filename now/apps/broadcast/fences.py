@@ -37,7 +37,7 @@ class Fences:
     def late(self, batch: Batch) -> dict[bytes, Incarnation]:
         """The senders whose posts in the next batch are too late, each with its incarnation."""
         late, firsts = {}, {post.sender: post.first for post in batch.posts}
-        for kind, sender, incarnation, nonce in batch.announcements:
+        for kind, sender, incarnation, nonce, _ in batch.announcements:
             if kind != AnnouncementKind.POSTED or incarnation is None or sender not in firsts:
                 continue
             fence, last = _Fence(nonce, incarnation, firsts[sender]), self._fences.get(sender)

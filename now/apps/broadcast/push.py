@@ -29,7 +29,7 @@ from now.runtime.context import Timer
 from now.runtime.generations import Generations
 from now.runtime.roster import EpochId, Roster
 from now.runtime.wire import Count, Digest, Id, Signatures, digest, messages
-from transport.codec import pack, unpack
+from transport.codec import unpack
 
 _COVERED = 64
 _SMALL = 4096  # Bytes. A batch up to this size costs less to send twice than to ask for.
@@ -102,7 +102,7 @@ class Pusher:
 
     def publish(self, roster: Roster, batch: Batch) -> None:
         """Take a batch that this node has committed itself, as a member of `roster`."""
-        data = pack(batch)
+        data = batch.encode()
         self._accept(batch, Held(data, digest(data)), roster, ())
 
     def beat(self) -> None:

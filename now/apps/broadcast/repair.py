@@ -123,7 +123,7 @@ class Repair:
     def __init__(
         self,
         node: AppContext,
-        on_batch: Callable[[Batch], None],
+        on_batch: Callable[[Batch, bytes], None],
         on_missed: Callable[[int], None],
     ) -> None:
         ctx = self._ctx = node.ctx

@@ -134,6 +134,9 @@ class Submissions:
             self._busy.discard(submit.sender)
             self._replica.poke()
 
+    def has_work(self) -> bool:
+        return bool(self.ready())
+
     def ready(self) -> list[bytes]:
         if self._busy and self._gathering.pending:
             return []

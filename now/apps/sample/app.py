@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from now.apps.context import App, AppContext
 from now.apps.sample import walks
-from now.apps.sample.peer import Peer
 from now.apps.sample.walks import (
     MAX_WALKERS,
     Drawn,
@@ -22,6 +21,7 @@ from now.apps.sample.walks import (
 from now.membership.replica import Replica
 from now.runtime.allowance import Allowance, Rate
 from now.runtime.context import Repeater, Timer
+from now.runtime.notes import Peer
 from now.runtime.wire import ID_SIZE
 from over import Dice
 

@@ -9,17 +9,19 @@ const overlay = new Overlay(byId("overlay"));
 const natural = new Intl.Collator("en", { numeric: true }).compare;
 const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
 const tagsOf = (status) => Object.entries(status.tags ?? {}).map((pair) => pair.join("="));
+const row = (cell, values) => html("tr", {}, values.map((value) => html(cell, {}, value)));
 
 // Views
 
-function showNode({ status, events }) {
+function showNode({ status, events, network }) {
   const nodeOf = (id) => ({ ...unlistedNode(id), look: id === status.id ? "self" : "member" });
   const own = status.cluster ? [clusterOf(status, nodeOf)] : [];
   const loose = status.cluster ? [] : [nodeOf(status.id)];
   overlay.draw({ clusters: withNeighbors(own), loose, hub: status.cluster });
   heading(`node ${short(status.id)}`, {
     state: [status.state, status.state !== "member"],
-    members: [status.members.length],
+    members: [network?.members.length ?? "…", network?.complete === false],
+    "cluster size": [status.members.length],
     tolerates: [status.tolerates, status.tolerates === 0],
     neighbours: [status.neighbors.length],
     delivered: [status.delivered],
@@ -38,13 +40,29 @@ function showNode({ status, events }) {
     Address: html("code", {}, status.address),
     Tags: tagsOf(status).map((tag) => html("bdi", { class: "chip" }, tag)),
     Cluster: status.cluster && [clusterChip(status.cluster), ` epoch ${status.epoch}`],
-    Members: status.members.map(nodeOf).map(nodeChip),
+    Roster: status.members.map(nodeOf).map(nodeChip),
     Neighbours: status.neighbors.map((id) => [clusterChip(id), " "]),
   };
   const rows = Object.entries(facts).map(([name, value]) =>
     html("tr", {}, html("th", { scope: "row" }, name), html("td", {}, value)),
   );
-  show(byId("details"), [html("h2", {}, "This node"), html("table", {}, html("tbody", {}, rows))]);
+  const ownFacts = [html("h2", {}, "This node"), html("table", {}, html("tbody", {}, rows))];
+  show(byId("details"), [...ownFacts, html("h2", {}, "Members"), ...memberList(network, nodeOf)]);
+}
+
+function memberList(network, nodeOf) {
+  if (!network) return [html("p", {}, "Asking the clusters…")];
+  const rows = network.members.map((peer) =>
+    row("td", [
+      nodeChip(nodeOf(peer.id)),
+      html("bdi", {}, peer.address),
+      tagsOf(peer).map((tag) => html("bdi", { class: "chip" }, tag)),
+    ]),
+  );
+  const head = html("thead", {}, row("th", ["Id", "Address", "Tags"]));
+  const table = html("table", { id: "members" }, head, html("tbody", {}, rows));
+  const note = html("p", {}, "Some clusters are out of reach, so live members may be missing.");
+  return network.complete ? [table] : [note, table];
 }
 
 function showTestnet({ nodes, events }) {
@@ -74,7 +92,6 @@ function showTestnet({ nodes, events }) {
   legend({ member: "member", faulty: "faulty", waiting: "joining or stalled", down: "down or left" });
   showEvents(events, nodeOf);
 
-  const row = (cell, values) => html("tr", {}, values.map((value) => html(cell, {}, value)));
   const rows = clusters.map((cluster) =>
     row("td", [
       clusterChip(cluster.id),
@@ -196,7 +213,9 @@ function describe(run, name) {
     case "left":
       return [name(node), " released by ", cluster];
     case "failed":
-      return [name(node), " evicted by ", cluster];
+      return [name(node), " evicted by ", cluster, run[0].reason && `: ${run[0].reason}`];
+    case "updated":
+      return [name(node), " has new tags, or a new address"];
     case "split":
       return [clusterChip(other), " split off ", cluster];
     case "merged":
@@ -249,7 +268,8 @@ async function refresh() {
 async function ask(token) {
   try {
     const headers = { Authorization: `Bearer ${token}` };
-    const reply = await fetch("page/view", { headers, signal: AbortSignal.timeout(PATIENCE_MS) });
+    const signal = AbortSignal.timeout(PATIENCE_MS);
+    const reply = await fetch("page/view?members", { headers, signal });
     return { status: reply.status, view: await reply.json() };
   } catch {
     return {};

@@ -2,18 +2,22 @@
 
 import json
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, Field, ValidationError
 
 from now.config import files
+from now.config.config import check_tags, naming
+from now.daemon.settings import parse_tags
 from now.errors import ConfigError
 from now.runtime.settings import Exchange
 
 FILE = "testnet.json"
 LOGS = "logs"
 NODE_NAME = re.compile(r"^n[0-9]+$")
+_SOME_NODES = re.compile(r"n([0-9]{1,6})(?:-n?([0-9]{1,6}))?:")
 
 
 class Shape(BaseModel):
@@ -27,6 +31,8 @@ class Shape(BaseModel):
     timing: Literal["local", "lan", "wan"] = "lan"
     exchange: Exchange = "paper"
     """A new testnet always names it. A manifest that does not is from before there was a choice."""
+    tag: list[str] = []
+    """Each is NAME=VALUE, perhaps after the nodes that get it, as in `n2:` or `n0-n3:`."""
 
 
 class NodeEntry(BaseModel):
@@ -76,6 +82,20 @@ class Manifest(BaseModel):
             if node.name == name:
                 return node
         raise ConfigError(f"there is no node {name!r:.80}; they are n0 to n{len(self.nodes) - 1}")
+
+
+def tags_of(number: int, given: Iterable[str]) -> dict[str, str]:
+    """The tags of node `n<number>`, by the `--tag` options. Raises `ConfigError` for bad ones."""
+    pairs = [f"name=n{number}"]
+    for text in given:
+        if (some := _SOME_NODES.match(text)) is None:
+            pairs.append(text)
+        elif int(some[1]) <= number <= int(some[2] or some[1]):
+            pairs.append(text[some.end() :])
+    tags = parse_tags(pairs)
+    with naming("--tag"):
+        check_tags(tags)
+    return tags
 
 
 def log_of(directory: Path, process: int | None) -> Path:

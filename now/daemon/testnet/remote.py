@@ -16,7 +16,16 @@ from now.config import files
 from now.control import token
 from now.control.client import Client, Json
 from now.daemon import endpoint
-from now.daemon.testnet.manifest import FILE, LOGS, NODE_NAME, Manifest, Shape, log_of, log_tail
+from now.daemon.testnet.manifest import (
+    FILE,
+    LOGS,
+    NODE_NAME,
+    Manifest,
+    Shape,
+    log_of,
+    log_tail,
+    tags_of,
+)
 from now.daemon.testnet.survey import problems, survey
 from now.errors import ConfigError, Error, Timeout
 from now.runtime.settings import Params
@@ -87,8 +96,8 @@ class Remote:
             raise
         return shape is None
 
-    def add(self, count: int) -> list[str]:
-        names: list[str] = self._request("add", count=count)
+    def add(self, count: int, tag: Collection[str] = ()) -> list[str]:
+        names: list[str] = self._request("add", count=count, tag=list(tag))
         self._await_members(names)
         return names
 
@@ -159,6 +168,8 @@ class Remote:
         shape = Shape.model_validate({**defaults, **options})
         if shape.procs > nodes:
             raise ConfigError(f"--procs may be at most --nodes, which is {nodes}")
+        for number in range(nodes):
+            tags_of(number, shape.tag)
         founder_behaviours(nodes, shape.faulty)  # Refuses founders that could not found.
         descriptors.reserve(-(-nodes // shape.procs), nodes)
         return shape

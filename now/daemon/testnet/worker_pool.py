@@ -11,7 +11,7 @@ from now.config import files
 from now.config.config import Config
 from now.config.presets import preset
 from now.daemon import endpoint, network
-from now.daemon.testnet.manifest import NODE_NAME, Manifest, NodeEntry, log_of, log_tail
+from now.daemon.testnet.manifest import NODE_NAME, Manifest, NodeEntry, log_of, log_tail, tags_of
 from now.daemon.testnet.survey import survey
 from now.errors import ConfigError, Error
 from now.node.log import log
@@ -48,7 +48,8 @@ class WorkerPool:
 
         async def start(founder: Founder) -> str:
             number = founder.number % shape.procs
-            return await self._launch(self._add_entry(founder.config, number, founder.behaviour))
+            config = replace(founder.config, tags=tags_of(founder.number, shape.tag))
+            return await self._launch(self._add_entry(config, number, founder.behaviour))
 
         honest = await found_network(registrar, behaviours, start)
         # The first founder got no seeds, and needs some if it is ever started with `now run`.
@@ -64,10 +65,11 @@ class WorkerPool:
         for node in nodes:
             await self._launch(node)
 
-    async def add(self, count: int) -> list[str]:
+    async def add(self, count: int, tag: Sequence[str] = ()) -> list[str]:
         if not (seeds := await self._seeds()):
             raise Error("the testnet has no honest member to join through; restart one")
         shape, nodes = self.manifest.shape, self.manifest.nodes
+        tags = [tags_of(len(nodes) + place, tag) for place in range(count)]
         total = len(self._watches) + count
         if shape.procs == shape.nodes:
             descriptors.reserve(1, total)
@@ -81,8 +83,9 @@ class WorkerPool:
                 load[idlest] += 1
         registrar = self._registrar()
         await self._prepare((number, None) for number in assigned)
-        for number in assigned:
-            await self._launch(self._add_entry(registrar.enrol(seeds), number, None))
+        for number, own in zip(assigned, tags, strict=True):
+            config = replace(registrar.enrol(seeds), tags=own)
+            await self._launch(self._add_entry(config, number, None))
         return [node.name for node in nodes[-count:]]
 
     async def kill(self, name: str) -> bool:
@@ -140,7 +143,7 @@ class WorkerPool:
         node = NodeEntry(
             name=f"n{len(nodes)}", id=config.identity.id, process=number, faulty=behaviour
         )
-        replace(config, tags={"name": node.name}).save(self._directory / node.name)
+        config.save(self._directory / node.name)
         nodes.append(node)
         self._save()
         return node

@@ -8,6 +8,8 @@ They watch what nodes persist, send and deliver, and look into nodes only once t
     rest           seats, sizes and links once operations have ended
     delivery       reliable broadcast
     applications   agreement, aggregation, sampling and direct messages
+    store          the store, its watches and locks, and lists of members
+    linearizability  the history of calls to the store
     rate_limits    the work that one member can cause
     growth         memory under a flood
 """

@@ -13,11 +13,10 @@ from now.apps.agree.app import AgreeApp
 from now.apps.agree.records import Subject
 from now.apps.direct.app import DirectApp
 from now.apps.sample.app import SampleApp
-from now.apps.sample.peer import Peer
 from now.apps.tags.app import TagsApp
 from now.core import Output
 from now.errors import Error
-from now.runtime.notes import Answer, Message
+from now.runtime.notes import Answer, Message, Peer
 from now.sim.checks import Violation, name, rest
 from now.sim.checks.history import History
 from now.sim.world import Host, World

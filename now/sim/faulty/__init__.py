@@ -12,6 +12,7 @@
     seating        refusing to move, extra seats, and the join-leave attack
     flood, costs   exhausting memory, and exceeding rate limits
     applications   agreement, aggregation and sampling
+    store          the store, and lists of members
 
 docs/reference/faults.md gives each behaviour's name and the defence against it.
 """
@@ -26,13 +27,21 @@ from now.sim.faulty import (
     forgery,
     proposers,
     seating,
+    store,
     timing,
     walks,
 )
 from now.sim.faulty.base import Faulty, Silent
 from now.sim.faulty.coalition import Coalition
 
-__all__ = ["AGAINST_APPLICATIONS", "AGAINST_CLUSTERS", "BEHAVIOURS", "Coalition", "Faulty"]
+__all__ = [
+    "AGAINST_APPLICATIONS",
+    "AGAINST_CLUSTERS",
+    "AGAINST_STORE",
+    "BEHAVIOURS",
+    "Coalition",
+    "Faulty",
+]
 
 AGAINST_CLUSTERS: dict[str, type[Faulty]] = {
     "silent": Silent,
@@ -75,5 +84,6 @@ AGAINST_APPLICATIONS: dict[str, type[Faulty]] = {
     "oversample": costs.Oversampler,
     "blast": costs.Blaster,
 }
+AGAINST_STORE: dict[str, type[Faulty]] = {"misread": store.Misreader, "miswrite": store.Miswriter}
 COMBINED: dict[str, type[Faulty]] = {"infiltrate": seating.Infiltrator}
-BEHAVIOURS = AGAINST_CLUSTERS | AGAINST_APPLICATIONS | COMBINED
+BEHAVIOURS = AGAINST_CLUSTERS | AGAINST_APPLICATIONS | AGAINST_STORE | COMBINED

@@ -31,7 +31,7 @@ from transport.identity import Authority
 _COPIES = 64
 
 
-class _Proposer(Faulty):
+class Proposer(Faulty):
     """Proposes what `rewrite` makes of the core's block.
 
     Everyone gets the same proposal and the same votes, so that nothing can be proved.
@@ -76,7 +76,7 @@ class _Proposer(Faulty):
         return vote
 
 
-class Censor(_Proposer):
+class Censor(Proposer):
     """Leaves out of its blocks all but its partners' broadcasts, and so any coin too."""
 
     def rewrite(self, block: Block, replica: Replica) -> Block:
@@ -87,7 +87,7 @@ class Censor(_Proposer):
         return Block(tuple(own), None)
 
 
-class Smuggler(_Proposer):
+class Smuggler(Proposer):
     """Slips into its blocks a broadcast or a leave in an honest name, or a false certificate."""
 
     _tries = 0
@@ -107,7 +107,7 @@ class Smuggler(_Proposer):
         return block._replace(items=(items.encode(forged[self._tries % len(forged)]), *block.items))
 
 
-class Repeater(_Proposer):
+class Repeater(Proposer):
     """By turns fills its block with copies of one item, and adds an item that is logged."""
 
     _tries = 0
@@ -129,7 +129,7 @@ class Repeater(_Proposer):
         return block._replace(items=(small[0],) * _COPIES) if small else block
 
 
-class Replayer(_Proposer):
+class Replayer(Proposer):
     """Sends old messages again, as they were or relabelled for this epoch, and logs old items.
 
     It also sends its partners' votes as they would be signed in another network.
@@ -168,7 +168,7 @@ class Replayer(_Proposer):
         self.lie(victims[:1], *(Vote(*ballot, *signed) for signed in foreign))
 
 
-class Accuser(_Proposer):
+class Accuser(Proposer):
     """Suspects every honest member. It forges evidence against one, and proposes its eviction."""
 
     every = 500
