@@ -7,9 +7,9 @@ import json
 import re
 import subprocess
 import sys
+from unittest.mock import ANY
 
-import aiohttpfrom unittest.mock import ANY
-
+import aiohttp
 import pytest
 
 import now

@@ -159,7 +159,8 @@ class Fence:
         elif not node.may_arbitrate and node.roster_store.names(sender):
             self._answered.add(sender)
             self._lift()
-        if recovery == self.latest and self._unaware.pop(sender, None):
+        if recovery == self.latest and sender in self._unaware:
+            del self._unaware[sender]
             self._ctx.soon(self._save)
         if message.answer:
             self._ctx.reply(sender, KnownRecovery(self.latest, answer=False))
