@@ -2,6 +2,9 @@
 
 import pytest
 
+from now.sim.outages import TIMING
+from tests.apps.calls import Client
+
 
 @pytest.fixture
 def arranged(network):
@@ -14,5 +17,18 @@ def arranged(network):
             run.applications.contribute(host)
         run.world.run(250)
         return run, *hosts
+
+    return make
+
+
+@pytest.fixture
+def clusters(network):
+    """The same with short time-outs and no contributions. A `Client` follows the run."""
+
+    def make(*sizes, seed=1, size=4):
+        run = network(size=size, seed=seed, timing=TIMING)
+        hosts = run.world.arrange([[None] * c if isinstance(c, int) else c for c in sizes])
+        run.world.run(250)
+        return run, Client(run.world), *hosts
 
     return make

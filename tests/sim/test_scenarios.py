@@ -36,6 +36,14 @@ def test_hostile(seed):
     assert report.figures["deliveries"] > report.figures["broadcasts"] > 0
 
 
+def test_store_across_a_partition():
+    """The runs with planted bugs go through its other faults."""
+    print("replay: now sim --scenario store --seed 3 --nodes 14 --cluster-size 7")
+    report = simulate("store", 3, 14, 7)
+    assert report.problem is None
+    assert all(report.figures[kind] for kind in ("put", "get", "delete", "list", "lock", "members"))
+
+
 def test_the_soak_tries_every_behaviour_at_every_size_with_f_liars():
     plans = [plan(seed, None, None, None) for seed in range(len(SIZES) * len(AGAINST_CLUSTERS))]
     assert len({(each.size, each.liars[0]) for each in plans}) == len(plans)

@@ -4,7 +4,7 @@ The key with the least revision holds the lock, and that revision is its token. 
 creator releases it, leaves, is evicted or restarts, so the lock passes on with no clock.
 
 A holder cannot know that it has been evicted. It takes the lock for lost once it may have been: if
-its cluster's members have not all answered for two beats, nor the arbiter either. That normally
+its cluster's members have not all answered for three beats, nor the arbiter either. That normally
 comes before the eviction. It is only a warning, and the token is what fences a stale holder.
 """
 
@@ -16,7 +16,7 @@ from now.apps.store.records import LOCKS, Operation, Outcome, Status
 from now.apps.store.results import refusal
 from now.apps.store.writer import Queued, Writer
 
-_UNSURE_BEATS = 2
+_UNSURE_BEATS = 2.5
 
 
 class Lock:
@@ -63,13 +63,13 @@ class Lock:
     def beat(self) -> None:
         """While it is held. These times are the driver's, since others' clocks have not slowed."""
         ctx, current, now = self._ctx, self._node.current, self._ctx.clock.real
-        if now - self._sure_at > ctx.patience(_UNSURE_BEATS * ctx.timing.beat + ctx.timing.grace):
+        if now - self._sure_at > ctx.patience(int(_UNSURE_BEATS * ctx.timing.beat)):
             self._lose()
             return
         seated = current and current.working and not current.detector.pings.missed()
         # If its whole cluster is cut off, the rest take `join` to go on without it.
         if seated and now - self._confirmed_at < ctx.timing.join // 2:
-            self._sure_at = now
+            self._sure_at = max(self._sure_at, now - ctx.timing.beat)  # When those pings went out.
         if not self._reads.is_pending(self._read):
             self._asked_at = now
             self._ask(waits=False)
