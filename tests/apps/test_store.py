@@ -3,7 +3,7 @@
 import pytest
 
 from now.apps.reads.messages import Blobs
-from now.apps.store import execution
+from now.apps.store import execution, segments
 from now.apps.store.app import StoreApp
 from now.apps.store.keeper import WRITES, WriteRequest, Written
 from now.apps.store.records import MAX_VALUE, Mode, Operation
@@ -139,6 +139,28 @@ def test_a_writer_that_was_cut_off_gets_a_session_that_stays_open(clusters):
     revision = client.write(writer, "here", b"again", mode=Mode.EPHEMERAL)
     world.run(TIMING.join)
     assert client.get(reader, "here").revision == revision
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_copy_on_disk_stays_in_proportion_and_is_whole_after_any_restart(
+    clusters, monkeypatch, seed
+):
+    monkeypatch.setattr(execution, "HISTORY_BYTES", 5_000)
+    monkeypatch.setattr(segments, "_SLACK_BYTES", 0)
+    monkeypatch.setattr(segments, "_SEGMENT_BYTES", 4_000)
+    run, client, hosts = clusters(4, seed=seed)
+    world, dice, host = run.world, run.world.random, hosts[0]
+    client.write_all(hosts[1], {f"still{number}": bytes(500) for number in range(50)})
+    for step in range(60):
+        keys = [f"k{dice.randrange(20)}" for _ in range(5)]
+        client.write_all(hosts[1], {key: dice.choice([None, dice.randbytes(900)]) for key in keys})
+        world.run(50)
+        tree = host.core.apps[StoreApp].keeper.copy.tree
+        stored = sum(len(value) for path, value in host.disk.items() if path[0] == "segment")
+        assert stored < 2.5 * sum(map(len, tree.leaves.values()))
+        if step % 6 == 0:
+            world.restart(host)
+            assert host.core.apps[StoreApp].keeper.copy.tree.leaves == tree.leaves
 
 
 # Locks.

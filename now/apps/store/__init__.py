@@ -16,7 +16,8 @@ At a member of the arbiter:
     execution   what an update does to the rows
     questions   answers reads
     sessions    finds out whose sessions are to be opened and closed
-    copy        stores the rows, and fetches them
+    copy        holds the rows, and fetches them
+    segments    keeps them on disk
     holders     who has a copy, and handing it on
 
 `head` is the replicated state, `records` has the data, and `tree` the Merkle tree. Only a member

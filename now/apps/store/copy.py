@@ -11,6 +11,7 @@ from now.apps.reads.app import ReadsApp
 from now.apps.reads.download import Download, Source
 from now.apps.store.execution import Execution
 from now.apps.store.records import Contents, Update
+from now.apps.store.segments import Segments
 from now.apps.store.tree import EMPTY, Delta, Tree, digests_in, name_of
 from now.runtime.blob_cache import BlobCache
 from transport.codec import Malformed, unpack
@@ -40,6 +41,7 @@ class Copy:
         self._reads = node.app(ReadsApp)
         self._on_fetched = on_fetched
         self._replaced = BlobCache(_REPLACED_BYTES)  # For those who fetch as of an earlier root.
+        self._segments = Segments(node.ctx)
         self._staged: dict[bytes, bytes] = {}
         self._unsaved: list[bytes] = []
         self._target: bytes | None = None
@@ -55,8 +57,7 @@ class Copy:
         return self._backlog[-1].root if self._backlog else self._target
 
     def resume(self) -> None:
-        recovered = self._ctx.recovered
-        leaves = {name: leaf for (name,), leaf in recovered.take("leaf").items()}
+        recovered, leaves = self._ctx.recovered, self._segments.resume()
         for name in digests_in(b"".join(recovered.take("staged").values())):
             if leaf := leaves.pop(name, None):
                 self._staged[name] = leaf
@@ -71,13 +72,11 @@ class Copy:
         ctx, tree = self._ctx, self.tree
         for name, blob in tree.branches(delta.buckets):
             self._replaced.put(name, blob, ctx.now)
-        for name, leaf in tree.apply(delta).items():
+        for name, leaf in (gone := tree.apply(delta)).items():
             self._replaced.put(name, leaf, ctx.now)
-            ctx.persist(("leaf", name), None)
-        had_staged = bool(self._staged)
-        for name, leaf in filter(None, delta.leaves.values()):
-            if self._staged.pop(name, None) is None:
-                ctx.persist(("leaf", name), leaf)
+        had_staged, new = bool(self._staged), filter(None, delta.leaves.values())
+        added = {name: leaf for name, leaf in new if self._staged.pop(name, None) is None}
+        self._segments.change(added, list(gone))
         if had_staged:
             self._keep_staged(set())
 
@@ -138,7 +137,7 @@ class Copy:
         """Stored as they come, so that no one commit holds the node up for long."""
         self._staged[name] = leaf
         self._unsaved.append(name)
-        self._ctx.persist(("leaf", name), leaf)
+        self._segments.change({name: leaf}, [])
         self._ctx.soon(self._save_staged)
 
     def _save_staged(self) -> None:
@@ -147,9 +146,8 @@ class Copy:
         self._unsaved = []
 
     def _keep_staged(self, wanted: set[bytes]) -> None:
-        for name in [name for name in self._staged if name not in wanted]:
-            del self._staged[name]
-            self._ctx.persist(("leaf", name), None)
+        self._segments.change({}, [name for name in self._staged if name not in wanted])
+        self._staged = {name: leaf for name, leaf in self._staged.items() if name in wanted}
         self._ctx.persist(("staged",), None)
         self._unsaved = list(self._staged)
         self._save_staged()

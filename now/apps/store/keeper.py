@@ -3,6 +3,10 @@
 The proposer runs the writes, and names the root that they lead to. A member with a copy runs them
 too, and votes only for the same root. One without a copy cannot tell, and does not vote. So an
 update is proposed only while a quorum has copies, and other blocks never wait for the store.
+
+After a block, the proposer waits for the next writes of those who have just had several operations
+in it, or every other block would go without them. It waits for no longer than the block took, so a
+liar can at most halve the rate.
 """
 
 from typing import NamedTuple
@@ -89,6 +93,8 @@ class Keeper:
         self._held_bytes = 0
         self._allowance = Allowance(ctx, WRITES, ctx.timing.beat)
         self._throttle = Timer()
+        self._busy: set[bytes] = set()
+        self._gathering = Timer()
         self._run: _Run | None = None
         self._may_fetch = True
         self._beats = 0
@@ -129,6 +135,8 @@ class Keeper:
 
     def has_work(self, replica: Replica) -> bool:
         notices = replica.state.app(Head).notices
+        if self._busy and self._gathering.pending:
+            return False
         if not ((notices or self._held) and self._may_propose(replica)):
             return False
         # A proposer that has no copy makes an empty block, which passes the turn on.
@@ -199,14 +207,20 @@ class Keeper:
         if run.delta.root != update.root:
             return
         copy.commit(run.delta)
+        self._busy.clear()
         for writer, session in run.written.items():
             held = self._held.get(writer)
             self._allowance.charge(writer, held.cost if held else WRITE_BYTES)
             if held and held.write[1:3] <= (session.id, session.seq):
                 self._release(writer)
+                if len(held.operations) > 1:
+                    self._busy.add(writer)
             if self._serves(replica):
                 written = Written(replica.roster.epoch, session.id, session.seq, session.outcomes)
                 self._ctx.send(writer, session.address, written)
+        self._gathering.cancel()
+        if self._busy:
+            self._gathering = self._ctx.after(replica.log.elapsed, self._poke)
 
     # The rest is private.
 
@@ -259,6 +273,7 @@ class Keeper:
         self._release(sender)
         held = self._held[sender] = _Held(write, operations, self._beats)
         self._held_bytes += held.cost
+        self._busy.discard(sender)
         replica.poke()
 
     def _release(self, writer: bytes) -> None:

@@ -45,6 +45,7 @@ class Queued(NamedTuple):
 class _InFlight:
     write: Write
     queued: list[Queued]
+    since: int
     asked: Roster | None = None
     answers: dict[bytes, Written] = field(default_factory=dict)
 
@@ -72,6 +73,7 @@ class Writer:
         self._read: Pending | None = None
         self._reopener = Timer()
         self._rest = Timer()
+        self._expected = 0
         self._resender = Repeater(ctx, self._resend, BLOCK_ANSWERS)
         ctx.on(Written, self._on_written)
         node.roster_store.watchers.append(self._on_rosters_of)
@@ -81,6 +83,8 @@ class Writer:
 
     def add(self, queued: Queued) -> None:
         self._queue.append(queued)
+        if len(self._queue) >= self._expected:
+            self._rest.cancel()
         self._ctx.soon(self.review)
 
     def end_locks(self) -> None:
@@ -161,7 +165,7 @@ class Writer:
             operations = pack(Operations(tuple(each.operation for each in queued)))
             write = Write(self._ctx.key, session.id, session.seq + 1, operations)
             write = write._replace(signature=self._ctx.sign(b"write", write.signed))
-            self._in_flight = _InFlight(write, queued)
+            self._in_flight = _InFlight(write, queued, self._ctx.now)
             self._send(self._in_flight)
             self._resender.start()
 
@@ -229,8 +233,13 @@ class Writer:
             self._session = self._session._replace(seq=in_flight.write.seq)
         for place, queued in enumerate(in_flight.queued):
             queued.on_outcome(outcomes[place] if place < len(outcomes) else None)
-        # Callers that have just been answered get a moment to share the next write.
-        self._rest = self._ctx.after(len(in_flight.queued) > 1, self.review)
+        # Many callers that have just been answered are likely to call again. Unless most of them
+        # share the next write with those who have waited, the two groups take a block each.
+        ctx, count = self._ctx, len(in_flight.queued)
+        self._expected = min(len(self._queue) + count - count // 4, MAX_OPERATIONS)
+        wait = min((ctx.now - in_flight.since) // 2, ctx.patience(ctx.timing.grace))
+        busy = count + len(self._queue) > 1 and len(self._queue) < self._expected
+        self._rest = ctx.after(wait * busy, self.review)
 
     def _arbiter(self) -> bytes | None:
         return self._node.arbiter
