@@ -3,6 +3,7 @@ PYTHONS ?= python3.11 python3.12 python3.13
 SEEDS ?= 500
 CHURN_SEEDS ?= 200
 APP_SEEDS ?= 100
+STORE_SEEDS ?= 240
 FUZZ_SECONDS ?= 600
 CLUSTER_SIZE ?= 8
 EXCHANGE ?= grouped
@@ -18,7 +19,7 @@ READY := .venv/.ready
 COMPILE := $(BIN)/python -m compileall -q now over transport
 
 .PHONY: demo test lint soak soak-churn soak-apps soak-polynomial soak-processes fuzz bench
-.PHONY: soak-attack soak-tcp bench-peers bench-counts bench-scaling
+.PHONY: soak-store soak-attack soak-tcp bench-peers bench-store bench-counts bench-scaling
 .PHONY: test-install test-pythons test-hosts clean
 
 demo: $(RUNNABLE)
@@ -45,6 +46,9 @@ soak-apps: $(READY)
 	$(BIN)/python tests/soak.py --scenario applications --seeds $(APP_SEEDS) --exchange $(EXCHANGE)
 	$(BIN)/python -m tests.statistics
 
+soak-store: $(READY)
+	$(BIN)/python tests/soak.py --scenario store --seeds $(STORE_SEEDS) --exchange $(EXCHANGE)
+
 soak-polynomial: $(READY)
 	$(BIN)/now sim --scenario polynomial --nodes 1024 --cluster-size $(CLUSTER_SIZE) --seed 1
 
@@ -69,6 +73,7 @@ bench: $(READY)
 	$(BIN)/python bench/joins.py
 	$(BIN)/python bench/storage.py
 	$(BIN)/python bench/bad_input.py --seconds 3
+	$(MAKE) bench-store
 	$(MAKE) bench-counts
 
 bench-counts: $(READY)
@@ -79,6 +84,10 @@ bench-counts: $(READY)
 
 bench-peers: $(READY)
 	$(BIN)/python -m bench.peers
+
+bench-store: $(READY)
+	$(BIN)/python bench/store.py
+	$(BIN)/python bench/full_store.py
 
 bench-scaling: $(READY)
 	$(BIN)/python -m bench.scaling

@@ -1,4 +1,4 @@
-"""The applications. Each is whole in its own folder, and imports none of the others.
+"""The applications. Each is whole in its own folder, and imports only those that it is built on.
 
     broadcast   NOW-Broadcast (Algorithm 11)
     agree       NOW-Agree (Algorithm 12), and `claim`
@@ -6,6 +6,11 @@
     sample      NOW-Sample (Algorithm 14), and `random`
     tags        a member's tags
     direct      messages from one node to another
+    streams     the journal, from which subscriptions resume
+    reads       questions to any cluster, on which the next three are built
+    members     the list of all members
+    store       keys and values, watches and locks
+    recovery    the authority's replacement of the arbiter
 
 To add one (the counter in `tests/apps/test_new_app.py` is an example):
 
