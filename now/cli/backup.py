@@ -112,7 +112,6 @@ def _value(entry: dict[str, Any] | None) -> bytes | None:
 
 def _read(file: str) -> list[_Saved]:
     """All of it is checked before anything is put."""
-    from now.apps.store.records import MAX_KEY, MAX_VALUE
     from now.config import files
 
     source = "stdin" if file == "-" else file
@@ -122,26 +121,20 @@ def _read(file: str) -> list[_Saved]:
     header = _parse(source, *lines[0]) if lines else {}
     if header.get("format") != _FORMAT:
         raise ConfigError(f"{source} is not a backup that `now kv export` has written")
-    if header.get("version") != _VERSION:
-        raise ConfigError(f"{source}: this release reads version {_VERSION}; upgrade now-over")
+    if (version := header.get("version")) != _VERSION:
+        remedy = "; upgrade now-over" * (isinstance(version, int) and version > _VERSION)
+        raise ConfigError(
+            f"{source}: this release reads version {_VERSION}, not {version!r:.20}{remedy}"
+        )
     saved: dict[str, _Saved] = {}
     for number, line in lines[1:]:
         fields = _parse(source, number, line)
         try:
-            key, value, owned = fields["key"], _value(fields) or b"", fields.get("owned", False)
-            if (
-                not (isinstance(key, str) and 0 < len(key.encode().decode()) <= MAX_KEY)
-                or "\0" in key
-            ):
-                raise ValueError(f"a key is 1 to {MAX_KEY} characters of text, without NUL")
-            if len(value) > MAX_VALUE or not isinstance(owned, bool):
-                raise ValueError(f"a value is at most {MAX_VALUE} bytes, and owned true or false")
-            if key in saved:
-                raise ValueError(f"{key!r} comes twice")
-        except (KeyError, TypeError, ValueError) as error:
-            cause = f"{error} is missing" if isinstance(error, KeyError) else error
-            raise ConfigError(f"{source}, line {number}: {cause}") from None
-        saved[key] = _Saved(key, value, owned)
+            entry = _entry(fields)
+            if saved.setdefault(entry.key, entry) is not entry:
+                raise ConfigError(f"{entry.key!r} comes twice")
+        except Error as error:
+            raise ConfigError(f"{source}, line {number}: {error}") from None
     if (expected := header.get("entries", len(saved))) != len(saved):
         raise ConfigError(
             f"{source} has {len(saved)} entries, and its first line says {expected!r:.20}, so it"
@@ -150,10 +143,29 @@ def _read(file: str) -> list[_Saved]:
     return list(saved.values())
 
 
+def _entry(fields: dict[str, Any]) -> _Saved:
+    from now.apps.store.records import MAX_VALUE
+    from now.node.kv import check_key
+
+    for name in ("key", "value_base64"):
+        if not isinstance(fields.get(name), str):
+            raise ConfigError(f"{name} is {'not text' if name in fields else 'missing'}")
+    check_key(fields["key"])
+    try:
+        value = _value(fields) or b""
+    except ValueError as error:
+        raise ConfigError(f"value_base64 is not standard base64: {error}") from None
+    if len(value) > MAX_VALUE:
+        raise ConfigError(f"a value is at most {MAX_VALUE} bytes, not {len(value)}")
+    if not isinstance(owned := fields.get("owned", False), bool):
+        raise ConfigError(f"owned is true or false, not {owned!r:.20}")
+    return _Saved(fields["key"], value, owned)
+
+
 def _parse(source: str, number: int, line: bytes) -> dict[str, Any]:
     try:
         if isinstance(fields := json.loads(line), dict):
             return fields
     except (ValueError, RecursionError):
         pass
-    raise ConfigError(f"{source}, line {number}: not a JSON object of a backup")
+    raise ConfigError(f"{source}, line {number}: expected one JSON object a line, in UTF-8")

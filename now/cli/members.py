@@ -1,5 +1,6 @@
 """`now members` and `now tags`."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -9,6 +10,11 @@ from now.cli.options import HERE, Json, NodeDir, Timeout
 from now.cli.output import remark, report
 
 tags = typer.Typer(invoke_without_command=True)
+
+# `now tags` reads NOW_DIR. Read again here, it would beat a --dir before the subcommand.
+_Dir = Annotated[
+    Path, typer.Option("--dir", metavar="DIR", show_default=False, help="The node's directory.")
+]
 
 
 def members(
@@ -48,7 +54,7 @@ def _show(context: typer.Context, directory: NodeDir = HERE, as_json: Json = Fal
 @tags.command("set")
 def set_(
     pairs: Annotated[list[str], typer.Argument(metavar="NAME=VALUE...")],
-    directory: NodeDir = HERE,
+    directory: _Dir = HERE,
     timeout: Timeout = 60,
     as_json: Json = False,
 ) -> None:
@@ -61,7 +67,7 @@ def set_(
 @tags.command()
 def delete(
     names: Annotated[list[str], typer.Argument(metavar="NAME...")],
-    directory: NodeDir = HERE,
+    directory: _Dir = HERE,
     timeout: Timeout = 60,
     as_json: Json = False,
 ) -> None:
@@ -70,4 +76,5 @@ def delete(
 
 
 def _print(result: dict[str, Any], as_json: bool) -> None:
-    report(result, as_json, *(format_tags({name: value}) for name, value in result["tags"].items()))
+    pairs = sorted(result["tags"].items())
+    report(result, as_json, *(format_tags({name: value}) for name, value in pairs))

@@ -65,6 +65,7 @@ def recover(
     if not plan_only:
         network.read_authority(directory)  # Before the wait.
     terms = {"trust": trust, "discard": discard, "force": force, "timeout": timeout}
+    remark("Asking every node what it has. Those that are gone take a while to give up on.")
     found = client.post("/v1/recover/plan", **terms)
     remark(*_describe(found))
     if plan_only:

@@ -107,8 +107,10 @@ class Api:
             peer = Peer(id, address)
         else:
             members = await self._node.members(timeout=body.timeout)
-            if len(found := [each for each in members if each.id.startswith(id)]) != 1:
-                raise Invalid(f"peer.id: the ids of {len(found)} members start with {id}")
+            if not (found := [each for each in members if each.id.startswith(id)]):
+                raise Invalid(f"no live member has an id that starts with {id}")
+            if len(found) > 1:
+                raise Invalid(f"the ids of {len(found)} members start with {id}; give more of it")
             peer = Peer(found[0].id, address or found[0].address)
         await self._node.send(peer, body.data(), body.topic, timeout=body.timeout)
 

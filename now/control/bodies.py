@@ -5,6 +5,7 @@ Keys are spelt out here, so that a rename in the library cannot change the API.
 
 import base64
 import codecs
+import re
 from abc import abstractmethod
 from collections.abc import Container
 from typing import Annotated, Any, Self
@@ -104,7 +105,7 @@ class Body(Arguments):
                 if problem["type"] == "extra_forbidden" and len(problem["loc"]) == 1:
                     problems.append(f"{where!r} is not one of {', '.join(cls.model_fields)}")
                 else:
-                    problems.append(f"{where}: {problem['msg']}")
+                    problems.append(f"{where}: {problem['msg'].removeprefix('Value error, ')}")
             raise Invalid("; ".join(problems)) from None
 
 
@@ -126,8 +127,15 @@ class Addressee(Body):
 
     model_config = ConfigDict(extra="ignore")
 
-    id: Annotated[str, Field(pattern="^[0-9a-fA-F]{1,64}$")]
+    id: str
     address: str | None = None
+
+    @field_validator("id")
+    @classmethod
+    def _hex(cls, id: str) -> str:
+        if not re.fullmatch("[0-9a-fA-F]{1,64}", id):
+            raise ValueError(f"give a node's 64 hex digits, or the first of them, not {id!r:.80}")
+        return id
 
     @field_validator("address")
     @classmethod

@@ -3,7 +3,6 @@
 import base64
 import contextlib
 import json
-import os
 import socket
 from collections.abc import Iterator
 from http.client import HTTPConnection, HTTPException, HTTPResponse
@@ -26,6 +25,23 @@ class Refused(Error):
         super().__init__(message)
         self.status = status
         self.kind = kind
+
+
+class Held:
+    """A stream whose connection holds something, such as a lock."""
+
+    def __init__(self, lines: Iterator[Json], sock: socket.socket) -> None:
+        self.lines = lines
+        self._socket = sock
+
+    def expect_heartbeats(self, seconds: float) -> None:
+        """From now on, a silence of this length raises `Unreachable`."""
+        self._socket.settimeout(seconds)
+
+    def hang_up(self) -> None:
+        """Any thread may call this, and it wakes the one that reads."""
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
 
 
 class Client:
@@ -68,32 +84,32 @@ class Client:
             yield self._lines(response)
 
     @contextlib.contextmanager
-    def post_stream(self, path: str, /, **arguments: object) -> Iterator[Iterator[Json]]:
-        """Another thread may be reading the stream when the block ends."""
-        with (
-            self._request("POST", path, _body(arguments), None) as response,
-            socket.socket(fileno=os.dup(response.fileno())) as same,
-        ):
-            try:
-                yield self._lines(response)
-            finally:
-                with contextlib.suppress(OSError):
-                    same.shutdown(socket.SHUT_RDWR)
+    def post_stream(self, path: str, /, **arguments: object) -> Iterator[Held]:
+        with self._exchange("POST", path, _body(arguments), None) as (response, sock):
+            yield Held(self._lines(response), sock)
 
     @contextlib.contextmanager
     def _request(
         self, method: str, target: str, body: bytes | None, timeout: float | None
     ) -> Iterator[HTTPResponse]:
+        with self._exchange(method, target, body, timeout) as (response, _):
+            yield response
+
+    @contextlib.contextmanager
+    def _exchange(
+        self, method: str, target: str, body: bytes | None, timeout: float | None
+    ) -> Iterator[tuple[HTTPResponse, socket.socket]]:
         connection = HTTPConnection(self._host, self._port, timeout=self._timeout)
         with contextlib.closing(connection):
             with self._reaching():
                 connection.request(method, target, body, self._headers)
-                connection.sock.settimeout(timeout)
+                sock = connection.sock
+                sock.settimeout(timeout)
                 response = connection.getresponse()
             with response:
                 if response.status != 200:
                     raise self._refusal(response.status, self._read(response))
-                yield response
+                yield response, sock
 
     def _read(self, response: HTTPResponse) -> Json:
         with self._reaching():
@@ -137,7 +153,8 @@ class Client:
 
 def _target(path: str, query: dict[str, object]) -> str:
     given = {name: value for name, value in query.items() if value is not None}
-    return f"{path}?{urlencode(given, doseq=True, errors='surrogatepass')}".removesuffix("?")
+    _check_text(given)
+    return f"{path}?{urlencode(given, doseq=True)}".removesuffix("?")
 
 
 def _body(arguments: dict[str, object]) -> bytes:
@@ -147,4 +164,14 @@ def _body(arguments: dict[str, object]) -> bytes:
             body[f"{name}_base64"] = base64.b64encode(value).decode()
         elif value is not None:
             body[name] = value
+    _check_text(body)
     return json.dumps(body).encode()
+
+
+def _check_text(arguments: Json) -> None:
+    """Bytes of a command line that are not UTF-8 come as lone surrogates."""
+    for name, value in arguments.items():
+        try:
+            json.dumps(value, ensure_ascii=False, default=str).encode()
+        except UnicodeEncodeError:
+            raise ConfigError(f"{name}: {value!r:.80} is not UTF-8 text") from None

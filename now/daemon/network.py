@@ -6,6 +6,7 @@ revoked. No secret has to travel: only ids come in, and only public files go out
 
 import contextlib
 import fcntl
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from ipaddress import ip_address
 from pathlib import Path
@@ -118,6 +119,11 @@ def revoke(directory: Path, node: str, members: Iterable[str] = ()) -> Revocatio
         found = sorted(id for id in known if node and id.startswith(node.lower()))
         if len(found) > 1:
             raise ConfigError(f"{len(found)} ids start with {node}; give more of it")
+        if not found and re.fullmatch("[0-9a-fA-F]{1,16}", node):  # Too short to be a secret.
+            raise ConfigError(
+                f"no id that is known here starts with {node}; give all 64 hex digits,"
+                " or --via to look among the live members"
+            )
         key = _key_of(found[0] if found else node, authority)
         register["revoked"].setdefault(key.hex(), register["admitted"].pop(key.hex(), ""))
     return authority.revoke(key)

@@ -65,16 +65,23 @@ def check_against(description, command, output):
     assert set(re.findall(r"[?&](\w+)=", command)) <= taken
 
 
-async def test_the_description_is_valid_and_has_just_the_routes_that_are_served(api):
+async def test_the_description_is_valid_and_has_just_the_routes_that_are_served(
+    served, founder, monkeypatch
+):
+    apps, listening = [], site.listening
+    monkeypatch.setattr(site, "listening", lambda app, at: apps.append(app) or listening(app, at))
+    api = await served(founder())
     status, description = await api.get("/v1/openapi.json")
     assert status == 200
     openapi_spec_validator.validate(description)
     described = {(m.upper(), path) for path, each in description["paths"].items() for m in each}
     for path in description["paths"]:
         async with api.http.put(path) as refusal:
-            served = set(refusal.headers["Allow"].split(", ")) - {"HEAD"}
-        assert served == {method for method, each in described if each == path}
-    assert set(description["paths"]) == {route.path for route in Api(api.node).routes()}
+            allowed = set(refusal.headers["Allow"].split(", ")) - {"HEAD"}
+        assert allowed == {method for method, each in described if each == path}
+    (app,) = apps
+    paths = {each.canonical for each in app.router.resources()}
+    assert set(description["paths"]) == {path for path in paths if path.startswith("/v1/")}
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl on PATH")

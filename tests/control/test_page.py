@@ -55,8 +55,11 @@ async def test_a_nodes_page(page, served, founder, joiner):
     await expect(page).to_have_title(f"NOW node {api.node.id[:8]}")
     await expect(page.locator("#overlay .cluster")).to_contain_text(api.node.status().cluster)
 
-    async with joiner(api.node.status().address) as other:
+    async with joiner(api.node.status().address, tags={MARKUP: MARKUP}) as other:
         await expect(figure(page, "members")).to_have_text("2")
+        row = page.locator("#members tr", has_text=other.id[:8])
+        await expect(row).to_contain_text(f"{other.status().address}{MARKUP}={MARKUP}")
+        await expect(page.locator("img")).to_have_count(0)
         await expect(page.locator("#overlay .node")).to_have_count(2)
         await expect(page.locator("#events .joined")).to_contain_text(other.id[:8])
     await expect(figure(page, "state")).to_have_text("stalled")

@@ -9,6 +9,7 @@ import pytest
 from now import Config
 from now.config import files
 from now.config.presets import PRESETS
+from transport import Identity
 
 FOUNDERS = ["a.example:7000", "192.0.2.2:7000", "[2001:db8::3]:7000", "127.0.0.1:7004"]
 
@@ -123,3 +124,14 @@ def test_a_revoked_key_is_not_admitted_again(now, made):
     line = now("revoke", node, "--dir", "net")
     assert files.parse_revocation(line.encode("utf-16"), "").key.hex() == node
     assert "revoked" in now.fails("admit", node, "--dir", "net", "--address", "a:1", "--out", "c")
+
+
+def test_revoke_takes_a_prefix_that_just_one_admitted_id_has(now, made):
+    node = admit(now, "a", "a:1")["id"]
+    twin = next(each.id for each in iter(Identity.generate, None) if each.id[0] == node[0])
+    now("admit", twin, "--dir", "net", "--address", "b:1", "--out", "b")
+    before = tree()
+    for prefix, cause in ((node[0], "2 ids start with"), ("0" * 16, "no id"), ("", "not a node's")):
+        assert cause in now.fails("revoke", prefix, "--dir", "net")
+    assert tree() == before
+    assert now.json("revoke", twin[:16].upper(), "--dir", "net")["id"] == twin

@@ -119,6 +119,8 @@ def test_an_up_that_fails_leaves_nothing_running_and_fresh_starts_over(now):
     ("flags", "cause"),
     [
         (["--faulty", "rude:1"], "choose from"),
+        (["--tag", "n1:web"], "NAME=VALUE"),
+        (["--nodes", 4, "--tag", "n4:role=web"], "names none of these nodes, which are n0 to n3"),
         (["--faulty", "silent:x"], "KIND:COUNT"),
         (["--nodes", 6, "--faulty", "silent:1,forge"], "fewer than a third"),
         (["--nodes", 4, "--procs", 5], "at most --nodes"),

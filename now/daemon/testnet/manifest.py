@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -96,6 +96,17 @@ def tags_of(number: int, given: Iterable[str]) -> dict[str, str]:
     with naming("--tag"):
         check_tags(tags)
     return tags
+
+
+def check_tag_options(numbers: range, given: Collection[str]) -> None:
+    """Raises `ConfigError` for one that is bad, or that none of these nodes would get."""
+    for text in given:
+        some = _SOME_NODES.match(text)
+        if some and not any(int(some[1]) <= n <= int(some[2] or some[1]) for n in numbers):
+            these = f"n{numbers[0]} to n{numbers[-1]}"
+            raise ConfigError(f"--tag {text!r:.80} names none of these nodes, which are {these}")
+    for number in numbers:
+        tags_of(number, given)
 
 
 def log_of(directory: Path, process: int | None) -> Path:

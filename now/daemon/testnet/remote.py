@@ -22,9 +22,9 @@ from now.daemon.testnet.manifest import (
     NODE_NAME,
     Manifest,
     Shape,
+    check_tag_options,
     log_of,
     log_tail,
-    tags_of,
 )
 from now.daemon.testnet.survey import problems, survey
 from now.errors import ConfigError, Error, Timeout
@@ -168,8 +168,7 @@ class Remote:
         shape = Shape.model_validate({**defaults, **options})
         if shape.procs > nodes:
             raise ConfigError(f"--procs may be at most --nodes, which is {nodes}")
-        for number in range(nodes):
-            tags_of(number, shape.tag)
+        check_tag_options(range(nodes), shape.tag)
         founder_behaviours(nodes, shape.faulty)  # Refuses founders that could not found.
         descriptors.reserve(-(-nodes // shape.procs), nodes)
         return shape

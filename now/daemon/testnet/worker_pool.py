@@ -11,7 +11,15 @@ from now.config import files
 from now.config.config import Config
 from now.config.presets import preset
 from now.daemon import endpoint, network
-from now.daemon.testnet.manifest import NODE_NAME, Manifest, NodeEntry, log_of, log_tail, tags_of
+from now.daemon.testnet.manifest import (
+    NODE_NAME,
+    Manifest,
+    NodeEntry,
+    check_tag_options,
+    log_of,
+    log_tail,
+    tags_of,
+)
 from now.daemon.testnet.survey import survey
 from now.errors import ConfigError, Error
 from now.node.log import log
@@ -69,7 +77,9 @@ class WorkerPool:
         if not (seeds := await self._seeds()):
             raise Error("the testnet has no honest member to join through; restart one")
         shape, nodes = self.manifest.shape, self.manifest.nodes
-        tags = [tags_of(len(nodes) + place, tag) for place in range(count)]
+        numbers = range(len(nodes), len(nodes) + count)
+        check_tag_options(numbers, tag)
+        tags = [tags_of(number, tag) for number in numbers]
         total = len(self._watches) + count
         if shape.procs == shape.nodes:
             descriptors.reserve(1, total)
