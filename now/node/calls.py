@@ -237,14 +237,18 @@ class Calls(ABC):
         await self.kv.get("any key", timeout=timeout)  # Until the new arbiter has the copy.
 
     async def _call_store(
-        self, begin: Callable[[StoreApp], int], timeout: float | None, failure: str
+        self,
+        begin: Callable[[StoreApp], int],
+        timeout: float | None,
+        failure: str,
+        awaited: str = "the arbiter cluster",
     ) -> Any:
         def checked(apps: Apps) -> int:
             if apps.context.current and apps.context.arbiter is None:
                 raise Error(NO_ARBITER)
             return begin(apps[StoreApp])
 
-        return await self._call(checked, timeout, failure, "the arbiter cluster")
+        return await self._call(checked, timeout, failure, awaited)
 
     async def _call(
         self,

@@ -4,7 +4,7 @@ import asyncio
 import builtins
 import contextlib
 from collections.abc import Awaitable, Callable, Iterator
-from typing import Any, Self
+from typing import Any, Protocol, Self
 from weakref import finalize
 
 from now.apps.store.app import StoreApp
@@ -15,13 +15,21 @@ from now.node.deadline import within
 from now.node.send_queue import check_integer, check_text
 from now.node.subscription import Feed, Selector, Subscription
 
-CallStore = Callable[[Callable[[StoreApp], int], float | None, str], Awaitable[Any]]
-
 MAX_WAITS = 128
 """A node's watches and locks together."""
 _MAX_REVISION = 2**62 - 1
 _AHEAD_BYTES = 4 * 2**20
 _AHEAD_ENTRIES = 4096
+
+
+class CallStore(Protocol):
+    def __call__(
+        self,
+        begin: Callable[[StoreApp], int],
+        timeout: float | None,
+        failure: str,
+        awaited: str = ...,
+    ) -> Awaitable[Any]: ...
 
 
 class Waits:

@@ -43,7 +43,8 @@ class Lock:
         try:
             lock = self._lock = self._apps()[StoreApp].lock(self.name)
             failure = f"the lock {self.name!r} is not held"
-            self.token = await self._call(lambda _: lock.acquire(), self._timeout, failure)
+            awaited = "those before it in the queue, or for the arbiter cluster"
+            self.token = await self._call(lambda _: lock.acquire(), self._timeout, failure, awaited)
         except BaseException:
             await self._release(wait=False)
             raise

@@ -24,7 +24,7 @@ class StoreApp(App):
         super().__init__(node)
         self.keeper = Keeper(node)
         self.reader = Reader(node)
-        self.writer = Writer(node)
+        self.writer = Writer(node, self.keeper.copy.tree)
         self._sessions = Sessions(node, self.keeper)
         self._held: dict[Lock, None] = {}
         self._has_locked = False

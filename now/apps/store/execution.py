@@ -1,6 +1,7 @@
 """What an update does to the rows. It depends on nothing but them and the update."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Container, Sequence
+from typing import NamedTuple
 
 from now.apps.store.records import (
     CAPACITY,
@@ -39,12 +40,18 @@ def weight(key: str, value: bytes) -> int:
     return len(key.encode()) + len(value) + ENTRY_BYTES
 
 
+class Applied(NamedTuple):
+    write: Write
+    operations: int
+    session: Session
+    """Afterwards."""
+
+
 class Execution:
     """One update under way: `notice` and `write` in order, and then `finish`."""
 
     def __init__(self, tree: Tree, number: int, banned: Container[bytes]) -> None:
-        self.written: dict[bytes, Session] = {}
-        """The sessions that have taken a write, by writer."""
+        self.written: list[Applied] = []
         self.disowned: dict[bytes, None] = {}
         """Those of the `banned` that have made a difference."""
         self._draft = Draft(tree)
@@ -77,14 +84,15 @@ class Execution:
         self._draft.put(f"c{id}", None)
         self._count(sessions=session is None, closed=-(closed is not None))
 
-    def write(self, write: Write, operations: Iterable[Operation]) -> bool:
+    def write(self, write: Write, operations: Sequence[Operation]) -> bool:
         """False, with no change, unless it is the next of its session."""
         name = f"s{write.writer.hex()}"
         session = self._draft.get(Session, name)
         if session is None or (session.id, session.seq + 1) != (write.session, write.seq):
             return False
         outcomes = pack([self._operate(write.writer, each) for each in operations])
-        session = self.written[write.writer] = session._replace(seq=write.seq, outcomes=outcomes)
+        session = session._replace(seq=write.seq, outcomes=outcomes)
+        self.written.append(Applied(write, len(operations), session))
         self._draft.put(name, session)
         return True
 

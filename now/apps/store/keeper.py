@@ -5,8 +5,8 @@ too, and votes only for the same root. One without a copy cannot tell, and does 
 update is proposed only while a quorum has copies, and other blocks never wait for the store.
 
 After a block, the proposer waits for the next writes of those who have just had several operations
-in it, or every other block would go without them. It waits for no longer than the block took, so a
-liar can at most halve the rate.
+in it, or every other block would go without them. It waits for no longer than twice what the block
+took, so a liar can at most cut the rate to a third.
 """
 
 from typing import NamedTuple
@@ -15,11 +15,12 @@ from now.apps.context import AppContext
 from now.apps.reads.app import ReadsApp
 from now.apps.reads.download import Source
 from now.apps.store.copy import Copy, replay
-from now.apps.store.execution import Execution
+from now.apps.store.execution import Applied, Execution
 from now.apps.store.head import Head
 from now.apps.store.holders import Holders
 from now.apps.store.records import (
     MAX_UPDATE_BYTES,
+    WRITE_BYTES,
     Contents,
     Operation,
     Outcomes,
@@ -37,9 +38,6 @@ from transport.codec import Malformed, pack, unpack
 
 WRITES = Rate(4 * 2**20, 2 * 2**20)
 """Bytes of one node's writes, by the beat."""
-OPERATION_BYTES = 128
-WRITE_BYTES = 4096
-"""What an operation and a write count for besides their bytes."""
 
 _HELD_BYTES = 64 * 2**20
 _HELD_BEATS = 10
@@ -67,7 +65,7 @@ class _Held(NamedTuple):
 
     @property
     def cost(self) -> int:
-        return len(self.write.operations) + len(self.operations) * OPERATION_BYTES + WRITE_BYTES
+        return self.write.cost(len(self.operations))
 
 
 class _Run(NamedTuple):
@@ -75,7 +73,7 @@ class _Run(NamedTuple):
 
     update: Update
     on: bytes
-    written: dict[bytes, Session]
+    written: list[Applied]
     delta: Delta
 
 
@@ -208,19 +206,19 @@ class Keeper:
             return
         copy.commit(run.delta)
         self._busy.clear()
-        for writer, session in run.written.items():
-            held = self._held.get(writer)
-            self._allowance.charge(writer, held.cost if held else WRITE_BYTES)
-            if held and held.write[1:3] <= (session.id, session.seq):
+        for write, operations, session in run.written:
+            writer, held = write.writer, self._held.get(write.writer)
+            self._allowance.charge(writer, write.cost(operations))
+            if held is None or held.write[1:3] <= write[1:3]:
                 self._release(writer)
-                if len(held.operations) > 1:
+                if operations > 1:
                     self._busy.add(writer)
             if self._serves(replica):
                 written = Written(replica.roster.epoch, session.id, session.seq, session.outcomes)
                 self._ctx.send(writer, session.address, written)
         self._gathering.cancel()
         if self._busy:
-            self._gathering = self._ctx.after(replica.log.elapsed, self._poke)
+            self._gathering = self._ctx.after(2 * replica.log.elapsed, self._poke)
 
     # The rest is private.
 

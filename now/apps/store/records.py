@@ -17,6 +17,9 @@ MAX_OPERATIONS = 256
 """In one write."""
 MAX_WRITE_BYTES = 2**18
 MAX_UPDATE_BYTES = 2**20
+OPERATION_BYTES = 128
+WRITE_BYTES = 4096
+"""What an operation and a write count for besides their bytes."""
 CAPACITY = 24 * 2**20
 RESERVE = 8 * 2**20
 GUARANTEED = 4096
@@ -102,6 +105,10 @@ class Write(NamedTuple):
     @property
     def signed(self) -> bytes:
         return pack((self.session, self.seq, digest(self.operations)))
+
+    def cost(self, count: int) -> int:
+        """With so many operations."""
+        return len(self.operations) + count * OPERATION_BYTES + WRITE_BYTES
 
     def unpacked(self) -> tuple[Operation, ...]:
         return unpack(Operations, self.operations).operations

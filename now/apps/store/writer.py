@@ -26,6 +26,7 @@ from now.apps.store.records import (
     Session,
     Write,
 )
+from now.apps.store.tree import Tree
 from now.runtime.context import BLOCK_ANSWERS, Repeater, Timer
 from now.runtime.roster import Roster
 from transport.codec import pack
@@ -47,6 +48,7 @@ class _InFlight:
     queued: list[Queued]
     since: int
     asked: Roster | None = None
+    told: set[bytes] = field(default_factory=set)
     answers: dict[bytes, Written] = field(default_factory=dict)
 
 
@@ -60,8 +62,9 @@ class _Opening:
 class Writer:
     """Operations take effect in the order of their calls."""
 
-    def __init__(self, node: AppContext) -> None:
+    def __init__(self, node: AppContext, tree: Tree) -> None:
         ctx = self._ctx = node.ctx
+        self._tree = tree
         self._node = node
         self._reads = node.app(ReadsApp)
         self._queue: deque[Queued] = deque()
@@ -85,7 +88,8 @@ class Writer:
         self._queue.append(queued)
         if len(self._queue) >= self._expected:
             self._rest.cancel()
-        self._ctx.soon(self.review)
+        if self._in_flight is None:
+            self._ctx.soon(self.review)
 
     def end_locks(self) -> None:
         """Open a session now, which gives up the locks of the one before."""
@@ -110,6 +114,8 @@ class Writer:
 
     def review(self) -> None:
         node, record, opening = self._node, self._node.record, self._opening
+        if self._in_flight and not self._is_applied(self._in_flight.write):
+            self._send(self._in_flight)
         if self._in_flight or self._rest.pending or record is None or node.superseded:
             return
         if not (self._queue or self._must_open):
@@ -170,12 +176,22 @@ class Writer:
             self._resender.start()
 
     def _send(self, in_flight: _InFlight, *, again: bool = False) -> None:
+        """A member of the arbiter knows whose turn is next, and at first tells only those."""
         before, roster = in_flight.asked, self._reads.roster(self._arbiter())
         if roster:
+            if again or not (before and before.cluster == roster.cluster):
+                in_flight.told.clear()
+            replica = None if self._resender.runs else self._node.arbiter_replica
+            peers = replica.log.proposers() if replica else roster.peers()
+            peers = [peer for peer in peers if peer[0] not in in_flight.told]
             in_flight.asked = roster
-            known = before and not again and before.cluster == roster.cluster
-            peers = roster.newcomers(before) if before and known else roster.peers()
+            in_flight.told.update(key for key, _ in peers)
             self._ctx.multicast(peers, WriteRequest(in_flight.write))
+
+    def _is_applied(self, write: Write) -> bool:
+        """As far as this node's own copy shows."""
+        session = self._tree.get(Session, f"s{write.writer.hex()}")
+        return session is not None and (session.id, session.seq) >= write[1:3]
 
     def _resend(self) -> None:
         if self._in_flight:
