@@ -33,16 +33,22 @@ def now_testnet() -> Iterator[Callable[..., Awaitable[now.Testnet]]]:
         yield start
 
 
-async def _keep(network: now.Testnet, keeping: asyncio.Event) -> None:
+async def _keep(network: now.Testnet, keeping: asyncio.Event) -> Exception | None:
+    """Returns a node's failure. Raised here, it would also fail the runner that ends the loop."""
     keeping.set()
     with contextlib.suppress(asyncio.CancelledError):
         await asyncio.Future()
-    await network.__aexit__(None)
+    try:
+        await network.__aexit__(None)
+    except now.Error as error:
+        return error
+    return None
 
 
-def _stop(keeper: asyncio.Task[None]) -> None:
+def _stop(keeper: asyncio.Task[Exception | None]) -> None:
     """Raises if a node of the network has failed."""
     if not keeper.done():
         keeper.cancel()
         keeper.get_loop().run_until_complete(keeper)
-    keeper.result()
+    if failure := keeper.result():
+        raise failure

@@ -96,7 +96,13 @@ def _sign(directory: Path, plan: str) -> str:
         parsed = unpack(Plan, bytes.fromhex(plan))
     except ValueError:
         raise ConfigError("that is not a plan; give what `now recover --plan` prints") from None
-    return pack(sign(network.read_authority(directory), parsed)).hex()
+    signed, members = pack(sign(network.read_authority(directory), parsed)), parsed.roster.keys
+    which = "a new cluster, for which all others are given up," if parsed.founds else "the cluster"
+    remark(
+        f"Recovery {parsed.generation}{', forced' * parsed.forced}: the arbiter is to be {which} of"
+        f" {' '.join(key.hex()[:8] for key in members)}."
+    )
+    return signed.hex()
 
 
 def _read(source: str) -> str:

@@ -16,6 +16,12 @@ class Answers(dict):
     def __init__(self, world):
         self.world = world
         world.observers.append(self)
+        world.on_core.append(self._forget)
+
+    def _forget(self, core):
+        """A node that restarts numbers its calls afresh."""
+        for host, call in [each for each in self if each[0].key == core.apps.context.ctx.key]:
+            del self[host, call]
 
     def observe(self, host, output):
         self.update({(host, n.call): n.result for n in output.notes if isinstance(n, Answer)})

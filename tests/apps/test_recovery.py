@@ -22,8 +22,8 @@ VALUES = {"a": b"1", "b": b"2"}
 def stored(clusters):
     """Clusters with some keys, an ephemeral one and a decided name."""
 
-    def make(*sizes, size=5):
-        run, client, *groups = clusters(*sizes, size=size)
+    def make(*sizes, size=5, seed=1):
+        run, client, *groups = clusters(*sizes, size=size, seed=seed)
         # What these check is given up by a recovery, which says so.
         run.world.observers[:] = [client]
         writer = groups[-1][0]
@@ -45,10 +45,13 @@ def prepare(client, via, **options):
     return client.wait(via, via.core.apps[RecoveryApp].prepare(Options(**options)))
 
 
+def submit(client, via, plan):
+    return client.wait(via, via.core.apps[RecoveryApp].submit(sign(client.world.authority, plan)))
+
+
 def recover(client, via, **options):
     plan, report = prepare(client, via, **options)
-    call = via.core.apps[RecoveryApp].submit(sign(client.world.authority, plan))
-    assert client.wait(via, call) is None
+    assert submit(client, via, plan) is None
     return report
 
 
@@ -149,7 +152,7 @@ def test_a_stalled_node_does_not_found_a_second_network_beside_a_working_cluster
     assert "recover through one of those" in str(prepare(client, arbiter[0]))
 
 
-def test_no_one_but_the_authority_recovers_and_a_plan_that_was_not_submitted_fences_nobody(stored):
+def test_only_the_authority_recovers_and_one_members_news_of_a_recovery_fences_nobody(stored):
     world, client, arbiter, second = stored(5, 5)
     plan, liar = prepare(client, second[0], force=True).plan, second[1]
     false = sign(Authority(Identity.generate()), plan)
@@ -161,3 +164,44 @@ def test_no_one_but_the_authority_recovers_and_a_plan_that_was_not_submitted_fen
     world.run(2 * TIMING.suspect)
     assert client.wait(arbiter[0], client.begin(arbiter[0], Operation("c", b""))) == 4
     assert {host.core.apps[RecoveryApp].fence.generation for host in world.running()} == {0}
+
+
+def test_a_plan_that_reached_only_a_liar_is_refused_once_the_arbiter_is_back(stored):
+    world, client, arbiter, second = stored(5, 5)
+    lose(world, arbiter[2:])
+    recovery = sign(world.authority, prepare(client, second[0]).plan)
+    for host in arbiter[2:]:
+        world.restart(host)
+    assert client.write(second[0], "c", b"3") < GENERATION
+    assert world.run_until(lambda: all(h.core.status().decides_names for h in second), LONGEST)
+    for item in [recovery, *second[0].core.apps[RecoveryApp]._parts]:
+        for host in second:
+            send(world, second[1], host, Recover(recovery.plan.roster.cluster, item))
+        world.run(TIMING.beat)
+    assert client.values(second[0])["c"] == b"3"
+    assert isinstance(submit(client, second[0], recovery.plan), Error)
+
+
+def test_a_plan_whose_copy_has_gone_changes_nothing(stored):
+    world, client, _, second = stored(5, 5)
+    plan = prepare(client, second[0], force=True).plan
+    client.write(second[0], "a", b"later")
+    world.run(12 * TIMING.beat)
+    assert "has gone; make another" in str(submit(client, second[0], plan))
+    assert client.write(second[0], "a", b"still") < GENERATION
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_of_two_foundings_that_knew_nothing_of_each_other_one_gives_way(stored, seed):
+    world, client, hosts = stored(7, size=7, seed=seed)
+    lose(world, hosts[4:])
+    world.message_filter = lambda _, __, said: type(said) is not KnownRecovery
+    recover(client, hosts[0])
+    world.crash(hosts[0])
+    world.run(TIMING.beat)
+    world.message_filter = None
+    recover(client, hosts[1])
+    world.run(TIMING.join)
+    world.restart(hosts[0])
+    world.run(TIMING.join)
+    check_one_network(world, client, VALUES)

@@ -7,6 +7,7 @@ from now.apps.store import execution, segments
 from now.apps.store.app import StoreApp
 from now.apps.store.keeper import WRITES, WriteRequest, Written
 from now.apps.store.records import MAX_VALUE, Mode, Operation
+from now.cluster.votes import Vote
 from now.errors import Conflict, NotOwner
 from now.sim.checks import rest
 from now.sim.outages import LONGEST, TIMING
@@ -125,6 +126,35 @@ def test_a_writer_has_a_bounded_rate_and_does_not_hold_up_another(clusters):
     assert world.now - asked < TIMING.beat
     done = sum((hosts[0], call) in client for call in calls) * MAX_VALUE
     assert burst / 2 < done <= burst + rate * (world.now - began) / TIMING.beat
+
+
+def test_the_wait_for_a_busy_writer_is_short_even_after_a_long_block(clusters):
+    run, client, _, others = clusters(4, 4)
+    world = run.world
+    client.write(others[0], "a", b"")
+    client.write(others[1], "a", b"")
+    world.message_filter = lambda _, __, said: type(said) is not Vote
+    calls = [client.begin(others[0], Operation(key, b"")) for key in "ab"]
+    world.run(TIMING.join // 2)
+    world.message_filter = None
+    client.wait(others[0], calls[1])
+    began = world.now
+    client.write(others[1], "a", b"")
+    assert world.now - began < TIMING.resend
+
+
+def test_a_block_that_is_made_during_that_wait_has_the_writes_that_are_due(clusters):
+    """Or a busy liar could use up the honest members' turns with its broadcasts."""
+    run, client, hosts = clusters(4)
+    client.write(hosts[0], "a", b"")
+    for host in hosts:
+        keeper = host.core.apps[StoreApp].keeper
+        keeper._busy, keeper._gathering = {b"liar"}, host.core._ctx.after(LONGEST, lambda: None)
+    call = client.begin(hosts[0], Operation("a", b""))
+    run.world.run(50)
+    assert (hosts[0], call) not in client
+    run.delivery.broadcast(hosts[1])
+    assert client.wait(hosts[0], call, limit=TIMING.resend) == 2
 
 
 def test_a_writer_that_was_cut_off_gets_a_session_that_stays_open(clusters):

@@ -2,6 +2,7 @@
 
     survey   one node asks all the others what they still have of the store and the names
     plan     chooses what to restore, and says what may be lost
+    rescue   fetches the chosen copy, before anything is given up for it
     state    the signed `Recovery`, and what it does to each cluster
     app      makes the plan, and submits it
     fence    spreads it, and keeps the old arbiter from serving

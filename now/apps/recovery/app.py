@@ -1,6 +1,7 @@
 """The node through which the authority recovers, and the members of the cluster that it names."""
 
 from collections.abc import Collection
+from functools import partial
 from typing import NamedTuple
 
 from now.apps.agree.app import AgreeApp
@@ -10,6 +11,7 @@ from now.apps.reads.app import ReadsApp
 from now.apps.recovery import state as recovering
 from now.apps.recovery.fence import Fence, KnownRecovery
 from now.apps.recovery.plan import Judge, Salvaged, choose, last_generation
+from now.apps.recovery.rescue import Rescue
 from now.apps.recovery.state import (
     MAX_GENERATION,
     MAX_REPLACED,
@@ -19,6 +21,7 @@ from now.apps.recovery.state import (
     Plan,
     Recoveries,
     Recovery,
+    founding_of,
 )
 from now.apps.recovery.survey import AskSalvage, Findings, Surveys
 from now.apps.store.app import StoreApp
@@ -30,6 +33,8 @@ from now.machine.state import State
 from now.runtime.roster import Roster
 from now.runtime.wire import ID_SIZE, Id, digest, messages
 from transport.codec import pack
+
+_WORKS = "the arbiter works, as far as this node knows; force it to replace that"
 
 
 @messages.tag(88)
@@ -64,6 +69,7 @@ class RecoveryApp(App):
         super().__init__(node)
         self.fence = Fence(node, self._on_recovery)
         self._surveys = Surveys(node, lambda: self.fence.generation)
+        self._rescue = Rescue(node)
         self._preparing: dict[int, Options] = {}
         self._plan: Plan | None = None
         self._parts: list[NamesPart] = []
@@ -87,16 +93,15 @@ class RecoveryApp(App):
             raise ConfigError("the recovery was not signed by this network's authority")
         if recovery.plan != self._plan:
             raise ConfigError("that is not the last plan that this node has made; make another")
-        self._submitted = self._node.call(), recovery
-        call, plan = self._submitted[0], recovery.plan
-        if plan.founded == plan.generation and self.fence.generation < plan.generation:
-            self._found(recovery)
-        self._push()
+        call, plan = self._node.call(), recovery.plan
+        self._rescue.start(plan.root, plan.sources, partial(self._on_rescued, call, recovery))
         return call
 
     def beat(self) -> None:
         self.fence.beat()
         self._surveys.beat()
+        if self._submitted is None:
+            self._rescue.beat()
         self._push()
 
     def review(self) -> None:
@@ -105,6 +110,11 @@ class RecoveryApp(App):
         recovering = replica and latest and replica.state.app(Head).recovering
         keeper = self._node.app(StoreApp).keeper
         keeper.sources = list(latest.plan.sources) if latest and recovering else []
+
+    @property
+    def _arbiter_works(self) -> bool:
+        current = self._node.current
+        return current is not None and current.working and self._node.reaches_arbiter
 
     # Planning.
 
@@ -120,8 +130,8 @@ class RecoveryApp(App):
         ctx, node, current = self._ctx, self._node, self._node.current
         if current is None:
             raise Error("this node has no seat just now; try again, or through another node")
-        if current.working and node.reaches_arbiter and not options.force:
-            raise Error("the arbiter works, as far as this node knows; force it to replace that")
+        if self._arbiter_works and not options.force:
+            raise Error(_WORKS)
         working = sorted(key.hex()[:8] for key, each in findings.answers.items() if each.working)
         if not current.working and working and not options.force:
             raise Error(
@@ -133,21 +143,39 @@ class RecoveryApp(App):
         generation = max(self.fence.generation, last_generation(findings, judge)) + 1
         if generation > MAX_GENERATION:
             raise Error(f"a network can be recovered {MAX_GENERATION} times, and this one has been")
-        founded = self.fence.latest.plan.founded if self.fence.latest else 0
-        roster = current.roster
+        roster, founded = current.roster, founding_of(self.fence.latest)
         if not current.working:
             roster = Roster(ctx.dice.token(ID_SIZE), 0, (ctx.key,), (ctx.address,))
-            founded = generation
+            founded = generation, roster.cluster
         data = pack(names)
         parts = [data[at : at + PART_BYTES] for at in range(0, len(data), PART_BYTES)]
         self._parts = [NamesPart(generation, part) for part in parts]
-        sources = tuple((key, findings.asked[key]) for key in holders[:MAX_SOURCES])
+        others = [(key, findings.asked[key]) for key in holders if key != ctx.key]
+        sources = (*others[: MAX_SOURCES - 1], (ctx.key, ctx.address))
         replaced = (*node.replaced, *filter(None, [node.arbiter]))[-MAX_REPLACED:]
         digests = tuple(map(digest, parts))
-        self._plan = Plan(generation, roster, founded, root, sources, digests, replaced)
+        self._plan = Plan(
+            generation, roster, founded, options.force, root, sources, digests, replaced
+        )
         return Planned(self._plan, report)
 
     # Submitting.
+
+    def _on_rescued(self, call: int, recovery: Recovery, complete: bool) -> None:
+        node, plan = self._node, recovery.plan
+        try:
+            if call in node.open and self.fence.generation < plan.generation:
+                if not complete or plan != self._plan:
+                    raise Error("the copy of the store in that plan has gone; make another")
+                if self._arbiter_works and not plan.forced:
+                    raise Error(_WORKS)
+                if plan.founds:
+                    self._found(recovery)
+        except Error as error:
+            node.answer(call, error)
+        else:
+            self._submitted = call, recovery
+            self._push()
 
     def _found(self, recovery: Recovery) -> None:
         """No cluster works, so this node makes one of its own, and the survivors join that."""
@@ -188,10 +216,12 @@ class RecoveryApp(App):
         replica, item = self._node.replica(message.cluster), message.item
         if replica is None or replica.retired_at is not None or not self._node.charge(sender, 4):
             return
+        recovery = replica.state.app(Recoveries).pending if isinstance(item, NamesPart) else item
+        if recovery is None or (self._arbiter_works and not recovery.plan.forced):
+            return
         if isinstance(item, NamesPart):
-            pending = replica.state.app(Recoveries).pending
-            plan = pending.plan if pending else None
-            if plan and plan.generation == item.generation and digest(item.data) in plan.names:
+            plan = recovery.plan
+            if plan.generation == item.generation and digest(item.data) in plan.names:
                 replica.mempool.witness(item)
         elif not self.fence.is_genuine(item):
             self._ctx.blame(sender, "sent a false recovery")

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from now.apps.context import AppContext
-from now.apps.recovery.state import PURPOSE, Recoveries, Recovery
+from now.apps.recovery.state import PURPOSE, Recoveries, Recovery, founding_of
 from now.membership.replica import Replica
 from now.runtime.roster import Roster
 from now.runtime.wire import messages
@@ -114,7 +114,7 @@ class Fence:
 
     def _bring_up_to_date(self, replica: Replica, recovery: Recovery) -> None:
         node, plan = self._node, recovery.plan
-        abandoned = replica.state.app(Recoveries).generation < plan.founded
+        abandoned = founding_of(replica.state.app(Recoveries).latest) != plan.founded
         if abandoned:
             known = filter(None, map(node.roster_store.latest, replica.state.contacts))
             for roster in (replica.roster, *known):
@@ -169,7 +169,7 @@ class Fence:
         store = self._node.roster_store
         if not self.is_genuine(recovery):
             self._ctx.blame(sender, "sent a false recovery")
-        elif recovery.plan.founded > self.generation:
+        elif recovery.plan.founded != founding_of(self.latest):
             self._adopt(recovery)
         elif store.names(sender):
             self._said[sender] = recovery

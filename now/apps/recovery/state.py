@@ -15,6 +15,7 @@ from now.apps.reads.app import decoded
 from now.apps.store.head import Head
 from now.machine.app_state import AppState, Rule, rule
 from now.machine.effects import Effects
+from now.machine.records import NO_ID
 from now.machine.state import State
 from now.runtime.roster import Roster
 from now.runtime.wire import Address, Count, Digest, Id, Key, Signature, digest, items
@@ -27,6 +28,9 @@ MAX_SOURCES = 16
 MAX_REPLACED = 32
 MAX_GENERATION = 4095
 
+Rank = tuple[Count, Id]
+NEVER: Rank = 0, NO_ID
+
 
 class Plan(NamedTuple):
     """What the authority signs."""
@@ -35,8 +39,10 @@ class Plan(NamedTuple):
     """Counts the network's recoveries."""
     roster: Roster
     """Of the new arbiter."""
-    founded: Count
-    """The last generation that began with a new cluster, since none worked. 0 if none did."""
+    founded: Rank
+    """Of the last recovery that began with a new cluster, since none worked."""
+    forced: bool
+    """Otherwise the new arbiter's members take it only while they cannot reach the old one."""
     root: Digest
     """Of the copy of the store."""
     sources: Annotated[tuple[tuple[Key, Address], ...], Field(max_length=MAX_SOURCES)]
@@ -47,9 +53,13 @@ class Plan(NamedTuple):
     """The latest arbiters that recoveries have given up."""
 
     @property
-    def rank(self) -> tuple[int, bytes]:
+    def rank(self) -> Rank:
         """Of two, the greater stands."""
         return self.generation, self.roster.cluster
+
+    @property
+    def founds(self) -> bool:
+        return self.founded == self.rank
 
 
 @items.tag(68)
@@ -60,6 +70,11 @@ class Recovery(NamedTuple):
     @property
     def signed(self) -> bytes:
         return pack(self.plan)
+
+
+def founding_of(recovery: Recovery | None) -> Rank:
+    """Clusters that differ in this are not of one overlay."""
+    return recovery.plan.founded if recovery else NEVER
 
 
 def sign(authority: Authority, plan: Plan) -> Recovery:
@@ -106,10 +121,6 @@ class Recoveries(AppState):
 
     def split(self) -> Self:
         return type(self)(self.latest)
-
-    @property
-    def generation(self) -> int:
-        return self.latest.plan.generation if self.latest else 0
 
 
 def is_later(state: State, item: Recovery) -> bool:

@@ -5,8 +5,8 @@ too, and votes only for the same root. One without a copy cannot tell, and does 
 update is proposed only while a quorum has copies, and other blocks never wait for the store.
 
 After a block, the proposer waits for the next writes of those who have just had several operations
-in it, or every other block would go without them. It waits for no longer than twice what the block
-took, so a liar can at most cut the rate to a third.
+in it, or every other block would go without them. It waits for twice what the block took, and for
+`grace` at most. That only delays the start of a block: one that is made anyway has all that is due.
 """
 
 from typing import NamedTuple
@@ -144,7 +144,7 @@ class Keeper:
         head, tree = replica.state.app(Head), self.rows(replica)
         if tree is None:
             self._release_all()
-        if tree is None or not self._may_propose(replica):
+        if tree is None or not ((head.notices or self._held) and self._may_propose(replica)):
             return None
         execution = Execution(tree, head.number + 1, replica.state.banned)
         for notice in head.notices:
@@ -218,7 +218,8 @@ class Keeper:
                 self._ctx.send(writer, session.address, written)
         self._gathering.cancel()
         if self._busy:
-            self._gathering = self._ctx.after(2 * replica.log.elapsed, self._poke)
+            wait = min(2 * replica.log.elapsed, self._ctx.patience(self._ctx.timing.grace))
+            self._gathering = self._ctx.after(wait, self._poke)
 
     # The rest is private.
 
@@ -321,7 +322,7 @@ class _Updates:
         return self._keeper.has_work(self._replica)
 
     def ready(self) -> list[bytes]:
-        update = self._keeper.propose(self._replica) if self.has_work() else None
+        update = self._keeper.propose(self._replica)
         return [items.encode(update)] if update else []
 
     def is_genuine(self, update: Update, data: bytes) -> bool | None:

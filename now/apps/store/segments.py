@@ -2,7 +2,7 @@
 
 A *segment* has the leaves that one turn has added, and the digests of those that it has removed.
 Once half of the log is dead, the live leaves of its oldest segments move to its end. That is done a
-little with each change, so no commit is large.
+little with each change, so it never makes a commit much larger.
 """
 
 from collections import deque
