@@ -156,6 +156,9 @@ class Replicas:
 
     def needed(self) -> list[Roster]:
         rosters = [term.next_roster for term in self._terms.values() if term.next_roster]
+        for term in self._terms.values():  # Its certificate can be verified only with its roster.
+            if term.signer and term.signer.certified_at is None:
+                rosters.append(term.log.roster)
         for replica in self.live:
             rosters += (replica.roster, *replica.state.contacts.values())
         return rosters

@@ -2,11 +2,14 @@
 
 import pytest
 
+from now.cluster.handover import Endorse
+from now.cluster.roster_store import Handovers
 from now.cluster.votes import Vote
 from now.membership.pings import Heartbeat
 from now.runtime.settings import Timing
 from now.runtime.wire import messages
 from now.sim.checks import rest
+from now.sim.outages import TIMING
 from now.sim.world import NetworkConditions
 
 # Few beats to each time-out, since an idle virtual second costs as much as a busy one.
@@ -217,3 +220,17 @@ def test_a_cluster_that_missed_announcements_learns_who_is_banned_and_who_sits_e
         world.run(1_000)
     check_one_network(run)
     assert not revoked.running
+
+
+def test_a_handover_is_finished_however_late_its_certificate_comes(network):
+    """Or the node would endorse it for ever, and could never leave."""
+    run = network(6, size=6, timing=TIMING)
+    world, (late, leaver, *_) = run.world, run.world.members()
+    world.message_filter = lambda _, to, said: (
+        not (to is late and isinstance(said, Endorse | Handovers))
+    )
+    world.leave(leaver)
+    world.run(2 * TIMING.linger)
+    world.message_filter = None
+    world.leave(late)
+    assert world.run_until(lambda: not late.running, 2 * TIMING.linger)
