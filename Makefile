@@ -10,6 +10,7 @@ EXCHANGE ?= grouped
 NODES ?= 32
 DURATION ?= 600
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 # Stamps: .venv holds the package alone, or the development tools as well.
 RUNNABLE := .venv/.runnable
@@ -28,7 +29,7 @@ demo: $(RUNNABLE)
 
 test: $(READY)
 	$(COMPILE)
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m 'not soak'
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -37,6 +38,7 @@ lint: $(READY)
 	$(BIN)/lint-imports --no-cache
 
 soak: $(READY)
+	$(PYTEST) -m soak
 	$(BIN)/python tests/soak.py --seeds $(SEEDS) --exchange $(EXCHANGE)
 
 soak-churn: $(READY)

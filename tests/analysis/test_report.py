@@ -18,6 +18,7 @@ def report(*flags):
     return CliRunner().invoke(model, ["report", "--quick", *map(str, flags)])
 
 
+@pytest.mark.soak
 def test_every_study_is_written_and_drawn(tmp_path):
     files = json.loads(report("--out", tmp_path, "--json").stdout)["files"]
     assert len(files) == 2 * len(studies.STUDIES)

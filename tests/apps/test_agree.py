@@ -112,7 +112,7 @@ def come_back(world, hosts, apart):
 
 
 @pytest.mark.parametrize("apart", [0, LONG // 2])
-@pytest.mark.parametrize("merged", [False, True])
+@pytest.mark.parametrize("merged", [pytest.param(False, marks=pytest.mark.soak), True])
 def test_every_other_node_is_replaced_meanwhile(decided, apart, merged):
     run, arbiter, _ = decided()
     world = run.world
@@ -184,7 +184,7 @@ def test_a_member_that_missed_the_end_of_an_epoch_skips_to_its_snapshot(decided,
     check_names(run, caller)
 
 
-@pytest.mark.parametrize("lost", [Endorse, Snapshot])
+@pytest.mark.parametrize("lost", [pytest.param(Endorse, marks=pytest.mark.soak), Snapshot])
 def test_an_outage_in_the_middle_of_a_handover(decided, lost):
     """The next roster has no quorum, for want of its certificate or of its snapshot."""
     run, arbiter, caller = decided((5, 6, 6))
@@ -202,6 +202,7 @@ def test_an_outage_in_the_middle_of_a_handover(decided, lost):
     check_names(run, caller)
 
 
+@pytest.mark.soak
 def test_its_neighbours_have_gone_through_more_epochs_than_anyone_keeps(decided, monkeypatch):
     monkeypatch.setattr(transition, "_EPOCH_BLOCKS", 1)
     monkeypatch.setattr(roster_store, "_ARCHIVED", 12)

@@ -15,7 +15,7 @@ from now.sim.scenarios import simulate
 from tests.apps.calls import CLAIM, VOTE
 
 
-@pytest.mark.parametrize(("seed", "nodes"), [(2, 8), (3, 12)])
+@pytest.mark.parametrize(("seed", "nodes"), [(2, 8), pytest.param(3, 12, marks=pytest.mark.soak)])
 def test_the_scenario(seed, nodes):
     print(f"seed {seed}")
     report = simulate("applications", seed, nodes=nodes, cluster_size=6 if seed % 2 else 4)

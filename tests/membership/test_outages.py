@@ -111,7 +111,7 @@ def busy(run, steps):
         world.run(world.random.randrange(50, 700))
 
 
-@pytest.mark.parametrize("seed", [1, 33])
+@pytest.mark.parametrize("seed", [1, pytest.param(33, marks=pytest.mark.soak)])
 def test_a_partition_in_the_middle_of_work_heals(network, seed):
     run = network(20, size=4, seed=seed, timing=SHORT)
     world = run.world
@@ -124,7 +124,7 @@ def test_a_partition_in_the_middle_of_work_heals(network, seed):
     check_one_network(run)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.soak), 1])
 def test_many_nodes_crash_at_once_in_the_middle_of_work(network, seed):
     run = network(28, size=4, seed=seed, timing=SHORT)
     world = run.world

@@ -170,7 +170,7 @@ def test_a_mover_keeps_its_seat_when_a_slow_spell_ends_and_its_first_asks_are_lo
     run.settle()
 
 
-@pytest.mark.parametrize("held", [Hop, Confirm])
+@pytest.mark.parametrize("held", [pytest.param(Hop, marks=pytest.mark.soak), Confirm])
 def test_a_joiner_keeps_up_with_the_busy_cluster_that_it_waits_for(network, monkeypatch, held):
     run = network(12, size=4, seed=1)  # With some seeds, a merge costs it a second walk.
     world, serve, witness, pass_on = run.world, RosterStore.serve, Mempool.witness, Relay._pass_on

@@ -231,6 +231,7 @@ def test_old_seats_are_not_dropped(caught, attack):
     caught(attack("multiply", [5, 5, 5, 5], blocks=1), "two seats", *bug)
 
 
+@pytest.mark.soak
 def test_early_messages_are_kept_for_ever(caught, network):
     def play(seed):
         run = network(size=4, seed=seed)

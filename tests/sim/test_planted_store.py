@@ -50,7 +50,7 @@ def test_a_condition_that_is_ignored(caught):
         return true(self, writer, operation._replace(if_revision=None))
 
     true = Execution._operate
-    caught(scenario("churn", nodes=7), "is of no call|not linear", (Execution, "_operate", operate))
+    caught(scenario("liars"), "is of no call|not linear", (Execution, "_operate", operate))
 
 
 def test_updates_whose_signatures_nobody_checks(caught):

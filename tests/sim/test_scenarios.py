@@ -16,7 +16,9 @@ from now.sim.scenarios import simulate
 from tests import soak
 
 
-@pytest.mark.parametrize("seed", [1, 4, 5, 8])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(1, marks=pytest.mark.soak), 4, pytest.param(5, marks=pytest.mark.soak), 8]
+)
 def test_churn(seed):
     exchange = EXCHANGES[seed % 2]
     print(f"replay: now sim --seed {seed} --exchange {exchange}")
@@ -36,10 +38,11 @@ def test_hostile(seed):
     assert report.figures["deliveries"] > report.figures["broadcasts"] > 0
 
 
-def test_store_across_a_partition():
-    """The runs with planted bugs go through its other faults."""
-    print("replay: now sim --scenario store --seed 3 --nodes 14 --cluster-size 7")
-    report = simulate("store", 3, 14, 7)
+@pytest.mark.soak
+@pytest.mark.parametrize("seed", [1, 3], ids=["churn", "partition"])
+def test_store(seed):
+    print(f"replay: now sim --scenario store --seed {seed} --nodes 14 --cluster-size 7")
+    report = simulate("store", seed, 14, 7)
     assert report.problem is None
     assert all(report.figures[kind] for kind in ("put", "get", "delete", "list", "lock", "members"))
 
@@ -73,6 +76,7 @@ def test_the_soak_demands_whole_aggregates(whole, enough):
     assert any("were whole" in gap for gap in tally.gaps()) != enough
 
 
+@pytest.mark.soak
 def test_polynomial_change_in_small():
     print("replay: now sim --scenario polynomial --nodes 16 --cluster-size 4 --seed 1")
     report = simulate("polynomial", 1, 16, 4)
@@ -82,7 +86,12 @@ def test_polynomial_change_in_small():
 
 
 @pytest.mark.parametrize(
-    ("scenario", "seed", "liars"), [("churn", 7, None), ("hostile", 2, "replay")]
+    ("scenario", "seed", "liars"),
+    [
+        ("hostile", 2, "replay"),
+        pytest.param("churn", 7, None, marks=pytest.mark.soak),
+        pytest.param("store", 4, "miswrite", marks=pytest.mark.soak),
+    ],
 )
 def test_a_seed_gives_one_digest_in_any_process(scenario, seed, liars):
     flags = f"--scenario {scenario} --seed {seed} --nodes 4 --cluster-size 4".split()

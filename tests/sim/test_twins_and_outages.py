@@ -41,6 +41,7 @@ def test_an_outage_loses_nothing(kind):
     assert len(run.applications.decisions) > 1
 
 
+@pytest.mark.soak
 def test_outages_find_an_arbiter_that_is_abandoned(caught):
     bug = (Replicas, "is_needed", lambda *_: False)
     # The earlier seeds strike the other cluster.

@@ -5,7 +5,6 @@ import pytest
 
 from now.cluster.consensus import Consensus
 from now.cluster.log import Log
-from now.runtime.settings import EXCHANGES
 from now.runtime.wire import digest
 from now.sim import uniformity
 from now.sim.checks import Violation
@@ -49,6 +48,7 @@ def test_a_coin_that_the_last_to_reveal_can_veto_is_caught(monkeypatch):
         uniformity.coins(SEED, 200).check()
 
 
+@pytest.mark.soak
 def test_a_seat_is_drawn_in_proportion_to_size():
     print(f"seed {SEED}")
     sample = uniformity.seats(SEED, 70)
@@ -56,7 +56,7 @@ def test_a_seat_is_drawn_in_proportion_to_size():
     assert sample.power([0.1, 0.1, 0.8]) > 0.9
 
 
-@pytest.mark.parametrize("exchange", EXCHANGES)
+@pytest.mark.parametrize("exchange", ["grouped", pytest.param("paper", marks=pytest.mark.soak)])
 def test_an_exchange_draws_every_seat_alike(exchange):
     print(f"seed {SEED + 1}")
     sample = uniformity.swaps(SEED + 1, 24, exchange)

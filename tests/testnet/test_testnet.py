@@ -74,7 +74,10 @@ async def test_a_crashed_node_is_evicted(transport, brisk):
         await assert_all_hear_all(others)
 
 
-@pytest.mark.parametrize("behaviour", ["equivocate", "silent", "forge", "withhold", "flood"])
+@pytest.mark.parametrize(
+    "behaviour",
+    ["equivocate", pytest.param("silent", marks=pytest.mark.soak), "forge", "withhold", "flood"],
+)
 async def test_a_faulty_founder_stops_nothing(behaviour, brisk):
     async with now.Testnet(14, faulty={behaviour: 1}, timing=brisk) as net:
         assert len(net.nodes) == 13
