@@ -461,7 +461,7 @@ class Lifecycle:
     def _give_up_stuck_replicas(self) -> None:
         if self.leaving or (self.current and self.current.working):
             for replica in list(self.replicas.live):
-                spare = replica is not self.current or self.banned
+                spare = replica is not self.current or self.banned or self.replicas.is_past(replica)
                 if spare and replica.stuck and not self._is_kept(replica):
                     self.replicas.give_up(replica)
 

@@ -154,6 +154,12 @@ class Replicas:
         current = self.latest(cluster) is replica and self._ctx.key in latest.keys
         return current and replica.state.is_arbiter and bool(replica.state.links)
 
+    def is_past(self, replica: Replica) -> bool:
+        """Whether certificates show that its cluster has gone on without this node, or ended."""
+        cluster = replica.roster.cluster
+        latest = self._roster_store.latest(cluster) or replica.roster
+        return self._ctx.key not in latest.keys or self._roster_store.dissolved(cluster)
+
     def needed(self) -> list[Roster]:
         rosters = [term.next_roster for term in self._terms.values() if term.next_roster]
         for term in self._terms.values():  # Its certificate can be verified only with its roster.

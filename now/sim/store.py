@@ -8,7 +8,7 @@ from now.apps.tags.app import TagsApp
 from now.runtime import quorum
 from now.runtime.settings import Params
 from now.sim.bad_network import AdversarialScheduler, bad_conditions
-from now.sim.checks import AssumptionBroken, Stall
+from now.sim.checks import AssumptionBroken, Stall, rest
 from now.sim.checks.store import Store
 from now.sim.faulty import AGAINST_STORE
 from now.sim.outages import LONGEST, TIMING
@@ -165,8 +165,11 @@ class StoreWorkload:
 
         if not world.run_until(is_over, 6 * LONGEST):
             raise Stall(store.outstanding())
-        run.settle()
-        world.run(4 * TIMING.beat)  # For the last announcements, and the sessions that they end.
+        epochs = None
+        while epochs != run.history.counts["epochs"] or rest.outstanding(world):
+            run.settle()
+            epochs = run.history.counts["epochs"]
+            world.run(4 * TIMING.beat)  # For the last announcements, and the sessions they end.
         store.check()
 
     def _check_assumption(self) -> None:

@@ -234,3 +234,15 @@ def test_a_handover_is_finished_however_late_its_certificate_comes(network):
     world.message_filter = None
     world.leave(late)
     assert world.run_until(lambda: not late.running, 2 * TIMING.linger)
+
+
+def test_a_leaver_that_was_evicted_long_ago_ends_once_it_learns_that(network):
+    run = network(6, size=6, timing=TIMING)
+    world, (leaver, *_) = run.world, run.world.members()
+    run.excused = run.delivery.may_miss = {leaver.key}
+    world.cut_off = {leaver.key}
+    world.leave(leaver)
+    world.run(3 * TIMING.linger)
+    assert leaver.running
+    world.cut_off = set()
+    assert world.run_until(lambda: not leaver.running, TIMING.linger)
