@@ -41,7 +41,8 @@ class Allowance:
 
     def sweep(self) -> None:
         """Forget the keys whose buckets are full."""
-        self._full_at = {key: at for key, at in self._full_at.items() if at > self._ctx.now}
+        if self._full_at:
+            self._full_at = {key: at for key, at in self._full_at.items() if at > self._ctx.now}
 
     def _time(self, cost: int) -> float:
         return cost * self._period / self._rate.refill

@@ -12,6 +12,9 @@ class BlobCache:
         self._room = max_bytes
         self._blobs: OrderedDict[bytes, tuple[bytes, int]] = OrderedDict()
 
+    def __len__(self) -> int:
+        return len(self._blobs)
+
     def get(self, name: bytes) -> bytes | None:
         return found[0] if (found := self._blobs.get(name)) else None
 

@@ -69,6 +69,8 @@ class MembersApp(App):
         self._ctx.soon(self._advance)
 
     def beat(self) -> None:
+        if not (self._list or self._check):
+            return
         self._calls = [call for call in self._calls if call in self._node.open]
         for census in filter(None, (self._list, self._check)):
             census.beat()

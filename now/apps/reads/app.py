@@ -140,7 +140,8 @@ class ReadsApp(App):
 
     def beat(self) -> None:
         self.server.beat()
-        self._downloads = {id: each for id, each in self._downloads.items() if not each.ended}
+        if self._downloads:
+            self._downloads = {id: each for id, each in self._downloads.items() if not each.ended}
         for cluster, search in list(self._searches.items()):
             if self._ctx.now - search.since > self._ctx.timing.join and not search.timer.pending:
                 self._end_search(search)

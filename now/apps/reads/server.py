@@ -80,7 +80,9 @@ class Server:
         self._beats += 1
         self._served.clear()
         self._allowance.sweep()
-        self.cache.expire(self._ctx.now - self._ctx.patience(_CACHE_BEATS * self._ctx.timing.beat))
+        if self.cache:
+            kept = self._ctx.patience(_CACHE_BEATS * self._ctx.timing.beat)
+            self.cache.expire(self._ctx.now - kept)
         self.review()
 
     def review(self) -> None:

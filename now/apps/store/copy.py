@@ -66,7 +66,8 @@ class Copy:
 
     def beat(self) -> None:
         ctx = self._ctx
-        self._replaced.expire(ctx.now - ctx.patience(_REPLACED_BEATS * ctx.timing.beat))
+        if self._replaced:
+            self._replaced.expire(ctx.now - ctx.patience(_REPLACED_BEATS * ctx.timing.beat))
 
     def commit(self, delta: Delta) -> None:
         ctx, tree = self._ctx, self.tree

@@ -48,6 +48,8 @@ class Reader:
         return call
 
     def beat(self) -> None:
+        if not (self._under_way or self._waiting):  # Then nothing is queued either.
+            return
         for calls in (self._under_way, self._waiting):
             for call in [call for call in calls if call not in self._node.open]:
                 if isinstance(work := calls.pop(call), Download):

@@ -107,6 +107,8 @@ class Writer:
             self._opening.announced = True
 
     def beat(self) -> None:
+        if not (self._queue or self._must_open or self._opening):
+            return
         self._queue = deque(each for each in self._queue if each.wanted())
         if self._opening:
             self._opening.asked = None
