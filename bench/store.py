@@ -9,6 +9,7 @@ import asyncio
 import base64
 import contextlib
 import itertools
+import logging
 import os
 import shutil
 import socket
@@ -50,29 +51,32 @@ def _text(data: bytes) -> str:
     return base64.b64encode(data).decode()
 
 
-def _free_ports(count: int) -> list[int]:
+@contextlib.contextmanager
+def _ports(count: int) -> Iterator[list[int]]:
+    """They stay bound, without listening, so that no socket on port 0 gets one. It needs Linux."""
     with contextlib.ExitStack() as held:
         sockets = [held.enter_context(socket.socket()) for _ in range(count)]
         for each in sockets:
+            each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             each.bind(("127.0.0.1", 0))
-        return [each.getsockname()[1] for each in sockets]
+        yield [each.getsockname()[1] for each in sockets]
 
 
 @contextlib.contextmanager
-def _processes(commands: list[list[str]], env: dict[str, str] | None) -> Iterator[None]:
+def _processes(commands: list[list[str]], *, quiet: bool) -> Iterator[None]:
     with contextlib.ExitStack() as running:
         for command in commands:
-            quiet = subprocess.DEVNULL
-            process = subprocess.Popen(command, env=env, stdout=quiet, stderr=quiet)
+            env, errors = ({}, subprocess.DEVNULL) if quiet else (None, None)
+            process = subprocess.Popen(command, env=env, stdout=subprocess.DEVNULL, stderr=errors)
             running.callback(process.wait)
             running.callback(process.kill)
         yield
 
 
 @contextlib.asynccontextmanager
-async def etcd(folder: Path, members: int) -> AsyncIterator[list[Target]]:
-    urls = [f"http://127.0.0.1:{port}" for port in _free_ports(2 * members)]
-    clients, peers = urls[:members], urls[members:]
+async def etcd(folder: Path, ports: list[int]) -> AsyncIterator[list[Target]]:
+    urls = [f"http://127.0.0.1:{port}" for port in ports]
+    clients, peers = urls[::2], urls[1::2]
     roster = ",".join(f"m{number}={url}" for number, url in enumerate(peers))
     commands = [
         [
@@ -87,15 +91,15 @@ async def etcd(folder: Path, members: int) -> AsyncIterator[list[Target]]:
     def body(key: str, value: bytes | None) -> dict[str, str]:
         return {"key": _text(key.encode())} | ({"value": _text(value)} if value else {})
 
-    with _processes(commands, env={}):
+    with _processes(commands, quiet=True):
         yield [Target(url, {}, "/v3/kv/put", "/v3/kv/range", body) for url in clients]
 
 
 @contextlib.asynccontextmanager
-async def now(folder: Path, nodes: int, size: int, procs: int) -> AsyncIterator[list[Target]]:
-    addresses = [f"127.0.0.1:{port}" for port in _free_ports(nodes)]
+async def now(folder: Path, ports: list[int], size: int, procs: int) -> AsyncIterator[list[Target]]:
+    addresses = [f"127.0.0.1:{port}" for port in ports]
     network.create(folder, addresses, Params(size), "lan")
-    places = [folder / f"n{number}" for number in range(nodes)]
+    places = [folder / f"n{number}" for number in range(len(ports))]
     for place, address in zip(places, addresses, strict=True):
         files.write_key(place / files.KEY, identity := Identity.generate())
         network.admit(folder, identity.id, address, place, {})
@@ -104,7 +108,7 @@ async def now(folder: Path, nodes: int, size: int, procs: int) -> AsyncIterator[
     def body(key: str, value: bytes | None) -> dict[str, str]:
         return {"key": key} | ({"value_base64": _text(value)} if value else {})
 
-    with _processes([[*command, *map(str, places[n::procs])] for n in range(procs)], env=None):
+    with _processes([[*command, *map(str, places[n::procs])] for n in range(procs)], quiet=False):
         targets = []
         for place in places:
             while (found := endpoint.find(place)) is None:  # noqa: ASYNC110
@@ -124,6 +128,7 @@ async def host(places: list[str]) -> None:
             await asyncio.Future()
 
     descriptors.allow(65_536)
+    logging.getLogger("now").setLevel(logging.ERROR)
     await asyncio.gather(*(run(Config.load(place)) for place in places))
 
 
@@ -175,15 +180,15 @@ async def measure(targets: list[Target], seconds: float) -> list[float]:
 
 async def compare(seconds: float, rounds: int, large: bool) -> None:
     systems = {
-        "etcd, 7 processes": lambda folder: etcd(folder, 7),
-        "NOW, 7 nodes in 7 processes": lambda folder: now(folder, 7, 7, 7),
+        "etcd, 7 processes": lambda folder, ports: etcd(folder, ports[:14]),
+        "NOW, 7 nodes in 7 processes": lambda folder, ports: now(folder, ports[:7], 7, 7),
     }
     if large:
-        systems["NOW, 64 nodes in 2 processes"] = lambda folder: now(folder, 64, 16, 2)
+        systems["NOW, 64 nodes in 2 processes"] = lambda folder, ports: now(folder, ports, 16, 2)
     results: dict[str, list[list[float]]] = {name: [] for name in systems}
     for _, (name, start) in itertools.product(range(rounds), systems.items()):
-        with tempfile.TemporaryDirectory() as folder:
-            async with start(Path(folder)) as targets:
+        with tempfile.TemporaryDirectory() as folder, _ports(64) as ports:
+            async with start(Path(folder), ports) as targets:
                 results[name].append(await measure(targets, seconds))
         print(name, [round(each, 1) for each in results[name][-1]], file=sys.stderr)
     print("| | Put, ms | Get, ms | Puts a second, at all in turn | At one |\n|---|--:|--:|--:|--:|")
