@@ -26,7 +26,7 @@ from now.testnet.registrar import Registrar
 
 NODES, SIZE = 32, 16
 KEYS, BYTES = 10_000, 8 * 2**20
-CHANGES = 8
+CHANGES = 20
 
 
 async def timed(work: Awaitable[object]) -> float:
@@ -71,16 +71,16 @@ async def measure(folder: str, keys: int) -> list[str]:
         for number in range(CHANGES):
             exchanges.append(await timed(change(join=number % 2 == 0)))
             waits.append(await timed(kv.put("k0", b"")))
-            await asyncio.sleep(3)  # So that each exchange finds the network idle.
-            puts += [await timed(kv.put("k0", b"")) for _ in range(10)]
+            await asyncio.sleep(1)  # So that each exchange finds the network idle.
+            puts += [await timed(kv.put("k0", b"")) for _ in range(4)]
         replica = next(filter(None, (n._apps().context.arbiter_replica for n in nodes)))
         began, snapshot = time.perf_counter(), replica.state.snapshot()
         took, listing = time.perf_counter() - began, await timed(kv.list())
     return [
         f"{len(snapshot) / 1000:.1f} kB, {1000 * took:.1f} ms",
         f"{exchanges[0]:.1f} s",
-        f"{statistics.median(exchanges[2::2]):.1f} s",
-        f"{statistics.median(exchanges[1::2]):.1f} s",
+        f"{statistics.mean(exchanges[1:6]):.1f} s",
+        f"{statistics.mean(exchanges[-8:]):.1f} s",
         f"{max(waits):.2f} s",
         f"{1000 * statistics.median(puts):.0f} ms",
         f"{1000 * listing:.0f} ms",
@@ -96,9 +96,9 @@ async def main() -> None:
     rows = [
         "The arbiter's snapshot, made for each epoch",
         "The first join, until the network is at rest",
-        "Later joins, median",
-        "Leaves, median",
-        "A put right after that, at worst",
+        "The next 5 leaves and joins, mean",
+        f"The last 8 of {CHANGES}, mean",
+        "A put right after any of them, at worst",
         "A put at rest, median",
         "Listing all keys",
     ]

@@ -4,9 +4,10 @@ import pytest
 
 from now.apps.agree.app import AgreeApp
 from now.apps.agree.records import Subject
+from now.apps.reads.messages import Blobs
 from now.apps.recovery.app import Options, Recover, RecoveryApp
 from now.apps.recovery.fence import KnownRecovery
-from now.apps.recovery.state import sign
+from now.apps.recovery.state import NEVER, sign
 from now.apps.store.app import StoreApp
 from now.apps.store.records import GENERATION, Mode, Operation
 from now.errors import ConfigError, Error
@@ -204,4 +205,56 @@ def test_of_two_foundings_that_knew_nothing_of_each_other_one_gives_way(stored, 
     world.run(TIMING.join)
     world.restart(hosts[0])
     world.run(TIMING.join)
+    check_one_network(world, client, VALUES)
+
+
+def test_a_submit_that_the_arbiters_return_overtakes_ends_and_a_second_is_refused(stored):
+    world, client, arbiter, second = stored(5, 5)
+    lose(world, arbiter[2:])
+    app = second[0].core.apps[RecoveryApp]
+    recovery = sign(world.authority, prepare(client, second[0]).plan)
+    world.message_filter = lambda _, __, said: type(said) is not Recover
+    call = app.submit(recovery)
+    with pytest.raises(Error, match="already"):
+        app.submit(recovery)
+    for host in arbiter[2:]:
+        world.restart(host)
+    assert "the arbiter is back" in str(client.wait(second[0], call))
+
+
+def test_the_rescued_copy_outlasts_its_holders_however_long_the_recovery_takes(stored):
+    world, client, arbiter, second = stored(5, 5)
+    lose(world, arbiter[2:])
+    recovery = sign(world.authority, prepare(client, second[0]).plan)
+    world.message_filter = lambda _, __, said: type(said) is not Recover
+    call = second[0].core.apps[RecoveryApp].submit(recovery)
+    world.run(TIMING.beat)
+    lose(world, arbiter[:2])
+    world.message_filter = lambda _, __, said: type(said) is not Blobs
+    assert client.wait(second[0], call) is None
+    world.run(2 * TIMING.beat)
+    world.message_filter = None
+    assert client.values(second[1]) == VALUES
+
+
+def test_a_founding_is_refused_once_the_cluster_works_again(stored):
+    world, client, hosts = stored(7, size=7)
+    lose(world, hosts[4:])
+    plan = prepare(client, hosts[0]).plan
+    for host in hosts[4:]:
+        world.restart(host)
+    world.run(TIMING.suspect)
+    assert "works again" in str(submit(client, hosts[0], plan))
+
+
+def test_an_older_plan_from_one_member_does_not_undo_a_founding(stored):
+    world, client, hosts = stored(7, size=7)
+    lose(world, hosts[4:])
+    plan = prepare(client, hosts[0]).plan
+    stale = plan._replace(roster=plan.roster._replace(cluster=b"\xff" * 8), founded=NEVER)
+    assert submit(client, hosts[0], plan) is None
+    world.run(TIMING.join)
+    for host in hosts[:4]:
+        send(world, hosts[1], host, KnownRecovery(sign(world.authority, stale), False))
+    world.run(TIMING.beat)
     check_one_network(world, client, VALUES)

@@ -35,6 +35,10 @@ from now.runtime.wire import ID_SIZE, Id, digest, messages
 from transport.codec import pack
 
 _WORKS = "the arbiter works, as far as this node knows; force it to replace that"
+_BACK = (
+    "the arbiter is back, so the recovery has not taken effect; a faulty member could still set it"
+    " off in a later outage, unless a forced one has come first"
+)
 
 
 @messages.tag(88)
@@ -73,6 +77,7 @@ class RecoveryApp(App):
         self._preparing: dict[int, Options] = {}
         self._plan: Plan | None = None
         self._parts: list[NamesPart] = []
+        self._submitting = 0  # The last call.
         self._submitted: tuple[int, Recovery] | None = None
         self._ctx.on(Recover, self._on_recover)
 
@@ -93,15 +98,17 @@ class RecoveryApp(App):
             raise ConfigError("the recovery was not signed by this network's authority")
         if recovery.plan != self._plan:
             raise ConfigError("that is not the last plan that this node has made; make another")
-        call, plan = self._node.call(), recovery.plan
+        if self._submitting in self._node.open:
+            raise Error("this node is submitting a recovery already; wait for that one")
+        call = self._submitting = self._node.call()
+        plan = recovery.plan
         self._rescue.start(plan.root, plan.sources, partial(self._on_rescued, call, recovery))
         return call
 
     def beat(self) -> None:
         self.fence.beat()
         self._surveys.beat()
-        if self._submitted is None:
-            self._rescue.beat()
+        self._rescue.beat(needed=self._submitted is not None)
         self._push()
 
     def review(self) -> None:
@@ -163,14 +170,16 @@ class RecoveryApp(App):
 
     def _on_rescued(self, call: int, recovery: Recovery, complete: bool) -> None:
         node, plan = self._node, recovery.plan
+        if call not in node.open:
+            return
         try:
-            if call in node.open and self.fence.generation < plan.generation:
+            if self.fence.generation < plan.generation:
                 if not complete or plan != self._plan:
                     raise Error("the copy of the store in that plan has gone; make another")
-                if self._arbiter_works and not plan.forced:
-                    raise Error(_WORKS)
                 if plan.founds:
                     self._found(recovery)
+                elif self._arbiter_works and not plan.forced:
+                    raise Error(_WORKS)
         except Error as error:
             node.answer(call, error)
         else:
@@ -182,6 +191,8 @@ class RecoveryApp(App):
         node, old, record = self._node, self._node.current, self._node.record
         if old is None or record is None:
             raise Error("this node has lost its seat since it made the plan; make another")
+        if old.working and not recovery.plan.forced:
+            raise Error("this node's cluster works again, so that plan is not needed; make another")
         cluster, attempt = recovery.plan.roster.cluster, min(node.attempt + 1, MAX_ATTEMPT)
         record = record._replace(incarnation=Incarnation(attempt, cluster, 0), moves=0, last=None)
         state = State.new(
@@ -204,6 +215,8 @@ class RecoveryApp(App):
             node.answer(call, Error("another recovery has come first; look at its result"))
         elif node.roster_store.dissolved(cluster):
             node.answer(call, Error("the cluster that was to be the arbiter has gone; try again"))
+        elif self._arbiter_works and not (recovery.plan.forced or recovery.plan.founds):
+            node.answer(call, Error(_BACK))
         if call not in node.open:
             self._submitted = None
         elif roster := node.app(ReadsApp).roster(cluster):

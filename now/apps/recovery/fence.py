@@ -169,7 +169,7 @@ class Fence:
         store = self._node.roster_store
         if not self.is_genuine(recovery):
             self._ctx.blame(sender, "sent a false recovery")
-        elif recovery.plan.founded != founding_of(self.latest):
+        elif recovery.plan.founded > founding_of(self.latest):
             self._adopt(recovery)
         elif store.names(sender):
             self._said[sender] = recovery

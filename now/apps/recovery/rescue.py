@@ -21,7 +21,7 @@ class Rescue:
         self._ctx = node.ctx
         self._reads = node.app(ReadsApp)
         self._blobs: dict[bytes, bytes] = {}
-        self._fetched_at = 0
+        self._needed_at = 0
         self._reads.server.lookups.append(self._serve)
 
     def start(self, root: bytes, sources: Sequence[Source], on_end: Callable[[bool], None]) -> None:
@@ -32,17 +32,20 @@ class Rescue:
             def then(complete: bool) -> None:
                 if complete and level < _LEVELS:
                     fetch(digests_in(b"".join(blobs[name] for name in names)), level + 1)
-                else:
-                    self._blobs, self._fetched_at = blobs, self._ctx.now
-                    on_end(complete)
+                    return
+                if complete:
+                    self._blobs, self._needed_at = blobs, self._ctx.now
+                on_end(complete)
 
             self._reads.download(names, sources, blobs.__setitem__, then)
 
         fetch([] if root == EMPTY else [root], 1)
 
-    def beat(self) -> None:
-        """While no recovery waits to take effect."""
-        if self._ctx.now - self._fetched_at > self._ctx.timing.linger:
+    def beat(self, *, needed: bool) -> None:
+        """It is kept for `linger` after the recovery has taken effect, or has been given up."""
+        if needed:
+            self._needed_at = self._ctx.now
+        elif self._blobs and self._ctx.now - self._needed_at > self._ctx.timing.linger:
             self._blobs = {}
 
     def _serve(self, name: bytes) -> bytes | None:
