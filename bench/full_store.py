@@ -3,6 +3,9 @@
 Thirty-two nodes in two clusters run in one process, over TCP, and sync to disk. Nodes join and
 leave by turns, so the arbiter takes part in every exchange. Only a node's first move into it needs
 a whole copy, so the first exchange is the worst.
+
+Each change waits for an idle network. Filling the store and copying it stall the loop that all the
+nodes share, and a node that has lately been slow holds leaves back, whatever the store's size.
 """
 
 import asyncio
@@ -53,6 +56,13 @@ async def measure(folder: str, keys: int) -> list[str]:
             while any(node.running and node.status().busy for node in nodes):  # noqa: ASYNC110
                 await asyncio.sleep(0.02)
 
+        async def rest() -> None:
+            await asyncio.sleep(1)
+            contexts = [node._apps().context.ctx for node in nodes]
+            async with asyncio.timeout(300):
+                while any(ctx._mean_delay > ctx.timing.grace for ctx in contexts):  # noqa: ASYNC110
+                    await asyncio.sleep(0.1)
+
         async def change(join: bool) -> None:
             if join:
                 await start(registrar.enrol(seeds[:3]))
@@ -68,10 +78,11 @@ async def measure(folder: str, keys: int) -> list[str]:
             batch = range(first, min(keys, first + 500))
             await asyncio.gather(*(kv.put(f"k{n}", os.urandom(BYTES // KEYS + 1)) for n in batch))
         exchanges, waits, puts = [], [], []
+        await rest()
         for number in range(CHANGES):
             exchanges.append(await timed(change(join=number % 2 == 0)))
             waits.append(await timed(kv.put("k0", b"")))
-            await asyncio.sleep(1)  # So that each exchange finds the network idle.
+            await rest()
             puts += [await timed(kv.put("k0", b"")) for _ in range(4)]
         replica = next(filter(None, (n._apps().context.arbiter_replica for n in nodes)))
         began, snapshot = time.perf_counter(), replica.state.snapshot()
