@@ -239,3 +239,19 @@ def test_early_messages_are_kept_for_ever(caught, network):
         assert check_growth(run.world) > 100
 
     caught(play, "ever more flooded", (Backlog, "expire", lambda *_: None))
+
+
+@pytest.mark.soak
+def test_a_flood_that_has_just_begun_is_not_taken_for_a_leak(network, monkeypatch):
+    world = network(size=5).world
+    world.arrange([[None, None, None, None, "flood"]])
+    victim = world.hosts[world.coalition.victim(world.coalition.target())]
+
+    def run_while_the_victim_leaves(milliseconds):
+        monkeypatch.undo()
+        world.run(milliseconds - 5000)
+        world.leave(victim)
+        world.run(5000)
+
+    monkeypatch.setattr(world, "run", run_while_the_victim_leaves)
+    assert check_growth(world) > 100

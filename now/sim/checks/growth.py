@@ -11,10 +11,27 @@ from now.sim.world import Host, World
 # The longest that a node keeps anything on one peer's word is 30 beats.
 _WARM_BEATS = 40
 _WATCHED_BEATS = 30
+_TRIES = 4
 
 
 def check_growth(world: World) -> int:
     """Run on while the flood lasts. Returns the most pieces of it that a node kept."""
+    for _ in range(_TRIES - 1):
+        epochs = _epochs(world)
+        try:
+            return _watch(world)
+        except Violation:
+            # An exchange can bring a node new flooders, whose flood has yet to level off.
+            if _epochs(world) == epochs:
+                raise
+    return _watch(world)
+
+
+def _epochs(world: World) -> list[tuple[bytes, int]]:
+    return [roster.epoch_id for roster in world.coalition.clusters()]
+
+
+def _watch(world: World) -> int:
     world.run(_WARM_BEATS * world.timing.beat)
     before = {host: _kept(host) for host in _flooded(world)}
     world.run(_WATCHED_BEATS * world.timing.beat)
