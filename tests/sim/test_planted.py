@@ -241,17 +241,32 @@ def test_early_messages_are_kept_for_ever(caught, network):
     caught(play, "ever more flooded", (Backlog, "expire", lambda *_: None))
 
 
+def check_growth_amid_a_leave(world, monkeypatch, *, of_victim):
+    """An honest member leaves five seconds before the first count."""
+    *honest, _ = world.arrange([[None, None, None, None, "flood"]])[0]
+    victim = world.coalition.victim(world.coalition.target())
+    leaver = next(host for host in honest if (host.key == victim) == of_victim)
+    run = world.run
+
+    def run_with_a_leave(milliseconds):
+        monkeypatch.setattr(world, "run", run)
+        run(milliseconds - 5000)
+        world.leave(leaver)
+        run(5000)
+
+    monkeypatch.setattr(world, "run", run_with_a_leave)
+    return check_growth(world)
+
+
 @pytest.mark.soak
 def test_a_flood_that_has_just_begun_is_not_taken_for_a_leak(network, monkeypatch):
-    world = network(size=5).world
-    world.arrange([[None, None, None, None, "flood"]])
-    victim = world.hosts[world.coalition.victim(world.coalition.target())]
+    assert check_growth_amid_a_leave(network(size=5).world, monkeypatch, of_victim=True) > 100
 
-    def run_while_the_victim_leaves(milliseconds):
-        monkeypatch.undo()
-        world.run(milliseconds - 5000)
-        world.leave(victim)
-        world.run(5000)
 
-    monkeypatch.setattr(world, "run", run_while_the_victim_leaves)
-    assert check_growth(world) > 100
+@pytest.mark.soak
+def test_a_change_of_roster_hides_no_leak(caught, network, monkeypatch):
+    def play(seed):
+        world = network(size=5, seed=seed).world
+        assert check_growth_amid_a_leave(world, monkeypatch, of_victim=False) > 100
+
+    caught(play, "ever more flooded", (Mempool, "beat", lambda *_: None))

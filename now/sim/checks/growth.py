@@ -10,31 +10,32 @@ from now.sim.world import Host, World
 
 # The longest that a node keeps anything on one peer's word is 30 beats.
 _WARM_BEATS = 40
-_WATCHED_BEATS = 30
-_TRIES = 4
+# For each try: at least three quarters of all the time before it, and a multiple of the periods in
+# which tables age, so that both counts are taken at the same phase.
+_WATCHED_BEATS = (30, 90, 180, 360)
 
 
 def check_growth(world: World) -> int:
     """Run on while the flood lasts. Returns the most pieces of it that a node kept."""
-    for _ in range(_TRIES - 1):
+    for beats in _WATCHED_BEATS[:-1]:
         epochs = _epochs(world)
         try:
-            return _watch(world)
+            return _watch(world, beats)
         except Violation:
             # An exchange can bring a node new flooders, whose flood has yet to level off.
             if _epochs(world) == epochs:
                 raise
-    return _watch(world)
+    return _watch(world, _WATCHED_BEATS[-1])
 
 
 def _epochs(world: World) -> list[tuple[bytes, int]]:
     return [roster.epoch_id for roster in world.coalition.clusters()]
 
 
-def _watch(world: World) -> int:
+def _watch(world: World, beats: int) -> int:
     world.run(_WARM_BEATS * world.timing.beat)
     before = {host: _kept(host) for host in _flooded(world)}
-    world.run(_WATCHED_BEATS * world.timing.beat)
+    world.run(beats * world.timing.beat)
     for host, early in before.items():
         for kind, count in _kept(host).items():
             # What is never dropped has by now grown by three quarters.
