@@ -26,10 +26,12 @@ from now.testnet import descriptors
 from now.testnet.founding import Founder, found_network
 from now.testnet.hosted import HostedNode
 from now.testnet.registrar import Registrar
+from now.testnet.settled import wait_until_clear
 
 NODES, SIZE = 32, 16
 KEYS, BYTES = 10_000, 8 * 2**20
 CHANGES = 20
+PATIENCE = 300
 
 
 async def timed(work: Awaitable[object]) -> float:
@@ -52,16 +54,17 @@ async def measure(folder: str, keys: int) -> list[str]:
         def found(founder: Founder) -> Awaitable[str]:
             return start(founder.config)
 
-        async def settle() -> None:
-            while any(node.running and node.status().busy for node in nodes):  # noqa: ASYNC110
-                await asyncio.sleep(0.02)
+        def busy() -> list[str]:
+            return [f"{n.id[:8]} is busy" for n in nodes if n.running and n.status().busy]
+
+        def slow() -> list[str]:
+            contexts = [node._apps().context.ctx for node in nodes]
+            late = [ctx for ctx in contexts if ctx._mean_delay > ctx.timing.grace]
+            return [f"{ctx.key.hex()[:8]} has lately been slow" for ctx in late]
 
         async def rest() -> None:
             await asyncio.sleep(1)
-            contexts = [node._apps().context.ctx for node in nodes]
-            async with asyncio.timeout(300):
-                while any(ctx._mean_delay > ctx.timing.grace for ctx in contexts):  # noqa: ASYNC110
-                    await asyncio.sleep(0.1)
+            await wait_until_clear(slow, PATIENCE, 0.1)
 
         async def change(join: bool) -> None:
             if join:
@@ -69,7 +72,7 @@ async def measure(folder: str, keys: int) -> list[str]:
                 await nodes[-1].become_member()
             else:
                 await nodes.pop().leave()
-            await settle()
+            await wait_until_clear(busy, PATIENCE, 0.02)
 
         seeds = await found_network(registrar, [None] * NODES, found)
         await asyncio.gather(*(node.become_member() for node in nodes))
