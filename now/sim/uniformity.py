@@ -80,7 +80,8 @@ def swaps(seed: int, count: int, exchange: Exchange = "grouped") -> Sample:
     """The first cluster loses a member. Who takes the place of the first that it swaps?
 
     The counts are of the honest and the faulty members of each other cluster. By the paper's rule
-    the walk may end at its origin, and such a trial does not count.
+    the walk may end at its origin, and such a trial does not count. Nor does one that stalls
+    because the other swaps have put more than `f` liars in a roster.
     """
     dice = random.Random(f"swaps {seed}")
     seats = [n for m in _SWAP_SIZES[1:] for n in (m - quorum.tolerated(m), quorum.tolerated(m))]
@@ -142,9 +143,14 @@ def _leave(dice: random.Random, liar: str, exchange: Exchange) -> int | None:
     if not world.run_until(lambda: bool(state.walks), 120_000, every=5):
         raise Violation(f"liars that {liar} kept an exchange from beginning")
     first = next(iter(state.walks))
-    if not world.run_until(has_ended, 120_000, every=5):
+    if not world.run_until(has_ended, 120_000, every=5) and _in_assumption(world):
         raise Violation(f"liars that {liar} kept a walk from ending")
     return drawn[0] if drawn else None
+
+
+def _in_assumption(world: World) -> bool:
+    rosters = (each.roster for host in world.honest() for each in host.core.lifecycle.replicas.live)
+    return all(sum(not world.hosts[key].honest for key in r.keys) <= r.f for r in rosters)
 
 
 def _join(dice: random.Random, sizes: Sequence[int], liar: str, exchange: Exchange) -> _Trial:

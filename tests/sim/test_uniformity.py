@@ -1,5 +1,7 @@
 """The coin and a joiner's seat under attack. `make soak` draws much larger samples."""
 
+import random
+
 import numpy
 import pytest
 
@@ -9,6 +11,7 @@ from now.runtime.wire import digest
 from now.sim import uniformity
 from now.sim.checks import Violation
 from now.sim.uniformity import Sample
+from now.sim.world import World
 
 SEED = 1
 
@@ -72,6 +75,24 @@ def test_a_partner_that_offers_its_faulty_members_first_is_caught(monkeypatch):
     print(f"seed {SEED}")
     with pytest.raises(Violation, match="the swap is biased"):
         uniformity.swaps(SEED, 8).check()
+
+
+def test_a_stalled_swap_is_a_violation_only_within_the_assumption(monkeypatch):
+    arrange, run_until = World.arrange, World.run_until
+
+    def stall(world, done, *args, **kwargs):
+        return done.__name__ != "has_ended" and run_until(world, done, *args, **kwargs)
+
+    def one_liar_too_many(world, kinds):
+        kinds[-1][2] = "steer"
+        return arrange(world, kinds)
+
+    monkeypatch.setattr(World, "run_until", stall)
+    print(f"seed {SEED}")
+    with pytest.raises(Violation, match="kept a walk from ending"):
+        uniformity._leave(random.Random(SEED), "steer", "paper")
+    monkeypatch.setattr(World, "arrange", one_liar_too_many)
+    assert uniformity._leave(random.Random(SEED), "steer", "paper") is None
 
 
 def test_a_joiner_that_stays_where_it_asked_is_caught(monkeypatch):
