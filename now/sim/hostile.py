@@ -173,11 +173,7 @@ class Hostile:
     def _check_assumption(self) -> None:
         """Progress is required only if liars and abandoned seats together are at most `f`."""
         world = self.run.world
-        states = [
-            replica.state
-            for host in world.honest()
-            for replica in host.core.lifecycle.replicas.live
-        ]
+        states = [replica.state for replica in world.replicas()]
         rosters = [(state.cluster, state.members) for state in states]
         rosters += [(id, self.run.history.members[id]) for state in states for id in state.dormant]
         for cluster, members in rosters:

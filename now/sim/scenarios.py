@@ -216,8 +216,7 @@ def _unevicted(world: World) -> int:
     """Crashed nodes that hold a seat, or may yet be given one."""
     seated = {
         member.key
-        for host in world.honest()
-        for replica in host.core.lifecycle.replicas.live
+        for replica in world.replicas()
         for member in (
             *replica.state.members.values(),
             *replica.state.joiners(),

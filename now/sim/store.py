@@ -175,8 +175,7 @@ class StoreWorkload:
     def _check_assumption(self) -> None:
         """Progress needs the faulty and those that have gone for good to be at most `f`."""
         world = self.run.world
-        for host in world.honest():
-            for replica in host.core.lifecycle.replicas.live:
-                hosts = [world.hosts[key] for key in replica.roster.keys]
-                if sum(not (each.honest and each.running) for each in hosts) > replica.roster.f:
-                    raise AssumptionBroken("a roster has too many members that are faulty or gone")
+        for replica in world.replicas():
+            hosts = [world.hosts[key] for key in replica.roster.keys]
+            if sum(not (each.honest and each.running) for each in hosts) > replica.roster.f:
+                raise AssumptionBroken("a roster has too many members that are faulty or gone")

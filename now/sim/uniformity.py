@@ -130,8 +130,7 @@ def _leave(dice: random.Random, liar: str, exchange: Exchange) -> int | None:
 
     def has_ended() -> bool:
         """The other group's swap may overtake this one, and move any member meanwhile."""
-        replicas = (each for host in world.honest() for each in host.core.lifecycle.replicas.live)
-        states = [replica.state for replica in replicas]
+        states = [replica.state for replica in world.replicas()]
         drawn.extend(
             2 * places[each.cluster] + (not world.hosts[prepared.members[0].key].honest)
             for each in states
@@ -149,7 +148,7 @@ def _leave(dice: random.Random, liar: str, exchange: Exchange) -> int | None:
 
 
 def _in_assumption(world: World) -> bool:
-    rosters = (each.roster for host in world.honest() for each in host.core.lifecycle.replicas.live)
+    rosters = (replica.roster for replica in world.replicas())
     return all(sum(not world.hosts[key].honest for key in r.keys) <= r.f for r in rosters)
 
 

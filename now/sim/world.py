@@ -18,6 +18,7 @@ from now.core import Core, Output
 from now.machine.clusterization import clusterize
 from now.machine.records import FOUNDING_INCARNATION, Link, Member
 from now.machine.state import State
+from now.membership.replica import Replica
 from now.runtime.recovered import Path
 from now.runtime.roster import Roster
 from now.runtime.settings import Params, Timing
@@ -152,6 +153,10 @@ class World:
     def members(self) -> list[Host]:
         """The honest members that are not leaving."""
         return [h for h in self.honest() if not h.leaving and h.core.state == "member"]
+
+    def replicas(self) -> list[Replica]:
+        """The live replicas of the honest nodes."""
+        return [each for host in self.honest() for each in host.core.lifecycle.replicas.live]
 
     def found(self, count: int, faulty: Sequence[str] = (), neighbors: int = 3) -> list[Host]:
         """Start founders that each know the next honest one, and a few others at random."""
