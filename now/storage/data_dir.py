@@ -63,6 +63,7 @@ class DataDir:
         self._sync = sync
         self._boot = b""
         self._held = contextlib.ExitStack()
+        self._state_files = contextlib.ExitStack()
         self._database: Database
         self._marker: FileIO
 
@@ -78,9 +79,8 @@ class DataDir:
             self._lock()
             self._make_private()
             header, entries = self._recover()
-            self._database = Database(self._path / STATE, header, sync=self._sync)
-            self._held.callback(self._database.close)
-            self._marker = self._held.enter_context(FileIO(self._path / MARKER, "r+"))
+            self._held.callback(self._state_files.close)
+            self._open_state(header)
             # After a reboot, a marker that lags proves nothing: its last write may have been lost.
             pending = (
                 self._boot
@@ -122,8 +122,28 @@ class DataDir:
         self._database.header = self._database.header._replace(founder=False)
         self.commit([Write((), None)], self._database.header.port)
 
+    def start_afresh(self, reason: str) -> None:
+        """Set the open state aside as a damaged one is, and go on from an empty one."""
+        self._require_seeds(f"the state of the node in {self._path} is out of date ({reason})")
+        with self._reporting():
+            # Once the marker vouches for nothing, no crash can bring the old state back.
+            with self._replacing(MARKER) as draft:
+                draft.touch(0o600)
+            self._state_files.close()
+            self._open_state(self._replace_state(reason, self._database.header.port))
+
     def close(self) -> None:
         self._held.close()
+
+    def _open_state(self, header: Header) -> None:
+        self._database = Database(self._path / STATE, header, sync=self._sync)
+        self._state_files.callback(self._database.close)
+        self._marker = self._state_files.enter_context(FileIO(self._path / MARKER, "r+"))
+
+    def _replace_state(self, reason: str, port: int = 0) -> Header:
+        kept = self._set_aside()
+        self._log.error("state lost: joining afresh", reason=reason, kept=kept)
+        return self._create(founder=False, port=port)
 
     def _recover(self) -> tuple[Header, Entries]:
         if not any((self._path / name).exists() for name in (STATE, _WAL, MARKER)):
@@ -133,11 +153,7 @@ class DataDir:
         except Damaged as damage:
             self._require_seeds(f"the state of the node in {self._path} {damage}")
             (self._path / MARKER).touch(0o600)  # If it is new it is empty, and vouches for nothing.
-            kept = self._set_aside()
-            self._log.error(
-                "state lost: joining afresh", reason=f"{self._path / STATE} {damage}", kept=kept
-            )
-            return self._create(founder=False), {}
+            return self._replace_state(f"{self._path / STATE} {damage}"), {}
         if not header.founder:
             self._require_seeds(f"the node in {self._path} has left or joined a network before")
         if not header.commits:
@@ -180,9 +196,9 @@ class DataDir:
                 f" {STATE}* and {MARKER} there to found a new network"
             )
 
-    def _create(self, *, founder: bool) -> Header:
+    def _create(self, *, founder: bool, port: int = 0) -> Header:
         """Create an empty state. The marker comes last, so a crash leaves no sign of a run."""
-        header = Header(self._key, self._network, os.urandom(8), founder)
+        header = Header(self._key, self._network, os.urandom(8), founder, port)
         with self._replacing(STATE) as draft:
             database.create(draft, header)
         self._write_marker(header)

@@ -80,6 +80,17 @@ class Store:
         if self._data_dir:
             await self._run(self._data_dir.clear)
 
+    async def start_afresh(self, reason: str) -> Stored:
+        """Set aside a state that has proved out of date, and return the empty one in its place.
+
+        Make no commit until this returns. With no seeds it raises, and changes nothing.
+        """
+        if self._data_dir:
+            await self._run(lambda: None)  # Commits under way are confirmed in the old marker.
+            await self._run(partial(self._data_dir.start_afresh, reason))
+        self.pending = None
+        return Stored({}, founder=False)
+
     async def close(self) -> None:
         """Release the directory, after any call under way. Cancelling this does not prevent it."""
         if self._data_dir and self._thread:
