@@ -4,6 +4,7 @@
 - `identity`: keys, certificates and admission. `address` and `codec`: parsing and encoding.
 - `noise` and `session`: the handshake and encryption. `channel`: packets over one stream.
 - `dialer`, `listener` and `handshakes`: making connections. `switchboard`: the open ones.
+- `failures`: why a dial failed, in an operator's words.
 - `budget`, `inbox` and `log`: bounds on the memory, time and log lines that peers can cost.
 """
 
@@ -18,13 +19,14 @@ from transport.identity import (
 )
 from transport.limits import Limits
 from transport.memory import MemoryNetwork, MemoryTransport
-from transport.session import WIRE_VERSION
+from transport.session import WIRE_VERSION, Answerer
 from transport.tcp import TcpTransport
 
 __all__ = [
     "WIRE_VERSION",
     "Admission",
     "AdmissionError",
+    "Answerer",
     "Authority",
     "Certificate",
     "Identity",

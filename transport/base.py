@@ -3,13 +3,15 @@
 import asyncio
 import contextlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
-from transport.address import Address
+from transport.address import Address, dialable
 from transport.channel import Channel, Wire
 from transport.dialer import Dialer
+from transport.failures import explain
 from transport.identity import Admission, Certificate, Identity
 from transport.limits import Limits
-from transport.session import Credentials
+from transport.session import Answerer, Credentials
 from transport.switchboard import PacketHandler, Switchboard
 
 
@@ -39,6 +41,7 @@ class Transport(ABC):
         self._started = False
         self._stopped = False  # no more packets in or out
         self._aborted = False  # no more channels either
+        self._probes: set[asyncio.Timeout] = set()
 
     @property
     def address(self) -> str:
@@ -99,6 +102,42 @@ class Transport(ABC):
             return False
         return self._dialer.send(peer, address, packet)
 
+    def failure(self, address: str) -> str | None:
+        """Why the last dial of `address` failed, with the remedy, in words for an operator.
+
+        None means that it succeeded, or that none has ended. Probes do not count.
+        """
+        return self._dialer.failure(address) if self._started else None
+
+    async def probe(self, address: str) -> Answerer:
+        """Find out who listens at `address`, or raise `OSError` with the reason.
+
+        It makes one attempt, within `Limits.handshake_timeout`, and opens no channel on either
+        side. It works before `start` too. Of the answers at a name's several addresses, `TWIN`
+        comes before `ITSELF`, and that before `OTHER`.
+        """
+        endpoint = dialable(address)
+        if endpoint is None:
+            raise OSError(f"{address[:300]!r} cannot be dialled: give a host and its port")
+        answers: set[Answerer] = set()
+        failure = ""
+        limit = asyncio.timeout(self._limits.handshake_timeout)
+        try:
+            async with limit:
+                self._probes.add(limit)
+                if not self._aborted:
+                    await self._probe(endpoint, answers.add)
+        except OSError as error:
+            failure = explain(error)
+        finally:
+            self._probes.discard(limit)
+        if self._aborted:
+            raise OSError("the transport is closed")
+        for answer in (Answerer.TWIN, Answerer.ITSELF, Answerer.OTHER):
+            if answer in answers:
+                return answer
+        raise OSError(failure)
+
     def pause_reading(self, peer: bytes | None = None) -> None:
         """Stop calling `on_packet` from this moment, for one peer or for all.
 
@@ -116,6 +155,7 @@ class Transport(ABC):
         """Stop delivering, flush for up to `Limits.close_timeout`, and release everything."""
         self._stopped = True
         if not self._started:
+            self.abort()
             return
         self._board.stop_delivering()
         self._stop_listening()
@@ -132,6 +172,9 @@ class Transport(ABC):
     def abort(self) -> None:
         """Stop at once, as a crash would. A later `close` waits until all is released."""
         self._stopped = self._aborted = True
+        for limit in self._probes:
+            if not limit.expired():
+                limit.reschedule(0)
         if self._started:
             self._stop_listening()
             self._dialer.abort()
@@ -147,6 +190,10 @@ class Transport(ABC):
         channel = self._board.add(wire, peer, dialled)
         self._dialer.hand_over(channel, dialled)
         return channel
+
+    async def _probe(self, endpoint: Address, _report: Callable[[Answerer], None]) -> None:
+        """Report whoever answers at `endpoint`, and raise `OSError` if nobody does."""
+        raise OSError(f"{type(self).__name__} cannot probe {endpoint}")
 
     @abstractmethod
     async def _listen(self) -> str:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from transport.address import Address, dialable
 from transport.channel import Channel
+from transport.failures import explain
 from transport.limits import Limits
 from transport.log import RationedLog, log
 
@@ -49,6 +50,7 @@ class Dialer:
         self._dials: dict[tuple[bytes | None, str], _Dial] = {}
         self._tasks: set[asyncio.Task[None]] = set()  # includes those cancelled but not yet done
         self._size = 0
+        self._failures: dict[str, str] = {}  # by address, oldest first
         self._retrying = True
         self._log = RationedLog()
         self._random = random.Random()
@@ -68,12 +70,23 @@ class Dialer:
 
     def hand_over(self, channel: Channel, dialled: str | None) -> None:
         """Give a new channel the packets that wait for it, whichever side made it."""
+        if dialled is not None:
+            self._failures.pop(dialled, None)
         for dial in list(self._dials.values()):
             if dial.peer == channel.peer or (dial.peer is None and dial.address == dialled):
                 self._expire(dial)
                 for queued in dial.packets:
                     channel.send(queued.packet)
                 self._end(dial)
+
+    def failure(self, address: str) -> str | None:
+        return self._failures.get(address)
+
+    def note_failure(self, address: str, reason: str) -> None:
+        self._failures.pop(address, None)
+        self._failures[address] = reason
+        if len(self._failures) > self._limits.max_dials:
+            del self._failures[next(iter(self._failures))]
 
     async def finish(self) -> None:
         """Wait for the dials that are on their first attempt, and give up the rest."""
@@ -121,7 +134,8 @@ class Dialer:
             async with asyncio.timeout(self._limits.handshake_timeout):
                 await self._connect(endpoint, dial.address, dial.peer)
         except OSError as error:
-            failure = str(error) or type(error).__name__
+            failure = explain(error)
+            self.note_failure(dial.address, failure)
             if failure != dial.failure:
                 self._log.info("waiting for peer", address=dial.address, reason=failure)
             dial.failure = failure

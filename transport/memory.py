@@ -6,12 +6,15 @@ It shares admission, queues, framing and dialling with TCP, and leaves out socke
 import asyncio
 import errno
 import itertools
+from collections.abc import Callable
 
+from transport import failures
 from transport.address import Address, advertisable
 from transport.base import Transport
 from transport.channel import Channel
 from transport.identity import Admission, AdmissionError, Certificate, Identity
 from transport.limits import DEFAULT_LIMITS, Limits
+from transport.session import Answerer
 
 
 class MemoryNetwork:
@@ -55,21 +58,36 @@ class MemoryTransport(Transport):
         return str(self._endpoint)
 
     async def _connect(self, endpoint: Address, dialled: str, expected: bytes | None) -> None:
-        listener = self._network._listeners.get(endpoint)
-        if listener is None:
-            raise ConnectionRefusedError(f"nothing listens on {endpoint}")
+        listener = self._find(endpoint)
         ours, theirs = self._credentials, listener._credentials
-        if ours.admission.network != theirs.admission.network:
-            raise ConnectionError("the other side is in another network")
         try:
-            ours.check(theirs.key, theirs.certificate, expected)
-            theirs.check(ours.key, ours.certificate, None)
+            ours.check(theirs.key, theirs.certificate, expected, theirs.static.public)
         except AdmissionError as error:
             raise ConnectionError(str(error)) from None
+        try:
+            theirs.check(ours.key, ours.certificate, None)
+        except AdmissionError as error:
+            listener._board.log.info("connection dropped", reason=str(error))
+            raise ConnectionError(failures.NOT_ACCEPTED) from None
         near, far = _Pipe(), _Pipe()
         near.other, far.other = far, near
         near.channel = self._adopt(near, theirs.key, dialled)
         far.channel = listener._adopt(far, ours.key, None)
+
+    async def _probe(self, endpoint: Address, report: Callable[[Answerer], None]) -> None:
+        theirs = self._find(endpoint)._credentials
+        try:
+            report(self._credentials.identify(theirs.key, theirs.certificate, theirs.static.public))
+        except AdmissionError as error:
+            raise ConnectionError(str(error)) from None
+
+    def _find(self, endpoint: Address) -> "MemoryTransport":
+        listener = self._network._listeners.get(endpoint)
+        if listener is None:
+            raise ConnectionRefusedError(f"nothing listens on {endpoint}")
+        if listener._credentials.admission.network != self._credentials.admission.network:
+            raise ConnectionError(failures.OTHER_NETWORK)
+        return listener
 
     def _stop_listening(self) -> None:
         if self._network._listeners.get(self._endpoint) is self:

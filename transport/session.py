@@ -2,10 +2,15 @@
 
 The wire carries records: a two-byte length, then one Noise message. The first three are the
 handshake, in which each side shows a `Hello`. All later ones carry the stream.
+
+A listener that turns a caller away says why. It answers another wire version with `_VERSION_NOTICE`
+and its own, in clear, and a `Hello` that it does not admit with `_REFUSAL`, encrypted.
 """
 
+from enum import Enum, auto
 from typing import NamedTuple
 
+from transport import failures
 from transport.codec import Malformed, pack, unpack
 from transport.identity import (
     Admission,
@@ -33,10 +38,25 @@ _MAX_HANDSHAKE_RECORD = 1024
 _RECORDS_PER_CALL = 256
 _PROLOGUE = b"now/transport/"
 _PURPOSE = b"noise-static-key"
+# Read as a record, it is too long for a handshake. A two-byte version follows.
+_VERSION_NOTICE = b"now/wire/"
+# Read as the start of a stream, it is too long for a packet.
+_REFUSAL = b"\xff\xff\xff\xfe"
 
 
 class SessionError(Exception):
     """The other side failed to authenticate, or broke the wire format."""
+
+
+class Answerer(Enum):
+    """Who listens at an address, as `Transport.probe` finds."""
+
+    ITSELF = auto()
+    """The very transport that asks."""
+    TWIN = auto()
+    """Another transport, which holds the same identity key."""
+    OTHER = auto()
+    """Another admitted node."""
 
 
 class Hello(NamedTuple):
@@ -62,10 +82,24 @@ class Credentials:
         signature = identity.sign(admission.network, _PURPOSE, self.static.public)
         self.hello = pack(Hello(identity.key, certificate, signature))
 
-    def check(self, key: bytes, certificate: Certificate | None, expected: bytes | None) -> None:
+    def identify(self, key: bytes, certificate: Certificate | None, static: bytes) -> Answerer:
+        """Say who holds `key` and the Noise key `static`, or raise `AdmissionError`."""
+        if key == self.key:
+            return Answerer.ITSELF if static == self.static.public else Answerer.TWIN
+        self.admission.check(key, certificate)
+        return Answerer.OTHER
+
+    def check(
+        self,
+        key: bytes,
+        certificate: Certificate | None,
+        expected: bytes | None,
+        static: bytes | None = None,
+    ) -> None:
         """Raise `AdmissionError` unless this node may open a channel with the holder of `key`."""
         if key == self.key:
-            raise AdmissionError("the other side is this node itself")
+            twin = static not in (None, self.static.public)
+            raise AdmissionError(failures.TWIN if twin else failures.ITSELF)
         if expected is not None and key != expected:
             raise AdmissionError(f"expected {expected.hex()}, but {key.hex()} answered")
         self.admission.check(key, certificate)
@@ -76,19 +110,31 @@ class Session:
 
     Pass what arrives to `receive`. Until `peer` is set, follow each call by sending what
     `take_handshake` returns; the initiator also does that first. From then on, `seal` works.
+    After a `SessionError`, `take_handshake` returns what to say before hanging up, if anything.
+
+    An initiator that is `probing` stops at the listener's `Hello`, and sets `answerer`, not `peer`.
     """
 
     _sender: CipherState
     _receiver: CipherState
 
     def __init__(
-        self, credentials: Credentials, *, initiator: bool, expected: bytes | None = None
+        self,
+        credentials: Credentials,
+        *,
+        initiator: bool,
+        expected: bytes | None = None,
+        probing: bool = False,
     ) -> None:
         self.peer: bytes | None = None
+        self.answerer: Answerer | None = None
         self.behind = False
         """Whether `receive` has left whole records for its next call, which may pass no bytes."""
         self._credentials = credentials
+        self._initiator = initiator
         self._expected = expected
+        self._probing = probing
+        self._refusable = initiator
         self._unread = bytearray()
         prologue = _PROLOGUE + credentials.admission.network
         handshake = HandshakeState(credentials.static, prologue, initiator=initiator)
@@ -115,10 +161,11 @@ class Session:
         plaintext: list[bytes] = []
         self.behind = False
         try:
-            while len(unread) >= 2:
+            while len(unread) >= 2 and self.answerer is None:
                 size = unread[0] << 8 | unread[1]
                 if self._handshake and size > _MAX_HANDSHAKE_RECORD:
-                    raise SessionError("the other side does not speak this protocol")
+                    self._read_notice()
+                    break
                 if len(unread) < 2 + size:
                     break
                 if len(plaintext) == _RECORDS_PER_CALL:
@@ -130,22 +177,47 @@ class Session:
                     self._shake(self._handshake, message)
                 else:
                     plaintext.append(self._receiver.decrypt(message))
+                    if self._refusable and plaintext == [_REFUSAL]:
+                        raise SessionError(failures.NOT_ACCEPTED)
+                    self._refusable = False
         except NoiseError as error:
-            hint = "; is the other side in another network?" if self._handshake else ""
-            raise SessionError(f"{error}{hint}") from None
+            # The network id is in the prologue, so the listener's message is the first to fail.
+            foreign = self._handshake and self._initiator
+            raise SessionError(failures.OTHER_NETWORK if foreign else str(error)) from None
         except (AdmissionError, Malformed) as error:
             raise SessionError(str(error)) from None
         return b"".join(plaintext)
 
+    def _read_notice(self) -> None:
+        """Raise for bytes that are no handshake record, unless they may yet be a version notice."""
+        start = len(_VERSION_NOTICE)
+        if not (self._initiator and _VERSION_NOTICE.startswith(self._unread[:start])):
+            raise SessionError(failures.OTHER_PROTOCOL)
+        if len(self._unread) >= start + 2:
+            version = int.from_bytes(self._unread[start : start + 2])
+            raise SessionError(failures.other_version(version, WIRE_VERSION))
+
     def _shake(self, handshake: HandshakeState, message: bytes) -> None:
         payload = handshake.read(message)
         peer = None
-        if handshake.remote_static is not None:
-            peer = self._authenticate(unpack(Hello, payload), handshake.remote_static)
+        if (static := handshake.remote_static) is not None:
+            try:
+                hello = self._authenticate(payload, static)
+                if self._probing:
+                    self.answerer = self._credentials.identify(hello.key, hello.certificate, static)
+                    return
+                self._credentials.check(hello.key, hello.certificate, self._expected, static)
+            except (AdmissionError, Malformed):
+                if handshake.finished:
+                    sender, _receiver = handshake.split()
+                    self._unsent += _record(sender.encrypt(_REFUSAL))
+                raise
+            peer = hello.key
         # The version travels in clear so that a mismatch can be named. Noise hashes it all the
         # same, so changing it on the way breaks the next message.
         elif (version := unpack(int, payload)) != WIRE_VERSION:
-            raise SessionError(f"the other side speaks wire version {version}, not {WIRE_VERSION}")
+            self._unsent += _VERSION_NOTICE + WIRE_VERSION.to_bytes(2)
+            raise SessionError(failures.other_version(version, WIRE_VERSION))
         if not handshake.finished:
             self._unsent += _record(handshake.write(self._credentials.hello))
         if handshake.finished:
@@ -153,12 +225,12 @@ class Session:
             self._handshake = None
             self.peer = peer
 
-    def _authenticate(self, hello: Hello, static: bytes) -> bytes:
+    def _authenticate(self, payload: bytes, static: bytes) -> Hello:
+        hello = unpack(Hello, payload)
         network = self._credentials.admission.network
         if not verify(hello.key, network, _PURPOSE, static, hello.signature):
             raise SessionError("the other side does not hold the key that it claims")
-        self._credentials.check(hello.key, hello.certificate, self._expected)
-        return hello.key
+        return hello
 
 
 def _record(message: bytes) -> bytes:

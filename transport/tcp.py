@@ -3,8 +3,10 @@
 import asyncio
 import contextlib
 import socket
+from collections.abc import Callable
 from typing import cast
 
+from transport import failures
 from transport.address import Address, advertisable
 from transport.base import Transport
 from transport.channel import Channel
@@ -12,7 +14,7 @@ from transport.handshakes import Handshakes
 from transport.identity import Admission, Certificate, Identity
 from transport.limits import DEFAULT_LIMITS, Limits
 from transport.listener import Listener
-from transport.session import Session, SessionError
+from transport.session import WIRE_VERSION, Answerer, Session, SessionError
 
 
 class TcpTransport(Transport):
@@ -49,6 +51,24 @@ class TcpTransport(Transport):
 
     async def _connect(self, endpoint: Address, dialled: str, expected: bytes | None) -> None:
         session = Session(self._credentials, initiator=True, expected=expected)
+        await self._shake(endpoint, dialled, session)
+
+    async def _probe(self, endpoint: Address, report: Callable[[Answerer], None]) -> None:
+        async def ask(host: str) -> None:
+            session = Session(self._credentials, initiator=True, probing=True)
+            try:
+                await self._shake(Address(host, endpoint.port), str(endpoint), session)
+            finally:
+                if session.answerer is not None:
+                    report(session.answerer)
+
+        found = await asyncio.get_running_loop().getaddrinfo(*endpoint, type=socket.SOCK_STREAM)
+        asks = (ask(str(address[0])) for *_, address in found)
+        for error in await asyncio.gather(*asks, return_exceptions=True):
+            if error is not None:
+                raise error
+
+    async def _shake(self, endpoint: Address, dialled: str, session: Session) -> None:
         connection = _Connection(self, session, dialled)
         try:
             await asyncio.get_running_loop().create_connection(lambda: connection, *endpoint)
@@ -78,7 +98,7 @@ class _Connection(asyncio.Protocol):
 
     def __init__(self, owner: TcpTransport, session: Session, dialled: str | None) -> None:
         self.ended = asyncio.Event()
-        self.failure = "the other side hung up during the handshake"
+        self.failure = failures.hung_up(WIRE_VERSION)
         self._owner = owner
         self._session = session
         self._dialled = dialled
@@ -123,6 +143,8 @@ class _Connection(asyncio.Protocol):
             return
         if self._channel is None:
             self._write(self._session.take_handshake())
+            if self._session.answerer is not None:
+                self.abort()
             if self._session.peer is None:
                 return
             self._owner._incoming.end(self)
@@ -155,7 +177,15 @@ class _Connection(asyncio.Protocol):
         if self._stream is not None and (self._channel is not None or self._dialled is None):
             remote = self._stream.get_extra_info("peername")
             self._owner._board.log.info("connection dropped", remote=remote, reason=reason)
-        (self._channel or self).abort()
+        if self._channel is not None and self._dialled is not None:
+            self._owner._dialer.note_failure(self._dialled, reason)
+        if last_words := self._session.take_handshake():
+            self._aborted = True
+            self._write(last_words)
+            self._owner._incoming.end(self)
+            self.close()
+        else:
+            (self._channel or self).abort()
 
     def write(self, data: bytes) -> None:
         self._write(self._session.seal(data))

@@ -172,7 +172,7 @@ async def test_a_silent_listener_is_timed_out(harness):
     a = await harness.start(handshake_timeout=0.01)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         a.transport.send(None, f"127.0.0.1:{silent.getsockname()[1]}", b"packet")
-        await harness.until(lambda: harness.logged("TimeoutError"))
+        await harness.until(lambda: harness.logged("timed out"))
         a.transport.abort()
 
 
