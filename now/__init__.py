@@ -1,6 +1,8 @@
 """NOW: Byzantine-tolerant membership and group communication."""
 
+import os
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from now.errors import (
@@ -40,6 +42,28 @@ __all__ = [
     "Timeout",
     "Timing",
 ]
+
+
+def _check_not_hidden(package: str) -> None:
+    """Our packages lie side by side, so one that is found elsewhere is somebody else's."""
+    try:
+        found = find_spec(package)
+    except ValueError:  # A module that was made by hand, such as a mock.
+        return
+    if found is None or found.origin is None:
+        return
+    ours = os.path.join(os.path.dirname(os.path.dirname(__file__)), package)
+    if os.path.realpath(os.path.dirname(found.origin)) != os.path.realpath(ours):
+        raise ImportError(
+            f"{found.origin} hides the package `{package}` of now-over, which `now` needs;"
+            " rename it, or move it into a package of your own",
+            name=package,
+            path=found.origin,
+        )
+
+
+_check_not_hidden("transport")
+_check_not_hidden("over")
 
 if TYPE_CHECKING:
     from now.apps.aggregate.result import Aggregate

@@ -1,4 +1,4 @@
-"""The `now_testnet` fixture. pytest loads this in every project that has NOW installed.
+"""The `now_testnet` fixture. pytest finds it by `now_over_pytest`, or by `-p now.pytest_plugin`.
 
 The fixture is synchronous, so it depends on no one way of running async tests, nor on the scope of
 their loop. Each network lives in a task on the loop that asked for it. If that loop outlasts the
@@ -20,6 +20,13 @@ import now  # Its names load on first use, so a test run that needs no network p
 @pytest.fixture
 def now_testnet() -> Iterator[Callable[..., Awaitable[now.Testnet]]]:
     """`await now_testnet(...)` starts a `now.Testnet` with those arguments, until the test ends."""
+    with testnets() as start:
+        yield start
+
+
+@contextlib.contextmanager
+def testnets() -> Iterator[Callable[..., Awaitable[now.Testnet]]]:
+    """Give a function that starts networks, and stop those when the block ends."""
     with contextlib.ExitStack() as networks:
 
         async def start(*args: Any, **settings: Any) -> now.Testnet:
