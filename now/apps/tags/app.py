@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from now.apps.context import App, AppContext
+from now.errors import ConfigError
 from now.machine.app_state import AppState, Rule, rule
 from now.machine.batch import AnnouncementKind
 from now.machine.effects import Effects
@@ -87,6 +88,9 @@ class TagsApp(App):
 
     def set(self, tags: Tags) -> int:
         """The call is answered once the record has these, or those of a later call."""
+        # A setting or an earlier run may have given it such a tag, which must not block changes.
+        if any(not name and (name, value) not in self.tags for name, value in tags):
+            raise ConfigError("tags: a name cannot be empty")
         self._node.tags = tags
         self._ctx.persist(("tags",), pack(_Saved(self._configured, tags)))
         self._calls.append(self._node.call())
