@@ -4,7 +4,7 @@
 - `client`, `members`, `calls`, `kv`, `backup` and `lock`: use a running node, through its HTTP API.
 - `demo` and `testnet`: networks on this machine, drawn by `display` and `tables`.
 - `plan`, `sim` and `model`: the planner, the simulator and the models.
-- `options`, `output` and `alarm`: what the commands share.
+- `options`, `output`, `help`, `streams` and `alarm`: what the commands share.
 """
 
 import sys
@@ -13,8 +13,9 @@ from typing import Annotated
 
 import typer
 
-from now.cli import admission, calls, client, kv, members, testnet
+from now.cli import admission, calls, client, kv, members, streams, testnet
 from now.cli.demo import demo
+from now.cli.help import lay_out
 from now.cli.lock import lock
 from now.cli.model import model
 from now.cli.output import plain
@@ -55,7 +56,12 @@ _PANELS: dict[str, list[Callable[..., object]]] = {
 }
 _POSIX_ONLY = ("fcntl", "uvloop")
 
-_app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+_app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"max_content_width": 100},
+)
 for _panel in _PANELS:
     for _command in _PANELS[_panel]:
         # Or a negative number would be taken for an option.
@@ -65,6 +71,7 @@ _app.add_typer(testnet.app, name="testnet", rich_help_panel="Try it")
 _app.add_typer(members.tags, name="tags", rich_help_panel="Use a running node")
 _app.add_typer(kv.app, name="kv", rich_help_panel="Share state")
 _app.add_typer(model, name="model", rich_help_panel="Study it")
+lay_out(_app)
 
 
 def _print_version(asked: bool) -> None:
@@ -87,7 +94,8 @@ def _root(
 
 def main() -> None:
     try:
-        _app(prog_name="now")
+        with streams.guarded():
+            _app(prog_name="now")
     except (Error, OSError) as error:
         raise SystemExit("\n".join(map(plain, f"now: {error}".split("\n")))) from None
     except ModuleNotFoundError as error:

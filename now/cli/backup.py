@@ -32,7 +32,9 @@ class _Saved(NamedTuple):
 
 def export(
     file: Annotated[str, typer.Argument(metavar="[FILE]", help="By default, stdout.")] = "-",
-    prefix: Annotated[str, typer.Option(help="Only the keys that start with it.")] = "",
+    prefix: Annotated[
+        str, typer.Option(metavar="TEXT", help="Only the keys that start with it.")
+    ] = "",
     directory: NodeDir = HERE,
     timeout: Timeout = 60,
     as_json: Json = False,
@@ -48,7 +50,7 @@ def export(
     text = "".join(f"{json.dumps(line)}\n" for line in (header, *entries))
     said = f"Exported {count(len(entries), 'key')}, as of revision {listed['revision']}."
     if file == "-":
-        sys.stdout.write(text)
+        typer.echo(text, nl=False)
         remark(said)
     else:
         files.replace(Path(file), text, mode=0o600)

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from now.cli.client import Topic, connect, format_tags, payload_of, text_of
+from now.cli.client import Topic, connect, payload_of
 from now.cli.options import HERE, Json, NodeDir, Timeout
-from now.cli.output import aligned, count, remark, report
+from now.cli.output import aligned, count, format_tags, remark, report, write_value
 
 _BOOLS = {"true": True, "false": False}
 _Name = Annotated[str, typer.Argument(metavar="NAME")]
@@ -22,7 +22,7 @@ class Method(StrEnum):
 
 def sample(
     number: Annotated[
-        int | None, typer.Argument(min=0, metavar="[COUNT]", show_default="1")
+        int | None, typer.Argument(min=0, metavar="[COUNT]", help="By default, 1.")
     ] = None,
     picks: Annotated[int, typer.Option("--count", min=0, metavar="N", help="As COUNT.")] = 1,
     directory: NodeDir = HERE,
@@ -53,6 +53,12 @@ def send(
     """Send a private message to one member. Returns once that member has it."""
     if len(words) > 2:
         raise typer.BadParameter("put a text of several words in quotes", param_hint="TEXT")
+    if len(words) == 1 and _is_address(words[0]):
+        raise typer.BadParameter(
+            f"{words[0]!r} is an address, so a text must follow it; to send it as the text, give -"
+            " and put it on stdin",
+            param_hint="TEXT",
+        )
     payload, to = payload_of(words[-1]), {"id": peer, "address": words[0] if words[1:] else None}
     connect(directory).post("/v1/send", peer=to, payload=payload, topic=topic, timeout=timeout)
     result = {"delivered": True, "topic": topic, "bytes": len(payload)}
@@ -75,13 +81,16 @@ def agree(
     timeout: Timeout = 60,
     as_json: Json = False,
 ) -> None:
-    """Propose a value, and print the network's one decision. Run it on every node."""
+    """Propose a value, and print the network's one decision. Run it on every node.
+
+    A decision that is no vote is written as it is, unless to a terminal.
+    """
     proposal = _BOOLS[value] if value in _BOOLS and not as_text else payload_of(value)
     result = connect(directory).post("/v1/agree", name=name, value=proposal, timeout=timeout)
     if isinstance(result["value"], bool):
         report(result, as_json, str(result["value"]).lower())
     elif result["value_base64"] is not None:
-        report(result, as_json, text_of(result, "value"))
+        write_value(result, as_json)
     else:
         report(result, as_json)
         remark("The decision is no value, since honest proposals differed.")
@@ -94,10 +103,13 @@ def claim(
     timeout: Timeout = 60,
     as_json: Json = False,
 ) -> None:
-    """Claim a name, and print the first value that any member claimed for it."""
+    """Claim a name, and print the first value that any member claimed for it.
+
+    The value is written as it is, unless to a terminal.
+    """
     data = payload_of(value)
     result = connect(directory).post("/v1/claim", name=name, value=data, timeout=timeout)
-    report(result, as_json, text_of(result, "value"))
+    write_value(result, as_json)
 
 
 def contribute(
@@ -139,6 +151,16 @@ def aggregate(
     report(result, as_json, *aligned(rows))
     if not result["complete"]:
         remark("Some clusters did not answer, so inputs may be missing.")
+
+
+def _is_address(text: str) -> bool:
+    from transport.address import Address
+
+    try:
+        Address.parse(text)
+    except ValueError:
+        return False
+    return True
 
 
 def _figure(number: Any) -> str | None:

@@ -1,6 +1,5 @@
 """The commands that act on a running node, through its HTTP API."""
 
-import json
 import os
 import sys
 import time
@@ -13,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from now.cli.options import HERE, Json, NodeDir, Timeout, seconds
-from now.cli.output import aligned, count, remark, report
+from now.cli.output import aligned, count, format_tags, in_quotes, remark, report, text_of
 from now.errors import Error, LimitError
 
 if TYPE_CHECKING:
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
 _NO_NAMES = "cannot be decided: the arbiter cluster is down or out of reach"
 _POLL_SECONDS = 0.1
 _MAX_STDIN = 1 << 20
-Topic = Annotated[str, typer.Option(help="Subscribers get exactly their topic.")]
+Topic = Annotated[str, typer.Option(metavar="TEXT", help="Subscribers get exactly their topic.")]
 Count = Annotated[
     int | None, typer.Option("--count", min=1, metavar="N", help="Exit after this many.")
 ]
@@ -49,11 +48,6 @@ def payload_of(argument: str) -> bytes:
     if len(data) > _MAX_STDIN:
         raise LimitError("stdin holds more than the 1 MiB that a payload may have; split it")
     return data
-
-
-def text_of(record: dict[str, Any], name: str) -> str:
-    text = record[name]
-    return f"base64:{record[f'{name}_base64']}" if text is None else str(text)
 
 
 def status(
@@ -99,7 +93,9 @@ def status(
 
 
 def broadcast(
-    text: Annotated[str, typer.Argument(help="The payload; - reads it from stdin.")],
+    text: Annotated[
+        str, typer.Argument(metavar="TEXT", help="The payload; - reads it from stdin.")
+    ],
     topic: Topic = "",
     directory: NodeDir = HERE,
     timeout: Timeout = 60,
@@ -132,7 +128,7 @@ def watch(
     """Print the messages on a topic as they are delivered."""
     if events and (topic or prefix):
         raise typer.BadParameter("events have no topic", param_hint="--topic")
-    client, quoted = connect(directory), json.dumps(topic, ensure_ascii=False)
+    client, quoted = connect(directory), in_quotes(topic)
     if events:
         stream, subject = client.stream("/v1/events", after=after), "events"
     else:
@@ -180,16 +176,6 @@ def leave(directory: NodeDir = HERE, timeout: Timeout = 60, as_json: Json = Fals
     report({"state": "left"}, as_json, "The node has left.")
 
 
-def format_tags(tags: dict[str, str]) -> str:
-    """Quoted where need be, so that a liar's one tag cannot pass for two."""
-
-    def shown(text: str, special: str) -> str:
-        plain = not any(c.isspace() or c in special for c in text)
-        return text if plain else json.dumps(text, ensure_ascii=False)
-
-    return " ".join(shown(name, '"=') + "=" + shown(value, '"') for name, value in tags.items())
-
-
 def _await_member(directory: Path, wait: float) -> dict[str, Any]:
     from now.control.client import Unreachable
 
@@ -216,7 +202,7 @@ def _describe(item: dict[str, Any], topics: bool) -> str:
     match item["type"]:
         case "message":
             number = "direct" if item["direct"] else f"#{item['seq']}"
-            number += f" on {json.dumps(item['topic'], ensure_ascii=False)}" * topics
+            number += f" on {in_quotes(item['topic'])}" * topics
             return f"{item['sender'][:8]} {number}  {text_of(item, 'payload')}"
         case "event":
             ids = (

@@ -1,16 +1,13 @@
 """`now kv`: the commands of the store."""
 
-import base64
-import json
-import sys
 from typing import Annotated, Any
 
 import typer
 
 from now.cli import backup
-from now.cli.client import Count, JsonLines, WatchTimeout, connect, follow, payload_of, text_of
+from now.cli.client import Count, JsonLines, WatchTimeout, connect, follow, payload_of
 from now.cli.options import HERE, Json, NodeDir, Timeout
-from now.cli.output import report
+from now.cli.output import in_quotes, report, text_of, word, write_value
 from now.errors import Error
 
 app = typer.Typer(no_args_is_help=True, help="Read and change the store that all members share.")
@@ -29,10 +26,7 @@ def get(key: _Key, directory: NodeDir = HERE, timeout: Timeout = 60, as_json: Js
     entry = connect(directory).post("/v1/kv/get", key=key, timeout=timeout)["entry"]
     if entry is None:
         raise Error(f"there is no key {key!r}")
-    if as_json or sys.stdout.isatty():
-        report(entry, as_json, *text_of(entry, "value").removesuffix("\n").split("\n"))
-    else:
-        sys.stdout.buffer.write(base64.b64decode(entry["value_base64"]))
+    write_value(entry, as_json)
 
 
 @app.command()
@@ -90,7 +84,7 @@ def watch(
 ) -> None:
     """Print the present entries, and then every change."""
     stream = connect(directory).stream("/v1/kv/watch", prefix=prefix, after=after)
-    subject = f"keys that start with {json.dumps(prefix, ensure_ascii=False)}"
+    subject = f"keys that start with {in_quotes(prefix)}"
     follow(stream, subject, _describe, limit, timeout, as_json, directory)
 
 
@@ -102,4 +96,4 @@ def _describe(entry: dict[str, Any]) -> str:
     if entry.get("type") == "gap":
         return "gap: changes were missed, and the present entries follow"
     change = "deleted" if entry["value_base64"] is None else f"= {text_of(entry, 'value')}"
-    return f"{entry['revision']}  {entry['key']} {change}"
+    return f"{entry['revision']}  {word(entry['key'])} {change}"

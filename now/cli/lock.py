@@ -23,7 +23,7 @@ _HEARTBEATS = 5  # Within the patience.
 
 def lock(
     name: Annotated[str, typer.Argument(metavar="NAME")],
-    command: Annotated[list[str], typer.Argument(metavar="COMMAND", help="Put -- before it.")],
+    command: Annotated[list[str], typer.Argument(metavar="COMMAND...", help="Put -- before it.")],
     directory: NodeDir = HERE,
     timeout: Annotated[
         float | None,

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from now.cli.client import connect, format_tags
+from now.cli.client import connect
 from now.cli.options import HERE, Json, NodeDir, Timeout
-from now.cli.output import remark, report
+from now.cli.output import format_tags, remark, report
 
 tags = typer.Typer(invoke_without_command=True)
 

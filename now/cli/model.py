@@ -13,7 +13,7 @@ from typing import Annotated
 
 import typer
 
-from now.cli.options import JsonObject, whole
+from now.cli.options import JsonObject, share, whole
 from now.errors import ConfigError, Error
 
 model = typer.Typer(no_args_is_help=True, help="Attack, overlay and plots. Needs the lab extra.")
@@ -48,7 +48,9 @@ class Rule(StrEnum):
 
 _Nodes = Annotated[int, typer.Option(parser=whole, metavar="N", help="Nodes in the network.")]
 _Size = Annotated[int, typer.Option(metavar="M", help="Clusters stay within a factor of 1.5.")]
-_Faulty = Annotated[float, typer.Option(metavar="SHARE", help="The faulty share, such as 0.05.")]
+_Faulty = Annotated[
+    float, typer.Option(parser=share, metavar="SHARE", help="The faulty share, such as 0.05 or 5%.")
+]
 _Shuffle = Annotated[
     Shuffle,
     typer.Option(
@@ -69,7 +71,7 @@ _Adversary = Annotated[
     ),
 ]
 _Rounds = Annotated[int, typer.Option(parser=whole, metavar="R", help="Rejoins in a run.")]
-_Seed = Annotated[int, typer.Option(min=0, help="Decides the whole result.")]
+_Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Decides the whole result.")]
 
 
 @model.command()
@@ -79,14 +81,18 @@ def attack(
     faulty: _Faulty = 0.08,
     shuffle: _Shuffle = Shuffle.EXCHANGE,
     adversary: _Adversary = Adversary.WEAKEST,
-    burst: Annotated[int, typer.Option(help="Operations that share one exchange.")] = 1,
+    burst: Annotated[
+        int, typer.Option(metavar="B", help="Operations that share one exchange.")
+    ] = 1,
     rounds: _Rounds = 100_000,
     runs: Annotated[int, typer.Option(metavar="K", help="Independent runs.")] = 9,
     seed: _Seed = 0,
     as_json: JsonObject = False,
     moved: Annotated[
         float | None,
-        typer.Option(metavar="SHARE", help="Grouped moves this share, if not the protocol's."),
+        typer.Option(
+            parser=share, metavar="SHARE", help="Grouped moves this share, if not the protocol's."
+        ),
     ] = None,
     partners: Annotated[
         int | None, typer.Option(metavar="G", help="In so many groups, if not the protocol's.")
@@ -95,7 +101,10 @@ def attack(
         int, typer.Option(metavar="C", help="Delay keeps the best of so many ends of a walk.")
     ] = 2,
     busy: Annotated[
-        float, typer.Option(metavar="SHARE", help="Steer keeps so many of the clusters busy.")
+        float,
+        typer.Option(
+            parser=share, metavar="SHARE", help="Steer keeps so many of the clusters busy."
+        ),
     ] = 0.5,
 ) -> None:
     """Count the rejoins until a third of some cluster is faulty."""
@@ -130,7 +139,8 @@ def overlay(
         Rule | None, typer.Option(help="Floor and cap, or the paper's. By default both.")
     ] = None,
     crashes: Annotated[
-        float, typer.Option(metavar="SHARE", help="Of the peak's vertices, so many crash.")
+        float,
+        typer.Option(parser=share, metavar="SHARE", help="Of the peak's vertices, so many crash."),
     ] = 0.2,
     every_size: Annotated[
         bool, typer.Option("--every-size", help="Measure after each step, not 4 times a doubling.")
@@ -212,7 +222,9 @@ def compare(
 
 @model.command()
 def report(
-    out: Annotated[Path, typer.Option(help="The directory for the plots.")] = Path("now-report"),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The directory for the plots.")] = Path(
+        "now-report"
+    ),
     only: Annotated[
         list[str] | None, typer.Option(metavar="STUDY", help="Run just this one. Repeatable.")
     ] = None,

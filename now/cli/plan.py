@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from now.cli.options import EXCHANGE_HELP, ExchangeRule, JsonObject, whole
+from now.cli.options import EXCHANGE_HELP, ExchangeRule, JsonObject, share, whole
 
 
 def plan(
@@ -14,13 +14,17 @@ def plan(
         int, typer.Option(parser=whole, metavar="N", help="The most that the network will have.")
     ],
     faulty: Annotated[
-        float | None, typer.Option(metavar="SHARE", help="The faulty share, such as 0.05.")
+        float | None,
+        typer.Option(parser=share, metavar="SHARE", help="The faulty share, such as 0.05 or 5%."),
     ] = None,
     operations: Annotated[
         int, typer.Option(parser=whole, metavar="K", help="Joins and leaves in the network's life.")
     ] = 100_000,
     risk: Annotated[
-        float, typer.Option(metavar="P", help="The acceptable chance that any roster is captured.")
+        float,
+        typer.Option(
+            parser=share, metavar="P", help="The acceptable chance that any roster is captured."
+        ),
     ] = 1e-6,
     cluster_size: Annotated[
         int | None, typer.Option(metavar="M", help="Assess this size instead of choosing one.")

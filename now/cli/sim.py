@@ -21,11 +21,12 @@ class Scenario(StrEnum):
 
 
 def sim(
-    seed: Annotated[int, typer.Option(min=0, help="Decides the whole run.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Decides the whole run.")] = 0,
     nodes: Annotated[
         int | None,
         typer.Option(
             min=1,
+            metavar="N",
             help="churn: the founders, up to 128. polynomial: the peak. Otherwise about all.",
         ),
     ] = None,
@@ -34,12 +35,14 @@ def sim(
         typer.Option(
             min=4,
             max=128,
+            metavar="M",
             help="hostile, twins: of the attacked roster. By default the scenario picks.",
         ),
     ] = None,
     scenario: Annotated[Scenario, typer.Option(help="What happens.")] = Scenario.CHURN,
     faulty: Annotated[
-        str | None, typer.Option(help="hostile, applications, store: how the liars behave.")
+        str | None,
+        typer.Option(metavar="KIND", help="hostile, applications, store: how the liars behave."),
     ] = None,
     as_json: JsonObject = False,
     exchange: Annotated[ExchangeRule, typer.Option(help=EXCHANGE_HELP)] = ExchangeRule.GROUPED,

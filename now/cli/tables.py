@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import typer
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -50,7 +51,7 @@ def print_nodes(views: _Views) -> None:
     console = Console(highlight=False, width=None if sys.stdout.isatty() else _UNBOUNDED)
     with console.capture() as capture:
         console.print(table)
-    print(*(line.rstrip() for line in capture.get().splitlines()), sep="\n")
+    typer.echo("\n".join(line.rstrip() for line in capture.get().splitlines()))
 
 
 @contextlib.contextmanager

@@ -7,7 +7,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from now.cli.options import EXCHANGE_HELP, Cascade, ExchangeRule, Json, Preset, Timeout, seconds
+from now.cli.options import (
+    EXCHANGE_HELP,
+    Cascade,
+    ExchangeRule,
+    Json,
+    Preset,
+    Timeout,
+    named_tags,
+    seconds,
+)
 from now.cli.output import count, quoted, remark, report, say
 
 if TYPE_CHECKING:
@@ -21,6 +30,7 @@ _Tags = Annotated[
     typer.Option(
         "--tag",
         metavar="[NODES:]NAME=VALUE",
+        callback=named_tags,
         help="For all these nodes, or as in n0-n3:role=web for some. Repeatable.",
     ),
 ]
@@ -34,13 +44,13 @@ def up(
     nodes: Annotated[
         int | None,
         typer.Option(
-            min=1, max=128, metavar="N", show_default="16", help="Founders. Add any more later."
+            min=1, max=128, metavar="N", help="Founders, by default 16. Add any more later."
         ),
     ] = None,
     cluster_size: Annotated[
         int | None,
         typer.Option(
-            min=4, max=128, metavar="M", show_default="8", help="Rosters stay near this size."
+            min=4, max=128, metavar="M", help="Rosters stay near this size, by default 8."
         ),
     ] = None,
     procs: Annotated[
@@ -48,8 +58,7 @@ def up(
         typer.Option(
             min=1,
             metavar="P",
-            show_default="one a core, up to 8",
-            help="Processes. With N of them, each node has its own.",
+            help="Processes, by default one a core, up to 8. With N, each node has its own.",
         ),
     ] = None,
     faulty: Annotated[
@@ -59,9 +68,9 @@ def up(
     tags: _Tags = None,
     cascade: Cascade = False,
     exchange: Annotated[
-        ExchangeRule | None, typer.Option(show_default="grouped", help=EXCHANGE_HELP)
+        ExchangeRule | None, typer.Option(help=f"{EXCHANGE_HELP} By default, grouped.")
     ] = None,
-    timing: Annotated[Preset | None, typer.Option(show_default="lan", help="Time-outs.")] = None,
+    timing: Annotated[Preset | None, typer.Option(help="Time-outs, by default for lan.")] = None,
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Delete the stopped testnet in DIR, and make a new one.")
     ] = False,
@@ -87,12 +96,11 @@ def up(
     with tables.progress("Starting the nodes") as show:
         remote = Remote(directory, timeout, show)
         resumed = remote.up({name: value for name, value in given.items() if value}, fresh=fresh)
-    _show(remote, as_json, resumed=resumed)
+    _show(remote, directory, as_json, resumed=resumed)
     if not as_json:
-        where = "" if directory == _DEFAULT else f" --dir {quoted(directory)}"
         say(
             f"Try:  now members --dir {quoted(directory / 'n0')}",
-            f"Stop: now testnet down{where}",
+            f"Stop: now testnet down{_where(directory)}",
         )
 
 
@@ -112,12 +120,14 @@ def status(
 
     if wait:
         Remote(directory, wait).settle()
-    _show(Remote(directory), as_json)
+    _show(Remote(directory), directory, as_json)
 
 
 @app.command()
 def add(
-    number: Annotated[int, typer.Argument(min=1, max=1024, metavar="[COUNT]")] = 1,
+    number: Annotated[
+        int, typer.Argument(min=1, max=1024, metavar="[COUNT]", help="By default, 1.")
+    ] = 1,
     tags: _Tags = None,
     directory: _Dir = _DEFAULT,
     timeout: Timeout = 300,
@@ -167,7 +177,12 @@ def down(directory: _Dir = _DEFAULT, as_json: Json = False) -> None:
     report({"stopped": stopped}, as_json, line)
 
 
-def _show(remote: "Remote", as_json: bool, *, resumed: bool | None = None) -> None:
+def _where(directory: Path) -> str:
+    """The option that a hint needs to name this testnet."""
+    return "" if directory == _DEFAULT else f" --dir {quoted(directory)}"
+
+
+def _show(remote: "Remote", directory: Path, as_json: bool, *, resumed: bool | None = None) -> None:
     from now.cli import tables
 
     view = remote.status()
@@ -176,7 +191,8 @@ def _show(remote: "Remote", as_json: bool, *, resumed: bool | None = None) -> No
     else:
         tables.print_nodes(view["nodes"])
         say("", f"{'Resumed: ' if resumed else ''}{tables.tally(view['nodes'])}")
-        say(f"Page: {view['page']}" if view["running"] else "`now testnet up` resumes it.")
+        resume = f"`now testnet up{_where(directory)}` resumes it."
+        say(f"Page: {view['page']}" if view["running"] else resume)
     for crash in remote.crash_reports():
         remark(*crash.splitlines())
 

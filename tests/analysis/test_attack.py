@@ -214,14 +214,10 @@ def test_the_command_offers_what_the_model_has():
     [
         ("attack --nodes 40", "two clusters"),
         ("attack --cluster-size 1", "cluster size must"),
-        ("attack --faulty 8", "such as 0.05"),
-        ("attack --faulty nan", "such as 0.05"),
         ("attack --burst 0", "burst must"),
         ("attack --moved 0", "moved must"),
-        ("attack --moved nan", "moved must"),
         ("attack --partners 0", "partners must"),
         ("attack --draws 0", "draws must"),
-        ("attack --busy 2", "busy must"),
         ("attack --rounds 0", "rounds must"),
         ("attack --runs 0", "runs from 1"),
         ("compare --rounds 0", "rounds must"),
@@ -238,6 +234,13 @@ def test_bad_input_is_named(line, words):
     error = run(line).exception
     assert isinstance(error, now.ConfigError)
     assert words in str(error)
+
+
+@pytest.mark.parametrize("name", ["faulty", "moved", "busy"])
+@pytest.mark.parametrize("share", [8, float("nan")])
+def test_a_bad_share_is_named(name, share):
+    with pytest.raises(now.ConfigError, match=f"{name} must be a share"):
+        Attack(64, 8, **{"faulty": 0.1, name: share})
 
 
 def test_a_missing_extra_is_named(monkeypatch):

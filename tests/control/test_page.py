@@ -1,5 +1,6 @@
 """The live page, in headless Chromium."""
 
+import json
 import shutil
 
 import pytest
@@ -15,6 +16,7 @@ CHROMIUM = next(
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs chromium or google-chrome on PATH")
 
 MARKUP = '<img src=x onerror="document.title=1">'
+QUOTED = json.dumps(MARKUP)
 expect = playwright.expect
 expect.set_options(timeout=60_000)
 
@@ -50,7 +52,7 @@ async def test_a_nodes_page(page, served, founder, joiner):
         await page.keyboard.press("Enter")
         await expect(page.get_by_text(shown, exact=True)).to_be_visible()
 
-    await expect(page.locator("#details")).to_contain_text(f"note={MARKUP}")
+    await expect(page.locator("#details")).to_contain_text(f"note={QUOTED}")
     await expect(page.locator("img")).to_have_count(0)
     await expect(page).to_have_title(f"NOW node {api.node.id[:8]}")
     await expect(page.locator("#overlay .cluster")).to_contain_text(api.node.status().cluster)
@@ -58,7 +60,7 @@ async def test_a_nodes_page(page, served, founder, joiner):
     async with joiner(api.node.status().address, tags={MARKUP: MARKUP}) as other:
         await expect(figure(page, "members")).to_have_text("2")
         row = page.locator("#members tr", has_text=other.id[:8])
-        await expect(row).to_contain_text(f"{other.status().address}{MARKUP}={MARKUP}")
+        await expect(row).to_contain_text(f"{other.status().address}{QUOTED}={QUOTED}")
         await expect(page.locator("img")).to_have_count(0)
         await expect(page.locator("#overlay .node")).to_have_count(2)
         await expect(page.locator("#events .joined")).to_contain_text(other.id[:8])

@@ -56,18 +56,24 @@ async def test_sample_send_and_random(nodes, on_a, monkeypatch):
 
 
 @pytest.mark.parametrize("nodes", ["abcd"], indirect=True)
-async def test_agree_and_claim(nodes, on_a):
+async def test_agree_and_claim(nodes, on_a, now, monkeypatch):
     _, b, *_ = nodes
     for name, mine, theirs, printed in [
         ("vote", ["false"], [False] * 3, "false\n"),
-        ("text", ["true", "--text"], [b"true"] * 3, "true\n"),
+        ("text", ["true", "--text"], [b"true"] * 3, "true"),
         ("split", ["a"], [b"b", b"c", b"d"], ""),
     ]:
         others = [node.agree(name, value) for node, value in zip(nodes[1:], theirs, strict=True)]
         out, *decisions = await asyncio.gather(on_a("agree", name, *mine), *others)
         assert (out, decisions) == (printed, theirs if printed else [None] * 3)
+    document = '{\n\t"path": "a\\\\b\x1b[2J"}\n'
+    assert await on_a("claim", "document", document) == document
     await b.claim("lock", b"\xff")
+    piped = now.start("claim", "lock", "mine", "--dir", "a", text=False)
+    assert await asyncio.to_thread(piped.communicate) == (b"\xff", b"")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     assert await on_a("claim", "lock", "mine") == "base64:/w==\n"
+    assert await on_a("claim", "document", "") == '{\n\\t"path": "a\\\\b\\x1b[2J"}\n'
     assert json.loads(await on_a("claim", "other", "mine", "--json"))["value"] == "mine"
 
 

@@ -63,6 +63,7 @@ def test_tags_change_at_the_node_that_is_named_and_stay_text(now, until):
     left = now("tags", "--json", "delete", "note", "two", "--dir", "net/n2")
     assert json.loads(left) == {"tags": {"name": "n2", "zone": "a"}}
     assert now("tags", "delete", "absent") == "name=n0\nrole=web\nzone=a\n"
+    assert "a name cannot be empty" in now.fails("tags", "set", "=web")
     assert "is not UTF-8" in now.fails("tags", "set", os.fsdecode(b"a=\xff"))
 
 
@@ -105,6 +106,11 @@ def test_keys_and_values_cannot_steer_a_terminal(now, monkeypatch):
     assert now("kv", "get", key, "--json").strip().isprintable()
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     assert now("kv", "get", key) == f"{SPELT}\\r\nmore\n"
+
+
+def test_a_key_cannot_pass_for_a_value_nor_a_text_for_bytes(now):
+    revision = int(now("kv", "put", "like/a = b", "base64:\\n"))
+    assert now("kv", "list", "like/") == f'{revision}  "like/a = b" = \\x62ase64:\\\\n\n'
 
 
 def test_a_backup_restores_what_was_exported_and_overwrites_only_if_told(now, stdin):

@@ -8,7 +8,9 @@ const PATIENCE_MS = 10_000;
 const overlay = new Overlay(byId("overlay"));
 const natural = new Intl.Collator("en", { numeric: true }).compare;
 const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
-const tagsOf = (status) => Object.entries(status.tags ?? {}).map((pair) => pair.join("="));
+// In quotes where one tag could pass for two.
+const word = (text) => (/^[!#-<>-~]+$/.test(text) ? text : JSON.stringify(text));
+const tagsOf = ({ tags }) => Object.entries(tags ?? {}).map((pair) => pair.map(word).join("="));
 const row = (cell, values) => html("tr", {}, values.map((value) => html(cell, {}, value)));
 
 // Views
