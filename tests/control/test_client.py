@@ -14,7 +14,7 @@ from now.control.client import Client, Refused, Unreachable
 def test_a_token_is_made_once_for_its_owner_alone(tmp_path):
     with ThreadPoolExecutor(8) as pool:
         (made,) = set(pool.map(token.ensure, [tmp_path] * 8))
-    (path,) = tmp_path.iterdir()
+    (path,) = (each for each in tmp_path.iterdir() if each.name != ".gitignore")
     assert (path.name, path.read_text()) == ("api.token", f"{made}\n")
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
     assert made != token.new()

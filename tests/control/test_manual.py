@@ -68,8 +68,8 @@ def check_against(description, command, output):
 async def test_the_description_is_valid_and_has_just_the_routes_that_are_served(
     served, founder, monkeypatch
 ):
-    apps, listening = [], site.listening
-    monkeypatch.setattr(site, "listening", lambda app, at: apps.append(app) or listening(app, at))
+    apps, make = [], site.application
+    monkeypatch.setattr(site, "application", lambda *given: apps.append(make(*given)) or apps[-1])
     api = await served(founder())
     status, description = await api.get("/v1/openapi.json")
     assert status == 200
