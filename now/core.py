@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 
 from now.apps.broadcast.app import BroadcastApp
 from now.apps.context import AppContext
+from now.apps.recovery.state import genesis_of
 from now.apps.registry import Apps
 from now.apps.streams.app import StreamsApp
 from now.cluster.roster_store import RosterStore
@@ -22,12 +23,13 @@ from now.machine.state import State
 from now.membership.bootstrap import SeedRequest
 from now.membership.discovery import MAX_FOUNDERS
 from now.membership.lifecycle import Lifecycle, Stage
+from now.membership.obstacles import Obstacles
 from now.runtime.context import Context, Fault, Packet, Verify
 from now.runtime.notes import Event, Note, Peer
 from now.runtime.recovered import Path, Recovered
 from now.runtime.roster import Roster
 from now.runtime.settings import Params, Timing
-from now.runtime.wire import messages
+from now.runtime.wire import Genesis, messages
 from now.runtime.writes import Write
 from transport.codec import Malformed
 from transport.identity import Admission, Certificate, Identity, Revocation, verify
@@ -52,11 +54,15 @@ class Status:
     tolerates: int
     """How many faulty members this roster is safe with. It is 0 below four members."""
     waiting_for: str | None
-    """What keeps the node from being a member, or its cluster from working."""
+    """What keeps the node from being `ready`, and what to do about it."""
     busy: bool
     """Whether the node or its cluster has membership work under way."""
     decides_names: bool = True
     """False while calls for new names wait, as far as this node knows: the arbiter is down."""
+    ready: bool = False
+    """Whether it is a member, and a quorum of its cluster has answered it since any restart."""
+    warnings: tuple[str, ...] = ()
+    """What is amiss with its settings or surroundings, each with a remedy."""
 
 
 class Output(NamedTuple):
@@ -65,7 +71,7 @@ class Output(NamedTuple):
     notes: list[Note]
     faults: list[Fault]
     deadline: int | None
-    """None once the node has left."""
+    """None once the node has left, or its state is `out_of_date`."""
 
 
 class Core:
@@ -98,6 +104,8 @@ class Core:
         self._stored: Mapping[Path, bytes] = {}
         self._wants_to_leave = False
         self._beaten_at = 0
+        self.obstacles = Obstacles(ctx, self.lifecycle)
+        ctx.on(Genesis, lambda *_: None)  # It counts only at the head of a packet.
 
     def restore(self, stored: Mapping[Path, bytes]) -> None:
         """Have `found` or `join` go on from what this node's earlier writes have left."""
@@ -129,6 +137,13 @@ class Core:
         except Malformed as error:
             ctx.blame(peer, f"sent a malformed packet: {error}")
             return
+        if received and type(head := received[0]) is Genesis:
+            del received[0]
+            if ctx.genesis not in (None, head.id):
+                self.obstacles.on_foreign()
+                for message in received:
+                    self.lifecycle.on_foreign(peer, message)
+                return
         if self.is_banned(peer):
             received = [message for message in received if self._takes_from_banned(peer, message)]
         for message in received:
@@ -160,6 +175,8 @@ class Core:
         if self._left:
             return Output([], [], [], [], None)
         ctx.run_due()
+        if self.out_of_date:
+            return Output([], [], [], [], None)
         notes, self._notes, faults, ctx.faults = self._notes, [], ctx.faults, []
         notes = self._streams.record(notes)
         ctx.must_sync |= bool(notes)  # What the user has been told is not told again.
@@ -175,6 +192,18 @@ class Core:
         if lifecycle.current and not lifecycle.current.working:
             return "stalled"
         return "member" if lifecycle.is_member and not self.apps.waiting_for() else "joining"
+
+    @property
+    def out_of_date(self) -> str | None:
+        """Why the node knows that its key has gone further than the state that it started from.
+
+        The core has then stopped. The driver sets that state aside, so that the next joins afresh.
+        """
+        return self.lifecycle.restart_check.out_of_date
+
+    @property
+    def ready(self) -> bool:
+        return self.state == "member" and self.lifecycle.confirmed
 
     @property
     def blocks(self) -> int:
@@ -196,6 +225,8 @@ class Core:
             waiting_for=self._waiting_for(state),
             busy=state != "left" and (state != "member" or self._wants_to_leave or lifecycle.busy),
             decides_names=state == "member" and lifecycle.reaches_arbiter,
+            ready=self.ready,
+            warnings=self.obstacles.warnings(),
         )
 
     # The lifecycle's `Listener`.
@@ -211,6 +242,9 @@ class Core:
 
     def on_change(self) -> None:
         if current := self.lifecycle.current:
+            if not self._ctx.genesis and (genesis := genesis_of(current.state)):
+                self._ctx.genesis = genesis
+                self._ctx.persist(("genesis",), genesis)
             before, cluster = self._roster, current.roster.cluster
             self._roster, self._neighbors = current.roster, current.relay.neighbors
             if before and before.cluster != cluster:
@@ -221,6 +255,12 @@ class Core:
 
     def is_behind(self, record: Member) -> bool:
         return record.seq < self._broadcast.sender.committed
+
+    def has_forgotten_broadcasts(self) -> bool:
+        return self._broadcast.sender.committed > self._broadcast.sender.last_seq
+
+    def last_heard(self, key: bytes, nonce: bytes) -> int:
+        return self._broadcast.last_heard(key, nonce)
 
     def last_sent(self) -> tuple[int, BatchId | None]:
         return self._broadcast.sender.last_seq, self._broadcast.sender.last_batch
@@ -245,6 +285,7 @@ class Core:
         ctx.advance(now)
         ctx.recovered, self._beaten_at = Recovered(stored), now - ctx.timing.beat
         ctx.after(1 + ctx.dice.below(ctx.timing.beat), self._beat)
+        ctx.genesis = ctx.recovered.value("genesis")
         self.roster_store.resume()
         self.apps.resume()
         self.lifecycle.resume()
@@ -287,20 +328,11 @@ class Core:
         return self.roster_store.names(peer) and not isinstance(message, self.apps.members_only)
 
     def _waiting_for(self, state: NodeState) -> str | None:
-        current = self.lifecycle.current
         if state == "left":
             return self.lifecycle.banned
-        if state == "joining":
-            return self.apps.waiting_for() if current else self.lifecycle.waiting_for()
-        if state == "member" or current is None:
-            return None
-        if current.healthy:
-            return "the rest of the network: none of its cluster's neighbours works"
-        silent, roster = len(current.detector.silent()), current.roster
-        reason = f"a quorum: {silent} of its cluster's {roster.size} members are silent"
-        return (
-            f"{reason}, and others do not vote" if roster.size - silent >= roster.quorum else reason
-        )
+        if state == "joining" and self.lifecycle.current:
+            return self.apps.waiting_for()
+        return None if self.ready else self.obstacles.waiting_for()
 
     def _note(self, note: Note) -> None:
         self._notes.append(note)

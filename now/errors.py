@@ -17,6 +17,10 @@ class StorageError(Error):
     """The node's directory is in use or full, or holds state that the node cannot go on from."""
 
 
+class OutOfDate(StorageError):
+    """The node's key has gone further than its stored state, which has been set aside."""
+
+
 class Stopped(Error):
     """The node is not running. If it failed, `__cause__` is the failure."""
 

@@ -69,6 +69,10 @@ class EvidencePool:
             statements = (known.signed, known.signature), (vote.signed, vote.signature)
             self._ctx.reply(self._ctx.key, Conflict(voter, "vote", *statements))
 
+    def votes_of(self, voter: int) -> list[Vote]:
+        held = (votes for (_, each), votes in self._votes.items() if each == voter)
+        return [vote for votes in held for vote in votes.values()]
+
     def decided(self, decided: Decided) -> None:
         oldest = decided.height - _HEIGHTS
         self._votes = {

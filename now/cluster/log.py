@@ -7,8 +7,11 @@ While all is well, a height's first proposer is its *collector*: members send it
 their shares of the coin, and it passes on as many as are needed. A member that waits for longer
 than `resend` sends its own to all, and those who have finished answer it. So a faulty collector
 delays only its own heights.
+
+A log that is *held* applies the blocks that others have decided, and keeps all else for later.
 """
 
+from itertools import islice
 from typing import Annotated, NamedTuple, Protocol
 
 from pydantic import Field
@@ -16,7 +19,7 @@ from pydantic import Field
 from now.cluster.consensus import Consensus
 from now.cluster.evidence import EvidencePool
 from now.cluster.rand_num import Deal, Dealings, Dealt, Opening, Reveal, Supply, Toss
-from now.cluster.votes import PRECOMMIT, Decided, NewRound, Polka, Proposal, Vote, Votes
+from now.cluster.votes import PRECOMMIT, Decided, NewRound, Polka, Proposal, Slot, Vote, Votes
 from now.runtime.backlog import Backlog
 from now.runtime.context import BLOCK_ANSWERS, Context, Repeater, Timer
 from now.runtime.roster import Roster
@@ -30,6 +33,7 @@ MAX_ITEM_BYTES = 3 * 2**20
 
 _CATCH_UP_BLOCKS = 8
 _CATCH_UP_BYTES = 4 * 2**20
+_SEARCHED_BLOCKS = 64  # For a member's last vote.
 _OFFERED_BYTES = 2**16  # Blocks up to this size are offered to a member that lags.
 
 
@@ -92,8 +96,11 @@ class Log:
     Messages for later heights wait in a backlog.
     """
 
-    def __init__(self, ctx: Context, roster: Roster, height: int, machine: Machine) -> None:
+    def __init__(
+        self, ctx: Context, roster: Roster, height: int, machine: Machine, *, held: bool = False
+    ) -> None:
         self.roster = roster
+        self.held = held
         self.height = height
         """Of the first block that is not complete."""
         self.stopped = False
@@ -105,6 +112,9 @@ class Log:
         # The founders' log, whose cluster id is all zeros, collects no evidence.
         self._evidence = EvidencePool(ctx, roster) if any(roster.cluster) else None
         self._past = ctx.recovered.take(roster.cluster, roster.epoch)
+        self._resumed_at = height
+        self._stored_votes: list[Vote] = []  # Of that height, as is the lock.
+        self._stored_lock: Polka | None = None
         self._opening: Opening | None = None
         self._supply = self._new_supply()
         self.collector = roster.peer(height)
@@ -116,7 +126,7 @@ class Log:
 
     @property
     def busy(self) -> bool:
-        return not self.stopped and (self._consensus.active or self._opening is not None)
+        return not self.stopped and (self.held or self._consensus.active or bool(self._opening))
 
     @property
     def elapsed(self) -> int:
@@ -152,12 +162,39 @@ class Log:
             self.commit(unpack(Decided, block), linear=False)
             if self._opening and (shares := past.get((self.height, "shares"))):
                 self._on_reveal(self._ctx.key, self._opening.toss, unpack(Reveal, shares))
-        if not (self.stopped or self._opening):
-            prefix = self.height, "vote"
-            votes = [unpack(Vote, v) for path, v in past.items() if path[: len(prefix)] == prefix]
-            lock = past.get((self.height, "lock"))
-            self._consensus.resume(votes, unpack(Polka, lock) if lock else None)
-        self._past = {}
+        prefix, lock = (self.height, "vote"), past.get((self.height, "lock"))
+        self._stored_votes = [unpack(Vote, v) for path, v in past.items() if path[:2] == prefix]
+        self._stored_lock = unpack(Polka, lock) if lock else None
+        self._resumed_at, self._past = self.height, {}
+        if not self.held:
+            self._resume_consensus()
+
+    def release(self) -> None:
+        """Have a log that was held take its part."""
+        self.held = False
+        self._resume_consensus()
+        self._supply.release()
+        self._ctx.soon(self._replay)
+        self.poke()
+
+    def last_vote(self, key: bytes) -> Vote | None:
+        """The latest that this node holds of a member. Its signature may not have been checked."""
+        voter = self.roster.keys.index(key)
+        votes = self._evidence.votes_of(voter) if self._evidence else []
+        for decided, *_ in islice(reversed(self._entries.values()), _SEARCHED_BLOCKS):
+            if signature := dict(decided.proof.signatures).get(voter):
+                step = decided.proof.round, PRECOMMIT
+                votes.append(Vote(*decided.slot, *step, digest(decided.block), voter, signature))
+                break
+        return max(votes, default=None)
+
+    def has_forgotten(self, vote: Vote) -> bool:
+        """Whether this node has cast this vote since it stored what a held log began with."""
+        ctx, first = self._ctx, Slot(*self.roster.epoch_id, self._resumed_at)
+        later = vote[:2] == first[:2] and vote.height >= first.height
+        unknown = vote.signed not in (each.signed for each in self._stored_votes)
+        suspect = self.held and later and unknown
+        return suspect and ctx.verify(ctx.key, b"vote", vote.signed, vote.signature)
 
     def discover(self, roster: Roster) -> None:
         """Fill in more of the founders, whose number alone is known from the start."""
@@ -186,14 +223,16 @@ class Log:
         elif self._opening:
             if isinstance(message, Reveal):
                 self._on_reveal(sender, self._opening.toss, message)
+        elif isinstance(message, Decided):
+            self._consensus.on_decided(message)
+        elif self.held:
+            self._hold(sender, message)
         elif isinstance(message, Vote):
             self._consensus.on_vote(sender, message)
         elif isinstance(message, Votes):
             self._consensus.on_votes(sender, message)
         elif isinstance(message, Proposal):
             self._consensus.on_proposal(sender, message)
-        elif isinstance(message, Decided):
-            self._consensus.on_decided(message)
         elif isinstance(message, NewRound):
             self._consensus.on_new_round(sender, message)
         elif isinstance(message, Polka):
@@ -302,6 +341,11 @@ class Log:
         elif entry.toss:
             self._ctx.reply(sender, Reveal(*decided.slot, entry.toss.shares()))
 
+    def _resume_consensus(self) -> None:
+        if self.height == self._resumed_at and not (self.stopped or self._opening):
+            self._consensus.resume(self._stored_votes, self._stored_lock)
+        self._stored_votes, self._stored_lock = [], None
+
     def _new_supply(self) -> Supply:
         return Supply(self._ctx, self.roster, self.height, self, self._past)
 
@@ -317,7 +361,7 @@ class Log:
 
     def _check_for_work(self) -> None:
         """Start consensus if there is something to decide, or advance it if it is running."""
-        if self.stopped or self._opening:
+        if self.stopped or self._opening or self.held:
             return
         if wants_coin := self._machine.wants_coin():
             self._coin_resender.start()

@@ -105,6 +105,9 @@ class Reveal(NamedTuple):
 class Host(Protocol):
     """The log that a `Supply` works for."""
 
+    held: bool
+    """Meanwhile no dealing or receipt is sent."""
+
     def proposers(self) -> list[tuple[bytes, str]]: ...
 
     def on_receipts(self) -> None:
@@ -170,10 +173,16 @@ class Supply:
 
     def _send_deals(self) -> None:
         """To whoever has not signed for this node's dealing."""
-        for index, deal in enumerate(self._deals):
+        for index, deal in enumerate(() if self._host.held else self._deals):
             receipt = self._receipts.get(index)
             if receipt is None or not receipt.dealings[self._index]:
                 self._ctx.send(*self.roster.peer(index), deal)
+
+    def release(self) -> None:
+        """Send what was kept back while the log was held."""
+        if not self._fixed:
+            self._send_deals()
+            self.send_receipt()
 
     def resend(self) -> None:
         """Deal, whether or not this node is among the first, and send its receipt to all."""
@@ -220,7 +229,7 @@ class Supply:
 
     def send_receipt(self) -> None:
         """To those who may propose the dealings, and do not have it yet."""
-        if self._receipt and not self._fixed:
+        if self._receipt and not (self._fixed or self._host.held):
             peers = self.roster.peers() if self._to_all else self._host.proposers()
             untold = [(key, address) for key, address in peers if key not in self._told]
             self._told.update(key for key, _ in untold)

@@ -22,6 +22,8 @@ Keeping order:
 
     admissions, roll_calls  one seat for each key
     admission_limits        how often a key may join
+    restart_check           whether a restarted node's state is out of date
+    sightings               where a copy of this node may be running
     bans                    proofs of misbehaviour, and revocations
 
 Applications plug in through `hooks`, and users hear of changes through `events`.

@@ -3,7 +3,7 @@
 A newcomer asks its seeds, and believes what most of them agree on (see `Seeds`). A node that has
 been a member also asks members of the rosters that it knows, and believes of them only what it can
 verify. It goes back to its seeds' word as a last resort. Only a member of a working cluster
-answers, so nobody gives up a seat for a cluster that is no better off.
+names one, so nobody gives up a seat for a cluster that is no better off. Any other says why not.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,8 @@ from now.cluster.roster_store import RosterStore
 from now.machine.records import NO_ID, Attempt
 from now.membership.reach import by_digest
 from now.membership.replicas import Replicas
-from now.membership.seeds import Seeds
+from now.membership.seeds import Excuse, Seeds
+from now.membership.sightings import Sightings
 from now.runtime.context import Context, Repeater
 from now.runtime.roster import Roster
 from now.runtime.wire import Id, messages
@@ -50,12 +51,21 @@ class SeedRefusal(NamedTuple):
     challenge: Id
 
 
+@messages.tag(54)
+class SeedExcuse(NamedTuple):
+    """The sender has no working cluster to name."""
+
+    challenge: Id
+    member: bool
+    """Whether it has ever had a seat."""
+
+
 class Mode(Enum):
     """Who is looking, which decides whom it believes."""
 
     NEWCOMER = auto()
     FOUNDER = auto()
-    """It stops founding only if most of its seeds are members already, and agree."""
+    """It asks for a seat only if most of its seeds are members already, and agree."""
     RETURNING = auto()
     """It has verified rosters, and trusts those before its seeds."""
     LEFT_BEHIND = auto()
@@ -76,7 +86,11 @@ class Bootstrap:
         """`on_found` gets a cluster, and an attempt of this node that its seeds have heard of."""
         self.active = False
         self.refused = False
+        self.sightings = Sightings(ctx)
+        self.on_members: Callable[[int], None] = lambda _: None
+        """For a founder: told how many of its seeds are in a network already."""
         self._refusers: set[bytes] = set()
+        self._sighted_at: int | None = None
         self._ctx = ctx
         self._roster_store = roster_store
         self._replicas = replicas
@@ -90,6 +104,7 @@ class Bootstrap:
         self._ticker = Repeater(ctx, self._tick)
         ctx.on(SeedReply, self._on_reply)
         ctx.on(SeedRefusal, self._on_refusal)
+        ctx.on(SeedExcuse, self.on_excuse)
 
     @property
     def seeds_only(self) -> bool:
@@ -103,11 +118,24 @@ class Bootstrap:
     def _returning(self) -> bool:
         return self._mode in (Mode.RETURNING, Mode.LEFT_BEHIND)
 
+    @property
+    def has_seeds(self) -> bool:
+        return bool(self._seeds.addresses)
+
+    def unheard(self) -> list[str]:
+        return self._seeds.unheard if self.active else []
+
+    def excuses(self) -> list[str]:
+        """Fellow founders are no members yet either."""
+        return [] if self._founder else self._seeds.excuses()
+
     def waiting_for(self) -> str:
         if self._seeds.addresses:
             return self._seeds.waiting_for()
         if self._returning:
-            return "a member of a working cluster to answer"
+            return (
+                "a member of a working cluster to answer; start those that are down, or set `seeds`"
+            )
         return "nothing: it has no seeds, and is no founder"
 
     def start(self, mode: Mode) -> None:
@@ -121,7 +149,14 @@ class Bootstrap:
         self._seeds.reset()
         self._answers.clear()
         self._refusers.clear()
+        self._sighted_at = None
         self._ticker.stop()
+
+    def on_excuse(self, sender: bytes, message: SeedExcuse, *, foreign: bool = False) -> None:
+        if self.active and message.challenge in self._seeds.addresses:
+            excuse = Excuse.STALLED if message.member else Excuse.NO_MEMBER
+            self._seeds.on_excuse(message.challenge, sender, Excuse.FOREIGN if foreign else excuse)
+            self._count_members()
 
     def _tick(self) -> None:
         ctx = self._ctx
@@ -167,8 +202,23 @@ class Bootstrap:
         self._roster_store.compare(sender, roster.cluster, roster.epoch)
         if reply.challenge in self._seeds.addresses:
             self._seeds.on_reply(reply.challenge, sender, roster, reply.attempt, named)
-        if self._turns_to_seeds() and (agreed := self._seeds.agreed()):
+            self._count_members()
+        has_looked = self._has_looked_for_copies(roster, *reply.neighbors)
+        if self._turns_to_seeds() and has_looked and (agreed := self._seeds.agreed()):
             self._start_afresh(*agreed)
+
+    def _count_members(self) -> None:
+        if self.active and self._founder:
+            self.on_members(len(self._seeds.members))
+
+    def _has_looked_for_copies(self, *rosters: Roster) -> bool:
+        """Joining would unseat one. So if a roster has this key elsewhere, wait a beat for that."""
+        ctx = self._ctx
+        for roster in rosters:
+            if (address := dict(roster.peers()).get(ctx.key, ctx.address)) != ctx.address:
+                self.sightings.see(address)
+                self._sighted_at = ctx.now if self._sighted_at is None else self._sighted_at
+        return self._sighted_at is None or ctx.now - self._sighted_at >= ctx.timing.beat
 
     def _start_afresh(self, roster: Roster, attempt: int) -> None:
         # The seeds may have made it all up, so the node must be of no use to them in a real seat.

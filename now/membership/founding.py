@@ -20,6 +20,25 @@ from now.runtime.roster import Roster
 from transport.codec import unpack
 
 
+class SoleFounding:
+    """A sole founder that has seeds may have lost its state, so it gives them time to answer."""
+
+    def __init__(self, ctx: Context, found: Callable[[], None]) -> None:
+        self.finished_at: int | None = None
+        self._ctx = ctx
+        self._patience = ctx.after(ctx.timing.suspect, found)
+        ctx.persist(("founder", 0), b"")  # A restart meanwhile may still found.
+
+    def waiting_for(self) -> str:
+        return "its seeds: it founds the network unless one of them is a member"
+
+    def stop(self) -> None:
+        if self.finished_at is None:
+            self.finished_at = self._ctx.now
+            self._patience.cancel()
+            self._ctx.persist(("founder",), None)
+
+
 class Founding:
     """One founder's part in the founding. It is the `Machine` of the founders' log."""
 
@@ -48,8 +67,13 @@ class Founding:
         if self._log:
             return "the founders to agree"
         found, others = self.discovery, len(self.discovery.dissenters)
-        dissent = f"; {others} more have other settings" if others else ""
-        return f"founders: found {len(found.founders)} of {found.places}{dissent}"
+        remedy = (
+            f"{others} more have other settings, so give all the same `cluster_size`, `cascade`,"
+            " `exchange` and `overlay`"
+            if others
+            else "start the others"
+        )
+        return f"founders: found {len(found.founders)} of {found.places}; {remedy}"
 
     def stop(self) -> None:
         if self.finished_at is None:

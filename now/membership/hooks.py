@@ -81,6 +81,12 @@ class Listener(Protocol):
     def is_behind(self, record: Member) -> bool:
         """Whether this node has had broadcasts committed that the record does not count."""
 
+    def has_forgotten_broadcasts(self) -> bool:
+        """Whether its record counts broadcasts that this node does not know it has signed."""
+
+    def last_heard(self, key: bytes, nonce: bytes) -> int:
+        """The greatest number of a broadcast that this node knows another to have sent."""
+
     def is_needed(self) -> bool:
         """Whether this node, which is leaving, holds something that it has yet to hand on."""
 

@@ -36,14 +36,23 @@ from now.machine.transition import Outcome
 from now.membership.admission_limits import AdmissionLimits
 from now.membership.admissions import Admissions
 from now.membership.bans import Bans
-from now.membership.bootstrap import MAX_NEIGHBORS, Mode, SeedRefusal, SeedReply, SeedRequest
+from now.membership.bootstrap import (
+    MAX_NEIGHBORS,
+    Mode,
+    SeedExcuse,
+    SeedRefusal,
+    SeedReply,
+    SeedRequest,
+)
 from now.membership.discovery import Founder, Founders
-from now.membership.founding import Founding
+from now.membership.founding import Founding, SoleFounding
 from now.membership.hooks import Hooks, Listener
 from now.membership.joiner import Joiner
 from now.membership.replica import Replica, Services, send_request
 from now.membership.replicas import Replicas
+from now.membership.restart_check import RestartCheck
 from now.membership.roll_calls import RollCalls
+from now.runtime import quorum
 from now.runtime.context import Context, Repeater, Timer
 from now.runtime.roster import Roster
 from now.runtime.settings import Params
@@ -107,11 +116,18 @@ class Lifecycle:
         self.hooks.beliefs[Join] = self.limits.on_belief
         self.replicas = Replicas(
             Services(
-                ctx, roster_store, self.sender, self.limits, self.hooks, listener.has_delivered
+                ctx,
+                roster_store,
+                self.sender,
+                self.limits,
+                self.hooks,
+                listener.has_delivered,
+                lambda: self.restart_check.pending,
             ),
             self._on_block,
             self._mine,
         )
+        self.restart_check: RestartCheck = RestartCheck(ctx, self.replicas, listener)
         self.bans = Bans(ctx, roster_store, self.replicas)
         self.admissions = Admissions(ctx, listener.has_delivered)
         self.roll_calls = RollCalls(ctx, listener.clusters)
@@ -126,8 +142,9 @@ class Lifecycle:
             lambda: self.record,
             self._on_search,
         )
+        self.sightings = self.joiner.bootstrap.sightings
         self._restarted = False
-        self._founding: Founding | None = None
+        self._founding: Founding | SoleFounding | None = None
         self._leave_resender = Repeater(ctx, self._ask_to_leave)
         self._leave_asked: Roster | None = None
         self._departure = Timer()
@@ -139,11 +156,14 @@ class Lifecycle:
     def resume(self) -> None:
         """Take up what was stored. `join`, `found` or `start_founded` follows."""
         self._restarted = self.joiner.resume()
+        if self._restarted:
+            self.restart_check.start(self.nonce)
         self.roll_calls.start()
         self.replicas.resume()
         if data := self._ctx.recovered.value("record"):
             self.record = unpack(Member, data)
             self._listener.on_record(self.record)
+            self.sightings.see(self.record.address)
 
     def join(self) -> None:
         """With no seat, `_seek_seat` starts `Bootstrap`, and `Joiner` asks the cluster found."""
@@ -153,17 +173,25 @@ class Lifecycle:
         ctx = self._ctx
         if self._restarted and not ctx.recovered.peek("founder"):
             self.join()  # The founding is long over.
-        elif certificate is None or certificate.founders == 1:
-            alone = Member(ctx.key, ctx.address, FOUNDING_INCARNATION, self.nonce)
-            self.start_founded(clusterize(params, [alone], ctx.dice.token()))
-        else:
+            return
+        bootstrap, places = self.joiner.bootstrap, certificate.founders if certificate else 1
+        if certificate and places > 1:
             me = Founder(certificate, ctx.address, self.nonce, params)
             self._founding = Founding(ctx, self.replicas, me, self._seeds, self.start_founded)
-            if self.record or self.joiner.searching or self._founding.finished_at is not None:
-                self._review()
-            else:
-                self._enter(Stage.FOUNDING)
-                self.joiner.bootstrap.start(Mode.FOUNDER)
+        else:
+            alone = Member(ctx.key, ctx.address, FOUNDING_INCARNATION, self.nonce)
+            found = partial(self.start_founded, clusterize(params, [alone], ctx.dice.token()))
+            if not bootstrap.has_seeds:
+                ctx.persist(("founder",), None)
+                found()
+                return
+            self._founding = SoleFounding(ctx, found)
+        if self.record or self.joiner.searching or self._founding.finished_at is not None:
+            self._review()
+        else:
+            self._enter(Stage.FOUNDING)
+            bootstrap.on_members = partial(self._on_seated_seeds, quorum.tolerated(places))
+            bootstrap.start(Mode.FOUNDER)
 
     def start_founded(self, first: list[State]) -> None:
         """Take this node's seat in a newly founded network, or join it if it was left out."""
@@ -240,6 +268,11 @@ class Lifecycle:
                 return "its certificate has been revoked"
         return "it is banned: revoked, or caught lying" if self.joiner.bootstrap.refused else None
 
+    @property
+    def confirmed(self) -> bool:
+        """Whether a quorum of its roster has answered the node, if it has restarted."""
+        return not (self.current.log.held if self.current else self.restart_check.pending)
+
     def waiting_for(self) -> str:
         if self._founding and self._founding.finished_at is None:
             return self._founding.waiting_for()
@@ -252,6 +285,7 @@ class Lifecycle:
         self.acceptance.beat()
         self.sender.beat()
         self.replicas.beat()
+        self.restart_check.beat()
         self.limits.beat()
         self.admissions.beat(replica.state for replica in self.replicas.live)
         for replica in self.replicas.live:
@@ -278,11 +312,27 @@ class Lifecycle:
             case AnnouncementKind.JOINED if incarnation:
                 self.limits.on_admission(key, incarnation.attempt)
                 self._hear(key, incarnation)
+                if key == self._ctx.key and announcement.profile:
+                    self.sightings.see(announcement.profile.address)
             case AnnouncementKind.REFUTED if incarnation:
                 self._hear(key, incarnation)
             case AnnouncementKind.SEATED if incarnation and self._concerns(key):
                 self._hear(key, incarnation)
         return True
+
+    def on_foreign(self, sender: bytes, message: object) -> None:
+        """A node of another network of the same name is heard only as a seed, or by one."""
+        if isinstance(message, SeedRequest):
+            self._ctx.reply(sender, SeedExcuse(message.challenge, member=True))
+        elif isinstance(message, SeedExcuse):
+            self.joiner.bootstrap.on_excuse(sender, message, foreign=True)
+
+    def _on_seated_seeds(self, tolerated: int, count: int) -> None:
+        """More seeds than may lie say that the network exists, so this founder must join it."""
+        if count > tolerated and self._founding:
+            self._founding.stop()
+            self.joiner.bootstrap.start(Mode.NEWCOMER)
+            self._review()
 
     def _on_block(self, roster: Roster, effects: Effects, outcome: Outcome) -> None:
         for member in filter(self._mine, effects.released):
@@ -337,9 +387,11 @@ class Lifecycle:
             self._ctx.reply(
                 sender, SeedReply(request.challenge, current.roster, attempt, neighbors)
             )
+        elif not founding:
+            self._ctx.reply(sender, SeedExcuse(request.challenge, self.record is not None))
 
     def _on_founders(self, sender: bytes, message: Founders) -> None:
-        if self._founding:
+        if isinstance(self._founding, Founding):
             self._founding.discovery.on_founders(sender, message)
 
     # The state machine.
@@ -347,6 +399,7 @@ class Lifecycle:
     def _review(self) -> None:
         """A replica or a search has changed."""
         self._find_current()
+        self.restart_check.review()
         self._follow_offers()
         if self.current and self._founding:
             self._founding.stop()

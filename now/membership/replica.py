@@ -72,6 +72,8 @@ class Services(NamedTuple):
     limits: AdmissionLimits
     hooks: Hooks
     has_delivered: Callable[[BatchId], bool]
+    holds_logs: Callable[[], bool]
+    """See `now.membership.restart_check`."""
 
 
 class Replica:
@@ -111,7 +113,7 @@ class Replica:
         self.relay = Relay(ctx, roster_store, services.sender, self.mempool, state)
         self.detector = FailureDetector(ctx, state.roster, lambda: self.log.height)
         self.monitor = ClusterMonitor(ctx, roster_store, self.mempool, state)
-        self.log = Log(ctx, state.roster, state.height + 1, self)
+        self.log = Log(ctx, state.roster, state.height + 1, self, held=services.holds_logs())
         self._ctx = ctx
         self._roster_store = roster_store
         self._services = services
@@ -155,7 +157,7 @@ class Replica:
         self.relay.hand_over(self.state.roster)
         self.detector.pings.hand_over(self.state.roster)
         roster = self.relay.speaker = self.state.roster
-        self.log = Log(self._ctx, roster, self.state.height + 1, self)
+        self.log = Log(self._ctx, roster, self.state.height + 1, self, held=self.log.held)
         self.mempool.hand_over(roster)
         self.detector.enter(roster)
         for queue in self._signed.values():

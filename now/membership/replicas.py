@@ -128,6 +128,15 @@ class Replicas:
         """The replica of a cluster that this node is in, or has lately left."""
         return self._latest.get(cluster)
 
+    def log(self, name: EpochId) -> Log | None:
+        """That of an epoch which this node serves, or has lately served."""
+        term = self._terms.get(name)
+        return term.log if term else None
+
+    def defer(self, name: EpochId, sender: bytes, message: object) -> None:
+        """Have a message handled again if this node soon enters that epoch."""
+        self._early.hold(name, sender, message, self._ctx.now)
+
     def take(self, state: State, snapshot: bytes) -> None:
         """Take a seat in a cluster, at the start of an epoch."""
         if not self._may_serve(state.roster):
@@ -375,14 +384,14 @@ class Replicas:
         elif self.founding and name == self.founding.roster.epoch_id:
             self.founding.receive(sender, message)
         else:
-            self._early.hold(name, sender, message, self._ctx.now)
+            self.defer(name, sender, message)
 
     def _to_replica(self, sender: bytes, message: _ReplicaMessage) -> None:
         name = message.cluster, message.epoch
         term = self._terms.get(name)
         replica = term.replica if term else self._latest.get(message.cluster)
         if replica is None or replica.roster.epoch < message.epoch:
-            self._early.hold(name, sender, message, self._ctx.now)
+            self.defer(name, sender, message)
         elif isinstance(message, Echo):
             replica.mempool.on_echo(sender, message)
             replica.exchange_queue.release()
@@ -409,7 +418,7 @@ class Replicas:
         if term and term.signer:
             term.signer.on_endorse(sender, endorse)
         else:
-            self._early.hold(name, sender, endorse, self._ctx.now)
+            self.defer(name, sender, endorse)
 
     def _on_ask_snapshot(self, sender: bytes, ask: AskSnapshot) -> None:
         start = self._starts.get((ask.cluster, ask.epoch))

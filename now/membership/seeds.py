@@ -13,11 +13,24 @@ answered goes on counting, so that a liar gains nothing by outlasting it.
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum
 
+from now.membership.discovery import MAX_FOUNDERS
 from now.membership.reach import Named, Reach
 from now.runtime.context import Context
 from now.runtime.roster import Roster
 from now.runtime.wire import ID_SIZE
+
+
+class Excuse(Enum):
+    """Why a seed that is up leads nowhere. It counts as silent, and this is for the operator."""
+
+    NO_MEMBER = "is no member yet; start the founders, or name a member in `seeds`"
+    STALLED = "has no working cluster; start the members that are down"
+    FOREIGN = (
+        "is in another network of the same name, which was founded apart from this node's;"
+        " correct `seeds`, or to join that one, stop this node and delete its state.db"
+    )
 
 
 @dataclass(slots=True)
@@ -37,13 +50,18 @@ class Seeds:
         others = [address for address in dict.fromkeys(addresses) if address != ctx.address]
         self.addresses = {ctx.dice.token(ID_SIZE): address for address in others}
         """By the challenge that only the node at that address is sent."""
+        self.members: set[bytes] = set()
+        """The keys of seeds that say that they have had a seat."""
         self._ctx = ctx
+        self._excuses: dict[bytes, Excuse] = {}  # By challenge.
         self._keys: dict[bytes, bytes] = {}  # By challenge.
         self._answers: dict[bytes, _Answer] = {}  # By key.
         self._first_answer: int | None = None
         self._strict = strict
 
     def reset(self) -> None:
+        self.members.clear()
+        self._excuses.clear()
         self._keys.clear()
         self._answers.clear()
         self._first_answer = None
@@ -56,6 +74,18 @@ class Seeds:
     def most_refuse(self) -> bool:
         refusals = sum(answer.roster is None for answer in self._answers.values())
         return refusals > len(self._answers) - refusals + len(self._silent)
+
+    @property
+    def unheard(self) -> list[str]:
+        """The addresses from which there has been no word at all."""
+        heard = self._keys.keys() | self._excuses.keys()
+        return [each for challenge, each in self.addresses.items() if challenge not in heard]
+
+    def excuses(self) -> list[str]:
+        by_excuse: dict[Excuse, list[str]] = {}
+        for challenge, excuse in self._excuses.items():
+            by_excuse.setdefault(excuse, []).append(self.addresses[challenge])
+        return [f"the seed at {', '.join(at)} {excuse.value}" for excuse, at in by_excuse.items()]
 
     def waiting_for(self) -> str:
         silent = ", ".join(self._silent)
@@ -79,6 +109,13 @@ class Seeds:
         answer = self._answer(challenge, sender)
         answer.roster, answer.attempt = roster, attempt
         answer.reach.add(named)
+        self._count_member(sender)
+
+    def on_excuse(self, challenge: bytes, sender: bytes, excuse: Excuse) -> None:
+        if challenge not in self._keys:
+            self._excuses[challenge] = excuse
+        if excuse is not Excuse.NO_MEMBER:
+            self._count_member(sender)
 
     def on_refusal(self, challenge: bytes, sender: bytes) -> None:
         """A seed that refuses has answered, and leads nowhere."""
@@ -143,8 +180,13 @@ class Seeds:
         majority = self._majority
         return [named[name] for name, count in votes.items() if count >= majority]
 
+    def _count_member(self, key: bytes) -> None:
+        if len(self.members) < MAX_FOUNDERS:
+            self.members.add(key)
+
     def _answer(self, challenge: bytes, sender: bytes) -> _Answer:
         now = self._ctx.now
+        self._excuses.pop(challenge, None)
         if self._first_answer is None:
             self._first_answer = now
         before = self._keys.get(challenge)

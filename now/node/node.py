@@ -1,7 +1,6 @@
 """The public node."""
 
 import asyncio
-import contextlib
 import os
 import traceback
 from collections.abc import Callable, Mapping
@@ -15,20 +14,20 @@ from now.apps.streams.app import StreamsApp
 from now.apps.tags.app import TagsApp
 from now.config.config import Config, admission_of, params_of
 from now.core import Core, Output, Status
-from now.errors import ConfigError, Error, Stopped, StorageError
+from now.errors import ConfigError, Error, OutOfDate, Stopped, StorageError
 from now.node.calls import Calls
 from now.node.deadline import within
+from now.node.diagnosis import Diagnosis
 from now.node.driver import Driver, clock
 from now.node.log import FaultLog, log
 from now.node.meters import Meters
+from now.node.prober import Prober
 from now.node.send_queue import SendQueue, check_payload, check_topic
 from now.node.streams import Streams
 from now.node.subscription import Subscription
 from now.runtime.notes import Answer, Event, Message, Missed, Sent
 from now.storage.store import Store, Stored
 from transport import Revocation, TcpTransport, Transport
-
-_REMINDER_SECONDS = 10
 
 
 class Node(Calls):
@@ -49,6 +48,8 @@ class Node(Calls):
         self._send_queue = SendQueue(config.max_unsent_bytes)
         self._streams = Streams(config)
         self._core: Core | None = None
+        self._prober: Prober | None = None
+        self._diagnosis: Diagnosis | None = None
         self._task: asyncio.Task[None] | None = None
         self._state = "joining"
         self._started = False
@@ -78,7 +79,10 @@ class Node(Calls):
         return dict(self._core.apps[TagsApp].tags if self._core else self._config.tags)
 
     async def start(self, *, timeout: float | None = None) -> None:
-        """Return once the node is a member. If this fails or is cancelled, the node is stopped."""
+        """Return once the node is a member. If this fails or is cancelled, the node is stopped.
+
+        After a restart it does not wait for its cluster: `status().ready` tells when that answers.
+        """
         if self._started or self._end:
             raise Error("a Node starts only once; make a new one from the same Config")
         try:
@@ -119,17 +123,18 @@ class Node(Calls):
         """This node's own view, at this moment. Raises `Stopped` only if the node has failed."""
         if self._failed:
             self._check_not_ended()
-        if self._core is None:
+        if self._diagnosis is None:
             return Status(
                 self.id, "joining", "", None, 0, (), (), 0, "a call to start()", True, False
             )
-        status = self._core.status()
+        status = self._diagnosis.status()
         if self._end and status.state != "left":
             return replace(
                 status,
                 state="stalled",
                 waiting_for="nothing: it has been stopped",
                 decides_names=False,
+                ready=False,
             )
         return replace(status, busy=True) if self._leaving and not self._end else status
 
@@ -243,6 +248,9 @@ class Node(Calls):
         )
         core.apps[TagsApp].configure(tuple(sorted(config.tags.items())))
         core.apps[AggregateApp].member.contributions = self._contributions
+        transport = self._driver.transport
+        prober = self._prober = Prober(transport, config.timing, self._log, self._on_copy)
+        self._diagnosis = Diagnosis(config, core, transport, prober, self._log)
         if recovered.entries:
             self._streams.messages.keep()
             self._streams.events.keep()
@@ -254,12 +262,7 @@ class Node(Calls):
         self._driver.on_packet(peer, packet)
 
     async def _become_member(self) -> None:
-        while not self._start_over.is_set():
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_REMINDER_SECONDS):
-                    await self._start_over.wait()
-            if not self._start_over.is_set() and (waiting_for := self.status().waiting_for):
-                self._log.warning("not a member yet", waiting_for=waiting_for)
+        await self._start_over.wait()
         self._check_not_ended()
         self._streams.messages.stop_keeping(self._config.timing.retention)
         self._streams.events.stop_keeping(self._config.timing.retention)
@@ -268,8 +271,13 @@ class Node(Calls):
         try:
             self._begin(core, recovered)
             del recovered  # This frame lasts as long as the node.
+            assert self._prober
+            # Before any peer is dialled, since a new channel displaces that of a running copy.
+            await self._prober.start(core.lifecycle.sightings.take())
             await self._driver.run(core, lambda: self._submit(core), lambda o: self._take(core, o))
-            if core.state == "left":
+            if core.out_of_date:
+                await self._set_aside(core.out_of_date)
+            elif core.state == "left":
                 await self._depart(core)
         except StorageError as error:
             self._log.critical("cannot store", reason=str(error))
@@ -294,6 +302,26 @@ class Node(Calls):
         else:
             core.join(clock())
 
+    async def _set_aside(self, evidence: str) -> None:
+        await self._store.start_afresh(evidence)
+        error = OutOfDate(
+            f"its state is out of date, as a backup or a copy is ({evidence}). That is now set"
+            " aside, so the next start joins afresh"
+        )
+        self._finish(f"the node has stopped: {error}", error)
+
+    def _on_copy(self, address: str) -> None:
+        """Of two that run under one key, the one that has not long been ready gives way."""
+        assert self._diagnosis
+        reason = f"its key is in use by the node at {address}"
+        ready_at = self._diagnosis.ready_at
+        if ready_at is not None and clock() - ready_at > self._config.timing.linger:
+            self._log.warning("key in use elsewhere", reason=f"{reason}, which should stop")
+            return
+        error = Error(f"{reason}; stop that one first, or make this one a key in a new directory")
+        self._log.error("key in use elsewhere", reason=str(error))
+        self._finish(f"the node has stopped: {error}", error)
+
     async def _depart(self, core: Core) -> None:
         if reason := core.status().waiting_for:
             self._banned = True
@@ -312,6 +340,8 @@ class Node(Calls):
             banned.set()
         self._streams.end(self._end if self._failed or self._banned else None)
         try:
+            if self._prober:
+                await self._prober.close()
             await self._driver.transport.close()
         finally:
             await self._store.close()
@@ -346,6 +376,9 @@ class Node(Calls):
         for banned, key in self._revocations.items():
             if core.is_banned(key):
                 banned.set()
+        assert self._prober and self._diagnosis
+        self._prober.look_at(core.lifecycle.sightings.take())
+        self._diagnosis.on_turn(clock())
         if (state := core.state) != self._state:
             self._state = state
             self._log.info("state changed", state=state, cluster=core.status().cluster)

@@ -8,13 +8,14 @@ import heapq
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 from now.runtime.clock import MAX_SLOWDOWN, Clock
 from now.runtime.recovered import Path, Recovered
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
-from now.runtime.wire import Signatures, messages
+from now.runtime.wire import Genesis, Signatures, messages
 from now.runtime.writes import Write
 from over import Dice
 from transport.codec import MAX_BUNDLE, Malformed
@@ -86,6 +87,8 @@ class Context:
         self.key = identity.key
         self.admission = admission
         self.address = address
+        self.genesis: bytes | None = None
+        """Tells networks of one name apart. A node has it from its first seat on."""
         self.timing = timing
         self.dice = Dice(entropy, "node")
         """This node's private randomness."""
@@ -178,7 +181,8 @@ class Context:
             self.round_trip //= 2
 
     def send_to_seed(self, address: str, message: object) -> None:
-        self._to_seeds.append(Packet(None, address, messages.bundle([messages.encode(message)])))
+        data = messages.bundle([*self._head(), messages.encode(message)])
+        self._to_seeds.append(Packet(None, address, data))
 
     def persist(self, path: Path, value: bytes | None) -> None:
         """Have this durable before anything of this turn reaches a peer or the user."""
@@ -303,12 +307,15 @@ class Context:
         bundles: list[bytes] = []
         for key, queue in self._outgoing.items():
             if queue != last:  # The members of a roster mostly get the same.
-                last, bundles = queue, _bundles(queue)
+                last, bundles = queue, _bundles(self._head(), queue)
             for data in bundles:
                 packets.append(Packet(key, self._addresses.get(key), data))
         self._outgoing.clear()
         self._addresses.clear()
         return packets
+
+    def _head(self) -> tuple[bytes, ...]:
+        return _head(self.genesis) if self.genesis else ()
 
 
 class Repeater:
@@ -346,11 +353,16 @@ class Repeater:
         self._action()
 
 
-def _bundles(queue: list[bytes]) -> list[bytes]:
+@lru_cache(maxsize=8)
+def _head(genesis: bytes) -> tuple[bytes, ...]:
+    return (messages.encode(Genesis(genesis)),)
+
+
+def _bundles(head: tuple[bytes, ...], queue: list[bytes]) -> list[bytes]:
     bundles, start, size = [], 0, 0
     for end, data in enumerate(queue, 1):
         size += len(data)
-        if size >= _PACKET_BYTES or end - start == MAX_BUNDLE or end == len(queue):
-            bundles.append(messages.bundle(queue[start:end]))
+        if size >= _PACKET_BYTES or len(head) + end - start == MAX_BUNDLE or end == len(queue):
+            bundles.append(messages.bundle([*head, *queue[start:end]]))
             start, size = end, 0
     return bundles

@@ -5,7 +5,7 @@ docs/design/protocol.md lists them.
 """
 
 from hashlib import blake2b
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
@@ -17,6 +17,7 @@ __all__ = [
     "Address",
     "Count",
     "Digest",
+    "Genesis",
     "Id",
     "Index",
     "Key",
@@ -49,6 +50,17 @@ Name = Annotated[str, Field(max_length=MAX_NAME)]
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 Index = Annotated[int, Field(ge=0, lt=MAX_MEMBERS)]
 Signatures = Annotated[tuple[tuple[Index, Signature], ...], Field(max_length=MAX_MEMBERS)]
+
+
+@messages.tag(57)
+class Genesis(NamedTuple):
+    """Heads each packet of a node that has had a seat, so that networks of one name never mix.
+
+    It guards against accidents only: a faulty node may name any, or none.
+    """
+
+    id: Id
+    """That of the network's first arbiter, which the founders' coin drew."""
 
 
 def digest(data: bytes) -> bytes:

@@ -6,15 +6,15 @@ from now.apps.broadcast.push import Push
 from now.apps.broadcast.repair import Vouch
 from now.cluster.sending import Attested, Envelope
 from now.cluster.votes import Decided, NewRound, Polka, Proposal, Slot, Vote, VoteKind, Votes
-from now.runtime.wire import messages
+from now.runtime.wire import Genesis, messages
 from transport.codec import Malformed
 
 
 @lru_cache(maxsize=64)
 def messages_in(packet: bytes) -> tuple[object, ...]:
-    """A packet's messages, or none if it is malformed. Cached, since many read the same packet."""
+    """What follows a packet's head, or nothing if it is malformed. Many read the same packet."""
     try:
-        return tuple(messages.decode_bundle(packet))
+        return tuple(each for each in messages.decode_bundle(packet) if type(each) is not Genesis)
     except Malformed:
         return ()
 

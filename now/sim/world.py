@@ -176,14 +176,19 @@ class World:
         self._seat(clusterize(self.params, _records(hosts), self.random.randbytes(32)))
         return hosts
 
-    def arrange(self, clusters: Sequence[Sequence[str | None]]) -> list[list[Host]]:
-        """Like `generate`, with each cluster given as its members' behaviours. None is honest."""
+    def arrange(
+        self, clusters: Sequence[Sequence[str | None]], arbiter: bytes | None = None
+    ) -> list[list[Host]]:
+        """Like `generate`, with each cluster given as its members' behaviours. None is honest.
+
+        With an `arbiter`, they are of its network, though no link leads there.
+        """
         hosts = [[self._add([], kind) for kind in kinds] for kinds in clusters]
         dice = over.Dice(self.random.randbytes(32))
         made = [State.new(self.params, dice.token(8), 0, _records(members)) for members in hosts]
         states = {state.cluster: state for state in made}
         for cluster, others in over.first_links(list(states), self.params.overlay, dice).items():
-            states[cluster].arbiter = made[0].cluster
+            states[cluster].arbiter = arbiter or made[0].cluster
             for other in others:
                 transaction = over.Dice(min(cluster, other), max(cluster, other)).token(8)
                 states[cluster].links[transaction] = Link(transaction, other, 0)
@@ -346,7 +351,9 @@ class World:
             if not host.running:
                 continue
             deadline = host.paused_until if host.paused_until > now else self._turn(host)
-            if deadline is None:
+            if host.core.out_of_date and host.running and host.key not in self.twins:
+                self.restart(host, lost=True)
+            elif deadline is None:
                 host.running, host.stopped_at = False, now
             elif (alarm := max(tick + 1, -(-deadline // TICK))) != host.alarm:
                 host.alarm = alarm

@@ -55,7 +55,7 @@ def _node_problems(honest: Collection[Status], clusters: dict[str, Status]) -> I
     busy: Counter[str] = Counter()
     for status in honest:
         node = f"node {status.id[:8]}"
-        if status.state != "member" or status.cluster is None:
+        if status.state != "member" or status.waiting_for or status.cluster is None:
             yield f"{node} is {status.state}, and waits for {status.waiting_for}"
             continue
         view = clusters[status.cluster]

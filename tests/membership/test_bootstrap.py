@@ -248,7 +248,8 @@ def test_a_returning_member_is_not_caught_by_a_liar_at_the_right_moment(
 ):
     world = network(size=4).world
     ((host, *crashed),) = world.arrange([[None] * 4])
-    ((liar, *honest),) = world.arrange([[None] * 4])  # A cluster that the host cannot verify.
+    # A cluster that the host cannot verify.
+    ((liar, *honest),) = world.arrange([[None] * 4], arbiter=cluster_of(host))
     world.run(100)
     host.seeds = [seed.address for seed in (liar, *honest[:2])]
     world.restart(host)

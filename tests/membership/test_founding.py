@@ -55,7 +55,7 @@ def test_with_a_third_missing_nobody_founds_anything(network):
         run.world.crash(host)
     run.world.run(60_000)
     waits = {(h.core.state, h.core.status().waiting_for) for h in run.world.honest()}
-    assert waits == {("joining", "founders: found 6 of 9")}
+    assert waits == {("joining", "founders: found 6 of 9; start the others")}
 
 
 def test_just_under_a_third_may_lie(network):

@@ -94,10 +94,9 @@ async def test_a_seed_does_not_resolve_at_start(founder, joiner, monkeypatch):
         b = joiner(seed)
         starting = asyncio.create_task(b.start())
         await tried.wait()
-        assert (b.status().state, b.status().waiting_for) == (
-            "joining",
-            f"a member to answer at {seed}",
-        )
+        assert b.status().state == "joining"
+        cause = f"a member to answer at {seed}; at {seed}: the name does not resolve"
+        assert b.status().waiting_for.startswith(cause)
         known["seed.test"] = "127.0.0.1"
         await starting
         await assert_all_hear_all([a, b])

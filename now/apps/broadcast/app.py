@@ -55,6 +55,11 @@ class BroadcastApp(App):
         if self.delivery_log.started:
             self.sender.send_queued()
 
+    def last_heard(self, key: bytes, nonce: bytes) -> int:
+        records = (replica.state.members.get(key) for replica in self._node.replicas)
+        counted = [record.seq for record in records if record and record.nonce == nonce]
+        return max([self._fences.seq(key, nonce), *counted])
+
     def resume(self) -> None:
         self.sender.resume()
         self._fences.resume()

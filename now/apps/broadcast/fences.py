@@ -34,6 +34,11 @@ class Fences:
             assert isinstance(sender, bytes)
             self._fences[sender] = unpack(_Fence, data)
 
+    def seq(self, sender: bytes, nonce: bytes) -> int:
+        """The first number of the sender's latest post, or 0 if none is known under this nonce."""
+        fence = self._fences.get(sender)
+        return fence.seq if fence and fence.nonce == nonce else 0
+
     def late(self, batch: Batch) -> dict[bytes, Incarnation]:
         """The senders whose posts in the next batch are too late, each with its incarnation."""
         late, firsts = {}, {post.sender: post.first for post in batch.posts}

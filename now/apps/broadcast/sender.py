@@ -37,7 +37,6 @@ class Sender:
         self._pacer = pacer
         self._queue: deque[tuple[str, bytes]] = deque()
         self._calls = 0
-        self._unsure = False
         self._in_flight: Submit | None = None
         self._signed_at = 0
         self._offered_at: Slot | None = None
@@ -51,7 +50,6 @@ class Sender:
 
     def resume(self) -> None:
         """The last run that was signed is offered again, unless the node's record has it."""
-        self._unsure = bool(self._ctx.recovered.peek("record"))
         if data := self._ctx.recovered.value("sent"):
             self.committed, self.last_batch = unpack(tuple[int, BatchId], data)
         if data := self._ctx.recovered.value("submit"):
@@ -82,11 +80,8 @@ class Sender:
         current, record = self._node.current, self._node.record
         if current is None or record is None:
             return
-        # A restarted node may have been evicted meanwhile. What it signed for that seat would fail.
-        if self._unsure and len(current.detector.pings.heard) >= current.roster.quorum:
-            self._unsure = False
         # The new incarnation counts on from `last_seq`, so the old one must not use those numbers.
-        may_sign = self._in_flight is None and not (self._unsure or self._node.superseded)
+        may_sign = self._in_flight is None and not (current.log.held or self._node.superseded)
         resting = self._rest.pending and len(self._queue) < MAX_POST_MESSAGES // 4
         if self._queue and may_sign and not resting and self._pacer.allows():
             self._in_flight, self._signed_at = self._sign(record), self._ctx.now

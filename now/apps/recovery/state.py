@@ -50,7 +50,7 @@ class Plan(NamedTuple):
     names: Annotated[tuple[Digest, ...], Field(max_length=64)]
     """The digests of the parts of a packed `SavedNames`."""
     replaced: Annotated[tuple[Id, ...], Field(max_length=MAX_REPLACED)]
-    """The latest arbiters that recoveries have given up."""
+    """The network's first arbiter, and the latest that recoveries have given up."""
 
     @property
     def rank(self) -> Rank:
@@ -121,6 +121,12 @@ class Recoveries(AppState):
 
     def split(self) -> Self:
         return type(self)(self.latest)
+
+
+def genesis_of(state: State) -> bytes | None:
+    """The network's first arbiter. It is None in one that has never had any."""
+    latest = state.app(Recoveries).latest
+    return latest.plan.replaced[0] if latest and latest.plan.replaced else state.arbiter
 
 
 def is_later(state: State, item: Recovery) -> bool:
