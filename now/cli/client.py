@@ -55,7 +55,7 @@ def status(
     wait: Annotated[
         float | None,
         typer.Option(
-            metavar="SECONDS", callback=seconds, help="Wait this long for it to be a member."
+            metavar="SECONDS", callback=seconds, help="Wait this long for it to be ready."
         ),
     ] = None,
     page: Annotated[
@@ -67,7 +67,7 @@ def status(
     from now.control import token
     from now.daemon import endpoint
 
-    view = _await_member(directory, wait) if wait else connect(directory).get("/v1/status")
+    view = _await_ready(directory, wait) if wait else connect(directory).get("/v1/status")
     if found := endpoint.find(directory):
         view |= {"api": found.url, "pid": found.pid}
         if page:
@@ -75,7 +75,8 @@ def status(
     rows: list[tuple[str, object]] = [
         ("id", view["id"]),
         ("state", view["state"]),
-        ("waits for", view["waiting_for"]),
+        ("ready", "yes" if _is_ready(view) else "no"),
+        ("reason" if view["state"] == "left" else "waits for", view["waiting_for"]),
         ("address", view["address"] or None),
         ("api", view.get("api")),
         ("page", view.get("page")),
@@ -89,6 +90,7 @@ def status(
             ("neighbors", _short(view["neighbors"]) or "none"),
             ("names", None if view.get("decides_names", True) else _NO_NAMES),
         ]
+    rows += [("warning", warning) for warning in view.get("warnings", ())]
     report(view, as_json, *aligned(rows))
 
 
@@ -176,8 +178,8 @@ def leave(directory: NodeDir = HERE, timeout: Timeout = 60, as_json: Json = Fals
     report({"state": "left"}, as_json, "The node has left.")
 
 
-def _await_member(directory: Path, wait: float) -> dict[str, Any]:
-    from now.control.client import Unreachable
+def _await_ready(directory: Path, wait: float) -> dict[str, Any]:
+    from now.control.client import Refused, Unreachable
 
     deadline = time.monotonic() + wait
     while True:
@@ -185,13 +187,32 @@ def _await_member(directory: Path, wait: float) -> dict[str, Any]:
             view = connect(directory).get("/v1/status")
         except Unreachable as error:
             problem = str(error)
+        except Refused as error:
+            if error.kind != "stopped":  # A node that has stopped may be about to run again.
+                raise
+            problem = str(error)
         else:
-            if view["state"] == "member":
+            if _is_ready(view):
                 return view
-            problem = f"the node is {view['state']}, and waits for {view['waiting_for']}"
+            problem = _why_not_ready(view)
         if time.monotonic() >= deadline:
             raise Error(f"after {wait:g} s, {problem}")
         time.sleep(_POLL_SECONDS)
+
+
+def _is_ready(view: dict[str, Any]) -> bool:
+    """A node that still runs an earlier release does not say."""
+    return bool(view.get("ready", view["state"] == "member"))
+
+
+def _why_not_ready(view: dict[str, Any]) -> str:
+    state, cause = view["state"], view["waiting_for"]
+    if state == "left":
+        problem = f"the node is out of the network: {cause or 'it has left'}"
+    else:
+        state = "not ready" if state == "member" else state
+        problem = f"the node is {state}, and waits for {cause}"
+    return "\n".join([problem, *(f"warning: {text}" for text in view.get("warnings", ()))])
 
 
 def _short(ids: list[str]) -> str:

@@ -257,7 +257,8 @@ def check_query(request: web.Request, *known: str, repeated: Container[str] = ()
 
 def status(value: Status) -> Json:
     place = "id", "state", "address", "cluster", "epoch", "members", "neighbors"
-    return _fields(value, *place, "tolerates", "waiting_for", "busy", "decides_names")
+    health = "tolerates", "waiting_for", "busy", "decides_names", "ready", "warnings"
+    return _fields(value, *place, *health)
 
 
 def message_line(value: Message) -> Json:

@@ -87,6 +87,8 @@ class _NodeCollector(Collector):
             states.add_metric([state], state == status.state)
         yield states
         for name, meaning, value in (
+            ("ready", "1 for a member that a quorum of its cluster has answered.", status.ready),
+            ("warnings", "Warnings in the node's status.", len(status.warnings)),
             ("busy", "1 while membership work is under way.", status.busy),
             ("decides_names", "0 while calls for new names must wait.", status.decides_names),
             ("cluster_members", "Seats in the node's roster.", len(status.members)),

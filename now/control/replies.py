@@ -39,6 +39,8 @@ class Status(Tags):
     waiting_for: str | None
     busy: bool
     decides_names: bool
+    ready: bool
+    warnings: list[str]
 
 
 class Peer(Tags):

@@ -39,6 +39,8 @@ async def test_status_is_the_nodes_own(api):
         "waiting_for": None,
         "busy": None,
         "decides_names": True,
+        "ready": True,
+        "warnings": [],
         "tags": {"zone": "a"},
     }
     assert re.fullmatch(r"http://127\.0\.0\.1:\d+", api.url)

@@ -30,11 +30,11 @@ function showNode({ status, events, network }) {
     "faults seen": [status.faults, status.faults > 0],
   });
   const names = status.state === "member" && !status.decides_names;
-  warn(
-    status.waiting_for
-      ? `The node is ${status.state}: ${status.waiting_for}.`
-      : names && "Names cannot be decided: the arbiter cluster is down or out of reach.",
-  );
+  const state = status.state === "member" ? "not ready" : status.state;
+  const cause = status.waiting_for
+    ? `The node is ${state}: ${status.waiting_for}.`
+    : names && "Names cannot be decided: the arbiter cluster is down or out of reach.";
+  warn([cause, ...status.warnings.map((text) => `Warning: ${text}.`)].filter(Boolean).join(" "));
   legend({ self: "this node", member: "member of its cluster" });
   showEvents(events, nodeOf);
   const facts = {
