@@ -4,6 +4,7 @@
 - `identity`: keys, certificates and admission. `address` and `codec`: parsing and encoding.
 - `noise` and `session`: the handshake and encryption. `channel`: packets over one stream.
 - `dialer`, `listener` and `handshakes`: making connections. `switchboard`: the open ones.
+- `resolver`, `race` and `rotation`: looking up a name, and using all of its addresses.
 - `failures`: why a dial failed, in an operator's words.
 - `budget`, `inbox` and `log`: bounds on the memory, time and log lines that peers can cost.
 """

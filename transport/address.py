@@ -43,6 +43,11 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+def is_numeric(host: str) -> bool:
+    """Whether the host of a parsed address is an IP address, and not a name."""
+    return ":" in host or _NUMERIC.fullmatch(host) is not None
+
+
 def advertisable(text: str) -> Address:
     """Parse the address that a node gives out as its own."""
     address = Address.parse(text)

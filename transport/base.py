@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import AsyncIterator
 
 from transport.address import Address, dialable
 from transport.channel import Channel, Wire
@@ -41,7 +41,7 @@ class Transport(ABC):
         self._started = False
         self._stopped = False  # no more packets in or out
         self._aborted = False  # no more channels either
-        self._probes: set[asyncio.Timeout] = set()
+        self._waits: set[asyncio.Timeout] = set()
 
     @property
     def address(self) -> str:
@@ -68,10 +68,15 @@ class Transport(ABC):
         if self._started or self._stopped:
             raise RuntimeError("a transport can be started only once")
         self._board = Switchboard(self._credentials.key, self._limits, on_packet)
-        self._dialer = Dialer(self._limits, self._connect)
+        self._dialer = Dialer(self._limits, self._attempt)
         self._started = True
         try:
-            self._address = await self._listen()
+            try:
+                async with self._until_aborted():
+                    self._address = await self._listen()
+            except TimeoutError:
+                if not self._aborted:
+                    raise
             if self._stopped:
                 raise RuntimeError("the transport was closed while it started")
         except BaseException:
@@ -91,12 +96,11 @@ class Transport(ABC):
             return False
         if not self._started:
             raise RuntimeError("the transport has not started")
-        key = peer
-        if key is None:
+        if peer is None:
             if address is None:
                 raise ValueError("a packet needs a peer or an address")
-            key = self._board.answering.get(address, b"")
-        if channel := self._board.current.get(key):
+            return self._send_to_whoever(address, packet)
+        if channel := self._board.current.get(peer):
             return channel.send(packet)
         if address is None or peer == self._credentials.key:
             return False
@@ -119,24 +123,11 @@ class Transport(ABC):
         endpoint = dialable(address)
         if endpoint is None:
             raise OSError(f"{address[:300]!r} cannot be dialled: give a host and its port")
-        answers: set[Answerer] = set()
-        failure = ""
-        limit = asyncio.timeout(self._limits.handshake_timeout)
         try:
-            async with limit:
-                self._probes.add(limit)
-                if not self._aborted:
-                    await self._probe(endpoint, answers.add)
+            async with self._until_aborted():
+                return await self._probe(endpoint)
         except OSError as error:
-            failure = explain(error)
-        finally:
-            self._probes.discard(limit)
-        if self._aborted:
-            raise OSError("the transport is closed")
-        for answer in (Answerer.TWIN, Answerer.ITSELF, Answerer.OTHER):
-            if answer in answers:
-                return answer
-        raise OSError(failure)
+            raise OSError("the transport is closed" if self._aborted else explain(error)) from None
 
     def pause_reading(self, peer: bytes | None = None) -> None:
         """Stop calling `on_packet` from this moment, for one peer or for all.
@@ -172,9 +163,8 @@ class Transport(ABC):
     def abort(self) -> None:
         """Stop at once, as a crash would. A later `close` waits until all is released."""
         self._stopped = self._aborted = True
-        for limit in self._probes:
-            if not limit.expired():
-                limit.reschedule(0)
+        while self._waits:
+            self._waits.pop().reschedule(0)
         if self._started:
             self._stop_listening()
             self._dialer.abort()
@@ -191,8 +181,32 @@ class Transport(ABC):
         self._dialer.hand_over(channel, dialled)
         return channel
 
-    async def _probe(self, endpoint: Address, _report: Callable[[Answerer], None]) -> None:
-        """Report whoever answers at `endpoint`, and raise `OSError` if nobody does."""
+    @contextlib.asynccontextmanager
+    async def _until_aborted(self) -> AsyncIterator[None]:
+        """Interrupt the block with `TimeoutError` if the transport is aborted, or has been."""
+        if self._aborted:
+            raise TimeoutError
+        async with asyncio.timeout(None) as wait:
+            self._waits.add(wait)
+            try:
+                yield
+            finally:
+                self._waits.discard(wait)
+
+    async def _attempt(self, endpoint: Address, dialled: str, expected: bytes | None) -> None:
+        async with asyncio.timeout(self._limits.handshake_timeout):
+            await self._connect(endpoint, dialled, expected)
+
+    def _send_to_whoever(self, address: str, packet: bytes) -> bool:
+        if channel := self._channel_at(address):
+            return channel.send(packet)
+        return self._dialer.send(None, address, packet)
+
+    def _channel_at(self, address: str) -> Channel | None:
+        return self._board.current.get(self._board.answering.get(address, b""))
+
+    async def _probe(self, endpoint: Address) -> Answerer:
+        """Say who answers, or raise `OSError`, within `Limits.handshake_timeout`."""
         raise OSError(f"{type(self).__name__} cannot probe {endpoint}")
 
     @abstractmethod

@@ -59,6 +59,8 @@ class Channel:
         self.finishing = False
         self.closed = False
         self.last_active = owner.loop.time()
+        self.reads = 0
+        """How many times bytes have come."""
         self._owner = owner
         self._loop = owner.loop
         self._limits = owner.limits
@@ -131,6 +133,7 @@ class Channel:
         if self.closed or self._heard_end:
             return
         self.last_active = self._loop.time()
+        self.reads += 1
         self._inbox += data
         self._read_packets()
 

@@ -18,7 +18,10 @@ from transport.limits import Limits
 from transport.log import RationedLog, log
 
 Connect = Callable[[Address, str, bytes | None], Awaitable[None]]
-"""Takes an address, as parsed and as written, and the key expected there. Raises `OSError`."""
+"""Takes an address, as parsed and as written, and the key expected there.
+
+It raises `OSError` unless it succeeds within `Limits.handshake_timeout`.
+"""
 
 # About what a queue entry takes besides its packet. Counting it bounds a queue of empty packets.
 _ENTRY_SIZE = 128
@@ -131,8 +134,7 @@ class Dialer:
 
     async def _attempt(self, dial: _Dial, endpoint: Address) -> bool:
         try:
-            async with asyncio.timeout(self._limits.handshake_timeout):
-                await self._connect(endpoint, dial.address, dial.peer)
+            await self._connect(endpoint, dial.address, dial.peer)
         except OSError as error:
             failure = explain(error)
             self.note_failure(dial.address, failure)

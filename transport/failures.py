@@ -2,6 +2,7 @@
 
 import errno
 import socket
+from collections.abc import Mapping
 
 ITSELF = "the other side is this node itself: give the address of another node"
 TWIN = (
@@ -20,6 +21,7 @@ NOT_ACCEPTED = (
     "the other side does not accept this node's certificate: "
     "its log says why, and the authority can issue a new one"
 )
+SLOW_LOOKUP = "the name does not resolve in time: check this host's DNS, or give an IP address"
 
 _REFUSED = "connection refused: start the node there, or correct the address and port"
 _TIMED_OUT = "timed out: check the address, that the node runs, and that no firewall is between"
@@ -32,6 +34,7 @@ _BY_ERRNO: dict[int | None, str] = {
     errno.ENFILE: _NO_FILES,
 }
 _MAX_LENGTH = 600
+_HOSTS_NAMED = 2
 
 
 def other_version(theirs: int, ours: int) -> str:
@@ -47,6 +50,20 @@ def hung_up(ours: int) -> str:
         f"most likely its wire version is older than {ours}, so upgrade it; "
         "or it is a proxy with no node behind it"
     )
+
+
+def combine(errors: Mapping[str, OSError]) -> OSError:
+    """One error for a name, from the error at each of its hosts."""
+    if len(errors) == 1:
+        return next(iter(errors.values()))
+    by_reason: dict[str, list[str]] = {}
+    for host in sorted(errors):
+        by_reason.setdefault(explain(errors[host]), []).append(host)
+    parts = []
+    for reason, hosts in by_reason.items():
+        more = f" and {len(hosts) - _HOSTS_NAMED} more" if len(hosts) > _HOSTS_NAMED else ""
+        parts.append(f"at {', '.join(hosts[:_HOSTS_NAMED])}{more}: {reason}")
+    return OSError("; ".join(parts))
 
 
 def explain(error: OSError) -> str:

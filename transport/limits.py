@@ -1,5 +1,6 @@
 """`Limits`: every bound on a transport's memory and waiting, so that no peer can exhaust it."""
 
+import sys
 from dataclasses import dataclass, fields
 
 _MIB = 1 << 20
@@ -34,7 +35,11 @@ class Limits:
     """Peers connected at once. One more displaces the one that has been quiet for longest."""
 
     max_dials: int = 1024
-    """Dials under way, each with at most one handshake. Beyond it, `send` starts no new one."""
+    """Dials under way, each at up to 32 of a name's addresses. Beyond it, `send` starts no more."""
+
+    max_lookups: int = 32
+    """Threads that look up names, for each of three kinds: those that are new, those whose last
+    lookup was quick, and those whose last was slow. Beyond it, a lookup waits."""
 
     max_handshakes: int = 256
     """Incoming handshakes in flight. One more displaces the oldest from the busiest source."""
@@ -44,6 +49,10 @@ class Limits:
 
     dial_timeout: float = 15.0
     """How long a packet waits for a channel. A dial ends this long after its last `send`."""
+
+    reply_timeout: float = 2.0
+    """A node that sends nothing for this long after a packet with no `peer` ends its turn, and
+    later ones go to another node of that name. No turn lasts much over 16 times this."""
 
     min_backoff: float = 0.05
     """The first pause between attempts to dial. It is short because peers often start together."""
@@ -68,7 +77,7 @@ class Limits:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            if not 0 < getattr(self, field.name) < float("inf"):
+            if not 0 < getattr(self, field.name) <= sys.float_info.max:
                 raise ValueError(f"{field.name} must be positive and finite")
         if self.max_packet >= 1 << 31:
             raise ValueError("max_packet must be under 2 GiB")

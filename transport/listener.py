@@ -4,11 +4,11 @@
 """
 
 import asyncio
+import errno
 import socket
 from collections.abc import Callable
 from typing import Self
 
-from transport.address import Address
 from transport.log import RationedLog
 
 _ACCEPTS_PER_TURN = 64
@@ -31,23 +31,19 @@ class Listener:
         self._watch()
 
     @classmethod
-    async def open(cls, endpoint: Address, factory: Callable[[], asyncio.Protocol]) -> Self:
-        """Bind one socket, IPv4 by preference, so that a name still has only one port."""
-        stream = socket.SOCK_STREAM
-        try:
-            found = socket.getaddrinfo(*endpoint, type=stream, flags=socket.AI_NUMERICHOST)
-        except socket.gaierror:
-            found = await asyncio.get_running_loop().getaddrinfo(*endpoint, type=stream)
-        candidates = [(family, address) for family, *_, address in found]
-        ipv4 = [(family, address) for family, address in candidates if family == socket.AF_INET]
-        family, address = next(iter(ipv4 or candidates))
-        sock = socket.create_server(
-            address,
-            family=family,
-            backlog=socket.SOMAXCONN,
-            dualstack_ipv6=endpoint.host == "::" and socket.has_dualstack_ipv6(),
-        )
-        return cls(sock, factory)
+    def open(cls, hosts: list[str], port: int, factory: Callable[[], asyncio.Protocol]) -> Self:
+        """Bind one socket, at the first of these numeric hosts that is this machine's.
+
+        IPv4 comes first. There is only one, so that a name still has only one port.
+        """
+        *others, last = sorted(hosts, key=lambda host: ":" in host)
+        for host in others:
+            try:
+                return cls(_bind(host, port), factory)
+            except OSError as error:
+                if error.errno not in (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT):
+                    raise
+        return cls(_bind(last, port), factory)
 
     def close(self) -> None:
         """Free the port now. Sockets that are already accepted still get their protocol."""
@@ -85,3 +81,14 @@ class Listener:
             await self._loop.connect_accepted_socket(self._factory, sock)
         except OSError:
             sock.close()
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
+    family, *_, address = found[0]
+    return socket.create_server(
+        address,
+        family=family,
+        backlog=socket.SOMAXCONN,
+        dualstack_ipv6=host == "::" and socket.has_dualstack_ipv6(),
+    )

@@ -6,7 +6,6 @@ It shares admission, queues, framing and dialling with TCP, and leaves out socke
 import asyncio
 import errno
 import itertools
-from collections.abc import Callable
 
 from transport import failures
 from transport.address import Address, advertisable
@@ -74,10 +73,10 @@ class MemoryTransport(Transport):
         near.channel = self._adopt(near, theirs.key, dialled)
         far.channel = listener._adopt(far, ours.key, None)
 
-    async def _probe(self, endpoint: Address, report: Callable[[Answerer], None]) -> None:
+    async def _probe(self, endpoint: Address) -> Answerer:
         theirs = self._find(endpoint)._credentials
         try:
-            report(self._credentials.identify(theirs.key, theirs.certificate, theirs.static.public))
+            return self._credentials.identify(theirs.key, theirs.certificate, theirs.static.public)
         except AdmissionError as error:
             raise ConnectionError(str(error)) from None
 

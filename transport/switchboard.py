@@ -64,9 +64,11 @@ class Switchboard:
                 previous.allow_silence(self.limits.linger)
         if len(peer.channels) > _CHANNELS_PER_PEER:
             peer.channels[0].abort()
-        if dialled is not None and len(peer.addresses) < _ADDRESSES_PER_PEER:
+        if dialled is not None:
             if dialled not in peer.addresses:
                 peer.addresses.append(dialled)
+            if len(peer.addresses) > _ADDRESSES_PER_PEER:
+                self._forget_address(peer.addresses.pop(0), key)
             self.answering[dialled] = key
         log.debug("channel opened", peer=key.hex(), dialled=dialled)
         return channel
@@ -150,7 +152,10 @@ class Switchboard:
 
     def _forget(self, key: bytes) -> None:
         for address in self._peers.pop(key).addresses:
-            if self.answering.get(address) == key:
-                del self.answering[address]
+            self._forget_address(address, key)
         if not self._peers:
             self._emptied.set()
+
+    def _forget_address(self, address: str, key: bytes) -> None:
+        if self.answering.get(address) == key:
+            del self.answering[address]

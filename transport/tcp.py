@@ -2,8 +2,9 @@
 
 import asyncio
 import contextlib
+import random
 import socket
-from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 from transport import failures
@@ -14,6 +15,9 @@ from transport.handshakes import Handshakes
 from transport.identity import Admission, Certificate, Identity
 from transport.limits import DEFAULT_LIMITS, Limits
 from transport.listener import Listener
+from transport.race import race
+from transport.resolver import Resolver
+from transport.rotation import Rotation
 from transport.session import WIRE_VERSION, Answerer, Session, SessionError
 
 
@@ -41,52 +45,103 @@ class TcpTransport(Transport):
         self._listener: Listener | None = None
         self._connections: set[_Connection] = set()
         self._incoming: Handshakes[_Connection] = Handshakes(limits)
+        self._resolver = Resolver(limits)
+        self._rotation = Rotation(limits, self._resolver, self._reach_next)
 
     async def _listen(self) -> str:
-        self._listener = await Listener.open(
-            self._endpoint,
+        self._listener = Listener.open(
+            await self._resolver.resolve(self._endpoint.host),
+            self._endpoint.port,
             lambda: _Connection(self, Session(self._credentials, initiator=False), None),
         )
         return str(Address(self._advertise.host, self._advertise.port or self._listener.port))
 
-    async def _connect(self, endpoint: Address, dialled: str, expected: bytes | None) -> None:
-        session = Session(self._credentials, initiator=True, expected=expected)
-        await self._shake(endpoint, dialled, session)
+    def _send_to_whoever(self, address: str, packet: bytes) -> bool:
+        if channel := self._channel_at(address):
+            self._rotation.sent(address, channel)
+        return super()._send_to_whoever(address, packet)
 
-    async def _probe(self, endpoint: Address, report: Callable[[Answerer], None]) -> None:
+    async def _attempt(self, endpoint: Address, dialled: str, expected: bytes | None) -> None:
+        # `_connect` keeps the time itself, so that it can say which step has run out of it.
+        await self._connect(endpoint, dialled, expected)
+
+    async def _connect(self, endpoint: Address, dialled: str, expected: bytes | None) -> None:
+        deadline = self._deadline()
+        hosts = await self._resolve(endpoint.host, deadline)
+        if expected is None:
+            random.shuffle(hosts)  # Or one node would be every newcomer's seed.
+        await race(hosts, partial(self._open, dialled, expected), deadline)
+
+    async def _reach_next(self, hosts: list[str], dialled: str) -> None:
+        await race(hosts, partial(self._open, dialled, None), self._deadline())
+
+    async def _open(self, dialled: str, expected: bytes | None, host: str) -> None:
+        name, port = Address.parse(dialled)
+        session = Session(self._credentials, initiator=True, expected=expected)
+        try:
+            await self._shake(Address(host, port), dialled, session)
+        finally:
+            if session.peer is not None and host != name:
+                self._rotation.reached(dialled, host)
+
+    async def _probe(self, endpoint: Address) -> Answerer:
+        deadline = self._deadline()
+        answers: set[Answerer | None] = set()
+        errors: dict[str, OSError] = {}
+
         async def ask(host: str) -> None:
             session = Session(self._credentials, initiator=True, probing=True)
             try:
-                await self._shake(Address(host, endpoint.port), str(endpoint), session)
-            finally:
-                if session.answerer is not None:
-                    report(session.answerer)
+                async with asyncio.timeout_at(deadline):
+                    await self._shake(Address(host, endpoint.port), str(endpoint), session)
+            except OSError as error:
+                errors[host] = error
+            answers.add(session.answerer)
+            if session.answerer is Answerer.TWIN:
+                for task in set(tasks) - {asyncio.current_task()}:
+                    task.cancel()
 
-        found = await asyncio.get_running_loop().getaddrinfo(*endpoint, type=socket.SOCK_STREAM)
-        asks = (ask(str(address[0])) for *_, address in found)
-        for error in await asyncio.gather(*asks, return_exceptions=True):
-            if error is not None:
-                raise error
+        hosts = await self._resolve(endpoint.host, deadline)
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(ask(host)) for host in hosts]
+        for answer in (Answerer.TWIN, Answerer.ITSELF, Answerer.OTHER):
+            if answer in answers:
+                return answer
+        raise failures.combine(errors)
+
+    def _deadline(self) -> float:
+        return asyncio.get_running_loop().time() + self._limits.handshake_timeout
+
+    async def _resolve(self, host: str, deadline: float) -> list[str]:
+        try:
+            async with asyncio.timeout_at(deadline):
+                return await self._resolver.resolve(host)
+        except TimeoutError:
+            raise OSError(failures.SLOW_LOOKUP) from None
 
     async def _shake(self, endpoint: Address, dialled: str, session: Session) -> None:
+        """Connect to a numeric address, and return once `session` knows who is there."""
         connection = _Connection(self, session, dialled)
         try:
             await asyncio.get_running_loop().create_connection(lambda: connection, *endpoint)
             connection.begin()
-            await connection.ended.wait()
-            raise ConnectionError(connection.failure)
+            await connection.settled.wait()
+            if session.peer is None and session.answerer is None:
+                raise ConnectionError(connection.failure)
         finally:
-            # Success ends here too, since adopting a channel cancels the dials that wait for it.
+            # Success may end here too, since adopting a channel cancels the dials that wait for it.
             if session.peer is None:
                 connection.abort()
 
     def _stop_listening(self) -> None:
+        self._rotation.stop()
         if self._listener is not None:
             self._listener.close()
         for connection in self._incoming.callers():
             connection.abort()
 
     async def _wait_closed(self) -> None:
+        await self._rotation.wait_closed()
         if self._listener is not None:
             await self._listener.wait_closed()
         while self._connections:
@@ -97,6 +152,7 @@ class _Connection(asyncio.Protocol):
     """One socket: the protocol of an asyncio stream below, and the wire of a channel above."""
 
     def __init__(self, owner: TcpTransport, session: Session, dialled: str | None) -> None:
+        self.settled = asyncio.Event()  # The handshake is over, one way or the other.
         self.ended = asyncio.Event()
         self.failure = failures.hung_up(WIRE_VERSION)
         self._owner = owner
@@ -149,6 +205,7 @@ class _Connection(asyncio.Protocol):
                 return
             self._owner._incoming.end(self)
             self._channel = self._owner._adopt(self, self._session.peer, self._dialled)
+            self.settled.set()
         if plaintext:
             self._channel.wire_received(plaintext)
         if self._session.behind:
@@ -169,6 +226,7 @@ class _Connection(asyncio.Protocol):
         if self._channel is not None:
             self._channel.abort()
             self._channel = None
+        self.settled.set()
         self.ended.set()
 
     def fail(self, reason: str) -> None:
@@ -244,5 +302,5 @@ def _tune(stream: asyncio.Transport, dead_timeout: float) -> None:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         # Left alone, TCP retransmits to a vanished host for about a quarter of an hour.
         if hasattr(socket, "TCP_USER_TIMEOUT"):
-            milliseconds = min(int(dead_timeout * 1000), 2**31 - 1)
+            milliseconds = int(min(dead_timeout * 1000, 2**31 - 1))
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)

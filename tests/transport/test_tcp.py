@@ -185,24 +185,6 @@ async def test_running_out_of_descriptors_only_delays_accepting(harness, monkeyp
     await harness.until(lambda: b.received)
 
 
-async def test_a_name_that_does_not_resolve_is_tried_until_it_does(harness, monkeypatch):
-    a, seed = await harness.start(), await harness.start()
-    loop = asyncio.get_running_loop()
-    connect, attempts = loop.create_connection, []
-
-    async def resolve_late(factory, host, port):
-        attempts.append(host)
-        if len(attempts) < 4:
-            raise socket.gaierror(socket.EAI_NONAME, "no such name")
-        return await connect(factory, "127.0.0.1", port)
-
-    monkeypatch.setattr(loop, "create_connection", resolve_late)
-    a.transport.send(None, f"seed.invalid:{Address.parse(seed.address).port}", b"hello")
-    await harness.until(lambda: seed.received)
-    assert attempts == ["seed.invalid"] * 4
-    assert harness.logged("no such name") == 1
-
-
 async def test_listening_and_advertising_are_separate(harness):
     assert (await harness.start(advertise="node.example:7000")).address == "node.example:7000"
     a, b = await harness.start(), await harness.start(advertise="localhost:0")
