@@ -14,6 +14,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from now.config import directories
 from now.errors import ConfigError
 from transport import Certificate, Identity, Revocation
 from transport.codec import Malformed
@@ -27,6 +28,10 @@ _VERSION = 1
 _KEY_LABEL = "now-secret-key"
 _CERTIFICATE_LABEL = "now-certificate"
 _REVOCATION_LABEL = "now-revocation"
+_MAX_BYTES = 64 << 20
+# Far beyond any setting, and far short of what Python cannot print or convert.
+_MAX_DEPTH = 16
+_MAX_DIGITS = 30
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -38,18 +43,35 @@ _MARKS = {
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    text = _read_text(path)
+    text = read_text(path)
     try:
         settings = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path}: not valid TOML: {error}{_hint(text, str(error))}") from None
+    except RecursionError:
+        raise ConfigError(f"{path}: lists or tables are nested too deeply") from None
+    except ValueError:  # Python refuses to convert thousands of digits.
+        raise ConfigError(f"{path}: a number has over {_MAX_DIGITS} digits") from None
+    for name, value in settings.items():
+        check_size(value, f"{path}: {name:.80}")
     if "version" not in settings:
         raise ConfigError(f"{path}: version is missing; make `version = {_VERSION}` the first line")
     version = settings.pop("version")
     if type(version) is not int:
-        raise ConfigError(f"{path}: version must be a whole number, not {version!r}")
+        raise ConfigError(f"{path}: version must be a whole number, not {version!r:.80}")
     _check_version(path, str(version))
     return settings
+
+
+def check_size(value: object, subject: str, depth: int = 0) -> None:
+    """Refuse a value that is too large or deep even to be quoted in an error."""
+    if depth > _MAX_DEPTH:
+        raise ConfigError(f"{subject}: lists or tables are nested too deeply")
+    if isinstance(value, int) and abs(value) >= 10**_MAX_DIGITS:
+        raise ConfigError(f"{subject}: a number has over {_MAX_DIGITS} digits")
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            check_size(item, subject, depth + 1)
 
 
 def write_settings(path: Path, settings: Mapping[str, Any]) -> None:
@@ -74,9 +96,10 @@ def read_key(path: Path) -> Identity:
 
 def write_key(path: Path, identity: Identity) -> None:
     with reporting("write", path):
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        directories.make_private(path.parent)
         with contextlib.suppress(FileExistsError):
             _create(path, _labelled(_KEY_LABEL, identity.seed + identity.key), 0o600)
+        directories.sync(path.parent)
     if (held := read_key(path)).key != identity.key:
         raise ConfigError(f"{path} holds the key of node {held.id}; choose another directory")
 
@@ -140,7 +163,7 @@ def _labelled(label: str, data: bytes) -> str:
 
 
 def _read_labelled(path: Path, label: str) -> bytes:
-    return _unlabel(_read_text(path), label, path)
+    return _unlabel(read_text(path), label, path)
 
 
 def _unlabel(text: str, label: str, path: Path | str) -> bytes:
@@ -162,9 +185,12 @@ def _check_version(path: Path | str, version: str) -> None:
         )
 
 
-def _read_text(path: Path) -> str:
-    with reporting("read", path):
-        return _decode(path.read_bytes(), path)
+def read_text(path: Path) -> str:
+    with reporting("read", path), path.open("rb") as file:
+        data = file.read(_MAX_BYTES + 1)
+    if len(data) > _MAX_BYTES:
+        raise ConfigError(f"{path}: over {_MAX_BYTES >> 20} MiB, so it is not the right file")
+    return _decode(data, path)
 
 
 def _decode(data: bytes, path: Path | str) -> str:
@@ -180,7 +206,7 @@ def _decode(data: bytes, path: Path | str) -> str:
 
 
 def replace(path: Path, text: str, mode: int = 0o644) -> None:
-    """Write a file atomically: a crash leaves the old file or the new one."""
+    """Write a file atomically and durably: a crash leaves the old file or the new one."""
     draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}")
     with reporting("write", path):
         _create(draft, text, mode)
@@ -188,6 +214,7 @@ def replace(path: Path, text: str, mode: int = 0o644) -> None:
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
+        directories.sync(path.parent)
 
 
 def _create(path: Path, text: str, mode: int) -> None:

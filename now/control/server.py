@@ -7,6 +7,7 @@ from aiohttp import web
 
 from now.control import bodies, site
 from now.control.api import Api
+from now.control.listener import listening
 from now.control.metrics import Metrics
 from now.errors import Error
 from now.node.node import Node
@@ -48,7 +49,7 @@ async def serve(node: Node, *, token: str, listen: str = site.LISTEN) -> AsyncIt
     app.add_routes(web.get(path, handler) for path, handler in public.items())
     app.router.add_get(site.VIEW, view)
     api.install(app)
-    async with site.listening(app, listen) as url:
+    async with listening(app, listen) as url:
         yield url
 
 

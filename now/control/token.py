@@ -12,11 +12,13 @@ import tempfile
 from pathlib import Path
 from urllib.parse import quote
 
+from now.config import directories
 from now.errors import ConfigError
 
 FILE = "api.token"
 
 _TOKEN = re.compile(r"[!-~]{16,1024}")
+_MAX_BYTES = 1 << 16
 
 
 def new() -> str:
@@ -33,7 +35,8 @@ def check(text: str, source: str = "the token") -> str:
 def read(directory: str | os.PathLike[str]) -> str:
     path = Path(directory, FILE)
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(_MAX_BYTES)
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from error
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -60,8 +63,10 @@ def page_url(url: str, token: str) -> str:
 
 def _create(path: Path) -> None:
     """Write a new token atomically, so that neither a crash nor a reader finds half of one."""
+    directories.ignore_secrets(path.parent)
     with tempfile.NamedTemporaryFile("w", dir=path.parent, prefix=f".{FILE}.") as draft:
         draft.write(new() + "\n")
         draft.flush()
         os.fsync(draft.fileno())
         os.link(draft.name, path)
+    directories.sync(path.parent)

@@ -6,13 +6,14 @@ revoked. No secret has to travel: only ids come in, and only public files go out
 
 import contextlib
 import fcntl
+import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from now.config import files
+from now.config import directories, files
 from now.config.config import Config, naming, parse, read_node_settings
 from now.errors import ConfigError
 from now.membership.discovery import MAX_FOUNDERS
@@ -97,7 +98,7 @@ def admit(directory: Path, node: str, address: str, out: Path, own: Mapping[str,
             places.setdefault(str(endpoint), key.hex())
         register["admitted"][key.hex()] = str(endpoint)
         with files.reporting("write", out):
-            out.mkdir(mode=0o700, parents=True, exist_ok=True)
+            directories.make(out)
     place = next((n for n, at in enumerate(founders) if places.get(at) == key.hex()), None)
     certificate = authority.admit(
         key, founder=place or 0, founders=0 if place is None else len(founders)
@@ -218,12 +219,30 @@ def _register(directory: Path) -> Iterator[dict[str, dict[str, str]]]:
     So commands that run at once take turns, and one that fails changes nothing.
     """
     path = directory / REGISTER
-    with files.reporting("lock", directory / KEY), (directory / KEY).open("rb") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with _locked(directory / KEY):
+        directories.ignore_secrets(directory)  # An earlier release may have made it.
         stored = files.read_settings(path) if path.exists() else {}
         register = {name: stored.get(name, {}) for name in ("founders", "admitted", "revoked")}
         for name, table in register.items():
             if not isinstance(table, dict):
                 raise ConfigError(f"{path}: {name} must be a table, headed [{name}]")
+            if not all(isinstance(value, str) for value in table.values()):
+                raise ConfigError(f'{path}: each value in [{name}] must be text, in "quotes"')
         yield register
         files.write_settings(path, register)
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Nothing is written to the file, but NFS locks only one that is open for writing."""
+    with files.reporting("lock", path):
+        lock = path.open("r+b" if os.access(path, os.W_OK) else "rb")
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        except OSError as error:
+            raise ConfigError(
+                f"cannot lock {path}: {error.strerror}; let its owner write to it, or move the"
+                " directory to a local disk"
+            ) from None
+        yield

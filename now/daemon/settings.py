@@ -1,8 +1,11 @@
 """The settings of `now run`. Flags override `NOW_*` variables, which override `node.toml`."""
 
 import difflib
+import errno
 import re
+import socket
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,11 +14,12 @@ from now.config.config import Config, naming, parse, read_node_settings, schema
 from now.errors import ConfigError
 from now.storage.data_dir import MARKER
 from transport import Identity
+from transport.address import Address
 
 _KINDS = schema()
 _VARIABLES = {"_".join(("now", *path)).upper(): path for path in _KINDS}
 _VARIABLES["NOW_TIMING"] = _VARIABLES.pop("NOW_TIMING_PRESET")
-_OTHERS = ("NOW_DIR", "NOW_LOG_LEVEL", "NOW_LOCK_TOKEN")
+_OTHERS = ("NOW_DIR", "NOW_LOG_LEVEL", "NOW_LOCK_TOKEN", "NOW_STAY_OUT")
 _FLAGS = dict.fromkeys(("1", "true", "yes", "on"), True)
 _FLAGS |= dict.fromkeys(("0", "false", "no", "off"), False)
 
@@ -34,7 +38,9 @@ def from_environment(environment: Mapping[str, str]) -> Iterator[Override]:
     for variable, path in _VARIABLES.items():
         if text := environment.get(variable, "").strip():
             with naming(variable):
-                yield Override(variable, path, _convert(path, text))
+                value = _convert(path, text)
+            files.check_size(value, variable)
+            yield Override(variable, path, value)
 
 
 def near_misses(environment: Mapping[str, str]) -> Iterator[tuple[str, str]]:
@@ -96,7 +102,19 @@ def load(directory: Path, overrides: Iterable[Override]) -> Config:
         raise ConfigError(f"{origin}: {error}" if origin else str(error)) from None
     if new:
         files.write_key(directory / files.KEY, identity)
-    return config
+    return replace(config, listen=_bindable(config.listen), api=_bindable(config.api))
+
+
+def _bindable(listen: str) -> str:
+    """`[::]` stands for every interface, so that one setting also serves a kernel without IPv6."""
+    host, port = Address.parse(listen)
+    if host == "::":
+        try:
+            socket.socket(socket.AF_INET6).close()
+        except OSError as error:
+            if error.errno == errno.EAFNOSUPPORT:
+                return str(Address("0.0.0.0", port))
+    return listen
 
 
 def _convert(path: tuple[str, ...], text: str) -> object:

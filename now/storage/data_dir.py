@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 from structlog.stdlib import BoundLogger
 
-from now.config import files
+from now.config import directories, files
 from now.config.config import Config, admission_of, founders_of
 from now.errors import StorageError
 from now.runtime.writes import Write
@@ -33,6 +33,7 @@ from now.storage.rows import Entries
 
 STATE = "state.db"
 MARKER = "node.ran"
+LOCK = "node.lock"
 
 _WAL = f"{STATE}-wal"
 _DRAFT = ".draft"
@@ -75,7 +76,7 @@ class DataDir:
         with contextlib.suppress(OSError):
             self._boot = _BOOT_ID.read_bytes().strip()
         with self._reporting():
-            self._path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            directories.make_private(self._path)
             self._lock()
             self._make_private()
             header, entries = self._recover()
@@ -236,21 +237,41 @@ class DataDir:
         self._sync_directory()
 
     def _sync_directory(self) -> None:
-        if self._sync and sys.platform != "win32":
-            os.fsync(self._descriptor)
+        if self._sync:
+            directories.sync(self._path)
 
     def _lock(self) -> None:
-        """Lock the directory. Windows cannot open one, so there SQLite's own lock has to do."""
+        """Lock the directory. Windows cannot open one, so there SQLite's own lock has to do.
+
+        It takes two locks. That on the directory cannot be deleted from under its holder, and is
+        the one that earlier releases take. But NFS locks only files that are open for writing.
+        """
         if sys.platform == "win32":
             return
+        try:
+            self._flock(os.open(self._path, os.O_RDONLY))
+        except BlockingIOError:
+            raise
+        except OSError as error:
+            self._log.warning("cannot lock the directory; is it on a local disk?", reason=error)
+        descriptor = os.open(self._path / LOCK, os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            self._flock(descriptor)
+        except BlockingIOError:
+            raise
+        except OSError as error:
+            raise StorageError(
+                f"cannot lock {self._path / LOCK}: {error.strerror}; a node's directory must be on"
+                " a local disk"
+            ) from error
+
+    def _flock(self, descriptor: int) -> None:
         import fcntl
 
-        # Unlike a lock file, the directory cannot be deleted from under its holder by mistake.
-        self._descriptor = os.open(self._path, os.O_RDONLY)
-        self._held.callback(os.close, self._descriptor)
-        fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        self._held.callback(os.close, descriptor)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         # Closing is not enough if the program has forked meanwhile.
-        self._held.callback(fcntl.flock, self._descriptor, fcntl.LOCK_UN)
+        self._held.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)
 
     def _make_private(self) -> None:
         """Restrict secret files to their owner, since a copy may have lost their modes."""

@@ -75,7 +75,7 @@ def assert_loads_as(directory, expected):
 
 
 def contents(directory):
-    return {path.name: path.read_text("utf-8") for path in directory.iterdir()}
+    return {path.name: path.read_text("utf-8") for path in directory.glob("node.*")}
 
 
 @pytest.fixture

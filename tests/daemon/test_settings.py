@@ -1,8 +1,10 @@
 """Flags over variables over `node.toml`."""
 
 import dataclasses
+import errno
 import re
 import shutil
+import socket
 from pathlib import Path
 
 import pytest
@@ -91,3 +93,14 @@ def test_an_open_node_makes_its_key_once_and_not_in_place_of_a_lost_one(load, tm
     (tmp_path / "node.ran").touch()
     with pytest.raises(ConfigError, match=r"cannot read .*node\.key"):
         load()
+
+
+def test_on_a_kernel_without_ipv6_its_wildcard_means_ipv4(tmp_path, monkeypatch):
+    def unsupported(_family):
+        raise OSError(errno.EAFNOSUPPORT, "Address family not supported by protocol")
+
+    variables = {"NOW_OPEN_NETWORK": "test", "NOW_SEEDS": "a:1", "NOW_ADVERTISE": "b:7000"}
+    variables |= {"NOW_LISTEN": "[::]:7000", "NOW_API": "[::]:7001"}
+    monkeypatch.setattr(socket, "socket", unsupported)
+    config = settings.load(tmp_path, settings.from_environment(variables))
+    assert (config.listen, config.api) == ("0.0.0.0:7000", "0.0.0.0:7001")

@@ -173,7 +173,7 @@ def test_a_damaged_state_is_set_aside_and_the_node_never_founds_again(
 
     assert recovered(killed, **changes) == (False, {})
     assert cause in caplog.text
-    before.pop(MARKER, None)
+    before = {name: data for name, data in before.items() if name.startswith(STATE)}
     if before:
         assert contents(killed / "damaged-1").items() >= before.items()
     caplog.clear()

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from now.config import files
 from now.config.config import check_tags, naming
@@ -40,7 +40,7 @@ class NodeEntry(BaseModel):
 
     name: Annotated[str, Field(pattern=NODE_NAME)]
     id: str
-    process: int
+    process: Annotated[int, Field(ge=0, le=1_000_000)]
     faulty: str | None = None
     ended: str | None = None
     """Why it is not running."""
@@ -56,6 +56,13 @@ class Manifest(BaseModel):
     """Whether every founder has been started. Until then there is nothing worth keeping."""
     nodes: list[NodeEntry] = []
 
+    @model_validator(mode="after")
+    def _check_nodes(self) -> Self:
+        if self.launched and not self.nodes:
+            raise ValueError("it lists no nodes")
+        files.check_size(self.shape.model_dump(), "shape")
+        return self
+
     @classmethod
     def read(cls, directory: Path) -> Self:
         path = directory / FILE
@@ -63,10 +70,8 @@ class Manifest(BaseModel):
             raise ConfigError(
                 f"there is no testnet in {directory}; give --dir, or run `now testnet up`"
             )
-        with files.reporting("read", path):
-            data = path.read_bytes()
         try:
-            return cls.model_validate_json(data)
+            return cls.model_validate_json(files.read_text(path))
         except ValidationError as error:
             first = error.errors()[0]
             if first["loc"] == ("version",):

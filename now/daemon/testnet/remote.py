@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Any
 
-from now.config import files
+from now.config import directories, files
 from now.control import token
 from now.control.client import Client, Json
 from now.daemon import endpoint
@@ -76,7 +77,9 @@ class Remote:
     def up(self, options: Mapping[str, Any], *, fresh: bool) -> bool:
         """Start or resume the testnet, and return whether it resumed. A failure stops it all."""
         if self._find():
-            raise Error(f"a testnet is running in {self._directory}; `now testnet down` stops it")
+            raise Error(
+                f"a testnet is running in {self._directory}; `{self._command('down')}` stops it"
+            )
         shape = self._choose_shape(options, fresh)
         supervisor = self._spawn(shape)
         try:
@@ -178,7 +181,7 @@ class Remote:
 
         directory = self._directory
         with files.reporting("write", directory):
-            directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+            directories.make_private(directory)
             (directory / LOGS).mkdir(exist_ok=True)
         command = [sys.executable, "-P", "-m", "now.daemon.testnet.supervisor"]
         command += [str(directory.absolute()), *([shape.model_dump_json()] if shape else [])]
@@ -199,7 +202,10 @@ class Remote:
         if found := self._find():
             return Client(found.url, token.read(self._directory))
         Manifest.read(self._directory)
-        raise Error(f"the testnet in {self._directory} is down; `now testnet up` resumes it")
+        raise Error(f"the testnet in {self._directory} is down; `{self._command('up')}` resumes it")
+
+    def _command(self, verb: str) -> str:
+        return f"now testnet {verb} --dir {shlex.quote(str(self._directory))}"
 
     def _request(self, verb: str, **arguments: object) -> Any:
         """Call the supervisor from a thread, which a time-out or Ctrl-C can leave behind."""
