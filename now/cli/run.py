@@ -1,8 +1,6 @@
 """`now run`: reads a node's settings from flags, variables and files, and runs it."""
 
 import os
-import signal
-import sys
 from enum import StrEnum
 from typing import Annotated
 
@@ -36,6 +34,12 @@ def run(
     sole_founder: Annotated[
         bool, typer.Option("--sole-founder", help="Found that open network, alone.")
     ] = False,
+    stay_out: Annotated[
+        bool,
+        typer.Option(
+            "--stay-out", envvar="NOW_STAY_OUT", help="If the node has left, wait, and do not join."
+        ),
+    ] = False,
     log_level: Annotated[
         Level, typer.Option(envvar="NOW_LOG_LEVEL", case_sensitive=False, help="For stderr.")
     ] = Level.INFO,
@@ -44,32 +48,32 @@ def run(
 
     Flags override NOW_* variables, such as NOW_SEEDS, and those override DIR/node.toml.
     """
-    # Handle SIGTERM until the event loop does: the first process of a container would ignore it.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    from now.daemon import logs, signals
 
-    import uvloop
-
-    from now.daemon import agent, logs, settings
-    from now.node.log import log
-    from now.testnet import descriptors
-
-    flags = [
-        settings.Override("--listen", ("listen",), listen),
-        settings.Override("--advertise", ("advertise",), advertise),
-        settings.Override("--api", ("api",), api),
-        settings.Override("--seed", ("seeds",), seeds or None),
-        settings.Override("--tag", ("tags",), settings.parse_tags(tags or ()) or None),
-        settings.Override("--timing", ("timing", "preset"), timing and timing.value),
-        settings.Override("--open-network", ("open_network",), open_network),
-        settings.Override("--sole-founder", ("sole_founder",), sole_founder or None),
-    ]
     logs.to_stderr(log_level)
-    for variable, match in settings.near_misses(os.environ):
-        log.warning("ignoring an unknown variable", variable=variable, did_you_mean=match)
-    given = [flag for flag in flags if flag.value is not None]
-    config = settings.load(directory, [*settings.from_environment(os.environ), *given])
-    limits = config.limits
-    wanted = limits.max_peers + limits.max_dials + limits.max_handshakes
-    if (allowed := descriptors.allow(2 * wanted)) < limits.max_peers:
-        log.warning("few open files are allowed; raise `ulimit -Hn`", limit=allowed)
-    uvloop.run(agent.run(config))
+    with signals.handled():
+        import uvloop
+
+        from now.daemon import agent, settings
+        from now.node.log import log
+        from now.testnet import descriptors
+
+        flags = [
+            settings.Override("--listen", ("listen",), listen),
+            settings.Override("--advertise", ("advertise",), advertise),
+            settings.Override("--api", ("api",), api),
+            settings.Override("--seed", ("seeds",), seeds or None),
+            settings.Override("--tag", ("tags",), settings.parse_tags(tags or ()) or None),
+            settings.Override("--timing", ("timing", "preset"), timing and timing.value),
+            settings.Override("--open-network", ("open_network",), open_network),
+            settings.Override("--sole-founder", ("sole_founder",), sole_founder or None),
+        ]
+        for variable, match in settings.near_misses(os.environ):
+            log.warning("ignoring an unknown variable", variable=variable, did_you_mean=match)
+        given = [flag for flag in flags if flag.value is not None]
+        config = settings.load(directory, [*settings.from_environment(os.environ), *given])
+        limits = config.limits
+        wanted = limits.max_peers + limits.max_dials + limits.max_handshakes
+        if (allowed := descriptors.allow(2 * wanted)) < limits.max_peers:
+            log.warning("few open files are allowed; raise `ulimit -Hn`", limit=allowed)
+        uvloop.run(agent.run(config, stay_out=stay_out))

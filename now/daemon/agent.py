@@ -2,21 +2,27 @@
 
 import asyncio
 import contextlib
-import signal
 from collections.abc import AsyncIterator
 from pathlib import Path
 
 from now.config.config import Config
 from now.control import token
 from now.control.server import serve
-from now.daemon import endpoint
+from now.daemon import departure, endpoint, signals
 from now.errors import Gap, Stopped
 from now.node.log import log
 from now.node.node import Node
 from now.node.subscription import Subscription
 from now.runtime.notes import Event
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+class _RecordingNode(Node):
+    """Records a leave before it begins, so that neither a crash nor a time-out undoes it."""
+
+    async def leave(self, *, timeout: float | None = 60) -> None:
+        assert self._config.directory
+        await asyncio.to_thread(departure.record, Path(self._config.directory))
+        await super().leave(timeout=timeout)
 
 
 @contextlib.asynccontextmanager
@@ -24,7 +30,8 @@ async def serving(node: Node, config: Config) -> AsyncIterator[str]:
     """Serve the API of a node that is yet to start, and stop the node when the block ends."""
     assert config.directory
     directory = Path(config.directory)
-    with endpoint.claim(directory) as publish:
+    with endpoint.claim(directory) as publish, endpoint.recording_end(directory, node):
+        departure.forget(directory)
         async with serve(node, token=token.ensure(directory), listen=config.api) as url:
             try:
                 publish(url)
@@ -44,27 +51,24 @@ async def follow(events: Subscription[Event]) -> AsyncIterator[Event]:
         return
 
 
-async def run(config: Config) -> None:
-    """Return once the node has left, or a signal has stopped it. A second signal kills."""
-    loop, task = asyncio.get_running_loop(), asyncio.create_task(_run_node(config))
+async def run(config: Config, *, stay_out: bool = False) -> None:
+    """Return once the node has left, or a signal has stopped it. A second signal kills.
 
-    def interrupt(caught: signal.Signals) -> None:
-        log.info("stopping", signal=caught.name)
-        for number in _SIGNALS:
-            loop.remove_signal_handler(number)
-            signal.signal(number, signal.SIG_DFL)
-        task.cancel()
-
-    for number in _SIGNALS:
-        loop.add_signal_handler(number, interrupt, number)
+    With `stay_out`, a node that has left before does not join again until it is told to.
+    """
+    task = asyncio.create_task(_run_node(config, stay_out))
+    signals.on_stop(task.cancel)
     await asyncio.wait([task])
     if not task.cancelled():
         task.result()
     log.info("stopped")
 
 
-async def _run_node(config: Config) -> None:
-    node = Node(config)
+async def _run_node(config: Config, stay_out: bool) -> None:
+    assert config.directory
+    if stay_out:
+        await departure.stay_out(Path(config.directory), config.api)
+    node = _RecordingNode(config)
     events = node.events()
     async with serving(node, config) as url:
         log.info("serving", api=url)

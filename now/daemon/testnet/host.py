@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from now.config.config import Config
-from now.daemon import agent, logs
+from now.daemon import agent, logs, signals
 from now.errors import Error, Stopped
 from now.testnet import child, descriptors
 from now.testnet.hosted import CoreFactory, HostedNode
@@ -73,4 +73,5 @@ async def _run_to_end(node: HostedNode, serving: contextlib.AsyncExitStack) -> E
 if __name__ == "__main__":
     logs.to_stderr()
     descriptors.allow(_OPEN_FILES)
-    child.serve(Host())
+    with signals.handled():
+        child.serve(Host())

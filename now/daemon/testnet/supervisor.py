@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-import signal
+import logging
 import sys
 from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
@@ -13,7 +13,8 @@ from aiohttp import web
 
 from now.control import token
 from now.control.dashboard import Entry, serve_testnet
-from now.daemon import endpoint, logs
+from now.control.listener import without_request
+from now.daemon import endpoint, logs, signals
 from now.daemon.testnet.manifest import Manifest, Shape
 from now.daemon.testnet.worker_pool import WorkerPool
 from now.errors import Error
@@ -37,8 +38,7 @@ class Supervisor:
     async def run(self) -> None:
         """Serve until a signal comes or the directory is deleted."""
         directory, done = self._directory, asyncio.Event()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, done.set)
+        signals.on_stop(done.set)
         with endpoint.claim(directory, endpoint.TESTNET) as publish:
             manifest = Manifest(shape=self._shape) if self._shape else Manifest.read(directory)
             pool = WorkerPool(directory, manifest)
@@ -90,8 +90,10 @@ class Supervisor:
 
 if __name__ == "__main__":
     logs.to_stderr()
+    logging.getLogger("aiohttp.server").addFilter(without_request)
     new = Shape.model_validate_json(sys.argv[2]) if sys.argv[2:] else None
     try:
-        uvloop.run(Supervisor(Path(sys.argv[1]), new).run())
+        with signals.handled():
+            uvloop.run(Supervisor(Path(sys.argv[1]), new).run())
     except Error as error:
         sys.exit(str(error))
