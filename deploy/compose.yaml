@@ -12,10 +12,12 @@ x-node: &node
   <<: *confined
   depends_on:
     setup: {condition: service_completed_successfully}
-  # A node that has left exits with 0, and must not come back.
-  restart: on-failure
+  # Not on-failure, which starts nothing after a reboot. The image keeps out a node that has left.
+  restart: unless-stopped
   environment:
-    NOW_API: 0.0.0.0:7001
+    # IPv4 and IPv6.
+    NOW_LISTEN: "[::]:7000"
+    NOW_API: "[::]:7001"
 
 services:
   # The operator's part. It changes nothing when it runs again.

@@ -6,6 +6,7 @@ metadata:
   name: now-nodes
 spec:
   clusterIP: None
+  ipFamilyPolicy: PreferDualStack
   # A node becomes ready only once its peers can reach it.
   publishNotReadyAddresses: true
   selector:

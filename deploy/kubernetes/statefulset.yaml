@@ -7,7 +7,10 @@ spec:
   replicas: 16
   # No founder is ready until most of the others run, so they cannot start one by one.
   podManagementPolicy: Parallel
-  # In a rolling update, the exchange that follows one pod's return ends before the next one stops.
+  # With Parallel pods, Kubernetes' own rolling update may stop a pod while others are unready, and
+  # take a roster past f. So roll.sh does it instead. The null removes what was defaulted earlier.
+  updateStrategy: {type: OnDelete, rollingUpdate: null}
+  # roll.sh waits this long, so that the exchange after one pod's return ends before the next stops.
   minReadySeconds: 30
   selector:
     matchLabels: &labels
@@ -69,7 +72,9 @@ spec:
           image: now:0.1.0
           args: [run]
           env:
-            - {name: NOW_API, value: "0.0.0.0:7001"}
+            # IPv4 and IPv6, whichever the cluster has.
+            - {name: NOW_LISTEN, value: "[::]:7000"}
+            - {name: NOW_API, value: "[::]:7001"}
           ports:
             - {name: peers, containerPort: 7000}
             - {name: http, containerPort: 7001}
@@ -82,12 +87,10 @@ spec:
             httpGet: {path: /healthz, port: http}
             timeoutSeconds: 5
             failureThreshold: 6
-          # A restarted node is a member until it learns that it was evicted, so ask several times.
           readinessProbe:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 5
             timeoutSeconds: 3
-            successThreshold: 3
           securityContext: *confined
           resources: *resources
           volumeMounts:

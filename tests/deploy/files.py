@@ -1,6 +1,7 @@
 """Readers for the files under deploy/, so that tests run what is written there."""
 
 import json
+import re
 import shlex
 from pathlib import Path
 
@@ -8,6 +9,22 @@ import yaml
 
 CHECKOUT = Path(__file__).parents[2]
 DEPLOY = CHECKOUT / "deploy"
+
+
+def context(root):
+    """The files under `root` that .dockerignore lets a builder see. The last match decides."""
+    lines = (CHECKOUT / ".dockerignore").read_text().splitlines()
+    wildcards = {"**/": "(.*/)?", "*": "[^/]*", ".": r"\."}
+    rules = []
+    for line in (line for line in lines if line and not line.startswith("#")):
+        pattern = re.sub(r"\*\*/|[*.]", lambda found: wildcards[found[0]], line.removeprefix("!"))
+        rules.insert(0, (re.compile(f"{pattern}(/.*)?"), line.startswith("!")))
+    names = (path.relative_to(root).as_posix() for path in root.rglob("*") if path.is_file())
+    return {
+        name
+        for name in names
+        if next((allowed for pattern, allowed in rules if pattern.fullmatch(name)), True)
+    }
 
 
 def stages():

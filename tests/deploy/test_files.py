@@ -13,6 +13,7 @@ import kubernetes_validate
 import pytest
 
 import now
+from now.daemon import departure
 from now.runtime.settings import Params
 from tests.deploy import files
 from tests.deploy.files import CHECKOUT, DEPLOY
@@ -33,6 +34,8 @@ def run(*command, **options):
 def test_the_manifests_fit_the_kubernetes_schemas():
     manifests = files.manifests()
     assert len(manifests) == len(list(DEPLOY.glob("kubernetes/*.yaml"))) == 4
+    # This null is for `kubectl apply`, which does not send it on.
+    assert manifests["StatefulSet"]["spec"]["updateStrategy"].pop("rollingUpdate") is None
     for manifest in manifests.values():
         kubernetes_validate.validate(manifest, "1.31", strict=True)
 
@@ -58,8 +61,8 @@ def test_systemd_accepts_the_unit(tmp_path):
 
 
 @needs("shellcheck")
-def test_the_admission_script_is_sound():
-    assert run("shellcheck", DEPLOY / "kubernetes/admit.sh") == (0, "")
+def test_the_scripts_are_sound():
+    assert run("shellcheck", *DEPLOY.glob("kubernetes/*.sh")) == (0, "")
 
 
 def test_the_manifests_name_each_other():
@@ -85,12 +88,29 @@ def test_the_disruption_budget_leaves_room_for_a_fault_in_the_smallest_roster():
     assert 0 < manifests["PodDisruptionBudget"]["spec"]["maxUnavailable"] < (smallest - 1) // 3
 
 
+def test_containers_return_after_a_reboot_and_listen_on_both_ip_versions():
+    assert files.image()["environment"]["NOW_STAY_OUT"] == "true"
+    both = {"NOW_LISTEN": "[::]:7000", "NOW_API": "[::]:7001"}
+    for name, service in files.compose()["services"].items():
+        if name != "setup":
+            assert (service["restart"], service["environment"]) == ("unless-stopped", both)
+    manifests = files.manifests()
+    (container,) = manifests["StatefulSet"]["spec"]["template"]["spec"]["containers"]
+    assert {variable["name"]: variable["value"] for variable in container["env"]} == both
+    assert manifests["Service"]["spec"]["ipFamilyPolicy"] == "PreferDualStack"
+
+
+def test_the_units_condition_fails_once_the_node_has_left(tmp_path):
+    condition = ("sh", "-c", files.unit()["ExecCondition"])
+    assert run(*condition, env={"NOW_DIR": str(tmp_path)})[0] == 0
+    departure.record(tmp_path)
+    assert run(*condition, env={"NOW_DIR": str(tmp_path)})[0] == 1
+
+
 def test_the_image_has_every_package_and_all_name_this_release():
-    copied = {rest.split()[0] for word, rest in files.stages()[0] if word == "COPY"}
-    let_in = set((DEPLOY / "Dockerfile.dockerignore").read_text().split())
-    for package in PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]:
-        assert package in copied
-        assert f"!{package}" in let_in
+    copies = [rest.split()[:-1] for word, rest in files.stages()[0] if word == "COPY"]
+    packages = PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
+    assert set(packages) <= {source for sources in copies for source in sources}
 
     pod = files.manifests()["StatefulSet"]["spec"]["template"]["spec"]
     users = [*pod["initContainers"], *pod["containers"], *files.compose()["services"].values()]

@@ -70,6 +70,11 @@ def build(directory):
     run(sys.executable, "-m", "pip", "--python", PYTHON, "download", "--dest", wheels, *wanted)
     offline = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": "/wheels"}, {"/wheels": (wheels, "ro")}
 
+    context = directory / "context"
+    for name in files.context(files.CHECKOUT):
+        (context / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(files.CHECKOUT / name, context / name)
+
     named = {}
     for stage in files.stages():
         image, cwd = Image(directory / f"stage{len(named)}"), "/"
@@ -83,7 +88,7 @@ def build(directory):
                     source = named[option.removeprefix("--from=")].path(source)
                     shutil.copytree(source, image.path(target), symlinks=True)
                 case "COPY", [*sources, target]:
-                    for source in (files.CHECKOUT / name for name in sources):
+                    for source in (context / name for name in sources):
                         copy = shutil.copytree if source.is_dir() else shutil.copy
                         copy(source, image.path(cwd) / target)
                 case "RUN", _:
@@ -138,8 +143,8 @@ class Container:
         )
 
 
-def publish(path, names):
+def publish(path, names, family="ipv4"):
     """Write a hosts file, which stands in for DNS. Containers see the change at once."""
-    lines = [f"{host.ipv4} {name}\n" for name, host in names.items()]
+    lines = [f"{getattr(host, family)} {name}\n" for name, host in names.items()]
     path.write_text("".join(["127.0.0.1 localhost\n", *lines]))
     path.chmod(0o644)

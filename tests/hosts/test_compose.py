@@ -10,7 +10,7 @@ from tests.hosts.network import PATIENCE, settled, until
 
 
 @pytest.mark.timeout(900)
-def test_up_stop_and_up_again(network, image):
+def test_up_stop_up_again_and_leave(network, image):
     compose = files.compose()
     services = compose["services"]
     volumes = {name: network.directory / f"volume-{name}" for name in compose["volumes"]}
@@ -51,3 +51,18 @@ def test_up_stop_and_up_again(network, image):
 
     assert seats[0] == seats[1]
     assert {tolerates for *_, tolerates in seats[0]} == {1}
+
+    for node in nodes.values():
+        node.start()
+    until("all are members", lambda: settled(statuses()))
+    leaver = nodes.pop("n3")
+    leaver.run("now", "leave")
+    assert leaver.process.wait(PATIENCE) == 0
+    leaver.start()  # As the restart policy does, now and after each reboot.
+    leaver.await_log("node.log", "staying out")
+    with pytest.raises(AssertionError, match="has left, and stays out"):
+        leaver.run(*files.image()["healthcheck"])
+    until("the others go on without it", lambda: settled(statuses()))
+    leaver.run("rm", "/var/lib/now/node.left")
+    nodes["n3"] = leaver
+    until("it has joined again", lambda: settled(statuses()))

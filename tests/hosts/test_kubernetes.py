@@ -10,6 +10,7 @@ import pytest
 from tests.deploy import files
 from tests.hosts.containers import Container, publish
 from tests.hosts.network import PATIENCE, run, settled, until
+from transport.address import Address
 
 BIN = Path(sys.executable).parent
 STATEFUL_SET = files.manifests()["StatefulSet"]
@@ -34,8 +35,9 @@ esac
 
 
 class Cluster:
-    def __init__(self, network, image):
+    def __init__(self, network, image, family):
         self.pods = {}
+        self._family = family
         self._network, self._image, self._root = network, image, network.directory
         self._client = network.add("client")
         for name in ("bin", *SOURCES):
@@ -56,7 +58,7 @@ class Cluster:
             state.chmod(0o2770)
         self.pods[name] = pod = self._container(ADMISSION, host)
         names = {f"{name}.{SERVICE}": pod.host for name, pod in self.pods.items()}
-        publish(self._root / "hosts", names)
+        publish(self._root / "hosts", names, self._family)
         pod.start(ADMISSION["command"], name="admission")
 
     def admit(self, operator, names):
@@ -79,7 +81,11 @@ class Cluster:
 
     def get(self, name, path, port="http", token=""):
         (number,) = (entry["containerPort"] for entry in NODE["ports"] if entry["name"] == port)
-        return self._client.get(f"http://{self.pods[name].host.ipv4}:{number}{path}", token)[0]
+        address = Address(getattr(self.pods[name].host, self._family), number)
+        return self._client.get(f"http://{address}{path}", token)[0]
+
+    def token(self, name):
+        return (self.volume(name) / "api.token").read_text().strip()
 
     def volume(self, name):
         return self._root / f"state-{name}"
@@ -105,8 +111,9 @@ class Cluster:
 
 
 @pytest.mark.timeout(1200)
-def test_pods_are_admitted_replaced_and_added(network, image):
-    cluster, operator = Cluster(network, image), network.directory / "operator"
+@pytest.mark.parametrize("family", ["ipv4", "ipv6"])
+def test_pods_are_admitted_replaced_added_and_leave(network, image, family):
+    cluster, operator = Cluster(network, image, family), network.directory / "operator"
     *founders, extra = (f"now-{number}" for number in range(STATEFUL_SET["spec"]["replicas"] + 1))
     addresses = [f"--founder={name}.{SERVICE}:7000" for name in founders]
     run(BIN / "now", "init", "--dir", operator, *addresses)
@@ -144,4 +151,12 @@ def test_pods_are_admitted_replaced_and_added(network, image):
     cluster.start(extra)
     assert cluster.settle("one more replica has joined")[:-1] == ids
     assert cluster.get(extra, "/v1/status", token=TOKEN) == 401
+
+    leaver = cluster.pods[extra]
+    leaver.run("now", "leave", f"--timeout={PATIENCE}")
+    assert leaver.process.wait(PATIENCE) == 0
+    leaver.start(NODE.get("command"), NODE["args"])
+    until("the pod that has left is alive", lambda: cluster.probe(extra, "liveness"))
+    assert not cluster.probe(extra, "readiness")
+    assert cluster.get(extra, "/v1/status", token=cluster.token(extra)) == 503
     assert [pod.stop() for pod in cluster.pods.values()] == [0] * len(cluster.pods)

@@ -22,11 +22,15 @@ def test_the_exit_code_tells_systemd_when_to_restart(network, image):
     state.mkdir(mode=int(unit["StateDirectoryMode"], 8))
     os.chown(state, UID, UID)
     mounts = {f"/var/lib/{unit['StateDirectory']}": (state, "rw")}
-    environment = {"NOW_DIR": "", **files.variables(unit["Environment"])}
+    environment = {"NOW_DIR": "", "NOW_STAY_OUT": "", **files.variables(unit["Environment"])}
     service = Container(image, host, mounts, environment, f"{UID}:{UID}")
     command = shlex.split(unit["ExecStart"])
 
+    def check_condition():
+        service.run("sh", "-c", unit["ExecCondition"])
+
     def start():
+        check_condition()
         service.start(command)
         status = json.loads(service.run("now", "status", f"--wait={PATIENCE}", "--json"))
         return status["id"], status["cluster"]
@@ -48,3 +52,5 @@ def test_the_exit_code_tells_systemd_when_to_restart(network, image):
     service.run("now", "leave")
     assert service.process.wait(PATIENCE) == 0
     assert unit["Restart"] == "on-failure"
+    with pytest.raises(AssertionError, match="exit 1"):
+        check_condition()
