@@ -12,6 +12,7 @@ from aiohttp import web
 
 from now.control import site
 from now.control.bodies import Json
+from now.control.listener import listening
 
 _FRESH_SECONDS = 0.5
 _TIMEOUT_SECONDS = 3
@@ -66,7 +67,7 @@ async def serve_testnet(
     connector = aiohttp.TCPConnector(limit=0)  # Or nodes that hang would make others look down.
     async with aiohttp.ClientSession(connector=connector, timeout=timeout) as session:
         app.router.add_get(site.VIEW, _Watcher(list_nodes, session).view)
-        async with site.listening(app, listen) as url:
+        async with listening(app, listen) as url:
             yield url
 
 

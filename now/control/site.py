@@ -1,12 +1,11 @@
 """The HTTP plumbing that a node's server and a testnet's share.
 
-That is the socket, the check of the token, the mapping of errors to replies, and the page's files.
+That is the check of the token, the mapping of errors to replies, and the page's files.
 """
 
-import contextlib
 import hmac
 import traceback
-from collections.abc import AsyncIterator, Collection
+from collections.abc import Collection
 from importlib import resources
 
 from aiohttp import web
@@ -24,7 +23,6 @@ from now.errors import (
     Timeout,
 )
 from now.node.log import log
-from transport.address import Address
 
 LISTEN = "127.0.0.1:0"
 VIEW = "/page/view"
@@ -32,9 +30,6 @@ VIEW = "/page/view"
 
 # Room for the largest payload, since JSON may take six bytes to escape one.
 _MAX_BODY = 7 << 20
-_IDLE_SECONDS = 75
-_SHUTDOWN_SECONDS = 0.5
-_LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 _ASSETS = {
     "/": ("index.html", "text/html"),
     "/page/page.css": ("page.css", "text/css"),
@@ -78,33 +73,6 @@ def application(token: str, public: Collection[str] = (), *outer: Middleware) ->
     for path in _ASSETS:
         app.router.add_get(path, _asset)
     return app
-
-
-@contextlib.asynccontextmanager
-async def listening(app: web.Application, listen: str) -> AsyncIterator[str]:
-    """Yields the URL at which this host reaches the application."""
-    try:
-        host, port = Address.parse(listen)
-    except ValueError as error:
-        raise ConfigError(f"the HTTP API cannot listen: {error}") from None
-    runner = web.AppRunner(
-        app,
-        access_log=None,
-        handler_cancellation=True,  # A client that hangs up withdraws its call or subscription.
-        keepalive_timeout=_IDLE_SECONDS,
-        shutdown_timeout=_SHUTDOWN_SECONDS,
-    )
-    await runner.setup()
-    try:
-        try:
-            await web.TCPSite(runner, host, port).start()
-        except OSError as error:
-            reason = error.strerror or error
-            raise ConfigError(f"the HTTP API cannot listen on {listen}: {reason}") from error
-        host, port, *_ = runner.addresses[0]
-        yield f"http://{Address(_LOOPBACK.get(host, host), port)}"
-    finally:
-        await runner.cleanup()
 
 
 def kind_of(error: Error) -> tuple[int, str]:
