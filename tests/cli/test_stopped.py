@@ -10,7 +10,7 @@ import pytest
 
 from now import Config, Error, Node, Stopped
 from now.core import Core
-from now.daemon import endpoint
+from now.daemon import agent, endpoint
 from transport import Authority, Identity
 
 DIRECTORY = Path("it's my node")
@@ -41,9 +41,9 @@ def config(now, authority):
 @contextlib.asynccontextmanager
 async def running(config):
     node = Node(config)
-    with endpoint.recording_end(Path(config.directory), node):
-        async with node:
-            yield node
+    async with agent.serving(node, config):
+        await node.start()
+        yield node
 
 
 def hint(now, directory=DIRECTORY):
@@ -66,6 +66,18 @@ async def test_a_revoked_node_says_so_until_it_has_a_new_key(now, config, author
     (DIRECTORY / "node.key").unlink()
     now("keygen", "--dir", DIRECTORY)
     assert hint(now)[:2] == ["now", "run"]
+
+
+@pytest.mark.soak
+async def test_so_does_one_that_was_revoked_under_now_run(now, config, authority):
+    async with Node(config("founder")) as founder:
+        own = config(seeds=[founder.status().address])
+        process = now.start("run", "--dir", DIRECTORY)
+        await asyncio.to_thread(now, "status", "--wait", 120, "--dir", DIRECTORY)
+        await founder.revoke(authority.revoke(own.identity.key))
+        await asyncio.to_thread(process.communicate)
+    said = now.fails("status", "--dir", DIRECTORY)
+    assert "revoked" in said and "start it" not in said
 
 
 async def test_a_node_that_has_left_or_cannot_start_says_so(now, config):
