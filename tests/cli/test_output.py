@@ -59,6 +59,7 @@ def test_a_full_disk_is_one_error(monkeypatch):
     assert (done.returncode, done.stderr) == (1, "now: [Errno 28] No space left on device\n")
 
 
+@pytest.mark.soak
 def test_streams_that_were_closed_beforehand_count_as_empty():
     command = [sys.executable, "-m", "now", "kv", "import", "-"]
     done = subprocess.run(["sh", "-c", '"$@" <&- >&-', "sh", *command], capture_output=True)
@@ -66,6 +67,7 @@ def test_streams_that_were_closed_beforehand_count_as_empty():
     assert done.stderr.startswith(b"now: stdin is not a backup")
 
 
+@pytest.mark.soak
 def test_text_that_stdout_cannot_encode_is_spelt_out(now, monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "latin-1")
     process = now.start("init", "--dir", "\u7f51", "--founder", "127.0.0.1:1")

@@ -80,6 +80,7 @@ async def test_so_does_one_that_was_revoked_under_now_run(now, config, authority
     assert "revoked" in said and "start it" not in said
 
 
+@pytest.mark.soak
 async def test_a_node_that_has_left_or_cannot_start_says_so(now, config):
     own = config()
     async with running(own) as node:

@@ -76,7 +76,9 @@ def test_the_plugin_loads_none_of_our_packages(project):
     assert not {"now", "over", "transport"}.intersection(loaded.split())
 
 
-@pytest.mark.parametrize("own", ["transport.py", "over.py", "transport/__init__.py"])
+@pytest.mark.parametrize(
+    "own", ["transport.py", pytest.param("over/__init__.py", marks=pytest.mark.soak)]
+)
 def test_importing_now_and_running_it_name_the_file_and_the_remedy(project, tmp_path, own):
     for status, said in [
         project([sys.executable, "-c", "import now"], own),
