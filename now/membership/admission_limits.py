@@ -4,12 +4,16 @@ A limit decides only what this node witnesses. It never makes a block invalid, s
 count a little differently still agree.
 """
 
+from collections.abc import Callable
+
 from now.machine.join import Join
 from now.runtime.allowance import Allowance, Rate
 from now.runtime.context import Context
 
 ADMISSIONS = Rate(5, 1)
 """Admissions of one key in the whole network. The period is twice the `join` time-out."""
+LONE_COST = 0.5
+"""What one counts for while the network is a single cluster: it then takes no walk or exchange."""
 
 # Requests for admission, granted or refused, beyond which a key is reported. Its period is twice
 # that of the admissions, so a key that keeps to just those is reported too.
@@ -19,8 +23,9 @@ _REQUESTS = Rate(8, 1)
 class AdmissionLimits:
     """What each key has used of its allowance of admissions, as this node has seen it."""
 
-    def __init__(self, ctx: Context) -> None:
+    def __init__(self, ctx: Context, is_alone: Callable[[], bool]) -> None:
         self._ctx = ctx
+        self._is_alone = is_alone
         self._admissions = Allowance(ctx, ADMISSIONS, 2 * ctx.timing.join)
         self._requests = Allowance(ctx, _REQUESTS, 4 * ctx.timing.join)
         self._refused: dict[bytes, Join] = {}
@@ -56,13 +61,16 @@ class AdmissionLimits:
         else:
             self._charge(key)
 
+    def _cost(self) -> float:
+        return LONE_COST if self._is_alone() else 1
+
     def _charge(self, key: bytes) -> None:
-        self._admissions.charge(key, 1)
+        self._admissions.charge(key, self._cost())
         self._count_request(key)
 
     def _count_request(self, key: bytes) -> None:
         if self._requests.left(key):
-            self._requests.charge(key, 1)
+            self._requests.charge(key, self._cost())
         elif key != self._ctx.key:
             self._ctx.blame(
                 key, "keeps asking for admission; revoke it if it is not just restarting"

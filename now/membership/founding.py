@@ -48,12 +48,14 @@ class Founding:
         replicas: Replicas,
         me: Founder,
         seeds: list[str],
+        unheard_seeds: Callable[[], list[str]],
         on_founded: Callable[[list[State]], None],
     ) -> None:
         self.finished_at: int | None = None
         self.discovery = Discovery(ctx, me, seeds, self._on_discovered)
         self._ctx = ctx
         self._replicas = replicas
+        self._unheard_seeds = unheard_seeds
         self._on_founded = on_founded
         self._agreed: list[Founder] = []
         self._states: list[State] = []
@@ -83,6 +85,15 @@ class Founding:
         if self._log:
             self._log.stop()
 
+    @property
+    def _has_heard_all(self) -> bool:
+        """A seed that has yet to answer may be in a network that these founders have forgotten."""
+        return self.discovery.complete and not self._unheard_seeds()
+
+    def on_seed_answer(self) -> None:
+        if self._has_heard_all and not self._log:
+            self._on_discovered()
+
     def _on_discovered(self) -> None:
         """Begin the log when all are found, or when enough are and no more come."""
         if self.finished_at is not None:
@@ -91,7 +102,7 @@ class Founding:
         places = self.discovery.places
         if self._log:
             self._log.discover(self._roster())
-        elif self.discovery.complete:
+        elif self._has_heard_all:
             self._begin()
         elif len(self.discovery.founders) >= places - quorum.tolerated(places):
             self._patience = self._ctx.after(self._ctx.timing.founding, self._begin)

@@ -112,7 +112,7 @@ class Lifecycle:
         self.attestations = Attestations(ctx)
         self.acceptance = Acceptance(ctx, roster_store, self.attestations, self._on_cluster_message)
         self.sender = ClusterSender(ctx, roster_store, self.attestations)
-        self.limits = AdmissionLimits(ctx)
+        self.limits = AdmissionLimits(ctx, self._is_alone)
         self.hooks.beliefs[Join] = self.limits.on_belief
         self.replicas = Replicas(
             Services(
@@ -177,7 +177,9 @@ class Lifecycle:
         bootstrap, places = self.joiner.bootstrap, certificate.founders if certificate else 1
         if certificate and places > 1:
             me = Founder(certificate, ctx.address, self.nonce, params)
-            self._founding = Founding(ctx, self.replicas, me, self._seeds, self.start_founded)
+            self._founding = Founding(
+                ctx, self.replicas, me, self._seeds, bootstrap.unheard, self.start_founded
+            )
         else:
             alone = Member(ctx.key, ctx.address, FOUNDING_INCARNATION, self.nonce)
             found = partial(self.start_founded, clusterize(params, [alone], ctx.dice.token()))
@@ -328,11 +330,13 @@ class Lifecycle:
             self.joiner.bootstrap.on_excuse(sender, message, foreign=True)
 
     def _on_seated_seeds(self, tolerated: int, count: int) -> None:
-        """More seeds than may lie say that the network exists, so this founder must join it."""
+        """If more seeds than may lie say that the network exists, this founder must join it."""
         if count > tolerated and self._founding:
             self._founding.stop()
             self.joiner.bootstrap.start(Mode.NEWCOMER)
             self._review()
+        elif isinstance(self._founding, Founding):
+            self._founding.on_seed_answer()
 
     def _on_block(self, roster: Roster, effects: Effects, outcome: Outcome) -> None:
         for member in filter(self._mine, effects.released):
@@ -387,8 +391,9 @@ class Lifecycle:
             self._ctx.reply(
                 sender, SeedReply(request.challenge, current.roster, attempt, neighbors)
             )
-        elif not founding:
-            self._ctx.reply(sender, SeedExcuse(request.challenge, self.record is not None))
+        else:
+            member = self.record is not None and not founding
+            self._ctx.reply(sender, SeedExcuse(request.challenge, member))
 
     def _on_founders(self, sender: bytes, message: Founders) -> None:
         if isinstance(self._founding, Founding):
@@ -487,6 +492,10 @@ class Lifecycle:
     @property
     def _moving(self) -> bool:
         return self.joiner.searching and not (self.superseded or self.joiner.bootstrap.active)
+
+    def _is_alone(self) -> bool:
+        state = self.current.state if self.current else None
+        return state is not None and not (state.links or state.has_non_neighbors)
 
     def _mine(self, member: Member | None) -> bool:
         """A record of this key is not this node's if another copy of the node has asked for it."""

@@ -127,6 +127,11 @@ class Pings:
         for check in self._checks.values():
             check.missed, check.told, check.inherited = 0, {}, 0
 
+    def pardon(self, key: bytes) -> None:
+        """A new incarnation has taken this key's seat, and has missed no ping yet."""
+        if check := self._checks.pop(key, None):
+            check.timer.cancel()
+
     def enter(self, roster: Roster) -> None:
         self._roster = roster
         self.heard.intersection_update(roster.keys)

@@ -37,6 +37,8 @@ class Queue(IntEnum):
     ANNOUNCEMENT = 2
     SEAT = 3
     """The chosen cluster has first to finish an exchange, or to split."""
+    ALLOWANCE = 4
+    """Its key has used up its admissions for now. It then starts at the first queue."""
 
 
 @messages.tag(45)
@@ -53,6 +55,10 @@ _REASONS = {
     Queue.WALK: "to find it a seat: this is number {place} of its joins under way",
     Queue.ANNOUNCEMENT: "to hear its admission announced",
     Queue.SEAT: "to finish an exchange and seat it: this is number {place} in the queue",
+    Queue.ALLOWANCE: (
+        "to allow its key another admission: it has joined often of late; let it run, and keep"
+        " its directory across restarts"
+    ),
 }
 
 
@@ -92,7 +98,7 @@ class JoinQueue:
             self.release()
             place = self._place_of(join.key)
         else:
-            return
+            place = self._place(Queue.ALLOWANCE, 0)
         if place and working:
             self._ctx.reply(join.key, place)
 

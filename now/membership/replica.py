@@ -319,6 +319,9 @@ class Replica:
         self._trust_contacts()  # Before `finish` prunes any that this block still speaks to.
         outcome = transition.finish(self.state, effects)
         self.member = self.state.members.get(self._ctx.key)
+        for member in effects.seated:
+            if not member.moves:
+                self.detector.pings.pardon(member.key)
         for successor in outcome.successors or ():
             self._roster_store.trust(successor.roster)
         # A replay sends only the referrals: nothing else tells a joiner where it has been seated.

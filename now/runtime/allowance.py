@@ -36,7 +36,7 @@ class Allowance:
         fits_at = self._full_at.get(key, 0) + self._time(cost - self._rate.burst)
         return max(0, math.ceil(fits_at - self._ctx.now))
 
-    def charge(self, key: bytes, cost: int) -> None:
+    def charge(self, key: bytes, cost: float) -> None:
         self._full_at[key] = max(self._full_at.get(key, 0), self._ctx.now) + self._time(cost)
 
     def sweep(self) -> None:
@@ -44,5 +44,5 @@ class Allowance:
         if self._full_at:
             self._full_at = {key: at for key, at in self._full_at.items() if at > self._ctx.now}
 
-    def _time(self, cost: int) -> float:
+    def _time(self, cost: float) -> float:
         return cost * self._period / self._rate.refill

@@ -94,9 +94,10 @@ class Observer(Protocol):
 class World:
     """The hosts, the packets in flight and the clock.
 
-    `found`, `generate` and `arrange` start a network. `join`, `leave`, `crash`, `restart`, `pause`
-    and `twin` act on a host. `conditions`, `cut_off`, `scheduler` and `message_filter` disturb the
-    packets. Time passes only in `run`, and `observers` see the output of every turn.
+    `found`, `generate` and `arrange` start a network. `join`, `leave`, `crash`, `restart`,
+    `restore`, `pause` and `twin` act on a host. `conditions`, `cut_off`, `scheduler` and
+    `message_filter` disturb the packets. Time passes only in `run`, and `observers` see the output
+    of every turn.
     """
 
     def __init__(
@@ -270,6 +271,13 @@ class World:
         else:
             host.core.join(self.now)
         self.wake(host)
+
+    def restore(self, host: Host, backup: dict[Path, bytes]) -> None:
+        """Restart a host from an earlier copy of its disk. Its application starts anew."""
+        self.crash(host)
+        host.disk = dict(backup)
+        host.disks_lost += 1
+        self.restart(host)
 
     def pause(self, host: Host, milliseconds: int) -> None:
         """Starve a host's loop: it gets no turn, and its packets queue."""

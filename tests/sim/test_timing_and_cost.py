@@ -105,7 +105,7 @@ def test_padding_does_save_it_if_far_rounds_take_room(cluster, monkeypatch):
 def test_admissions_without_a_limit(caught, cluster):
     def play(seed):
         run, _, _ = cluster("reapply", seed, 5)
-        run.world.run(13_000)
+        run.world.run(25_000)
         assert any("keeps asking" in reason for reason in run.history.blamed)
 
     caught(play, "admitted more often", (AdmissionLimits, "admits", lambda *_: True))

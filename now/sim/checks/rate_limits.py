@@ -16,7 +16,7 @@ from now.cluster.roster_store import RosterStore
 from now.cluster.votes import Decided
 from now.core import Output
 from now.machine.join import Join
-from now.membership.admission_limits import ADMISSIONS
+from now.membership.admission_limits import ADMISSIONS, LONE_COST
 from now.runtime.context import Context
 from now.runtime.roster import Roster
 from now.runtime.wire import items
@@ -82,7 +82,7 @@ class RateLimits:
         proposer = self._world.hosts[key]
         for item in logged:
             if isinstance(item, Join):
-                self._on_join(item)
+                self._on_join(roster, item)
             elif isinstance(item, SampleRequest):
                 self._on_sample_request(roster, item)
             elif isinstance(item, Submit) and proposer.honest:
@@ -93,14 +93,16 @@ class RateLimits:
         if not (block.items or block.dealings or drawn or self._is_wanted(roster)):
             self._on_empty(roster)
 
-    def _on_join(self, join: Join) -> None:
+    def _on_join(self, roster: Roster, join: Join) -> None:
         # Each cluster may admit the key before it has heard that the others have.
         burst = ADMISSIONS.burst + len({cluster for cluster, _ in self._history.rosters}) - 1
         # A node that came later has heard of none, and with the liars one witness is enough.
         first = self._first_admitted.setdefault(join.key, self._world.now)
         burst += ADMISSIONS.burst * sum(started > first for started in self._started.values())
         rate = ADMISSIONS.refill / (2 * self._world.timing.join)
-        if self._overflows(("admissions", join.key), 1, burst, rate):
+        states = [each.state for each in self._world.replicas()]
+        linked = any(state.links for state in states if state.cluster == roster.cluster)
+        if self._overflows(("admissions", join.key), 1 if linked else LONE_COST, burst, rate):
             raise Violation(f"{name(join.key)} is admitted more often than allowed")
 
     def _on_sample_request(self, roster: Roster, request: SampleRequest) -> None:
@@ -150,7 +152,7 @@ class RateLimits:
             epoch -= 1
         return key, cluster, epoch
 
-    def _overflows(self, bucket: tuple[object, ...], cost: int, burst: int, rate: float) -> bool:
+    def _overflows(self, bucket: tuple[object, ...], cost: float, burst: int, rate: float) -> bool:
         """A leaky bucket. `rate` is for each millisecond."""
         now = self._world.now
         level, at = self._buckets.get(bucket, (0, now))

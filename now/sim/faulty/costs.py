@@ -50,7 +50,7 @@ class _Greedy(Faulty):
 class Reapplier(_Greedy):
     """Asks for a new admission in every beat. Each would cost the network a join and a leave."""
 
-    beats, alone = 12, True
+    beats, alone = 24, True
     _attempt = 0
 
     def demand(self, replica: Replica) -> None:
