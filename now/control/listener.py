@@ -14,6 +14,7 @@ from typing import Any
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler
 
 from now.errors import ConfigError
 from now.node.log import log
@@ -34,6 +35,7 @@ async def listening(app: web.Application, listen: str) -> AsyncIterator[str]:
         address = Address.parse(listen)
     except ValueError as error:
         raise ConfigError(f"the HTTP API cannot listen: {error}") from None
+    app.middlewares.append(_unquoting_body_errors)
     # A client that hangs up withdraws its call or subscription.
     runner = web.AppRunner(app, handler_cancellation=True, shutdown_timeout=_SHUTDOWN_SECONDS)
     await runner.setup()
@@ -54,7 +56,7 @@ async def listening(app: web.Application, listen: str) -> AsyncIterator[str]:
         await runner.cleanup()
 
 
-def without_request(record: logging.LogRecord) -> bool:
+def _without_request(record: logging.LogRecord) -> bool:
     """A filter for aiohttp's log. Of an exception it keeps the type and place, but not the text."""
     if record.exc_info and (error := record.exc_info[1]):
         kind = type(error).__name__
@@ -68,8 +70,17 @@ def without_request(record: logging.LogRecord) -> bool:
 
 
 _log = logging.getLogger("now.http")
-_log.addFilter(without_request)
+_log.addFilter(_without_request)
 _OPTIONS: dict[str, Any] = {"logger": _log, "access_log": None, "keepalive_timeout": _IDLE_SECONDS}
+
+
+@web.middleware
+async def _unquoting_body_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """Without its C extension, aiohttp raises the parser's error in whatever reads the body."""
+    try:
+        return await handler(request)
+    except HttpProcessingError:
+        raise web.RequestPayloadError from None
 
 
 class _Connection(web.RequestHandler):

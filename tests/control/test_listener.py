@@ -6,11 +6,12 @@ import socket
 from urllib.parse import urlsplit
 
 import pytest
+from aiohttp import web
+from aiohttp.http_exceptions import TransferEncodingError
 
 import now
 from now.control import token
 from now.control.dashboard import serve_testnet
-from now.control.listener import without_request
 from now.control.server import serve
 
 TOKEN = token.new()
@@ -58,9 +59,20 @@ async def test_neither_the_log_nor_the_reply_quotes_the_token(name, caplog):
     assert TOKEN[5:15] not in reply + caplog.text
 
 
-async def test_nor_does_the_log_of_a_testnets_page(caplog, monkeypatch):
+async def test_nor_does_an_error_that_comes_while_a_route_reads_the_body(caplog, monkeypatch):
+    async def read(_request):
+        raise TransferEncodingError(TOKEN)
+
+    monkeypatch.setattr(web.BaseRequest, "read", read)
+    request = f"POST /v1/broadcast HTTP/1.0\r\n{HEADER}\r\nContent-Length: 2\r\n\r\n{{}}"
+    async with serve(new_node(), token=TOKEN) as url:
+        reply = await exchange("127.0.0.1", urlsplit(url).port, request)
+    assert "the body does not match" in reply
+    assert TOKEN not in reply + caplog.text
+
+
+async def test_nor_does_the_log_of_a_testnets_page(caplog):
     caplog.set_level(logging.DEBUG)
-    monkeypatch.setattr(logging.getLogger("aiohttp.server"), "filters", [without_request])
     async with serve_testnet(list, token=TOKEN) as url:
         assert " 400 " in await exchange("127.0.0.1", urlsplit(url).port, MALFORMED["null"])
     assert TOKEN[5:15] not in caplog.text

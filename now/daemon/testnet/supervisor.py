@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import logging
 import sys
 from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
@@ -13,7 +12,6 @@ from aiohttp import web
 
 from now.control import token
 from now.control.dashboard import Entry, serve_testnet
-from now.control.listener import without_request
 from now.daemon import endpoint, logs, signals
 from now.daemon.testnet.manifest import Manifest, Shape
 from now.daemon.testnet.worker_pool import WorkerPool
@@ -90,7 +88,6 @@ class Supervisor:
 
 if __name__ == "__main__":
     logs.to_stderr()
-    logging.getLogger("aiohttp.server").addFilter(without_request)
     new = Shape.model_validate_json(sys.argv[2]) if sys.argv[2:] else None
     try:
         with signals.handled():
