@@ -15,7 +15,7 @@ from tests.deploy.files import CHECKOUT
 PROJECT = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())
 PACKAGES = PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
 PLACES = (".", "net", "now", "now/control/page", "over/n0", "docs", "examples", "deploy/kubernetes")
-STRAYS = ("authority.key", "node.key", "api.token", "state.db-wal", "register.toml", "copy-of-key")
+STRAYS = ("authority.key", "node.key", "api.token", "state.db-wal", "register.toml", "key.copy")
 
 
 def names_in(root):
