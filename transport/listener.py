@@ -7,6 +7,7 @@ import asyncio
 import errno
 import socket
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 from transport.log import RationedLog
@@ -74,13 +75,23 @@ class Listener:
                 return
             task = self._loop.create_task(self._attach(sock))
             self._attaching.add(task)
-            task.add_done_callback(self._attaching.discard)
+            task.add_done_callback(partial(self._attached, sock))
+
+    def _attached(self, sock: socket.socket, task: asyncio.Task[None]) -> None:
+        self._attaching.discard(task)
+        if task.cancelled():  # It may not have begun.
+            sock.close()
 
     async def _attach(self, sock: socket.socket) -> None:
+        protocol = self._factory()
         try:
-            await self._loop.connect_accepted_socket(self._factory, sock)
+            await self._loop.connect_accepted_socket(lambda: protocol, sock)
         except OSError:
             sock.close()
+        except asyncio.CancelledError:
+            # uvloop has closed the stream without a word, even if the protocol already has it.
+            protocol.connection_lost(None)
+            raise
 
 
 def _bind(host: str, port: int) -> socket.socket:

@@ -42,6 +42,8 @@ _SIGNATURES = [
 def seeds():
     for options, mode in product(range(8), Mode):
         hello = pack(Hello(_FAR.key, _CERTIFICATE, _SIGNATURES[options >> 1 & 1]))
+        if (options, mode) == (1, Mode.RAW):
+            hello = b"now/wire/\0\4"  # What a listener of another version answers.
         turns = (
             [(mode, hello)] if options & 1 else [(Mode.PAYLOAD, pack(WIRE_VERSION)), (mode, hello)]
         )

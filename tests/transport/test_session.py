@@ -134,3 +134,10 @@ def test_a_read_of_many_records_is_taken_in_parts():
     while second.behind:
         parts.append(second.receive(b""))
     assert list(map(len, parts)) == [256, 256, 88]
+
+
+def test_a_version_notice_may_come_byte_by_byte():
+    side, notice = Session(credentials(alice), initiator=True), b"now/wire/\0\4"
+    assert [side.receive(bytes([byte])) for byte in notice[:-1]] == [b""] * 10
+    with pytest.raises(SessionError, match=r"wire version 4, not .*: upgrade it"):
+        side.receive(notice[-1:])

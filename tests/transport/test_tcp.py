@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import errno
 import socket
 import struct
@@ -13,7 +14,7 @@ import msgpack
 import pytest
 from noise.connection import Keypair, NoiseConnection
 
-from transport import WIRE_VERSION, Identity
+from transport import WIRE_VERSION, Answerer, Identity, Limits
 from transport.address import Address
 from transport.noise import KeyPair
 
@@ -220,3 +221,42 @@ asyncio.run(main())
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
     assert result.stdout + result.stderr == b""
+
+
+@pytest.mark.parametrize("turns", range(5))
+async def test_it_closes_after_its_tasks_were_cancelled_amid_an_accept(harness, turns):
+    """`asyncio.run` cancels every task as it ends."""
+    a = await harness.start()
+    with socket.create_connection(Address.parse(a.address)):
+        a.transport._listener._accept()
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        for task in asyncio.all_tasks() - {asyncio.current_task()}:
+            task.cancel()
+        await asyncio.wait_for(a.transport.close(), 20)
+    assert not a.transport._connections
+
+
+async def test_running_out_of_descriptors_only_delays_dialling(harness):
+    resource = pytest.importorskip("resource")
+    a, b = await harness.start(), await harness.start()
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (0, limits[1]))
+    try:
+        a.send(b, b"packet")
+        await harness.until(lambda: a.transport.failure(b.address))
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert "out of file descriptors" in a.transport.failure(b.address)
+    await harness.until(lambda: b.received)
+
+
+async def test_the_longest_time_outs_work_and_longer_ones_are_refused(harness):
+    names = [field.name for field in dataclasses.fields(Limits) if field.name.endswith("_timeout")]
+    longest = dict.fromkeys(names, sys.float_info.max)
+    a, b = await harness.start(**longest), await harness.start(**longest)
+    await harness.connect(a, b)
+    assert await a.transport.probe(b.address) is Answerer.OTHER
+    for seconds in (10**400, float("inf"), float("nan")):
+        with pytest.raises(ValueError, match="positive and finite"):
+            Limits(dial_timeout=seconds)
