@@ -117,9 +117,10 @@ class Inbox:
                 self._resume(None)
 
     def clear(self) -> None:
-        """Drop every packet, when the reader has stopped for good."""
+        """Drop every packet, and undo the pauses that they have caused."""
         self._senders, self._ready, self._resting, self._bytes = {}, [], [], 0
-        self._paused.clear()
+        for peer in list(self._paused):
+            self._resume(peer)
 
     def _add_sender(self, peer: bytes) -> _Sender:
         if len(self._senders) >= self._sweep_at:

@@ -7,6 +7,7 @@ packets. Most turns take one small packet, so they are plain callbacks: waking a
 
 import asyncio
 import contextlib
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -23,10 +24,21 @@ from transport.switchboard import PacketHandler
 # A turn takes packets for this long at most, and then lets the rest of the loop run.
 _TURN_SECONDS = 0.01
 
+if sys.platform == "linux":
+    _nanoseconds = partial(time.clock_gettime_ns, time.CLOCK_BOOTTIME)
+elif sys.platform == "darwin":
+    _nanoseconds = partial(time.clock_gettime_ns, time.CLOCK_MONOTONIC_RAW)
+else:
+    _nanoseconds = time.monotonic_ns
+
 
 def clock() -> int:
-    """Milliseconds. Not `loop.time`, which uvloop holds still for a whole turn of the loop."""
-    return time.monotonic_ns() // 1_000_000
+    """Milliseconds that never step, and that go on while the machine is suspended.
+
+    The other nodes' do, and may evict this one meanwhile, so a lock's holder must count that time.
+    `time.monotonic` leaves it out, and uvloop's `loop.time` also holds still for a whole turn.
+    """
+    return _nanoseconds() // 1_000_000
 
 
 class _Running(NamedTuple):
@@ -85,7 +97,10 @@ class Driver:
     async def run(
         self, core: Core, before_flush: Callable[[], None], after_flush: Callable[[Output], None]
     ) -> None:
-        """Drive the core until it has left, or `halt`. What it raises is a broken invariant."""
+        """Drive the core until it has left, or `halt`. What it raises is a broken invariant.
+
+        Once it has ended other than by `halt`, it may be called again with another core.
+        """
         self._loop = asyncio.get_running_loop()
         self._running = _Running(core, before_flush, after_flush, self._loop.create_future())
         self._busy = False
@@ -97,6 +112,7 @@ class Driver:
             self._inbox.clear()
             if self._timer:
                 self._timer.cancel()
+                self._timer = None
 
     def _step(self, step: Callable[[_Running], None]) -> None:
         if (running := self._running) and not running.ended.done():

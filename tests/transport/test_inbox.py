@@ -108,3 +108,12 @@ def test_peers_that_have_gone_are_forgotten():
         reader.serve(1)
     assert len(reader.handled) == 5000
     assert len(reader.inbox._senders) < 100
+
+
+def test_clearing_lets_reading_go_on():
+    reader = Reader(max_bytes=1)
+    reader.put(b"a", 1, count=10, size=1000)
+    assert reader.paused == {b"a", None}
+    reader.inbox.clear()
+    assert not reader.paused
+    assert reader.inbox.delay() is None
