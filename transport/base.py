@@ -86,9 +86,11 @@ class Transport(ABC):
     def send(self, peer: bytes | None, address: str | None, packet: bytes) -> bool:
         """Queue a packet for `peer`, and dial `address` if there is no channel to it.
 
-        With no `peer`, it goes to whichever admitted node answers at `address`. With no `address`,
-        it goes only over an existing channel. False means that it was dropped: the queue is full,
-        there is no channel and no usable address, `peer` is this node, or the transport is closed.
+        With no `peer`, it goes to whichever admitted node answers at `address`, and the nodes of a
+        name take turns. With no `address`, it goes only over an existing channel.
+
+        False means that it was dropped: the queue is full, there is no channel and no usable
+        address, `peer` is this node, or the transport is closed.
         """
         if len(packet) > self._limits.max_packet:
             raise ValueError(f"{len(packet)} bytes is over max_packet, {self._limits.max_packet}")
