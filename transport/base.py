@@ -108,6 +108,9 @@ class Transport(ABC):
             return False
         return self._dialer.send(peer, address, packet)
 
+    def pass_over(self, address: str) -> None:  # noqa: B027 - only names have several nodes
+        """The node that answers at `address` is of no use, so give another there its turn."""
+
     def failure(self, address: str) -> str | None:
         """Why the last dial of `address` failed, with the remedy, in words for an operator.
 

@@ -2,8 +2,9 @@
 
 A node that answers the handshake may be of no use to the sender, so it must not keep the name. But
 one that replies must keep it for a while: the sender may need several answers from the same node.
-So a turn ends when the node leaves a packet without a reply for `Limits.reply_timeout`. Any packet
-passes for a reply, so turns also have a length, which doubles each time that one is used up.
+So a turn ends when the sender says so, or the node leaves a packet without a reply for
+`Limits.reply_timeout`. Any packet passes for a reply, so turns also have a length, which doubles
+each time that one is used up.
 
 The next node is dialled in the background. Until it has answered, packets go to the present one.
 """
@@ -11,7 +12,7 @@ The next node is dialled in the background. Until it has answered, packets go to
 import asyncio
 import contextlib
 import random
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass, field
 
 from transport.address import Address
@@ -36,6 +37,7 @@ class _Turn:
     served: set[str] = field(default_factory=set)
     """The hosts that have had a turn in this round."""
     watcher: asyncio.Task[None] | None = None
+    moving: bool = False
 
 
 class Rotation:
@@ -62,13 +64,17 @@ class Rotation:
         if (turn := self._turns.pop(address, None)) is None:
             return
         self._turns[address] = turn
-        loop = asyncio.get_running_loop()
         if turn.began is None:
-            turn.began = loop.time()
+            turn.began = asyncio.get_running_loop().time()
         if turn.watcher is None or turn.watcher.done():
-            turn.watcher = loop.create_task(self._watch(address, turn, channel, channel.reads))
-            self._watchers.add(turn.watcher)
-            turn.watcher.add_done_callback(self._watchers.discard)
+            self._start(turn, self._watch(address, turn, channel, channel.reads))
+
+    def end_turn(self, address: str) -> None:
+        if (turn := self._turns.get(address)) and not turn.moving:
+            if turn.watcher:
+                turn.watcher.cancel()
+            turn.moving = True
+            self._start(turn, self._end_turn(address, turn))
 
     def stop(self) -> None:
         for watcher in self._watchers:
@@ -77,6 +83,11 @@ class Rotation:
     async def wait_closed(self) -> None:
         if self._watchers:
             await asyncio.wait(self._watchers)
+
+    def _start(self, turn: _Turn, work: Coroutine[None, None, None]) -> None:
+        turn.watcher = asyncio.get_running_loop().create_task(work)
+        self._watchers.add(turn.watcher)
+        turn.watcher.add_done_callback(self._watchers.discard)
 
     async def _watch(self, address: str, turn: _Turn, channel: Channel, reads: int) -> None:
         timeout = self._limits.reply_timeout
@@ -87,9 +98,13 @@ class Rotation:
             if asyncio.get_running_loop().time() - turn.began < turn.length * timeout:
                 return
             turn.length = min(2 * turn.length, _LONGEST_TURN)
-        turn.began = None
+        await self._end_turn(address, turn)
+
+    async def _end_turn(self, address: str, turn: _Turn) -> None:
+        turn.began, turn.moving = None, True
         with contextlib.suppress(OSError):
             await self._move_on(address, turn)
+        turn.moving = False
 
     async def _move_on(self, address: str, turn: _Turn) -> None:
         async with asyncio.timeout(self._limits.handshake_timeout):

@@ -48,6 +48,10 @@ class TcpTransport(Transport):
         self._resolver = Resolver(limits)
         self._rotation = Rotation(limits, self._resolver, self._reach_next)
 
+    def pass_over(self, address: str) -> None:
+        if not self._stopped:
+            self._rotation.end_turn(address)
+
     async def _listen(self) -> str:
         self._listener = Listener.open(
             await self._resolver.resolve(self._endpoint.host),

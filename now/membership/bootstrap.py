@@ -89,6 +89,8 @@ class Bootstrap:
         self.sightings = Sightings(ctx)
         self.on_members: Callable[[int], None] = lambda _: None
         """For a founder: told how many of its seeds are in a network already."""
+        self.passed_over: set[str] = set()
+        """Seeds that have just made an excuse, for the driver. A name may have other nodes."""
         self._refusers: set[bytes] = set()
         self._sighted_at: int | None = None
         self._ctx = ctx
@@ -156,6 +158,7 @@ class Bootstrap:
         if self.active and message.challenge in self._seeds.addresses:
             excuse = Excuse.STALLED if message.member else Excuse.NO_MEMBER
             self._seeds.on_excuse(message.challenge, sender, Excuse.FOREIGN if foreign else excuse)
+            self.passed_over.add(self._seeds.addresses[message.challenge])
             self._count_members()
 
     def _tick(self) -> None:

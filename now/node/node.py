@@ -378,6 +378,8 @@ class Node(Calls):
                 banned.set()
         assert self._prober and self._diagnosis
         self._prober.look_at(core.lifecycle.sightings.take())
+        while seeds := core.lifecycle.joiner.bootstrap.passed_over:
+            self._driver.transport.pass_over(seeds.pop())
         self._diagnosis.on_turn(clock())
         if (state := core.state) != self._state:
             self._state = state

@@ -7,6 +7,7 @@ from over import Rules
 
 MIN_CLUSTER_SIZE = 4
 MAX_CLUSTER_SIZE = 128
+_MAX_MILLISECONDS = 2**64
 
 Exchange = Literal["grouped", "paper"]
 EXCHANGES: tuple[Exchange, ...] = get_args(Exchange)
@@ -94,3 +95,5 @@ class Timing:
             value = getattr(self, field.name)
             if type(value) is not int or value < 1:
                 raise ValueError(f"{field.name} must be a positive whole number of ms: {value!r}")
+            if value > _MAX_MILLISECONDS:
+                raise ValueError(f"{field.name} must be at most {_MAX_MILLISECONDS} ms")

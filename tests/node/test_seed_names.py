@@ -58,3 +58,15 @@ async def test_founders_meet_through_one_name(brisk, port):
     await asyncio.gather(*(node.start(timeout=100) for node in nodes))
     await assert_all_hear_all(nodes)
     await asyncio.gather(*(node.stop() for node in nodes))
+
+
+async def test_a_seed_that_is_no_member_gives_up_its_turn_at_once(founder, joiner, port):
+    """A turn that runs out by itself would outlast this test."""
+    seed, limits = f"peers.test:{port}", Limits(reply_timeout=3600)
+    joiners = [joiner(seed, listen=f"{host}:{port}", limits=limits) for host in HOSTS[1:3]]
+    starts = asyncio.gather(*(node.start(timeout=100) for node in joiners))
+    while not all("is no member yet" in node.status().waiting_for for node in joiners):  # noqa: ASYNC110
+        await asyncio.sleep(0.02)
+    async with founder(listen=f"{HOSTS[0]}:{port}"):
+        await starts
+        await asyncio.gather(*(node.stop() for node in joiners))
