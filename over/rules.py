@@ -60,6 +60,8 @@ class Rules(NamedTuple):
             least = 0 if name in ("floor", "cap") else 1
             if type(value) is not int or value < least:
                 raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+            if value >= 2**64:
+                raise ValueError(f"{name} must fit in 64 bits")
         if self.cap == 0:
             return
         if self.cap < 3:

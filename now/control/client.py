@@ -59,6 +59,8 @@ class Client:
             self._host, self._port = parts.hostname, parts.port or 80
         except ValueError as error:
             raise ConfigError(f"bad address of an API {url!r}: {error}") from None
+        if not (token := token.strip()).isprintable():  # Or `http.client` would quote it.
+            raise ConfigError("a token has no line break or other control character in it")
         self._url = url
         self._headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
         self._timeout = timeout

@@ -19,6 +19,8 @@ from aiohttp.typedefs import Handler
 from now.errors import ConfigError
 from now.node.log import log
 from transport.address import Address
+from transport.limits import DEFAULT_LIMITS
+from transport.resolver import Resolver
 
 _IDLE_SECONDS = 75
 _SHUTDOWN_SECONDS = 0.5
@@ -104,6 +106,7 @@ async def _bind(
         # A container may have IPv6 sockets, and yet no ::1.
         local = Address("127.0.0.1", sock.getsockname()[1])
         return await loop.create_server(connect, sock=sock), local
-    server = await loop.create_server(connect, *address)
+    hosts = await Resolver(DEFAULT_LIMITS).resolve(address.host)
+    server = await loop.create_server(connect, hosts, address.port)
     host, port, *_ = server.sockets[0].getsockname()
     return server, Address({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port)

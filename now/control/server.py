@@ -28,8 +28,11 @@ async def serve(node: Node, *, token: str, listen: str = site.LISTEN) -> AsyncIt
         return _probe(not meters.stopped, "stopped" if meters.stopped else "ok")
 
     async def readyz(_: web.Request) -> web.Response:
-        state = "stopped" if meters.stopped else node.status().state
-        return _probe(state == "member", state)
+        if meters.stopped:
+            return _probe(False, "stopped")
+        status = node.status()
+        waits = status.state == "member" and not status.ready
+        return _probe(status.ready, "not ready" if waits else status.state)
 
     async def view(request: web.Request) -> web.Response:
         try:

@@ -9,7 +9,7 @@ from now.config.config import Config
 from now.control import token
 from now.control.server import serve
 from now.daemon import departure, endpoint, signals
-from now.errors import Gap, Stopped
+from now.errors import Gap, OutOfDate, Stopped
 from now.node.log import log
 from now.node.node import Node
 from now.node.subscription import Subscription
@@ -56,7 +56,7 @@ async def run(config: Config, *, stay_out: bool = False) -> None:
 
     With `stay_out`, a node that has left before does not join again until it is told to.
     """
-    task = asyncio.create_task(_run_node(config, stay_out))
+    task = asyncio.create_task(_run_nodes(config, stay_out))
     signals.on_stop(task.cancel)
     await asyncio.wait([task])
     if not task.cancelled():
@@ -64,10 +64,19 @@ async def run(config: Config, *, stay_out: bool = False) -> None:
     log.info("stopped")
 
 
-async def _run_node(config: Config, stay_out: bool) -> None:
+async def _run_nodes(config: Config, stay_out: bool) -> None:
     assert config.directory
     if stay_out:
         await departure.stay_out(Path(config.directory), config.api)
+    try:
+        await _run_node(config)
+    except Stopped as stopped:
+        if not isinstance(stopped.__cause__, OutOfDate):
+            raise
+        await _run_node(config)  # Its state is now empty, and so cannot be out of date again.
+
+
+async def _run_node(config: Config) -> None:
     node = _RecordingNode(config)
     events = node.events()
     async with serving(node, config) as url:

@@ -56,7 +56,7 @@ def parse_tags(pairs: Iterable[str]) -> dict[str, str]:
     tags = {}
     for pair in pairs:
         name, equals, value = pair.partition("=")
-        if not equals:
+        if not (equals and name.strip()):
             raise ConfigError(f"a tag is NAME=VALUE, not {pair!r:.80}")
         tags[name.strip()] = value.strip()
     return tags

@@ -4,12 +4,14 @@ import asyncio
 import contextlib
 import json
 import re
+from pathlib import Path
 
+import aiohttp
 import pytest
 
 from now import Config, Node
 from now.control import bodies
-from now.daemon import agent
+from now.daemon import agent, endpoint
 
 
 @pytest.fixture
@@ -34,6 +36,11 @@ def status(now, *flags):
     return asyncio.to_thread(now.run, "status", "--dir", "a", *flags)
 
 
+async def readyz():
+    async with aiohttp.request("GET", f"{endpoint.find(Path('a')).url}/readyz") as response:
+        return response.status
+
+
 async def test_a_restarted_node_is_not_ready_until_its_cluster_answers(now, config):
     a = config("a", sole_founder=True)
     async with served(a) as first:
@@ -41,6 +48,7 @@ async def test_a_restarted_node_is_not_ready_until_its_cluster_answers(now, conf
         async with Node(b) as second:
             await second.broadcast(b"")
     async with served(a):
+        assert await readyz() == 503
         waited = await status(now, "--wait", 0.01)
         assert (waited.status, waited.out) == (1, "")
         assert "waits for a quorum" in waited.err
@@ -49,6 +57,7 @@ async def test_a_restarted_node_is_not_ready_until_its_cluster_answers(now, conf
         async with Node(b):
             view = json.loads((await status(now, "--wait", 120, "--json")).out)
             assert (view["ready"], view["waiting_for"]) == (True, None)
+            assert await readyz() == 200
 
 
 async def test_warnings_are_shown_and_do_not_fail_the_wait(now, config):

@@ -86,3 +86,9 @@ async def test_a_stream_that_breaks_does_not_pass_for_one_that_ended(answer, err
     async with await asyncio.start_server(reply, "127.0.0.1", 0) as server:
         with pytest.raises(error, match=cause):
             await asyncio.to_thread(read, server.sockets[0].getsockname()[1])
+
+
+def test_no_error_of_the_client_quotes_its_token():
+    with pytest.raises(now.ConfigError, match="no line break") as refused:
+        Client("http://127.0.0.1:1", "hunter2\rhunter2")
+    assert "hunter2" not in str(refused.value)

@@ -10,7 +10,6 @@ import pytest
 
 import now
 from now.config import advice
-from now.errors import OutOfDate
 from now.runtime.settings import Params
 from now.testnet.settled import wait_until_clear
 from over import Rules
@@ -79,7 +78,7 @@ async def test_a_restored_node_stops_with_the_reason_and_then_joins_afresh(four,
     with pytest.raises(now.Stopped, match="out of date, as a backup or a copy is") as stopped:
         async with now.Node(config) as restored:
             await restored.broadcast(b"never signed")
-    assert isinstance(stopped.value.__cause__, OutOfDate)
+    assert isinstance(stopped.value.__cause__, now.OutOfDate)
     async with first.subscribe() as inbox:
         await (await run(config)).broadcast(b"afresh")
         assert await anext(inbox) == now.Message(node.id, "", 1, b"afresh")

@@ -34,6 +34,7 @@ def test_the_paper_has_no_floor_and_no_cap():
         (Rules(walk_time=0), "walk_time must be"),
         (Rules(walk_time=3.3), "walk_time must be an integer"),
         (Rules(links=1, floor=1, cap=2), "ring"),
+        (Rules(tries=10**29), "tries must fit in 64 bits"),
         (Rules(links=13), "at least links"),
         (Rules(floor=12), "exceed floor"),
     ],

@@ -81,3 +81,5 @@ def test_bad_settings_are_named():
         Params(3).check()
     with pytest.raises(ValueError, match="beat must be"):
         Timing(beat=0)
+    with pytest.raises(ValueError, match="retention must be at most"):
+        Timing(retention=10**400)

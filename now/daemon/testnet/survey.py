@@ -23,6 +23,8 @@ _DOWN: Json = {
     "waiting_for": None,
     "busy": False,
     "decides_names": False,
+    "ready": False,
+    "warnings": [],
     "tags": {},
 }
 
