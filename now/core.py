@@ -14,6 +14,7 @@ from now.apps.context import AppContext
 from now.apps.recovery.state import genesis_of
 from now.apps.registry import Apps
 from now.apps.streams.app import StreamsApp
+from now.cluster.evidence import Statement
 from now.cluster.roster_store import RosterStore
 from now.machine.batch import (
     Batch,
@@ -140,10 +141,12 @@ class Core:
         if received and type(head := received[0]) is Genesis:
             del received[0]
             if ctx.genesis not in (None, head.id):
-                self.obstacles.on_foreign()
+                self.obstacles.on_foreign(peer)
                 for message in received:
                     self.lifecycle.on_foreign(peer, message)
                 return
+            if not ctx.genesis:
+                self.lifecycle.on_network_seen()
         if self.is_banned(peer):
             received = [message for message in received if self._takes_from_banned(peer, message)]
         for message in received:
@@ -226,7 +229,7 @@ class Core:
             busy=state != "left" and (state != "member" or self._wants_to_leave or lifecycle.busy),
             decides_names=state == "member" and lifecycle.reaches_arbiter,
             ready=self.ready,
-            warnings=self.obstacles.warnings(),
+            warnings=tuple(self.obstacles.warnings()),
         )
 
     # The lifecycle's `Listener`.
@@ -259,8 +262,14 @@ class Core:
     def has_forgotten_broadcasts(self) -> bool:
         return self._broadcast.sender.committed > self._broadcast.sender.last_seq
 
-    def last_heard(self, key: bytes, nonce: bytes) -> int:
+    def last_heard(self, key: bytes, nonce: bytes) -> tuple[Statement | None, int]:
         return self._broadcast.last_heard(key, nonce)
+
+    def forgotten_in(self, run: Statement) -> int:
+        return self._broadcast.sender.forgotten_in(run)
+
+    def skip_broadcasts(self, seq: int) -> None:
+        self._broadcast.sender.skip(seq)
 
     def last_sent(self) -> tuple[int, BatchId | None]:
         return self._broadcast.sender.last_seq, self._broadcast.sender.last_batch

@@ -9,6 +9,7 @@ from now.runtime.settings import Params
 from now.runtime.wire import messages
 from now.sim.checks import Violation
 from now.sim.run import Run
+from now.sim.world import TICK
 
 SIMULATED = {"apps", "cluster", "machine", "membership", "sim"}
 
@@ -40,12 +41,14 @@ def repeated_work_is_done_once(request):
 def network():
     """Makes a checked run of `nodes` nodes at rest, or an empty one."""
 
-    def make(nodes=0, size=8, seed=1, timing=None, **params):
+    def make(nodes=0, size=8, seed=1, timing=None, stored=False, **params):
         print(f"seed {seed}")
         run = Run(seed, Params(size, **params), timing)
         if nodes:
             run.world.generate(nodes)
             run.settle()
+        if stored:
+            run.world.run(TICK)  # A generated node writes its snapshot in its first turn.
         return run
 
     return make

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 
 from transport.address import Address, dialable
 from transport.channel import Channel, Wire
@@ -118,21 +118,25 @@ class Transport(ABC):
         """
         return self._dialer.failure(address) if self._started else None
 
-    async def probe(self, address: str) -> Answerer:
+    async def probe(self, address: str, *, tell_twin: bool = False) -> Answerer:
         """Find out who listens at `address`, or raise `OSError` with the reason.
 
         It makes one attempt, within `Limits.handshake_timeout`, and opens no channel on either
         side. It works before `start` too. Of the answers at a name's several addresses, `TWIN`
-        comes before `ITSELF`, and that before `OTHER`.
+        comes before `ITSELF`, and that before `OTHER`. With `tell_twin`, a twin learns of this one.
         """
         endpoint = dialable(address)
         if endpoint is None:
             raise OSError(f"{address[:300]!r} cannot be dialled: give a host and its port")
         try:
             async with self._until_aborted():
-                return await self._probe(endpoint)
+                return await self._probe(endpoint, tell_twin)
         except OSError as error:
             raise OSError("the transport is closed" if self._aborted else explain(error)) from None
+
+    def on_twin(self, callback: Callable[[], object]) -> None:
+        """Have this called whenever a probe with `tell_twin` proves to hold this node's key."""
+        self._credentials.on_twin = callback
 
     def pause_reading(self, peer: bytes | None = None) -> None:
         """Stop calling `on_packet` from this moment, for one peer or for all.
@@ -210,7 +214,7 @@ class Transport(ABC):
     def _channel_at(self, address: str) -> Channel | None:
         return self._board.current.get(self._board.answering.get(address, b""))
 
-    async def _probe(self, endpoint: Address) -> Answerer:
+    async def _probe(self, endpoint: Address, tell_twin: bool) -> Answerer:
         """Say who answers, or raise `OSError`, within `Limits.handshake_timeout`."""
         raise OSError(f"{type(self).__name__} cannot probe {endpoint}")
 

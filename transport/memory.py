@@ -73,12 +73,15 @@ class MemoryTransport(Transport):
         near.channel = self._adopt(near, theirs.key, dialled)
         far.channel = listener._adopt(far, ours.key, None)
 
-    async def _probe(self, endpoint: Address) -> Answerer:
+    async def _probe(self, endpoint: Address, tell_twin: bool) -> Answerer:
         theirs = self._find(endpoint)._credentials
         try:
-            return self._credentials.identify(theirs.key, theirs.certificate, theirs.static.public)
+            found = self._credentials.identify(theirs.key, theirs.certificate, theirs.static.public)
         except AdmissionError as error:
             raise ConnectionError(str(error)) from None
+        if tell_twin and found is Answerer.TWIN:
+            theirs.on_twin()
+        return found
 
     def _find(self, endpoint: Address) -> "MemoryTransport":
         listener = self._network._listeners.get(endpoint)

@@ -7,6 +7,7 @@ A listener that turns a caller away says why. It answers another wire version wi
 and its own, in clear, and a `Hello` that it does not admit with `_REFUSAL`, encrypted.
 """
 
+from collections.abc import Callable
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -79,6 +80,7 @@ class Credentials:
         self.admission = admission
         self.certificate = certificate
         self.static = KeyPair.generate()
+        self.on_twin: Callable[[], object] = lambda: None
         signature = identity.sign(admission.network, _PURPOSE, self.static.public)
         self.hello = pack(Hello(identity.key, certificate, signature))
 
@@ -113,6 +115,7 @@ class Session:
     After a `SessionError`, `take_handshake` returns what to say before hanging up, if anything.
 
     An initiator that is `probing` stops at the listener's `Hello`, and sets `answerer`, not `peer`.
+    With `tell_twin` it shows its own to a twin, whose credentials' `on_twin` is then called.
     """
 
     _sender: CipherState
@@ -125,6 +128,7 @@ class Session:
         initiator: bool,
         expected: bytes | None = None,
         probing: bool = False,
+        tell_twin: bool = False,
     ) -> None:
         self.peer: bytes | None = None
         self.answerer: Answerer | None = None
@@ -134,6 +138,7 @@ class Session:
         self._initiator = initiator
         self._expected = expected
         self._probing = probing
+        self._tell_twin = tell_twin
         self._refusable = initiator
         self._unread = bytearray()
         prologue = _PROLOGUE + credentials.admission.network
@@ -205,7 +210,11 @@ class Session:
                 hello = self._authenticate(payload, static)
                 if self._probing:
                     self.answerer = self._credentials.identify(hello.key, hello.certificate, static)
+                    if self._tell_twin and self.answerer is Answerer.TWIN:
+                        self._unsent += _record(handshake.write(self._credentials.hello))
                     return
+                if handshake.finished and hello.key == self._credentials.key:
+                    self._credentials.on_twin()
                 self._credentials.check(hello.key, hello.certificate, self._expected, static)
             except (AdmissionError, Malformed):
                 if handshake.finished:

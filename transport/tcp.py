@@ -88,13 +88,13 @@ class TcpTransport(Transport):
             if session.peer is not None and host != name:
                 self._rotation.reached(dialled, host)
 
-    async def _probe(self, endpoint: Address) -> Answerer:
+    async def _probe(self, endpoint: Address, tell_twin: bool) -> Answerer:
         deadline = self._deadline()
         answers: set[Answerer | None] = set()
         errors: dict[str, OSError] = {}
 
         async def ask(host: str) -> None:
-            session = Session(self._credentials, initiator=True, probing=True)
+            session = Session(self._credentials, initiator=True, probing=True, tell_twin=tell_twin)
             try:
                 async with asyncio.timeout_at(deadline):
                     await self._shake(Address(host, endpoint.port), str(endpoint), session)

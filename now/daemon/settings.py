@@ -56,8 +56,10 @@ def parse_tags(pairs: Iterable[str]) -> dict[str, str]:
     tags = {}
     for pair in pairs:
         name, equals, value = pair.partition("=")
-        if not (equals and name.strip()):
+        if not equals:
             raise ConfigError(f"a tag is NAME=VALUE, not {pair!r:.80}")
+        if not name.strip():
+            raise ConfigError(f"tags: a name cannot be empty, as in {pair!r:.80}")
         tags[name.strip()] = value.strip()
     return tags
 

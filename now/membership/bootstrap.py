@@ -86,6 +86,11 @@ class Bootstrap:
         """`on_found` gets a cluster, and an attempt of this node that its seeds have heard of."""
         self.active = False
         self.refused = False
+        self.overtaken_at: int | None = None
+        """When a seed last named a roster later than the one in which this node was alone.
+
+        It is forgotten if none does so again for `suspect` of searching.
+        """
         self.sightings = Sightings(ctx)
         self.on_members: Callable[[int], None] = lambda _: None
         """For a founder: told how many of its seeds are in a network already."""
@@ -164,6 +169,8 @@ class Bootstrap:
     def _tick(self) -> None:
         ctx = self._ctx
         self._asked_all.clear()
+        if self.overtaken_at is not None and ctx.now - self.overtaken_at > ctx.timing.suspect:
+            self.overtaken_at = None
         for challenge, seed in self._seeds.addresses.items():
             ctx.send_to_seed(seed, SeedRequest(challenge, self._founder))
         # By address alone: a made-up roster must not redirect what is sent to an honest key.
@@ -195,7 +202,9 @@ class Bootstrap:
         named = by_digest(roster, *reply.neighbors)
         self._seeds.hear(sender, named)
         verified = self._returning and self._roster_store.latest(roster.cluster) == roster
-        if self.seeds_only and (verified or self._replicas.latest(roster.cluster)):
+        if reply.challenge in self._seeds.addresses and self._has_overtaken(roster):
+            self.overtaken_at = ctx.now
+        elif self.seeds_only and (verified or self._replicas.latest(roster.cluster)):
             return
         if verified:
             if self._works(roster, sender) and self._has_waited():
@@ -210,9 +219,18 @@ class Bootstrap:
         if self._turns_to_seeds() and has_looked and (agreed := self._seeds.agreed()):
             self._start_afresh(*agreed)
 
+    def _has_overtaken(self, roster: Roster) -> bool:
+        return any(
+            own.log.held
+            and own.roster.size == 1
+            and not own.state.links
+            and (roster.cluster != own.roster.cluster or roster.epoch > own.roster.epoch)
+            for own in self._replicas.live
+        )
+
     def _count_members(self) -> None:
         if self.active and self._founder:
-            self.on_members(len(self._seeds.members))
+            self.on_members(self._seeds.members)
 
     def _has_looked_for_copies(self, *rosters: Roster) -> bool:
         """Joining would unseat one. So if a roster has this key elsewhere, wait a beat for that."""

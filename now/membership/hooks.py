@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
+from now.cluster.evidence import Statement
 from now.machine.batch import Batch
 from now.machine.records import BatchId, Member
 from now.runtime.roster import Roster
@@ -84,8 +85,14 @@ class Listener(Protocol):
     def has_forgotten_broadcasts(self) -> bool:
         """Whether its record counts broadcasts that this node does not know it has signed."""
 
-    def last_heard(self, key: bytes, nonce: bytes) -> int:
-        """The greatest number of a broadcast that this node knows another to have sent."""
+    def last_heard(self, key: bytes, nonce: bytes) -> tuple[Statement | None, int]:
+        """Another node's latest run that is held here, and its greatest committed number."""
+
+    def forgotten_in(self, run: Statement) -> int:
+        """The last number of a run that this node has signed and does not know of, or else 0."""
+
+    def skip_broadcasts(self, seq: int) -> None:
+        """Never sign for these numbers, nor for any that the node's record counts."""
 
     def is_needed(self) -> bool:
         """Whether this node, which is leaving, holds something that it has yet to hand on."""

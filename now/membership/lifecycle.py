@@ -23,6 +23,7 @@ from functools import partial
 
 from now.cluster.acceptance import Acceptance
 from now.cluster.attestation import Attestations
+from now.cluster.log import Log
 from now.cluster.roster_store import RosterStore
 from now.cluster.sending import NODE, Accepted, ClusterSender
 from now.machine.batch import Announcement, AnnouncementKind
@@ -127,7 +128,9 @@ class Lifecycle:
             self._on_block,
             self._mine,
         )
-        self.restart_check: RestartCheck = RestartCheck(ctx, self.replicas, listener)
+        self.restart_check: RestartCheck = RestartCheck(
+            ctx, self.replicas, listener, self._is_doubted
+        )
         self.bans = Bans(ctx, roster_store, self.replicas)
         self.admissions = Admissions(ctx, listener.has_delivered)
         self.roll_calls = RollCalls(ctx, listener.clusters)
@@ -144,6 +147,7 @@ class Lifecycle:
         )
         self.sightings = self.joiner.bootstrap.sightings
         self._restarted = False
+        self._started_at = 0
         self._founding: Founding | SoleFounding | None = None
         self._leave_resender = Repeater(ctx, self._ask_to_leave)
         self._leave_asked: Roster | None = None
@@ -155,7 +159,7 @@ class Lifecycle:
 
     def resume(self) -> None:
         """Take up what was stored. `join`, `found` or `start_founded` follows."""
-        self._restarted = self.joiner.resume()
+        self._restarted, self._started_at = self.joiner.resume(), self._ctx.now
         if self._restarted:
             self.restart_check.start(self.nonce)
         self.roll_calls.start()
@@ -329,6 +333,11 @@ class Lifecycle:
         elif isinstance(message, SeedExcuse):
             self.joiner.bootstrap.on_excuse(sender, message, foreign=True)
 
+    def on_network_seen(self) -> None:
+        """A packet has come from a node that has had a seat. For a sole founder, one is enough."""
+        if isinstance(self._founding, SoleFounding) and self._founding.finished_at is None:
+            self._on_seated_seeds(0, 1)
+
     def _on_seated_seeds(self, tolerated: int, count: int) -> None:
         """If more seeds than may lie say that the network exists, this founder must join it."""
         if count > tolerated and self._founding:
@@ -384,7 +393,7 @@ class Lifecycle:
         founding = request.founder and log is not None and sender in log.roster.keys
         if sender in self.bans.banned:
             self._ctx.reply(sender, SeedRefusal(request.challenge))
-        elif current and current.working and not founding:
+        elif current and current.working and not (current.log.held or founding):
             attempt = self.admissions.attempt(sender)
             known = map(self._roster_store.latest, current.relay.neighbors[:MAX_NEIGHBORS])
             neighbors = tuple(roster for roster in known if roster)
@@ -444,7 +453,7 @@ class Lifecycle:
     def _hold_seat(self) -> None:
         current, joiner = self.current, self.joiner
         assert current
-        if not current.monitor.left_behind:
+        if not (current.monitor.left_behind or self._is_doubted(current.log)):
             joiner.bootstrap.stop()
         elif not joiner.searching:
             joiner.bootstrap.start(Mode.LEFT_BEHIND)
@@ -496,6 +505,14 @@ class Lifecycle:
     def _is_alone(self) -> bool:
         state = self.current.state if self.current else None
         return state is not None and not (state.links or state.has_non_neighbors)
+
+    def _is_doubted(self, log: Log) -> bool:
+        """A node that restarts as the only member is its own quorum, so it asks its seeds."""
+        ctx, bootstrap = self._ctx, self.joiner.bootstrap
+        if not (log.held and log.roster.size == 1 and bootstrap.has_seeds):
+            return False
+        waiting = self._is_alone() and ctx.now - self._started_at < ctx.timing.suspect
+        return waiting or bootstrap.overtaken_at is not None
 
     def _mine(self, member: Member | None) -> bool:
         """A record of this key is not this node's if another copy of the node has asked for it."""

@@ -13,19 +13,26 @@ class Obstacles:
     def __init__(self, ctx: Context, lifecycle: Lifecycle) -> None:
         self._ctx = ctx
         self._lifecycle = lifecycle
-        self._foreign_at: int | None = None
+        self._foreign: bytes | None = None  # The first.
+        self._foreign_at = 0
 
-    def on_foreign(self) -> None:
-        self._foreign_at = self._ctx.now
+    def on_foreign(self, peer: bytes) -> None:
+        if peer not in self._lifecycle.bans.banned:
+            self._foreign, self._foreign_at = self._foreign or peer, self._ctx.now
 
-    def warnings(self) -> tuple[str, ...]:
-        at = self._foreign_at
-        if at is None or self._ctx.now - at > self._ctx.timing.retention:
-            return ()
-        return (
-            "it has been called by a node of another network of the same name; on each node of"
-            " the one that was founded by mistake, delete state.db and set `seeds` to the other",
-        )
+    def warnings(self) -> list[str]:
+        warnings = []
+        if self._foreign and self._ctx.now - self._foreign_at <= self._ctx.timing.retention:
+            warnings.append(
+                f"node {self._foreign.hex()[:8]} says that it is in another network of the same"
+                " name; if its status agrees, find out which of the two was founded by mistake"
+            )
+        if self._lifecycle.restart_check.went_on:
+            warnings.append(
+                "its state was out of date, but it has gone on, since its cluster has no quorum"
+                " without it; do not rely on cursors from before"
+            )
+        return warnings
 
     def waiting_for(self) -> str:
         current = self._lifecycle.current
@@ -46,6 +53,15 @@ class Obstacles:
 
     def _of_cluster(self, replica: Replica) -> str:
         roster, missing = replica.roster, len(self._missing(replica))
+        if evidence := self._lifecycle.restart_check.evidence:
+            return (
+                f"a quorum without it, since its state is out of date ({evidence.reason});"
+                f" put its latest directory back, or {_START_THEM}"
+            )
+        if replica.log.held and roster.size == 1:
+            if self._lifecycle.joiner.bootstrap.overtaken_at is not None:
+                return "its seeds' cluster: it was alone, but they say that the network has grown"
+            return "its seeds: it was alone, and goes on unless one says that the network has grown"
         if replica.healthy and not replica.working:
             return (
                 "the rest of the network: none of its cluster's neighbours works; mend the links"

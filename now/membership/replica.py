@@ -119,7 +119,7 @@ class Replica:
         self._services = services
         self._on_block = on_block
         self._effects = Effects()
-        self._signed = {kind: make(self) for kind, make in services.hooks.signed_items.items()}
+        self.signed_items = {kind: make(self) for kind, make in services.hooks.signed_items.items()}
         self._joins = JoinQueue(ctx, services.limits, self.mempool, state, self.detector.pings)
         self.exchange_queue = ExchangeQueue(ctx, self.mempool, state)
         self._asked: set[bytes] = set()
@@ -160,7 +160,7 @@ class Replica:
         self.log = Log(self._ctx, roster, self.state.height + 1, self, held=self.log.held)
         self.mempool.hand_over(roster)
         self.detector.enter(roster)
-        for queue in self._signed.values():
+        for queue in self.signed_items.values():
             queue.enter(roster)
         self.poke()
 
@@ -172,14 +172,14 @@ class Replica:
             self.detector.pings.hand_over(next_roster)
         self.detector.pings.stop()
         self.mempool.retire(next_roster)
-        for queue in self._signed.values():
+        for queue in self.signed_items.values():
             queue.stop()
 
     def close(self) -> None:
         """Break the reference cycles of a retired replica whose logs are closed."""
         self.mempool.close()
         self.detector.pings.close()
-        self._signed.clear()
+        self.signed_items.clear()
 
     def beat(self) -> None:
         self._asked.clear()
@@ -200,7 +200,7 @@ class Replica:
 
     def on_request(self, sender: bytes, request: Request) -> None:
         item = items.decode(request.item)
-        queue = self._signed.get(type(item))
+        queue = self.signed_items.get(type(item))
         if queue and queue.signer(item) == sender:
             queue.add(item, request.item)
         elif not isinstance(item, Join | Leave) or item.key != sender:
@@ -242,14 +242,14 @@ class Replica:
 
     def has_work(self) -> bool:
         own = self.state.legacy or exchange.wants_block(self.state) or self.detector.wants_block
-        signed = (queue.has_work() for queue in self._signed.values())
+        signed = (queue.has_work() for queue in self.signed_items.values())
         return own or any(signed) or bool(self._unsigned()) or self._has_handovers()
 
     def propose(self) -> list[bytes]:
         if self.state.legacy:
             return [_UPGRADE]
         handovers = [items.encode(each) for chain in self._unlogged_handovers() for each in chain]
-        signed = [data for queue in self._signed.values() for data in queue.ready()]
+        signed = [data for queue in self.signed_items.values() for data in queue.ready()]
         # A member's item goes before the swap that would move the member, unless it crowds it out.
         small = sum(map(len, signed)) <= MAX_POST_BYTES
         return handovers + (signed + self._unsigned() if small else self._unsigned() + signed)
@@ -265,7 +265,7 @@ class Replica:
         verdict: bool | None = True
         for data in block:
             item = items.decode(data)
-            if queue := self._signed.get(type(item)):
+            if queue := self.signed_items.get(type(item)):
                 signer = type(item), queue.signer(item)
                 proved = signer not in signers and queue.is_genuine(item, data)
                 genuine, verdict = proved is not False, verdict and proved
@@ -290,7 +290,7 @@ class Replica:
 
     def payload(self, data: bytes) -> bytes:
         item = items.decode(data)
-        queue = self._signed.get(type(item))
+        queue = self.signed_items.get(type(item))
         return queue.payload(item) if queue else b""
 
     def apply(self, block: tuple[bytes, ...]) -> None:
@@ -299,7 +299,7 @@ class Replica:
             item = items.decode(data)
             if not self.applicable(item):
                 continue
-            if queue := self._signed.get(type(item)):
+            if queue := self.signed_items.get(type(item)):
                 queue.on_commit(item)
             elif isinstance(item, Certified):
                 self._roster_store.verify(self.state.contacts[item.cluster], item)

@@ -15,7 +15,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
 
-from now.membership.discovery import MAX_FOUNDERS
 from now.membership.reach import Named, Reach
 from now.runtime.context import Context
 from now.runtime.roster import Roster
@@ -50,9 +49,8 @@ class Seeds:
         others = [address for address in dict.fromkeys(addresses) if address != ctx.address]
         self.addresses = {ctx.dice.token(ID_SIZE): address for address in others}
         """By the challenge that only the node at that address is sent."""
-        self.members: set[bytes] = set()
-        """The keys of seeds that say that they have had a seat."""
         self._ctx = ctx
+        self._members: dict[bytes, bytes] = {}  # By challenge.
         self._excuses: dict[bytes, Excuse] = {}  # By challenge.
         self._keys: dict[bytes, bytes] = {}  # By challenge.
         self._answers: dict[bytes, _Answer] = {}  # By key.
@@ -60,7 +58,7 @@ class Seeds:
         self._strict = strict
 
     def reset(self) -> None:
-        self.members.clear()
+        self._members.clear()
         self._excuses.clear()
         self._keys.clear()
         self._answers.clear()
@@ -74,6 +72,11 @@ class Seeds:
     def most_refuse(self) -> bool:
         refusals = sum(answer.roster is None for answer in self._answers.values())
         return refusals > len(self._answers) - refusals + len(self._silent)
+
+    @property
+    def members(self) -> int:
+        """How many seeds say that they have had a seat."""
+        return len(set(self._members.values()))
 
     @property
     def unheard(self) -> list[str]:
@@ -109,13 +112,13 @@ class Seeds:
         answer = self._answer(challenge, sender)
         answer.roster, answer.attempt = roster, attempt
         answer.reach.add(named)
-        self._count_member(sender)
+        self._members[challenge] = sender
 
     def on_excuse(self, challenge: bytes, sender: bytes, excuse: Excuse) -> None:
         if challenge not in self._keys:
             self._excuses[challenge] = excuse
         if excuse is not Excuse.NO_MEMBER:
-            self._count_member(sender)
+            self._members[challenge] = sender
 
     def on_refusal(self, challenge: bytes, sender: bytes) -> None:
         """A seed that refuses has answered, and leads nowhere."""
@@ -179,10 +182,6 @@ class Seeds:
                 named.update(rosters)
         majority = self._majority
         return [named[name] for name, count in votes.items() if count >= majority]
-
-    def _count_member(self, key: bytes) -> None:
-        if len(self.members) < MAX_FOUNDERS:
-            self.members.add(key)
 
     def _answer(self, challenge: bytes, sender: bytes) -> _Answer:
         now = self._ctx.now

@@ -20,8 +20,6 @@ class Diagnosis:
     def __init__(
         self, config: Config, core: Core, transport: Transport, prober: Prober, log: BoundLogger
     ) -> None:
-        self.ready_at: int | None = None
-        """When the node first became ready."""
         self._config = config
         self._core = core
         self._transport = transport
@@ -49,9 +47,9 @@ class Diagnosis:
         for warning in (*core.obstacles.warnings(), *self._advice):
             if warning not in self._logged:
                 self._logged.add(warning)
-                self._log.warning("check the settings", reason=warning)
+                self._log.warning("warning", reason=warning)
         if core.ready or core.state == "left":
-            self.ready_at, self._remind_at = self.ready_at or now, None
+            self._remind_at = None
         elif self._remind_at is None:
             self._remind_at = now + _REMINDER_MS
         elif now >= self._remind_at:

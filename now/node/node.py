@@ -249,7 +249,7 @@ class Node(Calls):
         core.apps[TagsApp].configure(tuple(sorted(config.tags.items())))
         core.apps[AggregateApp].member.contributions = self._contributions
         transport = self._driver.transport
-        prober = self._prober = Prober(transport, config.timing, self._log, self._on_copy)
+        prober = self._prober = Prober(transport, config.timing, self._log, self._give_way)
         self._diagnosis = Diagnosis(config, core, transport, prober, self._log)
         if recovered.entries:
             self._streams.messages.keep()
@@ -310,17 +310,9 @@ class Node(Calls):
         )
         self._finish(f"the node has stopped: {error}", error)
 
-    def _on_copy(self, address: str) -> None:
-        """Of two that run under one key, the one that has not long been ready gives way."""
-        assert self._diagnosis
-        reason = f"its key is in use by the node at {address}"
-        ready_at = self._diagnosis.ready_at
-        if ready_at is not None and clock() - ready_at > self._config.timing.linger:
-            self._log.warning("key in use elsewhere", reason=f"{reason}, which should stop")
-            return
-        error = Error(f"{reason}; stop that one first, or make this one a key in a new directory")
-        self._log.error("key in use elsewhere", reason=str(error))
-        self._finish(f"the node has stopped: {error}", error)
+    def _give_way(self, reason: str) -> None:
+        self._log.error("key in use elsewhere", reason=reason)
+        self._finish(f"the node has stopped: {reason}", Error(reason))
 
     async def _depart(self, core: Core) -> None:
         if reason := core.status().waiting_for:
@@ -377,6 +369,8 @@ class Node(Calls):
             if core.is_banned(key):
                 banned.set()
         assert self._prober and self._diagnosis
+        if core.ready:
+            self._prober.on_ready()
         self._prober.look_at(core.lifecycle.sightings.take())
         while seeds := core.lifecycle.joiner.bootstrap.passed_over:
             self._driver.transport.pass_over(seeds.pop())

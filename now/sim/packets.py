@@ -19,6 +19,11 @@ def messages_in(packet: bytes) -> tuple[object, ...]:
         return ()
 
 
+def head_of(packet: bytes) -> list[object]:
+    """What `messages_in` leaves out of a well-formed packet."""
+    return [each for each in messages.decode_bundle(packet)[:1] if type(each) is Genesis]
+
+
 def cluster_messages_in(message: object) -> tuple[bytes, ...]:
     """Those that a message carries in full."""
     if isinstance(message, Attested):

@@ -25,7 +25,7 @@ from now.runtime.settings import Params, Timing
 from now.runtime.wire import messages
 from now.runtime.writes import Write
 from now.sim.faulty import BEHAVIOURS, Coalition
-from now.sim.packets import messages_in
+from now.sim.packets import head_of, messages_in
 from transport.identity import Authority, Certificate, Identity, verify
 
 TICK = 5
@@ -69,6 +69,8 @@ class Host:
     disk: dict[Path, bytes] = field(default_factory=dict)
     restarts: int = 0
     disks_lost: int = 0
+    restored: bool = False
+    """Whether it has ever been started from a backup."""
     absent: int = 0
     """Milliseconds for which it has been paused, or was down before a restart."""
     stopped_at: int = 0
@@ -272,12 +274,12 @@ class World:
             host.core.join(self.now)
         self.wake(host)
 
-    def restore(self, host: Host, backup: dict[Path, bytes]) -> None:
+    def restore(self, host: Host, backup: dict[Path, bytes], *, address: str | None = None) -> None:
         """Restart a host from an earlier copy of its disk. Its application starts anew."""
         self.crash(host)
-        host.disk = dict(backup)
+        host.disk, host.restored = dict(backup), True
         host.disks_lost += 1
-        self.restart(host)
+        self.restart(host, address=address)
 
     def pause(self, host: Host, milliseconds: int) -> None:
         """Starve a host's loop: it gets no turn, and its packets queue."""
@@ -424,7 +426,7 @@ class World:
             ]
             if not kept:
                 return
-            data = messages.bundle(list(map(messages.encode, kept)))
+            data = messages.bundle(list(map(messages.encode, [*head_of(data), *kept])))
         self._arrivals[self._tick + ticks].append((host, sender.key, data))
 
     def _is_broken(self, one: Host, other: Host) -> bool:

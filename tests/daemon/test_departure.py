@@ -22,7 +22,7 @@ async def config(tmp_path):
 
 @contextlib.asynccontextmanager
 async def running(config, *, stay_out):
-    task = asyncio.create_task(agent._run_node(config, stay_out))
+    task = asyncio.create_task(agent._run_nodes(config, stay_out))
     try:
         yield task
     finally:

@@ -74,6 +74,7 @@ def test_the_exchange_is_the_variables_or_else_what_the_file_implies(load, tmp_p
         ("NOW_TIMING_BEAT", "0", "positive"),
         ("NOW_LISTEN", "nowhere", "port"),
         ("NOW_TAGS", "bare", "NAME=VALUE"),
+        ("NOW_TAGS", "=nameless", "cannot be empty"),
     ],
 )
 def test_an_error_names_the_variable(load, tmp_path, variable, value, cause):

@@ -70,7 +70,7 @@ def test_old_suspicions_do_not_evict(network):
 
 
 def test_requests_for_admission_cannot_be_saved_up(network):
-    world = network(4, size=4, timing=Timing(join=2_000)).world
+    world = network(8, size=4, timing=Timing(join=2_000)).world
     limits = world.members()[0].core.lifecycle.limits
     joins = [Join(bytes(32), "a:1", attempt, bytes(8), 0) for attempt in range(12)]
     for join in joins:

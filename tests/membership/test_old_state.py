@@ -1,23 +1,28 @@
 """Nodes that start from a backup, or with no state. The checkers see a vote that is cast twice."""
 
+from functools import partial
+
 import pytest
 
+from now.apps.broadcast.submissions import Submit
 from now.cluster.log import Log
 from now.cluster.rand_num import Deal, Dealt
-from now.cluster.votes import PRECOMMIT, Polka, Proposal, Vote
+from now.cluster.votes import PRECOMMIT, Decided, Polka, Proposal, Vote, Votes
+from now.machine import transition
 from now.machine.join import Join
 from now.membership.admission_limits import ADMISSIONS
 from now.membership.replica import Request
 from now.membership.restart_check import AskSigned, Signed
+from now.runtime.wire import items
 from now.sim.packets import messages_in
 from now.sim.world import TICK
 from tests.sim.inject import send
 from transport.codec import unpack
 
 
-def backup_of(run, host):
-    run.world.run(TICK)
-    return dict(host.disk)
+@pytest.fixture
+def network(network):
+    return partial(network, stored=True)
 
 
 def broadcast(run, host, count=1):
@@ -58,7 +63,7 @@ def test_a_restored_node_joins_afresh_once(network, since, down):
     run = network(5)
     host, other, *_ = run.world.members()
     broadcast(run, host)
-    backup = backup_of(run, host)
+    backup = dict(host.disk)
     broadcast(run, host if since == "broadcast" else other, 5)
     run.world.crash(host)
     run.world.run(down)
@@ -68,7 +73,7 @@ def test_a_restored_node_joins_afresh_once(network, since, down):
 def test_it_is_found_out_when_its_old_blocks_are_long_gone(network):
     run = network(5)
     host = run.world.members()[0]
-    backup = backup_of(run, host)
+    backup = dict(host.disk)
     broadcast(run, host, 2)
     run.world.crash(host)
     run.world.run(10_000)
@@ -84,7 +89,7 @@ def test_it_is_found_out_however_it_has_moved_since(network, seed):
     world = run.world
     host = world.random.choice(world.members())
     host.seeds = [each.address for each in world.members() if each is not host][:3]
-    backup = backup_of(run, host)
+    backup = dict(host.disk)
     for _ in range(world.random.randint(1, 3)):
         world.join(world.members()[:2])
         broadcast(run, host)
@@ -99,7 +104,7 @@ def undecided_height(network):
     world = run.world
     log = world.members()[0].core.lifecycle.current.log
     sender, _, host, absent = (world.hosts[log.roster.peer(log.height + n)[0]] for n in range(4))
-    backup = backup_of(run, host)
+    backup = dict(host.disk)
     world.crash(absent)
     world.message_filter = lambda _, __, m: not (isinstance(m, Vote) and m.kind == PRECOMMIT)
     run.delivery.broadcast(sender)
@@ -113,8 +118,14 @@ def test_it_casts_no_second_vote_in_an_undecided_height(network):
     run, host, backup = undecided_height(network)
     run.world.restore(host, backup)
     restored = host.core
-    run.world.run(500)
-    assert "has a later vote of this node" in restored.out_of_date
+    run.world.message_filter = None
+    run.world.run(3 * run.world.timing.suspect)
+    assert "has a later vote of this node); put its latest" in restored.status().waiting_for
+    (absent,) = (each for each in run.world.hosts.values() if each.crashed)
+    run.world.restart(absent)
+    run.delivery.may_miss.add(host.key)
+    run.settle()
+    assert restored.out_of_date and host.core.ready
 
 
 def test_without_the_check_it_would(network, caught):
@@ -127,11 +138,135 @@ def test_without_the_check_it_would(network, caught):
     caught(play, "cast two votes", (Log, "has_forgotten", lambda *_: False), seeds=1)
 
 
+@pytest.mark.parametrize(("nodes", "restored"), [(2, 1), (4, 2), (4, 3)])
+def test_nodes_that_the_quorum_needs_catch_up_and_go_on(network, nodes, restored):
+    run = network(nodes, size=4)
+    world, hosts = run.world, run.world.members()
+    backups = [dict(host.disk) for host in hosts[:restored]]
+    for host in hosts:
+        broadcast(run, host)
+    for host, backup in zip(hosts, backups, strict=False):
+        world.restore(host, backup)
+    assert world.run_until(lambda: all(host.core.ready for host in hosts), 20_000)
+    for host in hosts:
+        broadcast(run, host)
+    assert any("it has gone on" in "".join(host.core.status().warnings) for host in hosts)
+
+
+def test_a_run_that_is_not_committed_yet_counts_too(network):
+    run = network(4, size=4)
+    world = run.world
+    host, other, *absent = world.members()
+    for each in absent:
+        world.crash(each)
+    run.delivery.broadcast(other)
+    world.run(5_000)  # The host has now cast all the votes that it can.
+    backup = dict(host.disk)
+    run.delivery.broadcast(host)
+    world.run(3_000)
+    run.delivery.may_miss.add(host.key)
+    world.restore(host, backup)
+    run.delivery.broadcast(host)
+    world.run(1_000)
+    assert "has a later broadcast of this node" in host.core.status().waiting_for
+    for each in absent:
+        world.restart(each)
+    run.settle()
+
+
+def test_a_liar_cannot_release_it_before_it_has_caught_up(network):
+    run = network(4, size=4)
+    world = run.world
+    log = world.members()[0].core.lifecycle.current.log
+    liar, _, slow, host = (world.hosts[log.roster.peer(log.height + n)[0]] for n in range(4))
+    backup, height = dict(host.disk), log.height
+    world.message_filter = lambda source, _, m: not (source is host and isinstance(m, Vote))
+    run.delivery.broadcast(host, size=100_000)  # Such a block is not offered to those who lag.
+    world.run(3_000)
+    runs = []
+
+    def scheduler(source, to, data):
+        for message in messages_in(data) if source is host else ():
+            if isinstance(message, AskSigned) and to is liar:
+                send(world, liar, host, Signed(*message[:2], message.challenge, height, True))
+            elif isinstance(message, Request) and host.core is restored:
+                runs.append(message)
+        return None if source is liar else 60 * (source is slow)
+
+    world.message_filter, world.scheduler = None, scheduler
+    world.restore(host, backup)
+    restored = host.core
+    run.delivery.broadcast(host)
+    world.run(1_000)
+    assert restored.out_of_date and not runs
+
+
+@pytest.mark.parametrize("moved", [False, True])
+@pytest.mark.parametrize("down", [0, pytest.param(200_000, marks=pytest.mark.soak)])
+def test_a_backup_from_when_it_was_alone_makes_no_second_network(network, down, moved):
+    run = network()
+    world = run.world
+    (founder,) = world.found(1)
+    world.run(TICK)
+    backup = dict(founder.disk)
+    rest = [world.join([founder]) for _ in range(4)]
+    run.settle()
+    founder.seeds = [host.address for host in rest]
+    world.crash(founder)
+    world.run(down)
+    run.delivery.may_miss.add(founder.key)
+    world.restore(founder, backup, address="new:1" if moved else None)
+    assert world.run_until(lambda: founder.core.ready, 60_000)
+    assert len(founder.core.status().members) == 5
+    broadcast(run, founder)
+    assert len(founder.core.lifecycle.replicas.live) == 1
+
+
+def test_a_node_that_is_still_alone_goes_on_when_its_seeds_are_silent(network):
+    run = network(1)
+    (host,) = run.world.members()
+    host.seeds = ["nobody:1"]
+    run.world.restart(host)
+    run.world.run(1_000)
+    assert "its seeds: it was alone" in host.core.status().waiting_for
+    broadcast(run, host)
+
+
+def test_held_members_fetch_the_large_block_that_has_ended_their_epoch(network, monkeypatch):
+    monkeypatch.setattr(transition, "_EPOCH_BYTES", 100_000)
+    run = network(4, size=4)
+    world = run.world
+    log = world.members()[0].core.lifecycle.current.log
+    ahead, *behind, absent = (world.hosts[log.roster.peer(log.height + n)[0]] for n in range(4))
+    world.crash(absent)
+
+    def passes(source, _, message):
+        precommit = isinstance(message, Vote | Votes) and message.kind == PRECOMMIT
+        return not (source is ahead and (precommit or isinstance(message, Decided)))
+
+    world.message_filter = passes
+    run.delivery.broadcast(behind[0], size=100_000)
+    assert world.run_until(lambda: ahead.core.status().epoch == 1, 5_000, every=TICK)
+    for host in (ahead, *behind):
+        world.restart(host)
+    run.settle()
+
+
+def test_a_member_sees_its_key_admitted_at_another_address(network):
+    run = network(8, size=4)
+    host, *others = run.world.members()
+    roster = others[-1].core.lifecycle.current.roster
+    join = Join(host.key, "copy:1", 1, bytes(8), 0)
+    for key in set(roster.keys) - {host.key}:
+        send(run.world, host, run.world.hosts[key], Request(*roster.epoch_id, items.encode(join)))
+    run.world.run(1_000)
+    assert host.core.lifecycle.sightings.take() == ["copy:1"]
+
+
 def test_a_restarted_node_signs_nothing_and_is_not_ready_until_a_quorum_answers(network):
     run = network(4, size=4)
     world = run.world
     host, *others = world.members()
-    world.run(TICK)
     said = []
 
     def scheduler(source, _, data):
@@ -162,13 +297,16 @@ def test_a_liar_cannot_make_a_node_give_up_a_sound_state(network):
     old = [unpack(Vote, value) for path, value in host.disk.items() if "vote" in path]
     forged = old[-1]._replace(height=log.height + 1)
     others = next(unpack(Vote, v) for path, v in liar.disk.items() if "vote" in path)
-    lies = []
+    submit = unpack(Submit, host.disk["submit",])
+    run_, lies = (submit.signed, submit.signature), []
 
     def scheduler(source, to, data):
         for ask in messages_in(data) if to is liar else ():
             if isinstance(ask, AskSigned):
                 votes = [*old, forged, others._replace(height=log.height)]
-                lies.extend(Signed(*ask[:2], ask.challenge, True, vote, 99) for vote in votes)
+                lies.extend(
+                    Signed(*ask[:2], ask.challenge, 10**9, True, vote, run_, 99) for vote in votes
+                )
                 send(world, liar, host, *lies)
         return None if source is liar else 50
 

@@ -1,5 +1,7 @@
 """Nodes that crash and start again from their disks. Every run passes all the checkers too."""
 
+from functools import partial
+
 import pytest
 
 from now.cluster.votes import PRECOMMIT, Vote
@@ -7,18 +9,13 @@ from now.machine.batch import AnnouncementKind, Batch
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
 from now.runtime.wire import messages
-from now.sim.world import TICK, NetworkConditions
+from now.sim.world import NetworkConditions
 from transport.codec import unpack
 
 
 @pytest.fixture
 def network(network):
-    def stored(*args, **kwargs):
-        run = network(*args, **kwargs)
-        run.world.run(TICK)  # A generated node writes its snapshot in its first turn.
-        return run
-
-    return stored
+    return partial(network, stored=True)
 
 
 def incarnations(run):

@@ -1,5 +1,7 @@
 """Founders that have lost their state, and networks of one name that were founded apart."""
 
+from dataclasses import replace
+
 import pytest
 
 from now.apps.direct.app import DirectApp
@@ -8,8 +10,11 @@ from now.apps.recovery.state import Plan, sign
 from now.membership.bootstrap import SeedExcuse, SeedRequest
 from now.runtime.notes import Broadcasts, Message
 from now.runtime.settings import Params
+from now.sim import outages
 from now.sim.packets import messages_in
 from now.sim.world import World
+from tests.apps.calls import Client
+from tests.apps.test_recovery import prepare, submit
 from tests.sim.inject import send
 
 
@@ -62,6 +67,16 @@ def test_it_founds_nothing_while_its_seeds_have_no_quorum_even_after_a_restart(n
     assert genesis(founder) == genesis(rest[0])
 
 
+def test_it_founds_nothing_while_members_call_it_though_its_seed_is_down(network):
+    run, (founder,), (seed, *rest) = grown(network, 1, 6)
+    run.world.crash(seed)
+    wipe(run.world, founder, [seed])
+    run.world.run(2 * run.world.timing.suspect)
+    run.world.restart(seed)
+    run.settle()
+    assert genesis(founder) == genesis(rest[0])
+
+
 @pytest.mark.parametrize("restarts", [False, True])
 def test_a_sole_founder_founds_if_no_seed_is_a_member(network, restarts):
     run = network()
@@ -92,11 +107,13 @@ def test_a_lying_founder_cannot_stop_the_founding(network):
     run = network()
     world = run.world
     *honest, liar = world.found(4, neighbors=12)
+    friend = world.join([])
 
     def scheduler(source, to, data):
         for request in messages_in(data) if to is liar else ():
             if isinstance(request, SeedRequest):
-                send(world, liar, source, SeedExcuse(request.challenge, member=True))
+                for each in (liar, friend):
+                    send(world, each, source, SeedExcuse(request.challenge, member=True))
         return None if source is liar else 0
 
     world.scheduler = scheduler
@@ -148,7 +165,25 @@ def test_a_node_of_the_first_network_stays_out_of_the_second_and_both_say_why():
 def test_a_recovery_is_good_only_in_its_own_network():
     world, (new, *_), old = refounded()
     roster = old.core.lifecycle.current.roster
-    plan = Plan(1, roster, (1, roster.cluster), True, bytes(32), (), (), (genesis(old),))
+    plan = Plan(1, roster, (1, roster.cluster), True, bytes(32), (), (), (), genesis(old))
     recovery = sign(world.authority, plan)
     assert old.core.apps[RecoveryApp].fence.is_genuine(recovery)
     assert not new.core.apps[RecoveryApp].fence.is_genuine(recovery)
+
+
+def test_rival_recoveries_give_a_network_without_an_arbiter_no_genesis_to_differ_in():
+    print("seed 1")
+    world = World(1, Params(5), outages.TIMING)
+    seat = world._seat
+    world._seat = lambda states: seat([replace(state, arbiter=None) for state in states])
+    one, other, _ = world.arrange([[None] * 5] * 3)
+    client = Client(world)
+    world.run(2_000)
+    plans = [prepare(client, side[0]).plan for side in (one, other)]
+    world.cut_off = {host.key for host in one}
+    for side, plan in zip((one, other), plans, strict=True):
+        submit(client, side[0], plan)
+    world.cut_off = set()
+    assert world.run_until(
+        lambda: len({host.core.apps.context.arbiter for host in world.running()}) == 1, 120_000
+    )

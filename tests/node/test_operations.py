@@ -105,21 +105,23 @@ async def test_a_copy_of_a_running_node_stops_and_harms_nobody(four, run, tmp_pa
     assert not any(node._meters.faults for node in nodes)
 
 
-async def test_a_copy_that_gets_a_seat_gives_way_to_the_older_node(config, run, brisk, monkeypatch):
-    """In a large network, no roster that its seeds name need have the original."""
-    monkeypatch.setattr(
-        "now.membership.bootstrap.Bootstrap._has_looked_for_copies", lambda *_: True
-    )
-    seed = (await run(config("n0"))).status().address
-    for name in ("n1", "n2"):
-        await run(config(name, seed))
-    original = await run(settings := config("n3", seed))
-    original._diagnosis.ready_at -= brisk.linger
-    with pytest.raises(now.Stopped, match="its key is in use"):
-        async for _ in (await run(dataclasses.replace(settings, directory=None))).events():
-            pass
-    await until(lambda: original.status().ready and not original.status().busy)
-    await original.broadcast(b"back")
+@pytest.mark.parametrize("long_ready", [False, True])
+async def test_a_member_tells_a_copy_that_it_sees_admitted_to_stop(
+    config, run, brisk, caplog, long_ready
+):
+    """In a large network, no roster that the copy's seeds name need have the original."""
+    original = await run(settings := config("n0"))
+    copy = await run(dataclasses.replace(settings, directory=None))
+    events = copy.events()
+    copy._prober._ready_at -= long_ready * (brisk.linger + 1)
+    original._core.lifecycle.sightings.see(copy.status().address)
+    if long_ready:
+        await until(lambda: "stop one of the two" in caplog.text)
+        await copy.broadcast(b"it may be the original")
+    else:
+        with pytest.raises(now.Stopped, match="in use by another node, which had its seat first"):
+            await anext(events)
+    await original.broadcast(b"unharmed")
 
 
 async def test_a_restarted_node_starts_at_once_but_is_ready_only_with_a_quorum(four, run):

@@ -38,6 +38,17 @@ async def test_a_probe_tells_who_listens_and_disturbs_nobody(harness, caplog):
     assert all(record.levelno == logging.DEBUG for record in caplog.records)
 
 
+async def test_a_probe_can_tell_a_twin_and_nobody_else(harness):
+    a, other = await harness.start(), await harness.start()
+    twin, told = await harness.start(a.identity), asyncio.Queue()
+    for node in (a, twin, other):
+        node.transport.on_twin(lambda node=node: told.put_nowait(node))
+    await a.transport.probe(twin.address)
+    for node in (a, other, twin):
+        await a.transport.probe(node.address, tell_twin=True)
+    assert await told.get() is twin and told.empty()
+
+
 async def test_a_probe_works_before_the_start_and_not_after_the_close(harness):
     a = await harness.start()
     late = harness.build(a.identity).transport

@@ -3,6 +3,7 @@
 from functools import partial
 from itertools import groupby
 from operator import itemgetter
+from typing import cast
 
 from now.apps.body import MAX_TOPIC, Body
 from now.apps.broadcast import submissions
@@ -13,6 +14,7 @@ from now.apps.broadcast.repair import Repair, Want
 from now.apps.broadcast.sender import Sender
 from now.apps.broadcast.submissions import BroadcastState, Submissions, Submit
 from now.apps.context import App, AppContext
+from now.cluster.evidence import Statement
 from now.machine.batch import MAX_PAYLOAD, Batch
 from now.machine.records import BatchId
 from now.runtime.allowance import Allowance
@@ -55,10 +57,13 @@ class BroadcastApp(App):
         if self.delivery_log.started:
             self.sender.send_queued()
 
-    def last_heard(self, key: bytes, nonce: bytes) -> int:
-        records = (replica.state.members.get(key) for replica in self._node.replicas)
-        counted = [record.seq for record in records if record and record.nonce == nonce]
-        return max([self._fences.seq(key, nonce), *counted])
+    def last_heard(self, key: bytes, nonce: bytes) -> tuple[Statement | None, int]:
+        run, seq = None, self._fences.seq(key, nonce)
+        for replica in self._node.replicas:
+            if (record := replica.state.members.get(key)) and record.nonce == nonce:
+                run = cast(Submissions, replica.signed_items[Submit]).statement(key) or run
+                seq = max(seq, record.seq)
+        return run, seq
 
     def resume(self) -> None:
         self.sender.resume()

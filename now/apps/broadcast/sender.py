@@ -16,8 +16,9 @@ from now.apps.body import BODY_ROOM, MAX_POST_MESSAGES, Body, room_for
 from now.apps.broadcast.pacer import Pacer
 from now.apps.broadcast.submissions import Submit
 from now.apps.context import AppContext
+from now.cluster.evidence import Statement
 from now.cluster.votes import Slot
-from now.machine.records import BatchId, Member
+from now.machine.records import BatchId, Incarnation, Member
 from now.runtime.context import BLOCK_ANSWERS, Repeater, Timer
 from now.runtime.notes import Sent
 from now.runtime.writes import with_payloads
@@ -55,6 +56,17 @@ class Sender:
         if data := self._ctx.recovered.value("submit"):
             self._in_flight = unpack(Submit, data)
             self.last_seq = self._in_flight.last
+
+    def forgotten_in(self, run: Statement) -> int:
+        ctx, record = self._ctx, self._node.record
+        if not (record and ctx.verify(ctx.key, b"broadcast", *run)):
+            return 0
+        incarnation, _, last, _ = unpack(tuple[Incarnation, int, int, bytes], run[0])
+        return last if incarnation == record.incarnation and last > self.last_seq else 0
+
+    def skip(self, seq: int) -> None:
+        """If the record does not count so many, the node joins again with one that does."""
+        self.committed = self.last_seq = max(seq, self.committed, self.last_seq)
 
     def queue(self, topic: str, payload: bytes) -> int:
         self._queue.append((topic, payload))

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from now.apps.body import Body
 from now.apps.broadcast.pacer import Pacer
-from now.cluster.evidence import Conflict
+from now.cluster.evidence import Conflict, Statement
 from now.machine.app_state import AppState, Rule, rule
 from now.machine.batch import MAX_POST_BYTES, AnnouncementKind, Post
 from now.machine.effects import Effects
@@ -133,6 +133,10 @@ class Submissions:
             self._held[submit.sender] = _Held(submit, data)
             self._busy.discard(submit.sender)
             self._replica.poke()
+
+    def statement(self, sender: bytes) -> Statement | None:
+        held = self._held.get(sender)
+        return (held.submit.signed, held.submit.signature) if held else None
 
     def has_work(self) -> bool:
         return bool(self.ready())

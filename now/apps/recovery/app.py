@@ -159,11 +159,18 @@ class RecoveryApp(App):
         self._parts = [NamesPart(generation, part) for part in parts]
         others = [(key, findings.asked[key]) for key in holders if key != ctx.key]
         sources = (*others[: MAX_SOURCES - 1], (ctx.key, ctx.address))
-        arbiters = [*dict.fromkeys(filter(None, (ctx.genesis, *node.replaced, node.arbiter)))]
-        replaced = (*arbiters[:1], *arbiters[1:][1 - MAX_REPLACED :])
+        replaced = (*node.replaced, *filter(None, [node.arbiter]))[-MAX_REPLACED:]
         digests = tuple(map(digest, parts))
         self._plan = Plan(
-            generation, roster, founded, options.force, root, sources, digests, replaced
+            generation,
+            roster,
+            founded,
+            options.force,
+            root,
+            sources,
+            digests,
+            replaced,
+            ctx.genesis,
         )
         return Planned(self._plan, report)
 

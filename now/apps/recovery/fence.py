@@ -60,7 +60,7 @@ class Fence:
         ctx, authority = self._ctx, self._ctx.admission.authority
         if not (authority and recovery.plan.roster.well_formed):
             return False
-        if ctx.genesis and recovery.plan.replaced[:1] not in ((), (ctx.genesis,)):
+        if ctx.genesis and recovery.plan.genesis not in (None, ctx.genesis):
             return False  # It is for another network of the same authority.
         return ctx.verify(authority, PURPOSE, recovery.signed, recovery.signature)
 

@@ -50,7 +50,9 @@ class Plan(NamedTuple):
     names: Annotated[tuple[Digest, ...], Field(max_length=64)]
     """The digests of the parts of a packed `SavedNames`."""
     replaced: Annotated[tuple[Id, ...], Field(max_length=MAX_REPLACED)]
-    """The network's first arbiter, and the latest that recoveries have given up."""
+    """The latest arbiters that recoveries have given up."""
+    genesis: Id | None = None
+    """That of the network in which it is good."""
 
     @property
     def rank(self) -> Rank:
@@ -124,9 +126,9 @@ class Recoveries(AppState):
 
 
 def genesis_of(state: State) -> bytes | None:
-    """The network's first arbiter. It is None in one that has never had any."""
+    """The network's first arbiter. It is None in one that had none before its first recovery."""
     latest = state.app(Recoveries).latest
-    return latest.plan.replaced[0] if latest and latest.plan.replaced else state.arbiter
+    return latest.plan.genesis if latest else state.arbiter
 
 
 def is_later(state: State, item: Recovery) -> bool:

@@ -42,7 +42,7 @@ class History:
         """Told each committed item once, with its cluster."""
         self._world = world
         self._agreed: dict[Path, bytes] = {}
-        self._next_height: dict[tuple[bytes, Path], int] = {}
+        self._next_height: dict[tuple[bytes, int, Path], int] = {}  # By key, disk and log.
         self._moves: dict[tuple[bytes, Incarnation], int] = {}
         self._departed: defaultdict[bytes, list[tuple[int, Member]]] = defaultdict(list)
         self._churned_at: dict[bytes, int] = {}
@@ -59,9 +59,11 @@ class History:
             return
         for path, value in output.writes:
             if value is None:
-                self._next_height.pop((host.key, path), None)
+                self._next_height.pop((host.key, host.disks_lost, path), None)
             elif path[-1] in ("block", "coin", "snapshot"):
                 self._compare(host, path, value)
+        if (evidence := host.core.lifecycle.restart_check.evidence) and not host.restored:
+            raise Violation(f"{name(host.key)} takes a sound state for old: {evidence.reason}")
         for peer, reason in output.faults:
             if self._world.hosts[peer].honest:
                 raise Violation(f"{name(host.key)} blamed honest {name(peer)}: {reason}")
@@ -131,7 +133,7 @@ class History:
     def _compare(self, host: Host, path: Path, value: bytes) -> None:
         decided = unpack(Decided, value) if path[-1] == "block" else None
         if decided:
-            log = host.key, (decided.cluster, decided.epoch)
+            log = host.key, host.disks_lost, (decided.cluster, decided.epoch)
             expected = self._next_height.get(log, decided.height)
             if decided.height != expected:
                 raise Violation(f"{name(host.key)} applied block {decided.height}, not {expected}")
