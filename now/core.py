@@ -143,7 +143,7 @@ class Core:
             if ctx.genesis not in (None, head.id):
                 self.obstacles.on_foreign(peer)
                 for message in received:
-                    self.lifecycle.on_foreign(peer, message)
+                    self.lifecycle.joiner.bootstrap.on_foreign(peer, message)
                 return
             if not ctx.genesis:
                 self.lifecycle.on_network_seen()

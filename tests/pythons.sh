@@ -8,7 +8,7 @@ trap 'rm -rf "$scratch"' EXIT
 
 git clone --quiet "$checkout" "$scratch/source"
 "${PYTHON:-python3}" -m build --wheel --outdir "$scratch/dist" "$scratch/source" >/dev/null
-rm -r "$scratch"/source/{now,over,transport}
+rm -r "$scratch"/source/{now,over,transport,now_over_pytest.py}
 wheel=$(echo "$scratch"/dist/*.whl)
 bin=$scratch/env/bin
 tools=(fastapi hypothesis mypy noiseprotocol pytest pytest-asyncio pytest-timeout uvicorn)

@@ -18,7 +18,10 @@ from now.errors import Error, LimitError
 if TYPE_CHECKING:
     from now.control.client import Client
 
-_NO_NAMES = "cannot be decided: the arbiter cluster is down or out of reach"
+_NO_NAMES = (
+    "cannot be decided: the arbiter cluster is down or out of reach; start its members, or if they"
+    " are gone for good, see `now recover`"
+)
 _POLL_SECONDS = 0.1
 _MAX_STDIN = 1 << 20
 Topic = Annotated[str, typer.Option(metavar="TEXT", help="Subscribers get exactly their topic.")]

@@ -6,6 +6,7 @@ Finding a seat:
 
     discovery, founding     the paper's initialization phase, for the founders
     bootstrap               finding a working cluster to ask, by what `seeds` and `reach` agree on
+    seed_server             answering those who do
     joiner                  asking for a seat, and following certificates to it
 
 Holding a seat:
@@ -26,5 +27,6 @@ Keeping order:
     sightings               where a copy of this node may be running
     bans                    proofs of misbehaviour, and revocations
 
-Applications plug in through `hooks`, and users hear of changes through `events`.
+Applications plug in through `hooks`, users hear of changes through `events`, and `obstacles` tells
+them what a node waits for.
 """

@@ -111,7 +111,7 @@ class Bootstrap:
         self._ticker = Repeater(ctx, self._tick)
         ctx.on(SeedReply, self._on_reply)
         ctx.on(SeedRefusal, self._on_refusal)
-        ctx.on(SeedExcuse, self.on_excuse)
+        ctx.on(SeedExcuse, self._on_excuse)
 
     @property
     def seeds_only(self) -> bool:
@@ -159,7 +159,14 @@ class Bootstrap:
         self._sighted_at = None
         self._ticker.stop()
 
-    def on_excuse(self, sender: bytes, message: SeedExcuse, *, foreign: bool = False) -> None:
+    def on_foreign(self, sender: bytes, message: object) -> None:
+        """A node of another network of the same name is heard only as a seed, or by one."""
+        if isinstance(message, SeedRequest):
+            self._ctx.reply(sender, SeedExcuse(message.challenge, member=True))
+        elif isinstance(message, SeedExcuse):
+            self._on_excuse(sender, message, foreign=True)
+
+    def _on_excuse(self, sender: bytes, message: SeedExcuse, *, foreign: bool = False) -> None:
         if self.active and message.challenge in self._seeds.addresses:
             excuse = Excuse.STALLED if message.member else Excuse.NO_MEMBER
             self._seeds.on_excuse(message.challenge, sender, Excuse.FOREIGN if foreign else excuse)

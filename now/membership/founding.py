@@ -32,6 +32,9 @@ class SoleFounding:
     def waiting_for(self) -> str:
         return "its seeds: it founds the network unless one of them is a member"
 
+    def is_too_late(self, members: int) -> bool:
+        return members > 0
+
     def stop(self) -> None:
         if self.finished_at is None:
             self.finished_at = self._ctx.now
@@ -90,9 +93,13 @@ class Founding:
         """A seed that has yet to answer may be in a network that these founders have forgotten."""
         return self.discovery.complete and not self._unheard_seeds()
 
-    def on_seed_answer(self) -> None:
+    def is_too_late(self, members: int) -> bool:
+        """A seed has answered. True if more of them than may lie say that the network exists."""
+        if members > quorum.tolerated(self.discovery.places):
+            return True
         if self._has_heard_all and not self._log:
             self._on_discovered()
+        return False
 
     def _on_discovered(self) -> None:
         """Begin the log when all are found, or when enough are and no more come."""

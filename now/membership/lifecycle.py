@@ -37,14 +37,7 @@ from now.machine.transition import Outcome
 from now.membership.admission_limits import AdmissionLimits
 from now.membership.admissions import Admissions
 from now.membership.bans import Bans
-from now.membership.bootstrap import (
-    MAX_NEIGHBORS,
-    Mode,
-    SeedExcuse,
-    SeedRefusal,
-    SeedReply,
-    SeedRequest,
-)
+from now.membership.bootstrap import Mode
 from now.membership.discovery import Founder, Founders
 from now.membership.founding import Founding, SoleFounding
 from now.membership.hooks import Hooks, Listener
@@ -53,7 +46,7 @@ from now.membership.replica import Replica, Services, send_request
 from now.membership.replicas import Replicas
 from now.membership.restart_check import RestartCheck
 from now.membership.roll_calls import RollCalls
-from now.runtime import quorum
+from now.membership.seed_server import SeedServer
 from now.runtime.context import Context, Repeater, Timer
 from now.runtime.roster import Roster
 from now.runtime.settings import Params
@@ -152,7 +145,15 @@ class Lifecycle:
         self._leave_resender = Repeater(ctx, self._ask_to_leave)
         self._leave_asked: Roster | None = None
         self._departure = Timer()
-        ctx.on(SeedRequest, self._on_seed_request)
+        SeedServer(
+            ctx,
+            roster_store,
+            self.replicas,
+            self.admissions,
+            self.bans,
+            lambda: self.current,
+            lambda: self.record is not None,
+        )
         ctx.on(Founders, self._on_founders)
 
     # Starting and leaving.
@@ -178,8 +179,8 @@ class Lifecycle:
         if self._restarted and not ctx.recovered.peek("founder"):
             self.join()  # The founding is long over.
             return
-        bootstrap, places = self.joiner.bootstrap, certificate.founders if certificate else 1
-        if certificate and places > 1:
+        bootstrap = self.joiner.bootstrap
+        if certificate and certificate.founders > 1:
             me = Founder(certificate, ctx.address, self.nonce, params)
             self._founding = Founding(
                 ctx, self.replicas, me, self._seeds, bootstrap.unheard, self.start_founded
@@ -196,7 +197,7 @@ class Lifecycle:
             self._review()
         else:
             self._enter(Stage.FOUNDING)
-            bootstrap.on_members = partial(self._on_seated_seeds, quorum.tolerated(places))
+            bootstrap.on_members = self._on_seed_answer
             bootstrap.start(Mode.FOUNDER)
 
     def start_founded(self, first: list[State]) -> None:
@@ -326,26 +327,16 @@ class Lifecycle:
                 self._hear(key, incarnation)
         return True
 
-    def on_foreign(self, sender: bytes, message: object) -> None:
-        """A node of another network of the same name is heard only as a seed, or by one."""
-        if isinstance(message, SeedRequest):
-            self._ctx.reply(sender, SeedExcuse(message.challenge, member=True))
-        elif isinstance(message, SeedExcuse):
-            self.joiner.bootstrap.on_excuse(sender, message, foreign=True)
-
     def on_network_seen(self) -> None:
         """A packet has come from a node that has had a seat. For a sole founder, one is enough."""
         if isinstance(self._founding, SoleFounding) and self._founding.finished_at is None:
-            self._on_seated_seeds(0, 1)
+            self._on_seed_answer(1)
 
-    def _on_seated_seeds(self, tolerated: int, count: int) -> None:
-        """If more seeds than may lie say that the network exists, this founder must join it."""
-        if count > tolerated and self._founding:
+    def _on_seed_answer(self, members: int) -> None:
+        if self._founding and self._founding.is_too_late(members):
             self._founding.stop()
             self.joiner.bootstrap.start(Mode.NEWCOMER)
             self._review()
-        elif isinstance(self._founding, Founding):
-            self._founding.on_seed_answer()
 
     def _on_block(self, roster: Roster, effects: Effects, outcome: Outcome) -> None:
         for member in filter(self._mine, effects.released):
@@ -386,23 +377,6 @@ class Lifecycle:
             self.joiner.follow(message.member, message.roster)
         elif handler := self.hooks.node_messages.get(type(message)):
             handler(message)
-
-    def _on_seed_request(self, sender: bytes, request: SeedRequest) -> None:
-        # While the founders' log is kept, a founder that it names can learn its seat from it.
-        current, log = self.current, self.replicas.founding
-        founding = request.founder and log is not None and sender in log.roster.keys
-        if sender in self.bans.banned:
-            self._ctx.reply(sender, SeedRefusal(request.challenge))
-        elif current and current.working and not (current.log.held or founding):
-            attempt = self.admissions.attempt(sender)
-            known = map(self._roster_store.latest, current.relay.neighbors[:MAX_NEIGHBORS])
-            neighbors = tuple(roster for roster in known if roster)
-            self._ctx.reply(
-                sender, SeedReply(request.challenge, current.roster, attempt, neighbors)
-            )
-        else:
-            member = self.record is not None and not founding
-            self._ctx.reply(sender, SeedExcuse(request.challenge, member))
 
     def _on_founders(self, sender: bytes, message: Founders) -> None:
         if isinstance(self._founding, Founding):
