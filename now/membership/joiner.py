@@ -165,6 +165,12 @@ class Joiner:
             self._ctx.soon(self._advance)
             self._schedule()
 
+    def supersede(self) -> None:
+        """Have the node sign nothing more under its record, and ask for another."""
+        if record := self._record():
+            self.attempt = max(self.attempt, min(record.incarnation.attempt + 1, MAX_ATTEMPT))
+            self._ctx.persist(("attempt",), self.attempt.to_bytes(8, "big"))
+
     def release(self, member: Member) -> None:
         """This record was on offer, and stays after all."""
         if self._leads.pop(member.moved().rank, None):
@@ -246,6 +252,7 @@ class Joiner:
         if self._referrer:
             known = self._roster_store.latest(self._referrer)
             if not known or ctx.now - self._since >= self._patience(self._referrer):
+                self._follow_missed_referral(self._referrer)
                 self._referrer = None
                 self._changed()
         for lead in self._leads.values():
@@ -255,6 +262,16 @@ class Joiner:
             self._ticker = ctx.after(ctx.unslowed(ctx.timing.resend), self._tick)
         if not self.searching:
             ctx.after(0, lambda: self._on_change(None))
+
+    def _follow_missed_referral(self, cluster: bytes) -> None:
+        """The cluster that was asked may have seated this node, and lack a quorum without it."""
+        key, store = self._ctx.key, self._roster_store
+        latest = store.latest(cluster)
+        if self._awaited and latest and key in latest.keys:
+            before = [roster for roster in store.rosters(cluster) if key not in roster.keys]
+            if before:
+                self._leads[self._awaited] = _Lead(max(before), self._deadline())
+                self._ctx.soon(self._advance)
 
     def _patience(self, referrer: bytes) -> int:
         join = self._ctx.timing.join

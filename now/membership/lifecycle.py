@@ -122,7 +122,7 @@ class Lifecycle:
             self._mine,
         )
         self.restart_check: RestartCheck = RestartCheck(
-            ctx, self.replicas, listener, self._is_doubted
+            ctx, self.replicas, listener, self._is_doubted, lambda: self.joiner.supersede()
         )
         self.bans = Bans(ctx, roster_store, self.replicas)
         self.admissions = Admissions(ctx, listener.has_delivered)

@@ -56,7 +56,7 @@ class Obstacles:
         if evidence := self._lifecycle.restart_check.evidence:
             return (
                 f"a quorum without it, since its state is out of date ({evidence.reason});"
-                f" put its latest directory back, or {_START_THEM}"
+                f" put its latest directory back, or {_START_THEM}; failing both, see `now recover`"
             )
         if replica.log.held and roster.size == 1:
             if self._lifecycle.joiner.bootstrap.overtaken_at is not None:

@@ -12,7 +12,8 @@ can neither make it give up a sound state nor keep it waiting. What no honest me
 answer has seen goes unnoticed, and the node then counts as one of the `f`.
 
 Such a node joins afresh, if its cluster has a quorum without it. If not, that would end the cluster
-for good. So it waits for `suspect`, and goes on once the heights that it has voted in are decided.
+for good. So it waits for `suspect`, and votes again once the heights that it has voted in are
+decided. It then asks for a new incarnation, since it has forgotten what it did under the last.
 """
 
 from collections import Counter
@@ -25,7 +26,7 @@ from now.cluster.log import Log
 from now.cluster.votes import Vote
 from now.membership.hooks import Listener
 from now.membership.replicas import Replicas
-from now.runtime.context import Context, Repeater
+from now.runtime.context import Context, Repeater, Timer
 from now.runtime.roster import EpochId
 from now.runtime.wire import ID_SIZE, Count, Id, messages
 
@@ -69,17 +70,20 @@ class Evidence:
     since: int
     seq: int = 0
     """The greatest number of a forgotten broadcast."""
-    vote: Vote | None = None
-    """The latest forgotten one."""
 
 
 class RestartCheck:
     """Releases each held log once a quorum of its roster has answered, and answers others."""
 
     def __init__(
-        self, ctx: Context, replicas: Replicas, listener: Listener, doubted: Callable[[Log], bool]
+        self,
+        ctx: Context,
+        replicas: Replicas,
+        listener: Listener,
+        doubted: Callable[[Log], bool],
+        supersede: Callable[[], None],
     ) -> None:
-        """A log is also held while it is `doubted`."""
+        """A log is also held while it is `doubted`. `supersede` asks for a new incarnation."""
         self.pending = False
         """From a restart until a roster has answered. Seats taken meanwhile are held too."""
         self.evidence: Evidence | None = None
@@ -91,10 +95,13 @@ class RestartCheck:
         self._replicas = replicas
         self._listener = listener
         self._doubted = doubted
+        self._supersede = supersede
         self._nonce = b""
         self._challenge = b""
         self._answers: dict[EpochId, dict[bytes, Signed]] = {}
         self._answered: Counter[bytes] = Counter()
+        self._voted_at: Counter[bytes] = Counter()  # The last forgotten vote's height, by cluster.
+        self._grace = Timer()
         self._resender = Repeater(ctx, self._resend)
         ctx.on(AskSigned, self._on_ask)
         ctx.on(Signed, self._on_signed)
@@ -111,6 +118,8 @@ class RestartCheck:
                 self._answers[log.roster.epoch_id] = {}
                 self._resender.stop()
                 self._resender.start()
+                self._grace.cancel()
+                self._grace = self._ctx.after(self._ctx.timing.grace, self.review)
                 self._ask(log, self.unanswered(log))
             self._judge(log)
         if self.evidence and all(map(self._replicas.is_past, self._replicas.live)):
@@ -160,9 +169,11 @@ class RestartCheck:
             return
         if answers is None or signed.challenge != self._challenge:
             return
+        if log.stopped and not self.pending:  # An epoch that ended while it was held stays so.
+            return
         if signed.vote and log.has_forgotten(signed.vote):
-            evidence = self._find(f"{member} has a later vote of this node")
-            evidence.vote = max(filter(None, (evidence.vote, signed.vote)))
+            self._find(f"{member} has a later vote of this node")
+            self._voted_at[signed.cluster] = max(signed.vote.height, self._voted_at[signed.cluster])
         if signed.run and (seq := self._listener.forgotten_in(signed.run)):
             self._find(f"{member} has a later broadcast of this node", seq)
         # Its first answer is as good as any, and a busy cluster would always be further on.
@@ -175,10 +186,9 @@ class RestartCheck:
             log.catch_up([sender])
         self.review()
 
-    def _find(self, reason: str, seq: int = 0) -> Evidence:
+    def _find(self, reason: str, seq: int = 0) -> None:
         self.evidence = self.evidence or Evidence(reason, self._ctx.now)
         self.evidence.seq = max(self.evidence.seq, seq)
-        return self.evidence
 
     def _judge(self, log: Log) -> None:
         ctx, roster, evidence = self._ctx, log.roster, self.evidence
@@ -188,14 +198,17 @@ class RestartCheck:
                 >= roster.quorum
             ):
                 self.out_of_date = evidence.reason
-            vote = evidence.vote
-            undecided = vote and vote.cluster == roster.cluster and vote.height >= log.height
-            if self.out_of_date or undecided or ctx.now - evidence.since < ctx.timing.suspect:
+            if self.out_of_date or ctx.now - evidence.since < ctx.timing.suspect:
                 return
-        if roster.size - len(self.unanswered(log)) < roster.quorum or self._doubted(log):
+        missing = len(self.unanswered(log))
+        # Only two proposers hold a run at first, so those beyond a quorum get a moment too.
+        if roster.size - missing < roster.quorum or (missing and self._grace.pending):
+            return
+        if log.height <= self._voted_at[roster.cluster] or self._doubted(log):
             return
         if evidence:
             self._listener.skip_broadcasts(evidence.seq)
+            self._supersede()
             self.evidence, self.went_on = None, True
         self.pending = False
         log.release()

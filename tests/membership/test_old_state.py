@@ -5,6 +5,7 @@ from functools import partial
 import pytest
 
 from now.apps.broadcast.submissions import Submit
+from now.apps.store.records import Operation
 from now.cluster.log import Log
 from now.cluster.rand_num import Deal, Dealt
 from now.cluster.votes import PRECOMMIT, Decided, Polka, Proposal, Vote, Votes
@@ -16,6 +17,7 @@ from now.membership.restart_check import AskSigned, Signed
 from now.runtime.wire import items
 from now.sim.packets import messages_in
 from now.sim.world import TICK
+from tests.apps.calls import Client
 from tests.sim.inject import send
 from transport.codec import unpack
 
@@ -151,6 +153,75 @@ def test_nodes_that_the_quorum_needs_catch_up_and_go_on(network, nodes, restored
     for host in hosts:
         broadcast(run, host)
     assert any("it has gone on" in "".join(host.core.status().warnings) for host in hosts)
+
+
+def test_the_next_restart_of_one_that_has_gone_on_is_an_ordinary_one(network):
+    run = network(2)
+    world, host = run.world, run.world.members()[0]
+    backup = dict(host.disk)
+    broadcast(run, host)
+    world.restore(host, backup)
+    assert world.run_until(lambda: host.core.ready, 20_000)
+    run.settle()
+    world.restart(host)
+    world.run(500)
+    assert host.core.ready and not host.core.status().warnings
+
+
+@pytest.mark.parametrize("restarts", [0, 2])
+def test_the_writes_of_one_that_has_gone_on_take_effect(network, restarts):
+    """It has forgotten sessions, and a write that the others still hold."""
+    world = network(2).world
+    world.observers.clear()  # It may also cast again a vote that has reached nobody.
+    (host, other), client = world.members(), Client(world)
+    client.write(other, "k", b"0")
+    backup = dict(host.disk)
+    for _ in range(restarts):
+        client.write(host, "k", b"1")
+        world.restart(host)
+    client.write(host, "k", b"2")
+    world.run(500)
+    client.begin(host, Operation("old", b"forgotten"))
+    world.run(TICK)
+    world.restore(host, backup)
+    client.write(host, "new", b"kept")
+    assert client.values(other)["new"] == b"kept"
+
+
+def test_an_answer_that_is_repeated_after_it_has_gone_on_changes_nothing(network, monkeypatch):
+    monkeypatch.setattr(transition, "_EPOCH_BYTES", 50_000)
+    run = network(2)
+    world, (host, other) = run.world, run.world.members()
+    backup, answers = dict(host.disk), []
+    run.delivery.broadcast(other, size=60_000)
+    broadcast(run, other)
+
+    def passes(source, _, message):
+        answers.extend([message] * (source is other and isinstance(message, Signed)))
+        return True
+
+    world.message_filter = passes
+    world.restore(host, backup)
+    assert world.run_until(lambda: host.core.ready, 20_000)
+    send(world, other, host, answers[0])
+    world.run(100)
+    assert answers[0].vote and not host.core.lifecycle.restart_check.evidence
+
+
+@pytest.mark.parametrize("seed", range(1, 16))
+def test_it_waits_a_moment_for_the_few_that_hold_its_run(network, seed):
+    run = network(4, seed=seed)
+    world = run.world
+    host = world.random.choice(world.members())
+    backup = dict(host.disk)
+    run.delivery.broadcast(host)
+    world.run(TICK)
+    world.crash(host)
+    world.run(100)
+    run.delivery.may_miss.add(host.key)
+    world.restore(host, backup)
+    broadcast(run, host)
+    assert not any(each.core.is_banned(host.key) for each in world.members())
 
 
 def test_a_run_that_is_not_committed_yet_counts_too(network):

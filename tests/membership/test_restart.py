@@ -9,6 +9,7 @@ from now.machine.batch import AnnouncementKind, Batch
 from now.runtime.roster import Roster
 from now.runtime.settings import Timing
 from now.runtime.wire import messages
+from now.sim import outages
 from now.sim.world import NetworkConditions
 from transport.codec import unpack
 
@@ -202,3 +203,21 @@ def test_a_node_syncs_nothing_that_no_packet_or_message_waits_for(network):
     assert path not in host.disk
     world.run(3 * world.timing.beat)
     assert path in host.disk
+
+
+@pytest.mark.parametrize("moment", [20, 25])
+def test_a_joiner_that_was_seated_while_it_was_down_returns_to_a_cluster_that_needs_it(
+    network, moment
+):
+    run = network(size=4, timing=outages.TIMING)
+    world = run.world
+    (founder,) = world.found(1)
+    world.run(300)
+    joiner = world.join([founder])
+    world.run(moment)
+    world.crash(joiner)
+    world.run(2 * world.timing.linger)
+    assert founder.core.state == "stalled"
+    world.restart(joiner)
+    run.settle()
+    assert len(world.members()) == 2

@@ -56,6 +56,8 @@ class Sender:
         if data := self._ctx.recovered.value("submit"):
             self._in_flight = unpack(Submit, data)
             self.last_seq = self._in_flight.last
+        if data := self._ctx.recovered.value("skipped"):
+            self.last_seq = max(self.last_seq, unpack(int, data))
 
     def forgotten_in(self, run: Statement) -> int:
         ctx, record = self._ctx, self._node.record
@@ -67,6 +69,7 @@ class Sender:
     def skip(self, seq: int) -> None:
         """If the record does not count so many, the node joins again with one that does."""
         self.committed = self.last_seq = max(seq, self.committed, self.last_seq)
+        self._ctx.persist(("skipped",), pack(self.last_seq))
 
     def queue(self, topic: str, payload: bytes) -> int:
         self._queue.append((topic, payload))

@@ -120,6 +120,8 @@ class Writer:
             self._send(self._in_flight)
         if self._in_flight or self._rest.pending or record is None or node.superseded:
             return
+        if node.current and node.current.log.held:  # Its count of sessions may be out of date.
+            return
         if not (self._queue or self._must_open):
             self._end_opening()
         elif self._session and self._session.incarnation == record.incarnation:
