@@ -1,4 +1,4 @@
-# From the top of the repository: docker build --file deploy/Dockerfile --tag now:0.1.0 .
+# From the top of the repository: docker build --file deploy/Dockerfile --tag now:0.2.0 .
 FROM python:3.13-slim AS build
 WORKDIR /src
 COPY pyproject.toml README.md now_over_pytest.py ./

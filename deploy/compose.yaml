@@ -2,7 +2,7 @@
 name: now
 
 x-confined: &confined
-  image: now:0.1.0
+  image: now:0.2.0
   pull_policy: never
   read_only: true
   cap_drop: [ALL]

@@ -41,7 +41,7 @@ spec:
         # Makes the pod's key on its own volume, prints the id, and waits for admit.sh. Keys are in
         # no Secret: all pods would mount it, and one faulty pod could then speak for all.
         - name: admission
-          image: now:0.1.0
+          image: now:0.2.0
           command:
             - sh
             - -euc
@@ -69,7 +69,7 @@ spec:
             - {name: secrets, mountPath: /etc/now/secrets, readOnly: true}
       containers:
         - name: now
-          image: now:0.1.0
+          image: now:0.2.0
           args: [run]
           env:
             # IPv4 and IPv6, whichever the cluster has.

@@ -68,7 +68,7 @@ class Config:
     """In place of `authority`: admit anyone who knows this name, under any number of keys."""
 
     sole_founder: bool = False
-    """Found the open network, alone. Without a `directory`, each start founds a new one."""
+    """Found the open network, alone, unless its `directory` or a seed shows that that exists."""
 
     listen: str = "127.0.0.1:0"
     """Where to accept connections. Port 0 picks a free one."""
