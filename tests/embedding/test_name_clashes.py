@@ -96,6 +96,7 @@ def test_a_directory_that_is_no_package_hides_nothing(project):
 
 @pytest.mark.soak
 def test_the_command_and_its_workers_ignore_the_modules_of_the_current_directory(project):
+    pytest.importorskip("uvloop", reason="an embedded node does without it, but no command does")
     try:
         up = [NOW, "testnet", "up", "--nodes", "1"]
         status, said = project(up, "now.py", "over.py", "transport.py")
