@@ -2,7 +2,7 @@
 
 Each operation runs alone on a network at rest, generated as founders would have drawn it.
 Heartbeats, which flow whether or not anything happens, are counted apart. Bytes are those of
-encoded messages, without the transport's framing and encryption.
+encoded messages, without a packet's head, framing and encryption.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from now.membership.cluster_monitor import Probe
 from now.membership.pings import Heartbeat
 from now.runtime.settings import EXCHANGES, Params
 from now.runtime.wire import messages
+from now.sim.packets import messages_in
 from now.sim.run import Run
 from now.sim.world import Host
 
@@ -33,7 +34,7 @@ class Meter:
 
     def observe(self, host: Host, output: Output) -> None:
         for data, copies in Counter(packet.data for packet in output.packets).items():
-            for message in messages.decode_bundle(data):
+            for message in messages_in(data):
                 part = PARTS.get(type(message), "work")
                 self.counts[part, "messages"] += copies
                 self.counts[part, "bytes"] += copies * len(messages.encode(message))
