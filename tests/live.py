@@ -14,7 +14,7 @@ async def nothing_is_left_behind():
     asyncio.get_running_loop().set_exception_handler(lambda _, context: errors.append(context))
     yield
     assert asyncio.all_tasks() == {asyncio.current_task()}
-    assert not errors
+    assert not errors, errors
 
 
 @pytest.fixture

@@ -54,7 +54,11 @@ async def test_a_node_listens_on_one_address_and_is_reached_on_another(founder, 
 
     async def relay(reader, writer):
         relayed.append(asyncio.current_task())
-        far_reader, far_writer = await asyncio.open_connection("127.0.0.2", port)
+        try:
+            far_reader, far_writer = await asyncio.open_connection("127.0.0.2", port)
+        except ConnectionError:  # The founder stops last, and may dial once more.
+            writer.close()
+            return
         await asyncio.gather(copy(reader, far_writer), copy(far_reader, writer))
 
     async with await asyncio.start_server(relay, "127.0.0.1", 0) as server, founder() as a:
